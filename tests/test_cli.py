@@ -1,0 +1,55 @@
+import json
+
+import pytest
+from helpers import real_data
+
+from tkernel_torch._cli import main
+
+
+def train(capsys, *arguments):
+    assert main(["train", *map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "least"), [("mnist", "MNIST", 0.96), ("fashion", "FashionMNIST", 0.845)]
+)
+def test_the_papers_recipe_on_the_full_sets(capsys, name, folder, least):
+    result = train(capsys, name, "--recipe", "paper", "--data-dir", real_data(folder))
+    assert result.pop("accuracy") >= least
+    assert result.pop("train_seconds") > 0
+    assert result == {
+        "dataset": name,
+        "samples": 100_000,
+        "degree": 2,
+        "train_size": 60_000,
+        "test_size": 10_000,
+    }
+
+
+def test_a_plot_changes_nothing_else(capsys, tmp_path):
+    arguments = ["digits", "--recipe", "paper", "--samples", "5e3", "--seed", 3]
+    plain, drawn = (
+        train(capsys, *arguments),
+        train(capsys, *arguments, "--plot", tmp_path / "a.png"),
+    )
+    assert plain["accuracy"] == drawn["accuracy"] > 0.9
+    assert plain["samples"] == 5000
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--samples", "0"],
+        ["--samples", "nan"],
+        ["--device", "gpu"],
+        ["--seed", "-1"],
+        ["--plot", "no/a.png"],
+        ["--plot", "a.txt"],
+    ],
+)
+def test_bad_flags_fail_before_training(capsys, flags):
+    with pytest.raises(SystemExit):
+        main(["train", "digits", *flags])
+    assert repr(flags[1]) in capsys.readouterr().err

@@ -1,0 +1,49 @@
+import pytest
+import torch
+from simulated_cuda import simulated_cuda
+
+from tkernel_torch import TKernelSGD
+from tkernel_torch.maps import Normalize, Stereographic
+
+
+def batch(n, d, where):
+    return torch.empty(n, d, device=where), torch.empty(n, dtype=torch.int64, device=where)
+
+
+@pytest.mark.parametrize("where", ["cuda", "cpu"])
+@pytest.mark.parametrize(("width", "chain"), [(3, None), (40, Stereographic), (9, Normalize)])
+def test_growth_and_prediction_stay_on_the_device_and_never_wait(basis, where, width, chain):
+    with simulated_cuda() as meter:
+        settings = {"input_map": chain and chain(), "basis": basis, "validate": False}
+        model = TKernelSGD(width, 4, theta=0.6, t=0.1, device="cuda", **settings)
+        x, y = batch(3000, width, where)
+        results = [
+            model.update(x, y),
+            model.update(x[:1], y[:1], x[:1, 0]),
+            model(x),
+            model(x, False),
+        ]
+        model.add_outputs(1)
+        model.restart_average()
+        model.fit(x, y, 2, progress=False)
+        assert model.degree >= 2
+        assert all(t.is_cuda for t in (*results, *model.buffers()))
+    assert meter.waits == 0
+
+
+def test_validation_waits_once_per_call(basis):
+    with simulated_cuda() as meter:
+        model = TKernelSGD(784, 10, degree=1, basis=basis, input_map=Stereographic(), device="cuda")
+        x, y = batch(30_000, 784, "cuda")
+        model.update(x, y, x[:, 0])
+        assert meter.waits == 1
+        model(x)
+        assert meter.waits == 2
+
+
+def test_the_simulation_notices_faults():
+    with simulated_cuda():
+        x = torch.empty(3, device="cuda")
+        for fault in (lambda: x + torch.empty(3), x.cpu):
+            with pytest.raises(Exception, match="device"):
+                fault()

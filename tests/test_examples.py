@@ -1,0 +1,25 @@
+import gzip
+import re
+import subprocess
+import sys
+
+from helpers import ROOT, real_data
+
+
+def run(*arguments, cwd):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "TKernelWarning" not in done.stderr
+    return done.stdout
+
+
+def test_mnist(tmp_path):
+    raw = tmp_path / "MNIST/raw"
+    raw.mkdir(parents=True)
+    for path in (real_data("MNIST") / "MNIST/raw").glob("*-ubyte*"):
+        content = path.read_bytes()
+        (raw / path.stem).write_bytes(gzip.decompress(content) if path.suffix == ".gz" else content)
+    output = run(ROOT / "examples/mnist.py", tmp_path, cwd=tmp_path)
+    assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 98

@@ -1,0 +1,7 @@
+"""Exact truncated-kernel SGD as a PyTorch module."""
+
+from . import maps
+from ._model import TKernelSGD
+
+__version__ = "0.1.0"
+__all__ = ["TKernelSGD", "maps"]

@@ -1,0 +1,162 @@
+"""The monomial basis, with its top degree factorised and tiled.
+
+K_L(x, x') is the sum over monomials of weight * x^alpha * x'^alpha. Building every monomial of a
+block would make memory traffic the limit. Each is a monomial of degree below L times one last
+coordinate, so the coefficients form a staircase (last coordinate, output) x (lower monomial).
+It is covered by a few rectangular tiles, and each meets the lower monomials in one product.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._math.kernel import Kernel
+from .._math.products import product
+from . import monomial_tables as mt
+from .base import Basis, Shard, rows_within, table
+
+# The tile planner's costs per row of lower monomials and per tile, in coefficients' worth of
+# arithmetic, and its largest tile. An accelerator pays for launches rather than for waste.
+_CPU_TILES = (16.0, 4e3, 2**22)
+_ACCELERATOR_TILES = (64.0, 4e5, 2**22)
+
+
+class _Tile(NamedTuple):
+    first: int  # among this shard's last coordinates
+    columns: int  # J, the last coordinates covered
+    width: int  # P, the lower monomials covered
+    offset: int  # of its (J, C, P) numbers in the flat coefficients
+
+
+class _Tables(NamedTuple):
+    gathers: list[tuple[Tensor, Tensor]]  # (parent, last) for the levels 2 to L - 1
+    coordinates: Tensor
+    weights: list[Tensor]  # (J, 1, P) for each tile
+
+
+class Monomials(Basis):
+    name = "monomial"
+
+    def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
+        super().__init__(kernel, outputs, shard, on_cpu)
+        self._level = max(kernel.degree - 1, 0)
+        candidates = np.arange(kernel.d + 1 if kernel.degree else 1)
+        self._coordinates = candidates[self._owner(candidates) == shard.rank].tolist()
+        widths = [mt.prefix(self._level, j) for j in self._coordinates]
+        self.size = sum(widths)
+        costs = _CPU_TILES if on_cpu else _ACCELERATOR_TILES
+        self._tiles, self._numbers = [], 0
+        for first, end in pairwise(mt.tile_edges(np.array(widths), outputs, *costs)):
+            self._tiles.append(_Tile(first, end - first, widths[end - 1], self._numbers))
+            self._numbers += (end - first) * outputs * widths[end - 1]
+        self._most_columns = max((tile.columns for tile in self._tiles), default=0)
+
+    @staticmethod
+    def count(d: int, degree: int) -> int:
+        return math.comb(d + degree, degree)
+
+    @staticmethod
+    def highest(d: int) -> float:
+        return int(600 / math.log(2.5 * d))  # the weights grow at most as (2.5 d)^L
+
+    def _owner(self, coordinate: np.ndarray) -> np.ndarray:
+        """Deal the coordinates out back and forth, starting with the one that ends the most."""
+        world = self.shard.world
+        turn = (self.kernel.d - coordinate) % (2 * world)
+        return np.minimum(turn, 2 * world - 1 - turn).astype(np.int32)
+
+    def owners(self) -> np.ndarray:
+        last, runs = mt.last_coordinates(self.kernel.d, self.kernel.degree)
+        return np.repeat(self._owner(last), runs)
+
+    def _grids(self) -> list[tuple[np.ndarray, int]]:
+        mine = np.array(self._coordinates)
+        return [(mine[t.first : t.first + t.columns], t.width) for t in self._tiles]
+
+    def _make_tables(self, like: Tensor) -> _Tables:
+        levels = mt.levels(self.kernel.d, self._level)
+        b = np.array(self.kernel.power_series())
+        return _Tables(
+            [(table(level.parent, like), table(level.last, like)) for level in levels[2:]],
+            table(np.array(self._coordinates, np.int64), like),
+            [table(mt.tile_weights(levels[-1], *grid, b)[:, None], like) for grid in self._grids()],
+        )
+
+    def block_rows(self, like: Tensor) -> int:
+        lower = mt.prefix(self._level, self.kernel.d)
+        # Every shard must cut the stream alike, so this may not depend on its own tiles.
+        widest = max(
+            lower, self.kernel.d, 2 * min(self.kernel.d * self.outputs, 2048), self.outputs
+        )
+        large = self.count(self.kernel.d, self.kernel.degree) * self.outputs > 400_000
+        return rows_within(widest, like, 512 if large else 256, 2048)
+
+    def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The (P, B) monomials of degree below L, and this shard's (J, 1, B) last coordinates."""
+        tables: _Tables = self.tables(x)
+        coordinates = torch.nn.functional.pad(x.T, (0, 0, 1, 0), value=1.0).contiguous()
+        lower = coordinates if self._level else coordinates[:1]
+        for parent, last in tables.gathers:
+            lower = lower.index_select(0, parent).mul_(coordinates.index_select(0, last))
+        if self.shard.world > 1:
+            coordinates = coordinates.index_select(0, tables.coordinates)
+        return lower, coordinates[:, None]
+
+    def _view(self, coefficients: Tensor, tile: _Tile) -> Tensor:
+        numbers = tile.columns * self.outputs * tile.width
+        return coefficients.narrow(0, tile.offset, numbers).view(-1, self.outputs, tile.width)
+
+    def evaluate(self, features: tuple[Tensor, Tensor], coefficients: Tensor) -> Tensor:
+        lower, last = features
+        total = lower.new_zeros(self._most_columns, self.outputs, lower.shape[1])
+        for tile in self._tiles:
+            partial = product(self._view(coefficients, tile).flatten(0, 1), lower[: tile.width])
+            partial = partial.unflatten(0, (tile.columns, self.outputs))
+            total[: tile.columns].addcmul_(partial, last.narrow(0, tile.first, tile.columns))
+        return total.sum(0).T
+
+    def add(
+        self, features: tuple[Tensor, Tensor], updates: Sequence[tuple[Tensor, Tensor]]
+    ) -> None:
+        lower, last = features
+        amounts = torch.stack([c.T for _, c in updates])[:, None]  # (updates, 1, C, B)
+        rows = lower.shape[1]
+        for tile, weights in zip(self._tiles, self.tables(lower).weights, strict=True):
+            scaled = amounts * last.narrow(0, tile.first, tile.columns)
+            if rows == 1:  # an outer product: weigh its short factor and never build it
+                sums, weights = scaled, weights * lower[: tile.width, 0]
+            else:
+                sums = product(scaled.view(-1, rows), lower[: tile.width].T)
+                sums = sums.view(len(updates), tile.columns, self.outputs, tile.width)
+            for (coefficients, _), part in zip(updates, sums.unbind(), strict=True):
+                self._view(coefficients, tile).addcmul_(part, weights)
+
+    def zeros(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self._numbers)
+
+    def _cells(self, like: Tensor) -> Tensor:
+        below = mt.levels(self.kernel.d, self._level)[-1]
+        return table(mt.canonical_cells([mt.tile_degrees(below, *g) for g in self._grids()]), like)
+
+    def pack(self, canonical: Tensor) -> Tensor:
+        cells = self.zeros(canonical)
+        cells.view(-1, self.outputs).index_copy_(0, self._cells(canonical), canonical)
+        for tile in self._tiles:
+            view = self._view(cells, tile)
+            view.copy_(view.clone().view(tile.columns, tile.width, self.outputs).mT)
+        return cells
+
+    def unpack(self, coefficients: Tensor) -> Tensor:
+        cells = torch.empty_like(coefficients)
+        for tile in self._tiles:
+            turned = self._view(cells, tile).view(tile.columns, tile.width, self.outputs)
+            turned.copy_(self._view(coefficients, tile).mT)
+        return cells.view(-1, self.outputs).index_select(0, self._cells(coefficients))
+
+    def probe(self, coefficients: Tensor) -> Tensor:
+        return self._view(coefficients, self._tiles[0])[0, :, 0] if self._tiles else coefficients

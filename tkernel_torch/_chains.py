@@ -1,0 +1,87 @@
+"""What a model needs to know about its input map, which may be a chain of any modules."""
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks as checks
+from ._guards import no_autocast
+from ._inputs import move, on_sphere
+from .maps import Normalize, Stereographic, Whiten
+
+_FITTING_ROWS = 16384
+_FITTING_NUMBERS = 2**25
+
+
+def links(chain: nn.Module | None) -> list[nn.Module]:
+    if type(chain) is nn.Sequential:
+        return [link for part in chain for link in links(part)]
+    return [] if chain is None else [chain]
+
+
+def takes_images(chain: nn.Module | None) -> bool:
+    """Whether the chain starts with `nn.Flatten` or with a module that may do the same."""
+    return any(not isinstance(x, Normalize | Stereographic | Whiten) for x in links(chain)[:1])
+
+
+def output_width(chain: nn.Module | None, width: int) -> int | None:
+    """The width of mapped rows, if it can be told without data."""
+    for link in links(chain):
+        if type(link) is Whiten and link.fitted:
+            width = link.projection.shape[1]
+        elif type(link) is Stereographic:
+            width += 1
+        elif type(link) not in (Normalize, nn.Flatten):
+            return None
+    return width
+
+
+def unfitted(chain: nn.Module | None) -> list[Whiten]:
+    modules = () if chain is None else chain.modules()
+    return [module for module in modules if isinstance(module, Whiten) and not module.fitted]
+
+
+def fitting_rows(width: int) -> int:
+    """The most rows that a map is fitted on."""
+    return max(min(_FITTING_ROWS, _FITTING_NUMBERS // width), 256)
+
+
+def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
+    """Fit each unfitted link on what reaches it from a bounded, fixed choice of `x`'s rows."""
+    limit = fitting_rows(x[0].numel())
+    sample = x
+    if len(x) > limit:
+        order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
+        sample = x.index_select(0, order[:limit].sort().values.to(x.device))
+    sample = move(sample, like.device, like.dtype)
+    if not sample.flatten(1).sum(1).isfinite().all():  # name the row as the caller counts it
+        checks.checked(lambda: checks.require_finite(x, "x"), True)
+
+    def fit_link(link: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if isinstance(link, Whiten) and not link.fitted:
+            link.fit(inputs[0])
+
+    hooks = [link.register_forward_pre_hook(fit_link) for link in unfitted(chain)]
+    try:
+        with torch.no_grad():
+            checks.checked(lambda: chain(sample), False)
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def to_sphere(chain: nn.Module | None, x: Tensor, like: Tensor) -> Tensor:
+    """The rows of `x` as unit vectors with `like`'s device and dtype."""
+    given = x.dtype
+    x = move(x, like.device, like.dtype)
+    if checks.enabled():
+        checks.require_finite(x, "x")
+    if chain is None:
+        return on_sphere(x, given, mapped=False)
+    with no_autocast(x.device):
+        points = chain(x)
+    if points.ndim != 2 or points.shape[0] != x.shape[0]:
+        raise ValueError(
+            f"input_map turned shape {tuple(x.shape)} into {tuple(points.shape)}, but must give "
+            "one unit vector per row. Put nn.Flatten() before the map onto the sphere."
+        )
+    return on_sphere(points.to(like.dtype), points.dtype, mapped=True)

@@ -1,0 +1,147 @@
+"""Checks on settings and on tensor values, the latter at one wait for the device per call."""
+
+import math
+import numbers
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+_LIBRARIES = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+
+
+class TKernelWarning(UserWarning):
+    """A setting or an input that will probably give a poor model."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep inside the library we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TKernelWarning, stacklevel=level)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an int of at least {least}, but is {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return int(value)
+
+
+def real_number(
+    name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """`value` as a finite float between `low` and `high`, which it may equal only if `closed`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    number = float(value)
+    if not (math.isfinite(number) and (low <= number <= high if closed else low < number < high)):
+        wanted = f"at least {low:g}" if closed else f"above {low:g}"
+        if high < math.inf:
+            wanted += f" and at most {high:g}" if closed else f" and below {high:g}"
+        raise ValueError(f"{name} must be finite and {wanted}, but is {value}.")
+    return number
+
+
+def format_bytes(count: int) -> str:
+    """
+    >>> format_bytes(24_743_280), format_bytes(10**400)
+    ('24.7 MB', 'about 10^400 bytes')
+    """
+    for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB", "PB")):
+        if count < 999.5 * 1000**power:
+            return f"{count / 1000**power:.3g} {unit}"
+    return f"about 10^{math.log10(count):.0f} bytes"
+
+
+class _Scope(threading.local):
+    enabled = True
+    first_row = 0  # of the chunk being checked, within the caller's batch
+    faults: list[Tensor] | None = None  # a list while verdicts are put off
+    notices: list[tuple[Tensor, Callable[[], None]]] | None = None
+
+
+_scope = _Scope()
+
+
+def enabled() -> bool:
+    """Whether values should be checked here and now."""
+    return not torch.compiler.is_compiling() and _scope.enabled
+
+
+def from_row(row: int) -> None:
+    """Say where the rows that are checked next lie in the caller's batch."""
+    _scope.first_row = row
+
+
+def _costs_a_wait(verdict: Tensor) -> bool:
+    return not verdict.is_cpu
+
+
+def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
+    """Raise `error(row in the batch, row in good)` for the first entry that is not `good`."""
+    if good.is_meta:
+        return
+    if _scope.faults is not None and _costs_a_wait(good):
+        _scope.faults.append(~good.all())
+    elif not good.all():
+        index = int(good.reshape(-1).byte().argmin())
+        raise error(_scope.first_row + index, index)
+
+
+def require_finite(rows: Tensor, name: str) -> None:
+    require(
+        rows.flatten(1).sum(1).isfinite(),
+        lambda row, _: ValueError(
+            f"Row {row} of {name} holds NaN or infinity (or overflows {rows.dtype}). "
+            "Drop the row or fill in its values."
+        ),
+    )
+
+
+def notice(unusual: Tensor, act: Callable[[], None]) -> None:
+    """Call `act` if the scalar `unusual` is true. `act` must hold on to nothing large."""
+    if unusual.is_meta:
+        return
+    if _scope.notices is not None and _costs_a_wait(unusual):
+        _scope.notices.append((unusual, act))
+    elif unusual:
+        act()
+
+
+def _run(compute: Callable[[], T], enabled: bool, faults: Any, notices: Any) -> T:
+    outer = dict(vars(_scope))
+    try:
+        vars(_scope).update(enabled=enabled, first_row=0, faults=faults, notices=notices)
+        return compute()
+    finally:
+        vars(_scope).clear()
+        vars(_scope).update(outer)
+
+
+def checked(compute: Callable[[], T], validate: bool) -> T:
+    """Run `compute` with its value checks off, or with all their verdicts fetched at once.
+
+    Only when something is wrong does `compute` run again, check by check, to name the row.
+    """
+    if torch.compiler.is_compiling():
+        return compute()
+    faults: list[Tensor] = []
+    notices: list[tuple[Tensor, Callable[[], None]]] = []
+    result = _run(compute, validate, faults, notices)
+    verdicts = faults + [unusual for unusual, _ in notices]
+    if verdicts and torch.stack(verdicts).sum().item():
+        if faults and torch.stack(faults).sum().item():
+            return _run(compute, True, None, None)
+        for unusual, act in notices:
+            if unusual.item():
+                act()
+    return result

@@ -1,0 +1,122 @@
+"""What it takes to keep exact, growing state safe inside other people's PyTorch programs."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from types import FrameType
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+PRECISE = (torch.float32, torch.float64)
+
+
+class _FullPrecisionProducts:
+    """Holds float32 products at IEEE precision while any thread is inside.
+
+    The switches are global and touched only when lowered. No user code may run inside: reading
+    the older `allow_tf32` flag raises while the two disagree.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._inside = 0
+        self._restore: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                lowered = backend.fp32_precision
+                if lowered not in ("ieee", "none"):
+                    # An inherited value must go back as "none", or it would stay pinned.
+                    backend.fp32_precision = "none"
+                    inherited = backend.fp32_precision == lowered
+                    self._restore.append((backend, "none" if inherited else lowered))
+                    backend.fp32_precision = "ieee"
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            while self._restore and not self._inside:
+                backend, value = self._restore.pop()
+                backend.fp32_precision = value
+
+
+_full_precision_products = _FullPrecisionProducts()
+
+
+def no_autocast(device: torch.device) -> Any:
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C until the end of the block, then hand it to the earlier handler."""
+    main = threading.current_thread() is threading.main_thread()
+    earlier = signal.getsignal(signal.SIGINT) if main else None
+    if not callable(earlier):
+        yield
+        return
+    caught: list[FrameType | None] = []
+    signal.signal(signal.SIGINT, lambda _, frame: caught.append(frame))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+        if caught:
+            earlier(signal.SIGINT, caught.pop())
+
+
+def exactly(device: torch.device, compute: Callable[[], Tensor]) -> Tensor:
+    """Run `compute`, which holds no user code, with autocast and TF32 off."""
+    if torch.compiler.is_compiling():  # a traced graph cannot set global switches
+        with no_autocast(device):
+            return compute()
+    with uninterrupted(), no_autocast(device), _full_precision_products:
+        return compute()
+
+
+def lasting(compute: Callable[[], Any]) -> Any:
+    """Run `compute` so that its tensors stay usable outside inference mode and carry no graph."""
+    with uninterrupted(), torch.inference_mode(False), torch.no_grad():
+        return compute()
+
+
+def writing(device: torch.device, change: Callable[[], Any]) -> Any:
+    """Run `change`, which writes a model's state, whole and in full precision.
+
+    These guards take functions because Ctrl-C can land between a `with` statement and its
+    context manager, which would leave the global switches set.
+    """
+    with (
+        uninterrupted(),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        no_autocast(device),
+        _full_precision_products,
+    ):
+        return change()
+
+
+class GuardedModule(nn.Module):
+    """A module that follows its parent's device but never drops below float32."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_precision(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            if moved.dtype == tensor.dtype or (tensor.dtype in PRECISE and moved.dtype in PRECISE):
+                return moved
+            return tensor.to(moved.device)
+
+        return lasting(lambda: super(GuardedModule, self)._apply(keep_precision, recurse))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, buffer in self._buffers.items():
+            if buffer is not None and buffer.is_inference():  # copied under inference_mode
+                self._buffers[name] = lasting(buffer.clone)

@@ -1,0 +1,1 @@
+"""The mathematics: kernel, schedules, losses and the blocked recursion. No modules, no state."""

@@ -1,0 +1,94 @@
+"""The truncated kernel K_L = sum over k <= L of a_k K_k on the unit sphere in R^d."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+# Powers of u alternate in sign and cancel, so Horner's rule serves only the lowest degrees.
+_HORNER_DEGREE = 4
+# Near u = 1 an error in u is magnified by about L^2, which float32 cannot afford past this.
+SINGLE_PRECISION_DEGREE = 48
+
+
+def space_dimension(d: int, k: int) -> int:
+    """D_k, the dimension of the polynomials of degree at most k on the sphere in R^d.
+
+    >>> [space_dimension(3, k) for k in range(-1, 4)]
+    [0, 1, 4, 9, 16]
+    """
+    if k <= 0:
+        return int(k == 0)
+    return math.comb(k + d - 1, k) + math.comb(k + d - 2, k - 1)
+
+
+def harmonic_count(d: int, k: int) -> int:
+    """K_k(1), the number of spherical harmonics of degree exactly k."""
+    return space_dimension(d, k) - space_dimension(d, k - 1)
+
+
+def _recurrence(d: int, k: int) -> tuple[int, int]:
+    """The fraction r in P_{k+1} = (1 + r) u P_k - r P_{k-1}, where P_k = K_k / K_k(1)."""
+    return (k, k + d - 2) if k else (0, 1)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """K_L as a function of the dot product u of two unit vectors."""
+
+    d: int
+    weights: tuple[float, ...]  # a_0 ... a_L
+    masses: tuple[float, ...]  # a_k K_k(1)
+    horner: tuple[float, ...]  # `power_series()` at low degree, else empty
+
+    @classmethod
+    def of(cls, d: int, weights: tuple[float, ...]) -> "Kernel":
+        masses = tuple(a * harmonic_count(d, k) for k, a in enumerate(weights))
+        low = 1 <= len(weights) - 1 <= _HORNER_DEGREE
+        return cls(d, weights, masses, cls(d, weights, masses, ()).power_series() if low else ())
+
+    @property
+    def degree(self) -> int:
+        return len(self.weights) - 1
+
+    @property
+    def peak(self) -> float:
+        """K_L(1), the kernel's largest value."""
+        return sum(self.masses)
+
+    def truncated(self, degree: int) -> "Kernel":
+        return Kernel.of(self.d, self.weights[: degree + 1])
+
+    def power_series(self) -> tuple[float, ...]:
+        """The b_m of K_L(u) = sum of b_m u^m, summed in exact arithmetic and rounded once."""
+        zero = Fraction(0)
+        total = [zero] * len(self.weights)
+        before: list[Fraction] = []
+        current = [Fraction(1)]
+        for k, weight in enumerate(self.weights):
+            mass = Fraction(weight) * harmonic_count(self.d, k)
+            for m in range(k % 2, k + 1, 2):
+                total[m] += mass * current[m]
+            r = Fraction(*_recurrence(self.d, k))
+            pairs = zip([zero, *current], [*before, zero, zero], strict=True)
+            before, current = current, [(1 + r) * p - r * q for p, q in pairs]
+        return tuple(float(b) for b in total)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """K_L at every entry of `u`, in a new tensor."""
+        if self.horner:
+            value = torch.add(u.new_full((), self.horner[-2]), u, alpha=self.horner[-1])
+            for b in self.horner[-3::-1]:
+                value = torch.addcmul(u.new_full((), b), value, u)
+            return value
+        before, current = torch.ones_like(u), u
+        value = self.masses[0] * before
+        for k in range(1, len(self.masses)):
+            if k > 1:
+                top, bottom = _recurrence(self.d, k - 1)
+                r = top / bottom
+                before, current = current, torch.addcmul(-r * before, u, current, value=1 + r)
+            value = value.add_(current, alpha=self.masses[k])
+        return value

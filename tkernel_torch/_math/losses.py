@@ -1,0 +1,57 @@
+"""Losses, each as the rule that turns a block's Gram matrix into its exact step coefficients."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+# A sweep costs as much as one sequential step until its product outgrows the call overhead.
+_SWEEP_ROWS = 32
+
+
+class Loss(ABC):
+    """A convex loss of the prediction p and the target y."""
+
+    curvature = 1.0  # the largest second derivative in p, which sets the stable step
+
+    @abstractmethod
+    def residual(self, p: Tensor, y: Tensor) -> Tensor:
+        """Minus the derivative in p."""
+
+    def solve(self, gram: Tensor, start: Tensor, y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve p_i = start_i + sum over j < i of gram_ij c_j, with c_i = gamma_i residual_i.
+
+        `gram` is (B, B) and is overwritten; `start` and `y` are (B, C); `gamma` is (B, 1).
+        Returns c and p. Sweep k makes row k final, so the fixed point is reached exactly.
+        """
+        coupling = gram.tril_(-1).mul_(gamma.T)
+        p, residuals = start.clone(), torch.empty_like(start)
+        for first in range(0, len(y), _SWEEP_ROWS):
+            last = first + _SWEEP_ROWS
+            rows = slice(first, last)
+            inner, base, target = coupling[rows, rows], p[rows], y[rows]
+            guess, r = base, self.residual(base, target)
+            for _ in range(len(target) - 1):
+                before, guess = guess, torch.addmm(base, inner, r)
+                if guess.is_cpu and torch.equal(before, guess):
+                    break
+                r = self.residual(guess, target)
+            p[rows], residuals[rows] = guess, r
+            p[last:].addmm_(coupling[last:, rows], r)
+        return gamma * residuals, p
+
+
+class Squared(Loss):
+    """(p - y)^2 / 2, for which the recurrence is one unit triangular system."""
+
+    def residual(self, p: Tensor, y: Tensor) -> Tensor:
+        return y - p
+
+    def solve(self, gram: Tensor, start: Tensor, y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        residuals = solve_unit_lower(gram.mul_(gamma.T), y - start)
+        return gamma * residuals, y - residuals
+
+
+def solve_unit_lower(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve (I + strictly_lower(matrix)) R = right; the rest of `matrix` is never read."""
+    return torch.linalg.solve_triangular(matrix, right, upper=False, unitriangular=True)

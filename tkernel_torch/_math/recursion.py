@@ -1,0 +1,57 @@
+"""The exact blocked form of single-sample SGD, shared by every learner.
+
+With f the current iterate and G the Gram matrix of a block, the prediction that sample i meets is
+f(x_i) + sum over j < i of G_ij c_j. So the steps c of a whole block follow from one evaluation
+of f and a B x B recurrence, and are then added to f together.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .losses import Loss
+
+
+class Representation(Protocol):
+    """What the recursion asks of a basis."""
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]: ...
+
+    def evaluate(self, features: Any, coefficients: Tensor) -> Tensor: ...
+
+    def add(self, features: Any, updates: Sequence[tuple[Tensor, Tensor]]) -> None: ...
+
+
+def take_steps(
+    basis: Representation,
+    loss: Loss,
+    x: Tensor,
+    y: Tensor,
+    gamma: Tensor,
+    iterate: Tensor,
+    mean: tuple[Tensor, Tensor] | None,
+    join: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
+    """Take one step per row, in place, and return the (n, C) predictions made before each.
+
+    x: (n, d). y: (n, C). gamma: (n, 1) step sizes.
+    mean: coefficients that receive each step too, and the (n, 1) share of it that they get.
+    join: sums partial evaluations when `iterate` holds only some of the coefficients.
+    """
+    predictions = []
+    for rows, features, gram in basis.blocks(x):
+        p = basis.evaluate(features, iterate)
+        if join is not None:
+            p = join(p)
+        if gram is None:  # a single sample
+            c = gamma[rows] * loss.residual(p, y[rows])
+        else:
+            c, p = loss.solve(gram, p, y[rows], gamma[rows])
+        updates = [(iterate, c)]
+        if mean is not None:
+            updates.append((mean[0], c * mean[1][rows]))
+        basis.add(features, updates)
+        predictions.append(p)
+    return torch.cat(predictions)

@@ -1,0 +1,42 @@
+"""The other processes that hold parts of a model. By default there are none."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from torch import Tensor
+
+from ._bases import Basis, Shard
+
+T = TypeVar("T")
+
+
+class Peers:
+    """A process on its own; `distributed` overrides each method with a collective."""
+
+    shard = Shard()
+
+    def together(
+        self, prepare: Callable[[], T], summary: Callable[[T], list[float]] | None = None
+    ) -> T:
+        """Run `prepare`; fail everywhere if it fails anywhere or if the summaries differ."""
+        return prepare()
+
+    def from_first(self, value: T) -> T:
+        """The first process's `value`."""
+        return value
+
+    def spread(self, x: Tensor) -> Tensor:
+        """`x`, about to be used by every process; its gradient is the sum of theirs."""
+        return x
+
+    def join(self, partial: Tensor) -> Tensor:
+        """The sum of all processes' partial values."""
+        return partial
+
+    def whole(self, basis: Basis, mine: Tensor) -> Tensor:
+        """All canonical rows, from each process's own."""
+        return mine
+
+    def part(self, basis: Basis, whole: Tensor) -> Tensor:
+        """This process's own canonical rows."""
+        return whole

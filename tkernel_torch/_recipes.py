@@ -1,0 +1,56 @@
+"""Ways to train on an image set, each pausing so that the caller can watch."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from ._model import TKernelSGD
+from .maps import Stereographic
+
+PAPER_STEPS = 100_000
+_DRAW_ROWS = 4096
+
+
+def clock(device: torch.device) -> float:
+    """The time in seconds, once `device` has finished its work."""
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def paper_scale(width: int) -> float:
+    """The authors' 1/10 for 784 pixels, and the same norm per pixel at other sizes."""
+    return 0.1 * math.sqrt(784 / width)
+
+
+def paper_model(width: int, classes: int, device: torch.device) -> TKernelSGD:
+    """Examples 12 and 13 of the paper, for pixels in [0, 1]."""
+    chain = nn.Sequential(nn.Flatten(), Stereographic(paper_scale(width)))
+    return TKernelSGD(
+        width, classes, s=0.505, theta=0.68, gamma0=0.3, input_map=chain, device=device
+    )
+
+
+def draws(
+    x: Tensor, y: Tensor, steps: int, seed: int, pauses: list[int]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """`steps` rows drawn with replacement, in batches that also end at each of `pauses`."""
+    generator = torch.Generator().manual_seed(seed)
+    for first in range(0, steps, _DRAW_ROWS):
+        index = torch.randint(len(x), (_DRAW_ROWS,), generator=generator)[: steps - first]
+        cuts = [n - first for n in pauses if first < n < first + len(index)]
+        for part in index.to(x.device).tensor_split(cuts):
+            yield x[part], y[part]
+
+
+def log_steps(last: int, first: int = 100, per_decade: int = 4) -> list[int]:
+    """Sample counts that are evenly spaced on a log axis, ending at `last`.
+
+    >>> log_steps(2000, per_decade=2)
+    [100, 316, 1000, 2000]
+    """
+    powers = range(round(per_decade * math.log10(first)), math.ceil(per_decade * math.log10(last)))
+    return [*sorted({round(10 ** (p / per_decade)) for p in powers} - {last}), last]
