@@ -15,6 +15,7 @@ class Meter(TorchDispatchMode):
     """Counts launches and waits, and refuses copies to the host and host indices."""
 
     launches = waits = pageable = 0
+    dtypes = frozenset()
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         if op.namespace == "prim":
@@ -29,6 +30,7 @@ class Meter(TorchDispatchMode):
             assert all(t.is_cuda for t in made), f"{op} leaves the device"
             assert op in COPIES or all(t.is_cuda for t in given), f"{op} mixes devices"
         if any(t.is_cuda for t in made):
+            self.dtypes |= {t.dtype for t in made}
             self.launches += not (op.is_view or "empty" in op.__name__ or "view" in op.__name__)
             if op is aten._to_copy.default and given[0].is_cpu:
                 self.pageable += not kwargs.get("non_blocking")

@@ -3,6 +3,8 @@ import json
 import pytest
 from helpers import real_data
 
+from tkernel_torch import TKernelSGD
+from tkernel_torch import _datasets as datasets
 from tkernel_torch._cli import main
 
 
@@ -53,3 +55,10 @@ def test_bad_flags_fail_before_training(capsys, flags):
     with pytest.raises(SystemExit):
         main(["train", "digits", *flags])
     assert repr(flags[1]) in capsys.readouterr().err
+
+
+def test_a_saved_model_takes_raw_pixels(capsys, tmp_path):
+    result = train(capsys, "digits", "--samples", 3000, "--save", tmp_path / "model")
+    data, model = datasets.load("digits"), TKernelSGD.load(tmp_path / "model")
+    for x in (data.test_x, data.test_x.view(-1, 1, 8, 8)):
+        assert (model(x).argmax(1) == data.test_y).double().mean() == result["accuracy"]

@@ -3,12 +3,16 @@ import re
 import subprocess
 import sys
 
-from helpers import ROOT, real_data
+from helpers import LOOPBACK, ROOT, real_data
 
 
 def run(*arguments, cwd):
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=LOOPBACK,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     assert "TKernelWarning" not in done.stderr
@@ -23,3 +27,11 @@ def test_mnist(tmp_path):
         (raw / path.stem).write_bytes(gzip.decompress(content) if path.suffix == ".gz" else content)
     output = run(ROOT / "examples/mnist.py", tmp_path, cwd=tmp_path)
     assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 98
+
+
+def test_sharded(tmp_path):
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    output = run(*torchrun, *meeting, ROOT / "examples/sharded.py", cwd=tmp_path)
+    assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 85
+    assert (tmp_path / "sharded.safetensors").exists()

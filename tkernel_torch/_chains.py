@@ -1,13 +1,22 @@
 """What a model needs to know about its input map, which may be a chain of any modules."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from . import _checks as checks
+from ._files import CheckpointError
 from ._guards import no_autocast
 from ._inputs import move, on_sphere
 from .maps import Normalize, Stereographic, Whiten
 
+_DESCRIBED: dict[type[nn.Module], tuple[str, ...]] = {
+    nn.Flatten: ("start_dim", "end_dim"),
+    Normalize: (),
+    Stereographic: ("scale",),
+    Whiten: ("n_components", "power"),
+}
 _FITTING_ROWS = 16384
 _FITTING_NUMBERS = 2**25
 
@@ -33,6 +42,37 @@ def output_width(chain: nn.Module | None, width: int) -> int | None:
         elif type(link) not in (Normalize, nn.Flatten):
             return None
     return width
+
+
+def describe(chain: nn.Module | None) -> Any:
+    """The chain as JSON values, with {"type": "custom"} for a module that a file cannot hold."""
+    if chain is None:
+        return None
+    if type(chain) is nn.Sequential:
+        parts = [[name, describe(link)] for name, link in chain._modules.items()]
+        return {"type": "Sequential", "links": parts}
+    for kind, arguments in _DESCRIBED.items():
+        if type(chain) is kind:
+            return {"type": kind.__name__} | {name: getattr(chain, name) for name in arguments}
+    return {"type": "custom", "name": type(chain).__name__}
+
+
+def rebuild(description: Any) -> nn.Module | None:
+    """The unfitted chain that `describe` described."""
+    if description is None:
+        return None
+    if description["type"] == "Sequential":
+        chain = nn.Sequential()
+        for name, link in description["links"]:
+            chain.add_module(name, rebuild(link))
+        return chain
+    for kind, arguments in _DESCRIBED.items():
+        if description["type"] == kind.__name__:
+            return kind(**{name: description[name] for name in arguments})
+    raise CheckpointError(
+        f"Its input map includes a {description['name']}, whose code a file cannot hold. "
+        "Build the whole map again and pass it to load() as input_map=...; its state is restored."
+    )
 
 
 def unfitted(chain: nn.Module | None) -> list[Whiten]:

@@ -28,6 +28,14 @@ def warn(message: str) -> None:
     warnings.warn(message, TKernelWarning, stacklevel=level)
 
 
+def diverged(*_: int) -> RuntimeError:
+    return RuntimeError(
+        "The model has diverged: its coefficients are no longer finite. Lower gamma0 or the "
+        "sample weights (steps are stable while weight * gamma * K_L(1) <= 2), then call "
+        "reset() or load a checkpoint."
+    )
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an int of at least {least}, but is {value!r}.")

@@ -20,7 +20,9 @@ from ._settings import Plan
 
 
 def _attributes(module: torch.nn.Module, copy_buffers: bool) -> dict[str, Any]:
-    state = {k: copy.copy(v) if isinstance(v, dict | set) else v for k, v in vars(module).items()}
+    state: dict[str, Any] = {
+        k: copy.copy(v) if isinstance(v, dict | set) else v for k, v in vars(module).items()
+    }
     if copy_buffers:  # otherwise they may be replaced, but not written to
         for name, buffer in module.named_buffers(recurse=False):
             state["_buffers"][name] = lasting(buffer.clone)
@@ -50,7 +52,7 @@ def _prepare(
     if chain is not None and len(batch) and (links := chains.unfitted(chain)):
         peers.together(lambda: chains.fit(chain, batch.weighty_rows(), model.iterate))
         for link in links:
-            link._set(*peers.from_first((link.mean, link.projection)))
+            link._set(*peers.from_first((link.mean.cpu(), link.projection.cpu())))
     return batch, peers.together(lambda: model._inspect(batch, epochs))
 
 

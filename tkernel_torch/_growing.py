@@ -5,11 +5,14 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ._bases import BASES, Basis
+from ._bases.base import Expansion
 from ._guards import lasting
-from ._iterates import Iterates
+from ._iterates import Iterates, Rows
 from ._math.kernel import Kernel
+from ._math.losses import Loss
 from ._peers import Peers
 
 
@@ -19,37 +22,67 @@ class GrowingIterates(Iterates):
     The methods that change buffers must be called through `writing`.
     """
 
+    points: Tensor  # the samples, if the basis keeps them
+
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         super().__init__(device, dtype)
         self._basis: Basis | None = None
         self._peers = Peers()
+        self._points_per_degree: tuple[int, ...] = ()
+        self.register_buffer(
+            "points", lasting(lambda: self.iterate.new_zeros(0, 0)), persistent=False
+        )
 
-    def _new_basis(self, name: str, kernel: Kernel, outputs: int) -> Basis:
-        basis = BASES[name].build(kernel, outputs, self._peers.shard, self.iterate.is_cpu)
-        basis.tables(self.iterate)  # now, since a traced `forward` cannot build them
+    def _new_basis(self, name: str, kernel: Kernel, outputs: int, like: Tensor) -> Basis:
+        basis = BASES[name].build(kernel, outputs, self._peers.shard, like.is_cpu)
+        basis.tables(like)  # now, since a traced `forward` cannot build them
         return basis
 
     def _start(self, name: str, kernel: Kernel, outputs: int) -> None:
         """Become the zero function."""
-        basis = self._new_basis(name, kernel, outputs)
+        basis = self._new_basis(name, kernel, outputs, self.iterate)
         self._replace(lambda _: basis.zeros(self.iterate))
         self._basis = basis
+        self.points = self.iterate.new_zeros(0, kernel.d)
+        self._points_per_degree = (0,) * (kernel.degree + 1) if basis.keeps_points else ()
         self._set_counts(0, 1, 1)
 
     def _rearrange(self, kernel: Kernel, outputs: int) -> None:
         """Keep the same functions in a basis with more degrees or outputs, or another layout."""
         old = self._basis
         assert old is not None
-        new = self._new_basis(old.name, kernel, outputs)
+        new = self._new_basis(old.name, kernel, outputs, self.iterate)
 
         def convert(name: str) -> Tensor:
             rows = old.unpack(getattr(self, name))
-            return new.pack(
-                torch.nn.functional.pad(rows, (0, outputs - old.outputs, 0, new.size - old.size))
-            )
+            return new.pack(pad(rows, (0, outputs - old.outputs, 0, new.size - old.size)))
 
         self._replace(convert)
         self._basis = new
+        if new.keeps_points:
+            self._points_per_degree += (0,) * (kernel.degree - old.kernel.degree)
+
+    def _expansion(self) -> Expansion:
+        assert self._basis is not None
+        return self._basis.over(self.points, self._points_per_degree)
+
+    def _advance(self, loss: Loss, rows: Rows, gamma0: float, t: float, average: bool) -> Tensor:
+        """`_take_steps` in the current basis, first making room if it keeps its samples."""
+        assert self._basis is not None
+        join = self._peers.join if self._peers.shard.world > 1 else None
+        if not self._basis.keeps_points:
+            return self._take_steps(self._basis, loss, rows, gamma0, t, average, join)
+        kept, points = len(self.points), torch.cat([self.points, rows.x])
+        self._replace(lambda name: pad(getattr(self, name), (0, 0, 0, len(rows.x))))
+        self.points = points
+        *lower, top = self._points_per_degree
+        self._points_per_degree = (*lower, top + rows.steps)
+        predictions = self._take_steps(self._expansion(), loss, rows, gamma0, t, average)
+        if rows.weight is not None and rows.steps < len(rows.x):
+            keep = pad(rows.weight > 0, (kept, 0), value=True)
+            self._replace(lambda name: getattr(self, name)[keep])
+            self.points = points[keep]
+        return predictions
 
     def _follow_device(self) -> None:
         basis = self._basis

@@ -25,14 +25,6 @@ class Rows(NamedTuple):
     steps: int  # fewer than n when rows of weight zero are passed over
 
 
-def diverged(*_: int) -> RuntimeError:
-    return RuntimeError(
-        "The model has diverged: its coefficients are no longer finite. Lower gamma0 or the "
-        "sample weights (steps are stable while weight * gamma * K_L(1) <= 2), then call "
-        "reset() or load a checkpoint."
-    )
-
-
 class Iterates(GuardedModule):
     """Coefficients of the last iterate and of the mean, and the counts that go with them.
 
@@ -95,7 +87,7 @@ class Iterates(GuardedModule):
         return self.iterate.clone() if keep else self.iterate
 
     def _require_finite(self, basis: Expansion) -> None:
-        checks.require(basis.probe(self.iterate).isfinite().all(), diverged)
+        checks.require(basis.probe(self.iterate).isfinite().all(), checks.diverged)
 
     def _take_steps(
         self,

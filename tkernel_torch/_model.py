@@ -6,16 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from . import _chains as chains
 from . import _checks as checks
+from . import _files as files
 from . import _fitting as fitting
 from ._bases import resolve
 from ._batch import Batch
 from ._guards import writing
-from ._online import OnlineModel, summarise
-from ._settings import Plan, Settings
+from ._online import summarise
+from ._persistent import PersistentModel
+from ._settings import NotSaved, Plan, Settings
 
 
-class TKernelSGD(OnlineModel):
+class TKernelSGD(PersistentModel):
     """Truncated kernel SGD on the unit sphere (Bai and Shi, arXiv 2410.01570).
 
     Sample n takes the step f += gamma0 n^-t (y_n - f(x_n)) K_L(x_n, .), where K_L is the sum of
@@ -170,7 +173,11 @@ class TKernelSGD(OnlineModel):
         outputs, basis = self._outputs + checks.whole_number("k", k, 0), self._basis
         if basis is not None and (
             reason := self._settings.obstacle(
-                resolve(basis.name, basis.kernel.d), basis.kernel.d, self.degree, outputs
+                resolve(basis.name, basis.kernel.d),
+                basis.kernel.d,
+                self.degree,
+                outputs,
+                self._steps,
             )
         ):
             raise ValueError(reason)
@@ -194,11 +201,61 @@ class TKernelSGD(OnlineModel):
 
         writing(self.iterate.device, forget)
 
+    def save(self, path: files.PathLike) -> None:
+        """Write the model, its settings and its maps to a safetensors file, atomically."""
+        state = self.state_dict()
+
+        def write() -> None:
+            if self._peers.shard.rank == 0:
+                files.write(path, "TKernelSGD", self._describe(), state)
+
+        self._peers.together(write)
+
+    def _describe(self) -> dict[str, Any]:
+        return self._settings.describe() | {"input_map": chains.describe(self.input_map)}
+
+    @classmethod
+    def load(
+        cls,
+        path: files.PathLike,
+        *,
+        device: torch.device | str | None = None,
+        input_map: nn.Module | None = None,
+        degree: Callable[[int], int] | None = None,
+        component_weights: Callable[[int], float] | None = None,
+    ) -> Self:
+        """Read what `save` wrote. No code from the file is run.
+
+        So a custom `input_map` must be passed again. So must a function that was given as
+        `degree` or `component_weights`, if the model is to go on learning.
+        """
+        functions = {"degree": degree, "component_weights": component_weights}
+
+        def build(config: dict[str, Any], state: dict[str, Tensor]) -> Any:
+            for name, function in functions.items():
+                if config[name] == "function" and (function is None or callable(function)):
+                    config[name] = function or NotSaved(name)
+                elif function is not None and function != config[name]:
+                    raise files.CheckpointError(
+                        f"It has {name}={config[name]!r}. Call load() without {name}."
+                    )
+            config["input_map"] = (
+                chains.rebuild(config["input_map"]) if input_map is None else input_map
+            )
+            model = cls(**config, device=device, dtype=state["iterate"].dtype)
+            model.load_state_dict(state)
+            return model
+
+        return files.read(path, "TKernelSGD", build)
+
+    def _coefficient_count(self) -> int:
+        return 0 if self._basis is None else self._expansion().size * self._outputs
+
     def extra_repr(self) -> str:
         size = sum(buffer.numel() * buffer.element_size() for buffer in self.buffers(recurse=False))
         return (
             f"in_features={self.in_features}, out_features={self.out_features}, "
             f"basis={self.basis!r}, degree={self.degree}, samples_seen={self.samples_seen}, "
-            f"coefficients={0 if self._basis is None else self._basis.size * self._outputs}, "
+            f"coefficients={self._coefficient_count()}, "
             f"size={checks.format_bytes(size)}"
         )

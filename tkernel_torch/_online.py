@@ -16,7 +16,7 @@ from ._batch import Batch, chunk_rows
 from ._growing import GrowingIterates
 from ._guards import exactly, writing
 from ._inputs import as_inputs, row_width
-from ._iterates import Rows, diverged
+from ._iterates import Rows
 from ._math.kernel import Kernel
 from ._settings import Plan, Settings
 
@@ -162,8 +162,7 @@ class OnlineModel(GrowingIterates):
             self._rearrange(kernel, self._outputs)
         self._width = width
         gamma0, t = self._settings.step_size(kernel), self._settings.t
-        join = self._peers.join if self._peers.shard.world > 1 else None
-        return self._take_steps(self._basis, self._loss, rows, gamma0, t, average, join)
+        return self._advance(self._loss, rows, gamma0, t, average)
 
     def _watch_stability(self, kernel: Kernel, steps: int, heaviness: float) -> None:
         stiffness = self._settings.stiffness(kernel, max(self._steps, 1)) * heaviness
@@ -187,12 +186,13 @@ class OnlineModel(GrowingIterates):
 
     def _predict(self, x: Tensor, average: bool) -> Tensor:
         """The (B, C) values at the batch `x`, in chunks. Call this through `checks.checked`."""
-        basis, like, peers = self._basis, self.iterate, self._peers
-        if basis is None:  # the zero function, still differentiable
+        like, peers = self.iterate, self._peers
+        if self._basis is None:  # the zero function, still differentiable
             x = x.to(like.device, like.dtype)
             if checks.enabled() and len(x):
                 self._check_untrained(x)
             return (x.flatten(1)[:, :0].sum(1, keepdim=True)).repeat(1, self._outputs)
+        basis = self._expansion()
         coefficients = self._coefficients(average, keep=self._needs_gradient(x))
 
         def points(rows: Tensor) -> Tensor:
@@ -230,7 +230,7 @@ class OnlineModel(GrowingIterates):
             rows, shape = self._as_rows(as_inputs(x))
             values = self._predict(rows, average)
             if checks.enabled():
-                checks.require(values.detach().sum().isfinite(), diverged)
+                checks.require(values.detach().sum().isfinite(), checks.diverged)
             return values.reshape(*shape, self._outputs)
 
         partial_values = self._peers.together(

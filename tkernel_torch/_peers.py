@@ -33,6 +33,10 @@ class Peers:
         """The sum of all processes' partial values."""
         return partial
 
+    def obstacle(self, basis: type[Basis]) -> str | None:
+        """Why these processes cannot hold such a basis, if they cannot."""
+        return None
+
     def whole(self, basis: Basis, mine: Tensor) -> Tensor:
         """All canonical rows, from each process's own."""
         return mine

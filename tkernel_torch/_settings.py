@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from ._bases import BASES, Basis
 from ._checks import format_bytes, real_number, whole_number
@@ -12,6 +12,19 @@ from ._math import losses, schedules
 from ._math.kernel import Kernel, space_dimension
 
 LOSSES: dict[str, type[losses.Loss]] = {"squared": losses.Squared}
+
+
+class NotSaved:
+    """Stands in for a function that a file could not hold."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, _: int) -> NoReturn:
+        raise ValueError(
+            f"The model was saved with a function as {self.name}, which a file cannot hold. "
+            f"It can predict; to go on learning, pass {self.name}=... to load()."
+        )
 
 
 class Plan(NamedTuple):
@@ -70,6 +83,10 @@ class Settings:
     def first_degree(self) -> int:
         return self.degree if isinstance(self.degree, int) else 0
 
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON values, with "function" in place of each function."""
+        return {k: "function" if callable(v) else v for k, v in vars(self).items()}
+
     def make_loss(self) -> losses.Loss:
         return LOSSES[self.loss]()
 
@@ -92,8 +109,17 @@ class Settings:
             raise ValueError(f"The weight of degree {k} underflows. Lower s or the degree.")
         return float(size) ** (-2 * self.s)
 
-    def obstacle(self, basis: type[Basis], d: int, degree: int, outputs: int) -> str | None:
+    def obstacle(
+        self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
+    ) -> str | None:
         """Why a model of this size is refused, if it is."""
+        kept = 4 * steps * (d + 2 * outputs) if basis.keeps_points else 0
+        if kept > self.max_bytes:
+            return (
+                f"The kernel form would hold {steps:,} samples at d={d} with {outputs} output(s), "
+                f"which needs {format_bytes(kept)}, above max_bytes={format_bytes(self.max_bytes)}"
+                '. Use basis="monomial" or "harmonic", which keep no samples, or raise max_bytes.'
+            )
         size = 8 * outputs * basis.count(d, degree)
         if size > self.max_bytes:
             return (
@@ -120,6 +146,8 @@ class Settings:
 
     def plan(self, basis: type[Basis], kernel: Kernel, outputs: int, done: int, steps: int) -> Plan:
         """Work out `steps` steps after `done`, calling the user's functions before any is taken."""
+        if reason := self.obstacle(basis, kernel.d, kernel.degree, outputs, done + steps):
+            raise ValueError(reason)
         if isinstance(self.degree, int):
             return Plan([(kernel.degree, steps)], kernel.weights, None)
         d, held = kernel.d, None

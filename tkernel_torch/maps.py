@@ -1,15 +1,18 @@
 """Maps that take inputs onto the unit sphere. Chain them with `nn.Sequential`."""
 
-from typing import Any, Self
+import math
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from . import _checks as checks
+from ._files import CheckpointError
 from ._guards import GuardedModule, exactly, lasting
 from ._inputs import as_inputs, row_width
 from ._math.products import product
 from ._principal import principal_axes
+from ._restorable import Restorable, damaged, require_finite
 
 __all__ = ["Normalize", "Stereographic", "Whiten"]
 
@@ -19,7 +22,7 @@ def _precise(x: Any) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-class Stereographic(GuardedModule):
+class Stereographic(Restorable):
     """x -> (2z, 1 - |z|^2) / (1 + |z|^2) with z = scale * x, from R^d to the sphere in R^(d+1).
 
     The map is one-to-one, but inputs crowd at a pole unless |z| is about 1. It warns once if not.
@@ -27,6 +30,8 @@ class Stereographic(GuardedModule):
     >>> Stereographic(0.5)(torch.tensor([[2.0, 0.0]]))
     tensor([[1., 0., 0.]])
     """
+
+    _ENTRIES: ClassVar[list[str]] = ["scale"]
 
     def __init__(self, scale: float = 1.0) -> None:
         super().__init__()
@@ -60,6 +65,15 @@ class Stereographic(GuardedModule):
 
         checks.notice(crowded, complain)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination[prefix + "scale"] = torch.tensor(self.scale, dtype=torch.float64, device="cpu")
+
+    def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
+        scale = entries["scale"]
+        if scale.numel() != 1 or not 0 < scale.item() < math.inf:
+            raise damaged("Stereographic's scale is not a positive number")
+        self.scale = float(scale.item())
+
     def extra_repr(self) -> str:
         return f"scale={self.scale:g}"
 
@@ -86,7 +100,7 @@ class Normalize(GuardedModule):
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)
 
 
-class Whiten(GuardedModule):
+class Whiten(Restorable):
     """Partial whitening, to go before `Stereographic` or `Normalize`.
 
     It centres, keeps the top `n_components` principal components (all, if None; never a null
@@ -96,6 +110,7 @@ class Whiten(GuardedModule):
 
     mean: Tensor
     projection: Tensor
+    _ENTRIES: ClassVar[list[str]] = ["mean", "projection"]
 
     def __init__(self, n_components: int | None = None, power: float = 0.5) -> None:
         super().__init__()
@@ -122,6 +137,23 @@ class Whiten(GuardedModule):
             self.double()
         self._set(axes.mean, axes.projection(self.n_components, self.power))
         return self
+
+    def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
+        mean, projection = entries["mean"], entries["projection"]
+        if mean.ndim != 1 or projection.ndim != 2 or len(mean) != len(projection):
+            raise damaged("Whiten's mean and projection differ in shape")
+        require_finite("Whiten's mean", mean)
+        require_finite("Whiten's projection", projection)
+        if projection.shape[1] > (self.n_components or math.inf):
+            raise CheckpointError(
+                f"The checkpoint's Whiten has {projection.shape[1]} components, but this one has "
+                f"n_components={self.n_components}. Build it as it was when saved."
+            )
+        if assign:
+            self.mean = self.mean.new_zeros(
+                0, dtype=torch.promote_types(mean.dtype, torch.float32), device=mean.device
+            )
+        self._set(mean, projection)
 
     def _set(self, mean: Tensor, projection: Tensor) -> None:
         def assign() -> None:

@@ -79,6 +79,7 @@ class Basis(Expansion):
     """An expansion for the truncated kernel on the sphere, at one degree."""
 
     name: ClassVar[str]
+    keeps_points: ClassVar[bool] = False  # whether each step adds its own basis function
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
         self.kernel, self.outputs, self.shard, self.on_cpu = kernel, outputs, shard, on_cpu
@@ -102,6 +103,10 @@ class Basis(Expansion):
     def concern(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
         """Why this basis would give poor results for `kernel`, if it would."""
         return None
+
+    def over(self, points: Tensor, points_per_degree: tuple[int, ...]) -> Expansion:
+        """The expansion to compute with, given the points that were kept."""
+        return self
 
     @abstractmethod
     def owners(self) -> np.ndarray:

@@ -23,6 +23,12 @@ def add_command(commands: Any) -> ArgumentParser:
     add("--seed", type=arguments.seed, default=0, metavar="N")
     add("--data-dir", metavar="DIR", help="default: $TKERNEL_DATA, then your cache folder")
     add("--device", type=arguments.device, metavar="DEV", help="default: cuda if there is one")
+    add(
+        "--save",
+        type=arguments.output_file,
+        metavar="FILE",
+        help="save a model for pixels in [0, 1]",
+    )
     add("--plot", type=arguments.figure_file, metavar="FILE", help="draw the curve and the errors")
     return parser
 
@@ -59,6 +65,8 @@ def run(options: Namespace) -> dict[str, Any]:
             curve.append((seconds, test(model)[1]))
         start = recipes.clock(device)
     guesses, accuracy = test(model)
+    if options.save:
+        model.save(options.save)
     if options.plot:
         from .._plots import training_report
 

@@ -1,0 +1,208 @@
+"""One model over many processes (`shard`), or one copy in each (`gather_batch`)."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ._bases import Basis, Shard, resolve
+from ._guards import writing
+from ._inputs import as_tensor
+from ._model import TKernelSGD
+from ._peers import Peers
+
+__all__ = ["gather_batch", "shard"]
+
+T = TypeVar("T")
+_SUMMARY = 6  # the longest summary: a size and a sum for each of x, y and weight
+
+
+class _Spread(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, peers: "_Group") -> Tensor:
+        ctx.peers = peers
+        return x.view_as(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return ctx.peers.sum(gradient), None
+
+
+class _Join(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, partial: Tensor, peers: "_Group") -> Tensor:
+        return peers.sum(partial)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return gradient, None
+
+
+class _Group(Peers):
+    """The processes of a `torch.distributed` group."""
+
+    def __init__(self, group: Any, validate: bool = True) -> None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                "There is no process group. Start the program with torchrun and call "
+                "torch.distributed.init_process_group() first."
+            )
+        self.group, self.validate = group, validate
+        self.shard = Shard(dist.get_rank(group), dist.get_world_size(group))
+        if self.shard.rank < 0:
+            raise ValueError("This process is not in the group. Call this on its members only.")
+        self.device = torch.device("cpu" if "gloo" in dist.get_backend_config(group) else "cuda")
+
+    def __deepcopy__(self, memo: Any) -> "_Group":
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A sharded model cannot be pickled. Call save() or state_dict() on every rank."
+        )
+
+    def everyone(self, value: T) -> list[T]:
+        values: list[Any] = [None] * self.shard.world
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=self.group)
+        return total
+
+    def together(
+        self, prepare: Callable[[], T], summary: Callable[[T], list[float]] | None = None
+    ) -> T:
+        if not self.validate and self.device.type != "cpu":  # the host must not wait
+            return prepare()
+        fault, mine = None, [1.0]
+        try:
+            result = prepare()
+            mine = [0.0, *(summary(result) if summary else ())]
+        except Exception as error:
+            fault = error
+        table = torch.zeros(self.shard.world, 1 + _SUMMARY, dtype=torch.float64, device="cpu")
+        table[self.shard.rank, : len(mine)] = table.new_tensor(mine)
+        table = self.sum(table.to(self.device)).cpu()
+        if table[:, 0].any():
+            self._raise(fault)
+        sizes, sums = table[:, 1::2], table[:, 2::2]
+        if (sizes != sizes[0]).any() or not sums.allclose(sums[0], 1e-5, 1e-4, equal_nan=True):
+            raise ValueError(
+                "The ranks were given different batches or models, but a sharded model needs the "
+                "same on all. Drop the DistributedSampler, or join its parts with gather_batch()."
+            )
+        return result
+
+    def _raise(self, fault: Exception | None) -> NoReturn:
+        kind = next(
+            (k for k in (ValueError, TypeError, OSError) if isinstance(fault, k)), RuntimeError
+        )
+        reports = self.everyone(None if fault is None else (kind, str(fault)))
+        if fault is not None:
+            raise fault
+        rank, (kind, message) = next((r, report) for r, report in enumerate(reports) if report)
+        raise kind(f"On rank {rank}: {message}")
+
+    def from_first(self, value: T) -> T:
+        box = [value]
+        dist.broadcast_object_list(box, group=self.group, group_src=0)
+        return box[0]
+
+    def spread(self, x: Tensor) -> Tensor:
+        return _Spread.apply(x, self) if x.requires_grad else x
+
+    def join(self, partial: Tensor) -> Tensor:
+        return _Join.apply(partial, self) if partial.requires_grad else self.sum(partial)
+
+    def obstacle(self, basis: type[Basis]) -> str | None:
+        if basis.keeps_points:
+            return 'The kernel form cannot be sharded. Use basis="monomial" or "harmonic".'
+        return None
+
+    def whole(self, basis: Basis, mine: Tensor) -> Tensor:
+        owners = torch.from_numpy(basis.owners())
+        rows = torch.empty(len(owners), basis.outputs, dtype=mine.dtype, device="cpu")
+        for rank in range(self.shard.world):  # the device holds one foreign part at a time
+            theirs = owners == rank
+            part = (
+                mine
+                if rank == self.shard.rank
+                else mine.new_empty(int(theirs.sum()), basis.outputs)
+            )
+            part = part.to(self.device).contiguous()
+            if len(part):
+                dist.broadcast(part, group=self.group, group_src=rank)
+            rows[theirs] = part.cpu()
+        return rows
+
+    def part(self, basis: Basis, whole: Tensor) -> Tensor:
+        return whole[torch.from_numpy(basis.owners() == self.shard.rank).to(whole.device)]
+
+
+def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKernelSGD:
+    """Spread `model`'s coefficients over the ranks of `group`, in place, and return it.
+
+    From then on every rank must make the same calls with the same batches: `update`, `fit`,
+    `forward`, `state_dict` and `save` all communicate. A model too large for one device should
+    be built with `in_features=None`, which allocates nothing before the first batch.
+    """
+    if not isinstance(model, TKernelSGD):
+        raise TypeError(
+            f"shard takes a TKernelSGD, not a {type(model).__name__}. Pass that module."
+        )
+    peers = _Group(group, model._settings.validate)
+
+    def check() -> None:
+        if model._peers.shard.world > 1:
+            raise ValueError("The model is sharded already. Load its checkpoint into a new one.")
+        if model.basis != "auto" and (reason := peers.obstacle(resolve(model.basis, 2))):
+            raise ValueError(reason)
+
+    peers.together(check, lambda _: [model.samples_seen, model.degree, model.out_features])
+
+    def split() -> None:
+        state, model._peers = model._snapshot(), peers
+        model._restore(state, model.iterate)
+
+    if peers.shard.world > 1:
+        writing(model.iterate.device, split)
+    return model
+
+
+def gather_batch(*tensors: Tensor, group: "dist.ProcessGroup | None" = None) -> tuple[Tensor, ...]:
+    """Each of `tensors`, detached and joined over the ranks in rank order. Lengths may differ.
+
+    Under DistributedDataParallel, `head.update(*gather_batch(features, labels))` on every rank
+    makes all copies take the same steps. Without a process group it only detaches.
+    """
+
+    def read() -> list[Tensor]:
+        parts = [as_tensor(tensor, "Each argument").detach() for tensor in tensors]
+        if not parts or any(part.ndim == 0 or len(part) != len(parts[0]) for part in parts):
+            shapes = [tuple(part.shape) for part in parts]
+            raise ValueError(f"gather_batch got shapes {shapes}. Pass tensors of one length.")
+        return parts
+
+    if not (dist.is_available() and dist.is_initialized()):
+        return tuple(read())
+    peers = _Group(group)
+    parts = peers.together(read)
+    lengths, forms = zip(
+        *peers.everyone((len(parts[0]), [(tuple(p.shape[1:]), p.dtype) for p in parts])),
+        strict=True,
+    )
+    if any(form != forms[0] for form in forms):
+        raise ValueError(f"The ranks' rows differ: {forms}. Give them one shape and dtype.")
+
+    def join(part: Tensor) -> Tensor:
+        padded = part.new_zeros(max(*lengths, 1), *part.shape[1:], device=peers.device)
+        padded[: len(part)] = part
+        pieces = [torch.empty_like(padded) for _ in lengths]
+        dist.all_gather(pieces, padded, group)
+        return torch.cat([p[:n] for p, n in zip(pieces, lengths, strict=True)]).to(part.device)
+
+    return tuple(map(join, parts))
