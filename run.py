@@ -55,7 +55,7 @@ def main(arguments: list[str]) -> None:
         python("-m", "ruff", "check", ".", cwd=ROOT)
         python("-m", "ruff", "format", "--check", ".", cwd=ROOT)
         python("-m", "mypy", cwd=ROOT)
-        python("-m", "pytest", cwd=ROOT)
+        python("-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", cwd=ROOT)
 
 
 if __name__ == "__main__":

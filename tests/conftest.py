@@ -1,8 +1,14 @@
+import os
+
 import pytest
 import torch
 from helpers import DEVICES
 
-from tkernel_torch._bases import BASES
+from tkernel_torch._bases import BASES, monomial
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(params=DEVICES)
@@ -10,9 +16,13 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=list(BASES))
-def basis(request):
-    return request.param
+@pytest.fixture(params=[*BASES, "tiled"])
+def basis(request, monkeypatch):
+    """Each basis, and the monomials again in the tiled layout that larger models get."""
+    if request.param != "tiled":
+        return request.param
+    monkeypatch.setattr(monomial, "_DENSE_SIZE", 6)
+    return "monomial"
 
 
 @pytest.fixture(autouse=True)

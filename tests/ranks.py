@@ -34,7 +34,7 @@ def equals_one_process():
                 close(part.update(x[rows], y[rows]), whole.update(x[rows], y[rows]))
                 agree(part, whole, x[:20])
             held = torch.tensor(part._basis.size)
-            assert held < whole._basis.size
+            assert held <= whole._basis.size * (0.6 if d == 40 else 0.95)
             dist.all_reduce(held)
             assert held == whole._basis.size
             for model in (part, whole):

@@ -17,7 +17,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from tkernel_torch import TKernelSGD, maps
-from tkernel_torch._bases import BASES
+from tkernel_torch._bases import BASES, monomial
 
 X, Y = stream(400, 6, 2)
 
@@ -93,7 +93,9 @@ def test_resuming_in_a_new_process(tmp_path):
         agree(TKernelSGD.load(path), model, X, 1e-12)
 
 
-def test_monomials_are_saved_in_graded_order():
+@pytest.mark.parametrize("dense_size", [4, 256])
+def test_monomials_are_saved_in_graded_order(monkeypatch, dense_size):
+    monkeypatch.setattr(monomial, "_DENSE_SIZE", dense_size)
     x, y = stream(30, 3)
     model = exact(3, degree=2, basis="monomial")
     model.update(x, y)

@@ -33,8 +33,8 @@ def test_growth_and_prediction_stay_on_the_device_and_never_wait(basis, where, w
 
 def test_validation_waits_once_per_call(basis):
     with simulated_cuda() as meter:
-        model = TKernelSGD(784, 10, degree=1, basis=basis, input_map=Stereographic(), device="cuda")
-        x, y = batch(30_000, 784, "cuda")
+        model = TKernelSGD(20, 10, degree=1, basis=basis, input_map=Stereographic(), device="cuda")
+        x, y = batch(70_000, 20, "cuda")
         model.update(x, y, x[:, 0])
         assert meter.waits == 1
         model(x)

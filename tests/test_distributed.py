@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -13,7 +14,7 @@ from tkernel_torch.distributed import gather_batch, shard
 def test_gloo_ranks(world, tmp_path):
     command = [sys.executable, ROOT / "tests/ranks.py"]
     ranks = [
-        subprocess.Popen([*command, str(r), str(world), tmp_path], env=LOOPBACK)
+        subprocess.Popen([*command, str(r), str(world), tmp_path], env=os.environ | LOOPBACK)
         for r in range(world)
     ]
     try:

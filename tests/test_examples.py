@@ -1,16 +1,18 @@
 import gzip
+import os
 import re
 import subprocess
 import sys
 
+import pytest
 from helpers import LOOPBACK, ROOT, real_data
 
 
-def run(*arguments, cwd):
+def run(*arguments, cwd, **environment):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=LOOPBACK,
+        env=os.environ | LOOPBACK | environment,
         capture_output=True,
         text=True,
     )
@@ -35,3 +37,13 @@ def test_sharded(tmp_path):
     output = run(*torchrun, *meeting, ROOT / "examples/sharded.py", cwd=tmp_path)
     assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 85
     assert (tmp_path / "sharded.safetensors").exists()
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_geoid(tmp_path, real):
+    folder = real_data("egm96_15.gtx") if real else tmp_path
+    output = run(ROOT / "examples/geoid.py", cwd=tmp_path, TKERNEL_DATA=str(folder))
+    assert output.startswith("EGM96" if real else "generated field")
+    spread, error = map(float, re.findall(r"([\d.]+) m", output))
+    assert error < spread / 10
+    assert (tmp_path / "geoid.png").exists()

@@ -286,7 +286,7 @@ def test_compile_follows_learning_and_recompiles_only_for_growth(basis):
     for n in (7, 30, 11):
         close(compiled(X[:n].clone()), model(X[:n]), 1e-5)
         model.update(X[:n], Y[:n])
-    assert len(graphs) <= (2 if basis == "kernel" else 1)
+    assert len(graphs) == (3 if basis == "kernel" else 1)  # the kernel form grows at every step
     model.update(X, Y)
     close(compiled(X), model(X), 1e-5)
 

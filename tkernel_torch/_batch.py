@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from . import _checks as checks
+from ._guards import without_grad
 from ._inputs import as_targets, as_weights, move
 from ._iterates import Rows
+from ._math.losses import Loss
 
 _CHUNK_BYTES = 8 * 2**20
 # Mapped rows are kept from the checking pass up to this size, and mapped again beyond it.
@@ -39,7 +41,11 @@ class Batch:
         to_points: Callable[[Tensor], Tensor],
         like: Tensor,
     ) -> None:
-        self.x, self.outputs, self._to_points = x.detach(), outputs, to_points
+        self.x, self.outputs, self._to_points = (
+            x.detach(),
+            outputs,
+            lambda rows: without_grad(lambda: to_points(rows)),
+        )
         self.y, self.weight = as_targets(y, len(x), outputs), as_weights(weight, len(x))
         self._like = like.new_empty(0)
         self._points: Tensor | None = None
@@ -72,14 +78,13 @@ class Batch:
     def _move(self, tensor: Tensor) -> Tensor:
         return move(tensor, self._like.device, self._like.dtype)
 
-    def inspect(self, heavy: float) -> None:
+    def inspect(self, loss: Loss, heavy: float) -> None:
         """Check every value and learn the points' width. Call this through `checks.checked`."""
         step = chunk_rows(max(self.width, self.outputs), self._like)
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
             checks.from_row(first)
-            with torch.no_grad():
-                points = self._to_points(self.x[rows])
+            points = self._to_points(self.x[rows])
             self.d = points.shape[1]
             if len(self) <= step:
                 self._points = points
@@ -90,14 +95,24 @@ class Batch:
             elif not checks.enabled():
                 return
             if checks.enabled():
-                self._check_targets(self.y[rows])
+                self._check_targets(self.y[rows], loss)
         if checks.enabled() and self.weight is not None:
             checks.from_row(0)
             self._check_weights(self._move(self.weight), heavy)
 
-    def _check_targets(self, y: Tensor) -> None:
+    def _check_targets(self, y: Tensor, loss: Loss) -> None:
         if y.is_floating_point():
-            checks.require_finite(self._move(y), "y")
+            slack, y = max(1e-3, 2 * torch.finfo(y.dtype).eps), self._move(y)
+            checks.require_finite(y, "y")
+            if loss.probabilities:
+                good = ((y >= 0) & (y <= 1)).all(1)
+                checks.require(
+                    good & ((y.sum(1) - 1).abs() <= slack) if loss.joint else good,
+                    lambda row, _: ValueError(
+                        f"Row {row} of y must hold probabilities for this loss: from 0 to 1"
+                        f"{', with sum 1' * loss.joint}. Pass labels, or recode -1/+1 as 0/1."
+                    ),
+                )
             return
         labels = move(y, self._like.device, torch.int64)
         checks.require(
@@ -137,8 +152,7 @@ class Batch:
         if self._points is not None:
             x = pick(self._points)
         else:
-            with torch.no_grad():
-                x = checks.checked(lambda: self._to_points(pick(self.x)), False)
+            x = checks.checked(lambda: self._to_points(pick(self.x)), False)
         if self.y.is_floating_point():
             y = self._move(pick(self.y))
         else:

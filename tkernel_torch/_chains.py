@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from . import _checks as checks
 from ._files import CheckpointError
-from ._guards import no_autocast
+from ._guards import no_autocast, without_grad
 from ._inputs import move, on_sphere
 from .maps import Normalize, Stereographic, Whiten
 
@@ -102,8 +102,7 @@ def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
 
     hooks = [link.register_forward_pre_hook(fit_link) for link in unfitted(chain)]
     try:
-        with torch.no_grad():
-            checks.checked(lambda: chain(sample), False)
+        without_grad(lambda: checks.checked(lambda: chain(sample), False))
     finally:
         for hook in hooks:
             hook.remove()

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ._guards import restoring
+
 T = TypeVar("T")
 _LIBRARIES = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
 
@@ -71,8 +73,8 @@ def format_bytes(count: int) -> str:
 
 
 class _Scope(threading.local):
-    enabled = True
-    first_row = 0  # of the chunk being checked, within the caller's batch
+    enabled: bool = True
+    first_row: int = 0  # of the chunk being checked, within the caller's batch
     faults: list[Tensor] | None = None  # a list while verdicts are put off
     notices: list[tuple[Tensor, Callable[[], None]]] | None = None
 
@@ -106,13 +108,14 @@ def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
 
 
 def require_finite(rows: Tensor, name: str) -> None:
-    require(
-        rows.flatten(1).sum(1).isfinite(),
-        lambda row, _: ValueError(
-            f"Row {row} of {name} holds NaN or infinity (or overflows {rows.dtype}). "
-            "Drop the row or fill in its values."
-        ),
-    )
+    def error(first: int, _: int) -> Exception:
+        sizes = rows.detach().flatten(1).abs().nan_to_num(math.inf, math.inf).amax(1)
+        return ValueError(
+            f"Row {first + int(sizes.argmax())} of {name} holds NaN or infinity (or overflows "
+            f"{rows.dtype}). Drop the row or fill in its values."
+        )
+
+    require(rows.detach().sum().isfinite(), error)
 
 
 def notice(unusual: Tensor, act: Callable[[], None]) -> None:
@@ -126,13 +129,13 @@ def notice(unusual: Tensor, act: Callable[[], None]) -> None:
 
 
 def _run(compute: Callable[[], T], enabled: bool, faults: Any, notices: Any) -> T:
-    outer = dict(vars(_scope))
-    try:
+    outer = {name: getattr(_scope, name) for name in _Scope.__annotations__}
+
+    def run() -> T:
         vars(_scope).update(enabled=enabled, first_row=0, faults=faults, notices=notices)
         return compute()
-    finally:
-        vars(_scope).clear()
-        vars(_scope).update(outer)
+
+    return restoring(run, lambda: vars(_scope).update(outer))
 
 
 def checked(compute: Callable[[], T], validate: bool) -> T:

@@ -5,11 +5,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from types import FrameType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+T = TypeVar("T")
 PRECISE = (torch.float32, torch.float64)
 
 
@@ -70,6 +71,28 @@ def uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, earlier)
         if caught:
             earlier(signal.SIGINT, caught.pop())
+
+
+def restoring(compute: Callable[[], T], restore: Callable[[], object]) -> T:
+    """Run `compute`, which may be long, then `restore`; twice, in case Ctrl-C lands in it."""
+    try:
+        try:
+            return compute()
+        finally:
+            restore()
+    finally:
+        restore()
+
+
+def without_grad(compute: Callable[[], T]) -> T:
+    """Like `torch.no_grad()`, which an ill-timed Ctrl-C leaves switched on for good."""
+    before = torch.is_grad_enabled()
+
+    def run() -> T:
+        torch.set_grad_enabled(False)
+        return compute()
+
+    return restoring(run, lambda: torch.set_grad_enabled(before))
 
 
 def exactly(device: torch.device, compute: Callable[[], Tensor]) -> Tensor:

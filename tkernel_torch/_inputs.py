@@ -14,6 +14,8 @@ from . import _checks as checks
 def as_tensor(value: Any, name: str) -> Tensor:
     """A tensor on `value`'s own memory where that is possible."""
     if not isinstance(value, Tensor):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Drop those rows, or fill them in.")
         try:
             array = np.asarray(value)
         except ValueError as error:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import _checks as checks
-from ._bases.base import Expansion
+from ._bases import Basis
 from ._guards import PRECISE, GuardedModule, lasting, writing
 from ._math.losses import Loss
 from ._math.recursion import take_steps
@@ -86,7 +86,7 @@ class Iterates(GuardedModule):
             return torch.addcmul(self.recent, self.settled, self.settled_share)
         return self.iterate.clone() if keep else self.iterate
 
-    def _require_finite(self, basis: Expansion) -> None:
+    def _require_finite(self, basis: Basis) -> None:
         checks.require(basis.probe(self.iterate).isfinite().all(), checks.diverged)
 
     def _take_steps(

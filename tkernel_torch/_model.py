@@ -36,9 +36,11 @@ class TKernelSGD(PersistentModel):
         degree: A fixed degree, or a non-decreasing function of n = 1, 2, ..., in place of `theta`.
         max_degree: Where a growing degree stops.
         component_weights: A function k -> a_k > 0, in place of the weights that `s` gives.
-        loss: "squared".
+        loss: "squared", "huber", or on logits "logistic" or "cross_entropy".
+        huber_delta: The error, in y's units, beyond which the Huber loss is linear. None means 1.
         input_map: A module that ends on the sphere; see `maps`. None: x must be unit vectors.
-        basis: "monomial" or "auto".
+        basis: "monomial", "harmonic", "kernel" (which keeps the samples), or "auto": harmonic
+            for d <= 4, else monomial.
         max_bytes: A bound on 8 C times the number of basis functions. Growth stops there.
         validate: If False, only shapes are checked, and the host never waits for the device.
 
@@ -61,6 +63,7 @@ class TKernelSGD(PersistentModel):
         max_degree: int | None = None,
         component_weights: Callable[[int], float] | None = None,
         loss: str = "squared",
+        huber_delta: float | None = None,
         input_map: nn.Module | None = None,
         basis: str = "auto",
         max_bytes: int = 2**31,
@@ -80,6 +83,7 @@ class TKernelSGD(PersistentModel):
             basis,
             max_bytes,
             validate,
+            huber_delta,
         )
         super().__init__(in_features, out_features, settings, input_map, device, dtype)
 
@@ -131,8 +135,7 @@ class TKernelSGD(PersistentModel):
             prepare, lambda p: summarise(p[0].x, p[0].y, p[0].weight)
         )
         if plan is None:
-            with torch.no_grad():
-                return self._forward(batch.x, average=False).reshape(len(batch), self._outputs)
+            return self._forward(batch.x, average=False).detach().reshape(len(batch), self._outputs)
         predictions, first = self.iterate.new_empty(len(batch), self._outputs), 0
         for span in self._learn(batch, plan):
             predictions[first : first + len(span)] = span

@@ -50,11 +50,17 @@ class OnlineModel(GrowingIterates):
             checks.whole_number("out_features", out_features, 1),
         )
         self._settings, self._loss = settings, settings.make_loss()
+        if self._loss.joint and self._outputs == 1:
+            raise ValueError(
+                "cross_entropy needs out_features of at least 2. Set it to the number of classes, "
+                'or use loss="logistic".'
+            )
         self._warned: set[str] = set()
         self._unstable_steps = 0
         d = None if in_features is None else chains.output_width(input_map, in_features)
         if d is not None:
             kind, kernel = self._space(d)
+            self._warn_once("basis", kind.concern(kernel, self.iterate.dtype))
             writing(self.iterate.device, lambda: self._start(kind.name, kernel, self._outputs))
         if input_map is not None:
             input_map = input_map.to(self.iterate.device, self.iterate.dtype)
@@ -99,7 +105,9 @@ class OnlineModel(GrowingIterates):
             if basis is not None and checks.enabled():
                 self._require_finite(basis)
             # Weights above 1 are harmless up to 2 with the default step, and suspect otherwise.
-            batch.inspect(heavy=2.0 if settings.gamma0 is None else self._heavy_weight())
+            batch.inspect(
+                self._loss, heavy=2.0 if settings.gamma0 is None else self._heavy_weight()
+            )
 
         checks.checked(inspect, settings.validate)
         kind, kernel = self._space(batch.d)
@@ -107,6 +115,10 @@ class OnlineModel(GrowingIterates):
             return None
         plan = settings.plan(kind, kernel, self._outputs, self._steps, batch.steps * epochs)
         self._warn_once("held", plan.held)
+        if (basis is None or plan.runs[-1][0] > kernel.degree) and "basis" not in self._warned:
+            self._warn_once(
+                "basis", kind.concern(Kernel.of(kernel.d, plan.weights), self.iterate.dtype)
+            )
         return plan
 
     def _heavy_weight(self) -> float:

@@ -11,7 +11,12 @@ from ._checks import format_bytes, real_number, whole_number
 from ._math import losses, schedules
 from ._math.kernel import Kernel, space_dimension
 
-LOSSES: dict[str, type[losses.Loss]] = {"squared": losses.Squared}
+LOSSES: dict[str, type[losses.Loss]] = {
+    "squared": losses.Squared,
+    "logistic": losses.Logistic,
+    "cross_entropy": losses.CrossEntropy,
+    "huber": losses.Huber,
+}
 
 
 class NotSaved:
@@ -55,6 +60,7 @@ class Settings:
     basis: str
     max_bytes: int
     validate: bool
+    huber_delta: float | None
 
     def __post_init__(self) -> None:
         self.s = real_number("s", self.s, 0.5)
@@ -74,6 +80,12 @@ class Settings:
         if self.component_weights is not None and not callable(self.component_weights):
             raise TypeError("component_weights must be a function k -> a_k, like lambda k: 1.0.")
         _choice("loss", self.loss, LOSSES)
+        if self.huber_delta is not None:
+            self.huber_delta = real_number("huber_delta", self.huber_delta, 0)
+            if self.loss != "huber":
+                raise ValueError(
+                    f'huber_delta has no use with loss={self.loss!r}. Pass loss="huber".'
+                )
         _choice("basis", self.basis, ("auto", *BASES))
         self.max_bytes = int(real_number("max_bytes", self.max_bytes, 0))
         if not isinstance(self.validate, bool):
@@ -88,7 +100,9 @@ class Settings:
         return {k: "function" if callable(v) else v for k, v in vars(self).items()}
 
     def make_loss(self) -> losses.Loss:
-        return LOSSES[self.loss]()
+        return (
+            losses.Huber(self.huber_delta or 1.0) if self.loss == "huber" else LOSSES[self.loss]()
+        )
 
     def step_size(self, kernel: Kernel) -> float:
         """gamma0 at `kernel`'s degree."""

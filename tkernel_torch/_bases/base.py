@@ -11,10 +11,12 @@ from torch import Tensor
 
 from .._guards import lasting
 from .._math.kernel import Kernel
-from .._math.products import product
 
 # The most that one temporary may take. A block has only a few alive at a time.
-SCRATCH_BYTES = 48 * 2**20
+SCRATCH_BYTES = 30 * 2**20
+# glibc returns freed memory to the system, to be faulted in again page by page for the next
+# block, until it has once seen a larger allocation freed. Show it one; no page is touched.
+np.empty(SCRATCH_BYTES + 2**20, np.uint8)
 
 
 class Shard(NamedTuple):
@@ -32,11 +34,7 @@ def rows_within(numbers_per_row: int, like: Tensor, on_cpu: int, on_accelerator:
 
 
 class Expansion(ABC):
-    """Functions as coefficients of `size` features, with `outputs` columns.
-
-    Coefficients are held by the caller, in a layout that the expansion chooses. `unpack` turns
-    them into the canonical (size, outputs) matrix, whose rows keep their places as it grows.
-    """
+    """How to compute with `outputs` functions, given their coefficients of `size` features."""
 
     size: int
     outputs: int
@@ -61,23 +59,16 @@ class Expansion(ABC):
     def block_rows(self, like: Tensor) -> int:
         """How many rows to hand to `features` at a time."""
 
-    def zeros(self, like: Tensor) -> Tensor:
-        return like.new_zeros(self.size, self.outputs)
 
-    def pack(self, canonical: Tensor) -> Tensor:
-        return canonical
+class Basis(ABC):
+    """How functions in the truncated kernel's space are stored, at one degree.
 
-    def unpack(self, coefficients: Tensor) -> Tensor:
-        return coefficients
+    Coefficients are held by the caller, in a layout that the basis chooses. `unpack` turns them
+    into the canonical (size, outputs) matrix, whose rows keep their places as the degree grows.
+    Most bases are their own `Expansion`.
+    """
 
-    def probe(self, coefficients: Tensor) -> Tensor:
-        """A few coefficients that cannot stay finite once a step was not."""
-        return coefficients[:1]
-
-
-class Basis(Expansion):
-    """An expansion for the truncated kernel on the sphere, at one degree."""
-
+    size: int  # on this shard
     name: ClassVar[str]
     keeps_points: ClassVar[bool] = False  # whether each step adds its own basis function
 
@@ -106,15 +97,16 @@ class Basis(Expansion):
 
     def over(self, points: Tensor, points_per_degree: tuple[int, ...]) -> Expansion:
         """The expansion to compute with, given the points that were kept."""
+        assert isinstance(self, Expansion)
         return self
 
-    @abstractmethod
     def owners(self) -> np.ndarray:
         """The rank that holds each canonical row. It must not change as the degree grows."""
+        return np.arange(self.count(self.kernel.d, self.kernel.degree)) % self.shard.world
 
-    @abstractmethod
     def _make_tables(self, like: Tensor) -> Any:
         """Index and weight tensors on `like`'s device, from tables built in NumPy."""
+        return None
 
     def tables(self, like: Tensor) -> Any:
         key = (like.device, like.dtype)
@@ -127,18 +119,26 @@ class Basis(Expansion):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_tables": (None, None)}
 
-    def gram(self, x: Tensor) -> Tensor:
-        return self.kernel(product(x, x.T))
+    def zeros(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.size, self.outputs)
 
-    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:
-        step = self.block_rows(x)
-        for first in range(0, len(x), step):
-            rows = slice(first, first + step)
-            block = x[rows]
-            yield rows, self.features(block), self.gram(block) if len(block) > 1 else None
+    def pack(self, canonical: Tensor) -> Tensor:
+        return canonical
+
+    def unpack(self, coefficients: Tensor) -> Tensor:
+        return coefficients
+
+    def probe(self, coefficients: Tensor) -> Tensor:
+        """A few coefficients that cannot stay finite once a step was not."""
+        return coefficients[:1]
 
 
 def table(array: np.ndarray, like: Tensor) -> Tensor:
     """`array` on `like`'s device, and in its dtype unless it holds indices."""
     dtype = like.dtype if array.dtype.kind == "f" else torch.int64
     return torch.from_numpy(np.ascontiguousarray(array)).to(dtype).to(like.device)
+
+
+def in_double(x: Tensor) -> Tensor:
+    """`x` in float64, on the CPU if its device has no such type."""
+    return (x.cpu() if x.device.type == "mps" else x).double()

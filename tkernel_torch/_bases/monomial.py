@@ -7,9 +7,9 @@ It is covered by a few rectangular tiles, and each meets the lower monomials in 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,12 +18,14 @@ from torch import Tensor
 from .._math.kernel import Kernel
 from .._math.products import product
 from . import monomial_tables as mt
-from .base import Basis, Shard, rows_within, table
+from .base import Basis, Expansion, Shard, rows_within, table
+from .dense import DenseBasis
 
 # The tile planner's costs per row of lower monomials and per tile, in coefficients' worth of
 # arithmetic, and its largest tile. An accelerator pays for launches rather than for waste.
 _CPU_TILES = (16.0, 4e3, 2**22)
 _ACCELERATOR_TILES = (64.0, 4e5, 2**22)
+_DENSE_SIZE = 256
 
 
 class _Tile(NamedTuple):
@@ -39,22 +41,39 @@ class _Tables(NamedTuple):
     weights: list[Tensor]  # (J, 1, P) for each tile
 
 
+def _with_constant(x: Tensor) -> Tensor:
+    """The (d + 1, B) coordinates, after x_0 = 1."""
+    return torch.nn.functional.pad(x.T, (0, 0, 1, 0), value=1.0).contiguous()
+
+
+def _gathers(levels: list[mt.Level], like: Tensor) -> list[tuple[Tensor, Tensor]]:
+    return [(table(level.parent, like), table(level.last, like)) for level in levels[2:]]
+
+
+def _multiply_out(coordinates: Tensor, gathers: list[tuple[Tensor, Tensor]]) -> Tensor:
+    values = coordinates
+    for parent, last in gathers:
+        values = values.index_select(0, parent).mul_(coordinates.index_select(0, last))
+    return values
+
+
 class Monomials(Basis):
     name = "monomial"
 
-    def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
-        super().__init__(kernel, outputs, shard, on_cpu)
-        self._level = max(kernel.degree - 1, 0)
-        candidates = np.arange(kernel.d + 1 if kernel.degree else 1)
-        self._coordinates = candidates[self._owner(candidates) == shard.rank].tolist()
-        widths = [mt.prefix(self._level, j) for j in self._coordinates]
-        self.size = sum(widths)
-        costs = _CPU_TILES if on_cpu else _ACCELERATOR_TILES
-        self._tiles, self._numbers = [], 0
-        for first, end in pairwise(mt.tile_edges(np.array(widths), outputs, *costs)):
-            self._tiles.append(_Tile(first, end - first, widths[end - 1], self._numbers))
-            self._numbers += (end - first) * outputs * widths[end - 1]
-        self._most_columns = max((tile.columns for tile in self._tiles), default=0)
+    @classmethod
+    def build(cls, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> Basis:
+        small = cls.count(kernel.d, kernel.degree) <= _DENSE_SIZE
+        return (DenseMonomials if small else TiledMonomials)(kernel, outputs, shard, on_cpu)
+
+    @classmethod
+    def concern(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
+        error = torch.finfo(dtype).eps * sum(map(abs, kernel.power_series())) / kernel.peak
+        if error < 1e-3:
+            return None
+        return (
+            f"Monomials of degree {kernel.degree} at d={kernel.d} cancel: in {dtype}, rounding "
+            f'errors may reach {error:.1g} times the kernel. Use basis="harmonic", which does not.'
+        )
 
     @staticmethod
     def count(d: int, degree: int) -> int:
@@ -74,6 +93,41 @@ class Monomials(Basis):
         last, runs = mt.last_coordinates(self.kernel.d, self.kernel.degree)
         return np.repeat(self._owner(last), runs)
 
+
+class DenseMonomials(Monomials, DenseBasis):
+    """So few that they are all built, and stored in canonical order."""
+
+    def _levels(self) -> list[mt.Level]:
+        *lower, top = mt.levels(self.kernel.d, self.kernel.degree)
+        order = np.argsort(top.degree, kind="stable")
+        return [*lower, mt.Level(*(column[order] for column in top))]
+
+    def _weights(self) -> np.ndarray:
+        top = self._levels()[-1]
+        return np.array(self.kernel.power_series())[top.degree] * top.multinomial
+
+    def _feature_tables(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return _gathers(self._levels(), like)
+
+    def all_features(self, x: Tensor) -> Tensor:
+        return _multiply_out(_with_constant(x), self.tables(x)[2])[: self.full_size]
+
+
+class TiledMonomials(Monomials, Expansion):
+    def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
+        super().__init__(kernel, outputs, shard, on_cpu)
+        self._level = kernel.degree - 1
+        candidates = np.arange(kernel.d + 1)
+        self._coordinates = candidates[self._owner(candidates) == shard.rank].tolist()
+        widths = [mt.prefix(self._level, j) for j in self._coordinates]
+        self.size = sum(widths)
+        costs = _CPU_TILES if on_cpu else _ACCELERATOR_TILES
+        self._tiles, self._numbers = [], 0
+        for first, end in pairwise(mt.tile_edges(np.array(widths), outputs, *costs)):
+            self._tiles.append(_Tile(first, end - first, widths[end - 1], self._numbers))
+            self._numbers += (end - first) * outputs * widths[end - 1]
+        self._most_columns = max((tile.columns for tile in self._tiles), default=0)
+
     def _grids(self) -> list[tuple[np.ndarray, int]]:
         mine = np.array(self._coordinates)
         return [(mine[t.first : t.first + t.columns], t.width) for t in self._tiles]
@@ -82,7 +136,7 @@ class Monomials(Basis):
         levels = mt.levels(self.kernel.d, self._level)
         b = np.array(self.kernel.power_series())
         return _Tables(
-            [(table(level.parent, like), table(level.last, like)) for level in levels[2:]],
+            _gathers(levels, like),
             table(np.array(self._coordinates, np.int64), like),
             [table(mt.tile_weights(levels[-1], *grid, b)[:, None], like) for grid in self._grids()],
         )
@@ -99,13 +153,18 @@ class Monomials(Basis):
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The (P, B) monomials of degree below L, and this shard's (J, 1, B) last coordinates."""
         tables: _Tables = self.tables(x)
-        coordinates = torch.nn.functional.pad(x.T, (0, 0, 1, 0), value=1.0).contiguous()
-        lower = coordinates if self._level else coordinates[:1]
-        for parent, last in tables.gathers:
-            lower = lower.index_select(0, parent).mul_(coordinates.index_select(0, last))
+        coordinates = _with_constant(x)
+        lower = _multiply_out(coordinates, tables.gathers) if self._level else coordinates[:1]
         if self.shard.world > 1:
             coordinates = coordinates.index_select(0, tables.coordinates)
         return lower, coordinates[:, None]
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:
+        step = self.block_rows(x)
+        for first in range(0, len(x), step):
+            block = x[first : first + step]
+            gram = self.kernel(product(block, block.T)) if len(block) > 1 else None
+            yield slice(first, first + step), self.features(block), gram
 
     def _view(self, coefficients: Tensor, tile: _Tile) -> Tensor:
         numbers = tile.columns * self.outputs * tile.width

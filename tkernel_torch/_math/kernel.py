@@ -59,7 +59,9 @@ class Kernel:
         return sum(self.masses)
 
     def truncated(self, degree: int) -> "Kernel":
-        return Kernel.of(self.d, self.weights[: degree + 1])
+        if degree <= _HORNER_DEGREE:
+            return Kernel.of(self.d, self.weights[: degree + 1])
+        return Kernel(self.d, self.weights[: degree + 1], self.masses[: degree + 1], ())
 
     def power_series(self) -> tuple[float, ...]:
         """The b_m of K_L(u) = sum of b_m u^m, summed in exact arithmetic and rounded once."""

@@ -13,6 +13,8 @@ class Loss(ABC):
     """A convex loss of the prediction p and the target y."""
 
     curvature = 1.0  # the largest second derivative in p, which sets the stable step
+    probabilities = False  # whether targets must lie between 0 and 1
+    joint = False  # whether the outputs compete, so that each target row must sum to 1
 
     @abstractmethod
     def residual(self, p: Tensor, y: Tensor) -> Tensor:
@@ -50,6 +52,37 @@ class Squared(Loss):
     def solve(self, gram: Tensor, start: Tensor, y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         residuals = solve_unit_lower(gram.mul_(gamma.T), y - start)
         return gamma * residuals, y - residuals
+
+
+class Huber(Loss):
+    """Squared within `delta` of the target and linear beyond, so that outliers pull no harder."""
+
+    def __init__(self, delta: float) -> None:
+        self.delta = delta
+
+    def residual(self, p: Tensor, y: Tensor) -> Tensor:
+        return (y - p).clamp_(-self.delta, self.delta)
+
+
+class Logistic(Loss):
+    """Binary cross-entropy on each logit, for targets from 0 to 1."""
+
+    curvature = 0.25
+    probabilities = True
+
+    def residual(self, p: Tensor, y: Tensor) -> Tensor:
+        return y - p.sigmoid()
+
+
+class CrossEntropy(Loss):
+    """Softmax cross-entropy over the outputs, for targets that sum to 1."""
+
+    curvature = 0.5
+    probabilities = True
+    joint = True
+
+    def residual(self, p: Tensor, y: Tensor) -> Tensor:
+        return y - p.softmax(1)
 
 
 def solve_unit_lower(matrix: Tensor, right: Tensor) -> Tensor:

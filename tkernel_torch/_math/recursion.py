@@ -11,7 +11,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .losses import Loss
+from .losses import Loss, Squared
+from .small import Explicit, take_batched_steps
 
 
 class Representation(Protocol):
@@ -40,6 +41,8 @@ def take_steps(
     mean: coefficients that receive each step too, and the (n, 1) share of it that they get.
     join: sums partial evaluations when `iterate` holds only some of the coefficients.
     """
+    if isinstance(basis, Explicit) and isinstance(loss, Squared) and join is None and len(x) > 256:
+        return take_batched_steps(basis, x, y, gamma, iterate, mean)
     predictions = []
     for rows, features, gram in basis.blocks(x):
         p = basis.evaluate(features, iterate)

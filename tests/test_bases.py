@@ -1,0 +1,95 @@
+"""What is particular to one basis. All of them are also held to the oracle in test_exact.py."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import close, exact, fingerprint, stream
+from oracle import Oracle, dimension, zonal
+from scipy.special import sph_harm_y
+
+from tkernel_torch import TKernelSGD
+
+
+def harmonics(x, degree, dtype=torch.float64):
+    model = TKernelSGD(x.shape[1], degree=degree, basis="harmonic", dtype=dtype)
+    return model._basis.all_features(torch.tensor(x, dtype=dtype)).double().numpy()
+
+
+def with_poles(n, d, seed=0):
+    """Random points, every pole, and points at a range of small angles from them."""
+    x, poles = stream(n, d, seed=seed)[0], np.r_[np.eye(d), -np.eye(d)]
+    near = [poles + size * x[: 2 * d] for size in (0, 1e-4, 1e-2)]
+    x = np.concatenate([x[: n // 2], *near, x[n // 2 :]])
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("name", ["harmonic", "kernel"])
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize(("d", "degree"), [(2, 200), (3, 48), (3, 90), (4, 25)])
+def test_float32_at_high_degree(device, name, flat, d, degree):
+    x = with_poles(40, d)
+    y = stream(len(x), d)[1]
+    settings = {"degree": degree, "s": 0.6, "component_weights": (lambda k: 1.0) if flat else None}
+    oracle, model = Oracle(d, **settings), TKernelSGD(d, basis=name, device=device, **settings)
+    close(model.update(x, y), oracle.update(x, y), 3e-4)
+    close(model(x), oracle.mean(x), 3e-4)
+    close(model(x, average=False), oracle.last(x), 3e-4)
+
+
+@pytest.mark.parametrize(
+    ("d", "degree", "dtype", "tolerance"),
+    [
+        (3, 360, torch.float32, 1e-4),
+        (3, 360, torch.float64, 1e-9),
+        (2, 50, torch.float64, 1e-11),
+        (6, 7, torch.float64, 1e-12),
+    ],
+)
+def test_the_addition_theorem(d, degree, dtype, tolerance):
+    x = with_poles(12, d)
+    values = harmonics(x, degree, dtype)
+    assert len(values) == dimension(d, degree)
+    assert np.isfinite(values).all()
+    for k in range(1, degree + 1):
+        part = values[dimension(d, k - 1) : dimension(d, k)]
+        close(part.T @ part / len(part), zonal(d, k, (x @ x.T).clip(-1, 1)) / len(part), tolerance)
+
+
+def test_signs_and_normalisation_match_scipy():
+    x = with_poles(12, 3)
+    colatitude, longitude = np.arctan2(np.hypot(*x.T[:2]), x[:, 2]), np.arctan2(x[:, 1], x[:, 0])
+    values = harmonics(x, 60)
+    for k in (0, 1, 2, 7, 60):
+        for m in range(k + 1):
+            y = (
+                (-1) ** m
+                * np.sqrt(4 * np.pi * (2 if m else 1))
+                * sph_harm_y(k, m, colatitude, longitude)
+            )
+            close(values[k * k + max(2 * m - 1, 0)], y.real)
+            if m:
+                close(values[k * k + 2 * m], y.imag)
+
+
+def test_auto_picks_harmonics_up_to_four_dimensions():
+    assert [TKernelSGD(d).basis for d in (2, 4, 5)] == ["harmonic", "harmonic", "monomial"]
+
+
+def test_monomials_warn_when_they_cancel():
+    x, y = stream(300, 2)
+    TKernelSGD(2, degree=10, basis="monomial").update(x, y)
+    exact(2, degree=25, basis="monomial").update(x, y)
+    for settings in ({"degree": 20}, {"theta": 0.65}):
+        with pytest.warns(UserWarning, match='cancel.*basis="harmonic"'):
+            TKernelSGD(2, s=0.6, basis="monomial", **settings).update(x, y)
+
+
+def test_the_kernel_form_takes_any_width_and_counts_its_samples_against_max_bytes():
+    x, y = stream(60, 785, 10)
+    model = exact(785, 10, degree=5, basis="kernel", max_bytes=4 * 50 * (785 + 20))
+    close(model.update(x[:45], y[:45]), Oracle(785, degree=5).update(x[:45], y[:45]))
+    before = fingerprint(model)
+    with pytest.raises(ValueError, match=r"51 samples.*164 kB.*max_bytes"):
+        model.update(x[45:51], y[45:51])
+    assert fingerprint(model) == before
+    model.update(x[45:50], y[45:50])

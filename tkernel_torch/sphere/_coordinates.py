@@ -1,0 +1,81 @@
+"""Latitudes, longitudes and values as callers have them, as float64 rows on the CPU."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks as checks
+from .._inputs import as_tensor
+
+
+class Observations(NamedTuple):
+    points: Tensor  # (n, 3)
+    values: Tensor  # (n,)
+    weight: Tensor | None
+
+    def pick(self, index: Tensor) -> "Observations":
+        weight = None if self.weight is None else self.weight[index]
+        return Observations(self.points[index], self.values[index], weight)
+
+
+def _read(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name).detach().cpu().double()
+    checks.checked(lambda: checks.require_finite(tensor.reshape(-1, 1), name), True)
+    return tensor
+
+
+def _points(lat: Tensor, lon: Tensor) -> Tensor:
+    if lat.numel() and (worst := lat.abs().max().item()) > 90:
+        raise ValueError(
+            f"lat reaches {worst:g} degrees, beyond 90. Are lat and lon swapped? "
+            "For colatitudes, pass 90 - colatitude."
+        )
+    try:
+        lat, lon = torch.broadcast_tensors(lat.deg2rad(), lon.deg2rad())
+    except RuntimeError as error:
+        raise ValueError(
+            f"lat has shape {tuple(lat.shape)} and lon {tuple(lon.shape)}. Pass one of each per "
+            "point, or lat[:, None] and lon for a grid."
+        ) from error
+    return torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], dim=-1)
+
+
+def unit_vectors(lat: Any, lon: Any) -> Tensor:
+    """(..., 3) points, with z to the north pole and x to longitude 0."""
+    return _points(_read(lat, "lat"), _read(lon, "lon"))
+
+
+def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Observations:
+    """The rows of positive weight. `lat` and `lon` may be the axes of a grid of `values`."""
+    lat, lon, values = _read(lat, "lat"), _read(lon, "lon"), _read(values, "values")
+    if lat.ndim == lon.ndim == 1 and values.shape == (len(lat), len(lon)):
+        lat = lat[:, None]
+    points = _points(lat, lon)
+    if values.shape != points.shape[:-1]:
+        raise ValueError(
+            f"values has shape {tuple(values.shape)}, but lat and lon give "
+            f"{tuple(points.shape[:-1])}. Pass one value per point; a grid is (lat, lon)."
+        )
+    if (
+        values.numel() > 100
+        and -math.pi / 2 <= lat.min() < -1.3 < 1.3 < lat.max() <= math.pi / 2
+        and 5.5 < lon.max() - lon.min() <= 2 * math.pi
+    ):
+        checks.warn("lat and lon look like radians, but are read as degrees. Use np.degrees().")
+    rows = Observations(points.reshape(-1, 3), values.reshape(-1), None)
+    if weight is None:
+        return rows
+    weight = _read(weight, "weight")
+    if weight.ndim != values.ndim or any(
+        w not in (1, v) for w, v in zip(weight.shape, values.shape, strict=True)
+    ):
+        raise ValueError(
+            f"weight has shape {tuple(weight.shape)}, but values has {tuple(values.shape)}. "
+            "Pass one weight per value."
+        )
+    weight = weight.expand_as(values).reshape(-1)
+    if (weight < 0).any():
+        raise ValueError("weight has negative entries. Use 0 to pass over a point.")
+    return rows._replace(weight=weight).pick(weight > 0)

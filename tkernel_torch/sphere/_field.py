@@ -1,0 +1,227 @@
+"""`SphereField`."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks as checks
+from .._files import CheckpointError
+from .._front_end import FrontEnd
+from .._guards import lasting
+from .._model import TKernelSGD
+from .._progress import progress_bar
+from .._restorable import damaged, read_count, scalar, tried
+from ._choice import choose, new_model, train
+from ._coordinates import Observations, observations, unit_vectors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STREAM_DECAY = 1.0
+_FLOATS = ("decay", "offset", "scale", "weight_scale")
+
+
+class SphereField(FrontEnd):
+    """A scalar field on the globe, as spherical harmonics fitted by T-kernel SGD.
+
+    Latitudes and longitudes are in degrees, the latter from -180 to 180 or from 0 to 360. They
+    and the values may be numbers, arrays, tensors or pandas columns.
+
+    Args:
+        lmax: The highest degree, inclusive. None: `fit` chooses it, and `update` lets it grow.
+
+    >>> lat, lon = np.meshgrid(np.linspace(-90, 90, 37), np.arange(0, 360, 5))
+    >>> kelvin = 270 + 30 * np.sin(np.radians(lat))
+    >>> field = SphereField().fit(lat=lat, lon=lon, values=kelvin, progress=False)
+    >>> round(float(field.predict(lat=30, lon=-75)), 2)
+    285.0
+    """
+
+    _ENTRIES: ClassVar[list[str]] = ["format_version", "fixed_degree", "epochs", *_FLOATS]
+
+    def __init__(
+        self,
+        lmax: int | None = None,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self._asked = None if lmax is None else checks.whole_number("lmax", lmax, 0)
+        like = TKernelSGD(device=device, dtype=dtype).iterate
+        self.model = new_model(self._asked, _STREAM_DECAY, like)
+        self._fixed, self._epochs = lmax is not None, 0
+        self._decay, self._offset, self._scale, self._weight_scale = _STREAM_DECAY, 0.0, 1.0, 1.0
+
+    @property
+    def lmax(self) -> int:
+        """The current degree."""
+        return self.model.degree
+
+    def fit(
+        self, *, lat: Any, lon: Any, values: Any, weight: Any = None, progress: bool = True
+    ) -> Self:
+        """Fit afresh, choosing the degree (unless given), the kernel's weights and the epochs.
+
+        `values` has the shape that `lat` and `lon` broadcast to, or is the grid on these axes.
+        Only the ratios of `weight` matter.
+        """
+        points, values, weight = observations(lat, lon, values, weight)
+        if len(values) == 0:
+            raise ValueError("There is nothing to fit. Pass at least one point of positive weight.")
+        weight_scale = 1.0 if weight is None else weight.mean().item()
+        weight = None if weight is None else weight / weight_scale
+        shares = 1.0 if weight is None else weight
+        offset = (shares * values).mean().item()
+        scale = (shares * (values - offset).square()).mean().sqrt().item() or 1.0
+        data = Observations(points, (values - offset) / scale, weight)
+        with progress_bar(progress, None, "choosing settings") as bar:
+            choice = choose(data, self._asked, self.model.iterate)
+            bar.set_description(f"lmax {choice.lmax}", refresh=False)
+            bar.reset(choice.epochs * len(values))
+            model = train(choice, data, self.model.iterate, bar)
+
+        def adopt() -> None:
+            self.model, self._fixed, self._epochs = model, True, choice.epochs
+            self._decay, self._offset, self._scale = choice.decay, offset, scale
+            self._weight_scale = weight_scale
+
+        lasting(adopt)
+        return self
+
+    def update(self, *, lat: Any, lon: Any, values: Any, weight: Any = None) -> Self:
+        """Take one step for each point, in order; a stream should not sweep the globe row by row.
+
+        `weight` multiplies the step, and should be at most about 1, or after a weighted `fit`
+        about the mean weight there.
+        """
+        points, values, weight = observations(lat, lon, values, weight)
+        if len(values):
+            # The first value, unlike a batch's mean, does not depend on how the stream is cut.
+            offset = self._offset if self.model.samples_seen else values[0].item()
+            weight = None if weight is None else weight / self._weight_scale
+            try:
+                self.model.update(points, (values - offset) / self._scale, weight)
+            finally:
+                self._offset = offset if self.model.samples_seen else self._offset
+        return self
+
+    def predict(self, *, lat: Any, lon: Any) -> Any:
+        """The field where `lat` and `lon` broadcast: a float64 array, or a tensor for tensors."""
+        self._require_data()
+        values = self.model(unit_vectors(lat, lon))[..., 0].cpu().double()
+        values = values * self._scale + self._offset
+        given = lat if isinstance(lat, Tensor) else lon
+        if isinstance(given, Tensor):
+            return values.to(given.device, torch.promote_types(given.dtype, torch.float32))
+        return values.numpy()[()]
+
+    def forward(self, *, lat: Any, lon: Any) -> Any:
+        return self.predict(lat=lat, lon=lon)
+
+    def predict_grid(self, step: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Latitudes, longitudes and (lat, lon) values at the centres of cells of `step` degrees."""
+        rows = round(180 / checks.real_number("step", step, 0, 181))
+        if (size := 2 * rows**2 * 100) > 2**33:
+            raise ValueError(
+                f"A grid of step={step} needs {checks.format_bytes(size)}. Use a larger step, "
+                "or predict() on the region that you need."
+            )
+        lat = (np.arange(rows) + 0.5) * 180 / rows - 90
+        lon = (np.arange(2 * rows) + 0.5) * 180 / rows - 180
+        return lat, lon, self.predict(lat=lat[:, None], lon=lon)
+
+    def coefficients(self) -> np.ndarray:
+        """The (2, lmax + 1, lmax + 1) cosine and sine coefficients, indexed by degree and order.
+
+        They are 4-pi normalised, without the Condon-Shortley phase, as pyshtools reads by default.
+        """
+        self._require_data()
+        rows = self.model._coefficients(average=True, keep=False)[:, 0].cpu().double().numpy()
+        index = np.arange(len(rows))
+        degree = np.sqrt(index).astype(np.int64)
+        place = index - degree**2  # m = 0, then the cosine and sine of m = 1, 2, ...
+        result = np.zeros((2, self.lmax + 1, self.lmax + 1))
+        result[((place > 0) & (place % 2 == 0)).astype(int), degree, (place + 1) // 2] = (
+            rows * self._scale
+        )
+        result[0, 0, 0] += self._offset
+        return result
+
+    def spectrum(self) -> np.ndarray:
+        """The power in each degree. It sums to the field's mean square."""
+        return np.square(self.coefficients()).sum(axis=(0, 2))
+
+    def plot_map(self, ax: "Axes | None" = None, *, label: str = "value") -> "Axes":
+        """Draw the field, with `label` on its colour bar."""
+        lat, lon, values = self.predict_grid(min(1.0, 120 / (self.lmax + 1)))
+        ax = ax or _new_axes(9, 4.2)
+        limit = np.abs(values).max()
+        signed = min(-values.min(), values.max()) > 0.2 * limit
+        colours: dict[str, Any] = (
+            {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
+        )
+        mesh = ax.pcolormesh(lon, lat, values, rasterized=True, **colours)
+        ax.figure.colorbar(mesh, ax=ax, label=label, shrink=0.8)
+        ax.set(xlabel="longitude (degrees)", ylabel="latitude (degrees)", aspect="equal")
+        ax.set(title=f"lmax = {self.lmax}", xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
+        return ax
+
+    def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the power in each degree from 1 up."""
+        power = self.spectrum()
+        ax = ax or _new_axes(6, 4.2)
+        ax.semilogy(range(1, len(power)), power[1:], ".-")
+        ax.set(xlabel="degree", ylabel="power (squared units)", title="power spectrum")
+        ax.grid(alpha=0.3)
+        return ax
+
+    def extra_repr(self) -> str:
+        return f"lmax={self.lmax}, weights=(k+1)^-{self._decay:g}, epochs={self._epochs}"
+
+    def _require_data(self) -> None:
+        if self.model.samples_seen == 0:
+            raise ValueError("The field has seen no data. Call fit() or update() first.")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"lmax": self._asked}
+
+    def _entries(self) -> dict[str, Tensor]:
+        floats = {
+            k: torch.tensor(getattr(self, f"_{k}"), dtype=torch.float64, device="cpu")
+            for k in _FLOATS
+        }
+        fixed = self.lmax + 1 if self._fixed else 0
+        return {"fixed_degree": scalar(fixed), "epochs": scalar(self._epochs), **floats}
+
+    def _blank_model(self, entries: dict[str, Tensor]) -> TKernelSGD:
+        if any(entries[k].numel() != 1 or not math.isfinite(entries[k].item()) for k in _FLOATS):
+            raise damaged("the field's units are not finite numbers")
+        fixed = read_count(entries, "fixed_degree")
+        if self._asked not in (None, fixed - 1):
+            raise CheckpointError(
+                f"The saved field does not have lmax={self._asked}. Load it into SphereField()."
+            )
+        return new_model(fixed - 1 if fixed else None, entries["decay"].item(), self.model.iterate)
+
+    def _try_children(
+        self, entries: dict[str, Tensor], state: Mapping[str, Any], prefix: str
+    ) -> None:
+        tried(self._blank_model(entries), state, prefix + "model.")
+
+    def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
+        self.model, self._epochs = self._blank_model(entries), read_count(entries, "epochs")
+        self._fixed = read_count(entries, "fixed_degree") > 0
+        self._decay, self._offset, self._scale, self._weight_scale = (
+            entries[k].item() for k in _FLOATS
+        )
+
+
+def _new_axes(width: float, height: float) -> "Axes":
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(width, height), layout="constrained")[1]
