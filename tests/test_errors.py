@@ -124,7 +124,7 @@ def test_integer_targets_with_one_output_name_both_remedies():
         {"max_bytes": 0}, {"component_weights": [1.0]}, {"component_weights": lambda k: 0.0},
         {"dtype": torch.float16}, {"input_map": Stereographic}, {"validate": None},
     ],
-    ids=str,
+    ids=lambda settings: "-".join(settings),
 )  # fmt: skip
 def test_impossible_settings(settings):
     name = next(iter(settings))

@@ -23,7 +23,7 @@ from .dense import DenseBasis
 
 # The tile planner's costs per row of lower monomials and per tile, in coefficients' worth of
 # arithmetic, and its largest tile. An accelerator pays for launches rather than for waste.
-_CPU_TILES = (16.0, 4e3, 2**22)
+_CPU_TILES = (20.0, 8e3, 2**22)
 _ACCELERATOR_TILES = (64.0, 4e5, 2**22)
 _DENSE_SIZE = 256
 
@@ -147,8 +147,9 @@ class TiledMonomials(Monomials, Expansion):
         widest = max(
             lower, self.kernel.d, 2 * min(self.kernel.d * self.outputs, 2048), self.outputs
         )
-        large = self.count(self.kernel.d, self.kernel.degree) * self.outputs > 400_000
-        return rows_within(widest, like, 512 if large else 256, 2048)
+        # A longer block runs faster products, but its Gram matrix costs more per sample.
+        size = self.count(self.kernel.d, self.kernel.degree) * self.outputs
+        return rows_within(widest, like, 704 if size > 300_000 else 512 if size > 50_000 else 256, 2048)
 
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The (P, B) monomials of degree below L, and this shard's (J, 1, B) last coordinates."""
@@ -160,7 +161,8 @@ class TiledMonomials(Monomials, Expansion):
         return lower, coordinates[:, None]
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:
-        step = self.block_rows(x)
+        step = math.ceil(len(x) / math.ceil(len(x) / self.block_rows(x)))  # no short last block
+        step += -step % 16 if step > 16 else 0
         for first in range(0, len(x), step):
             block = x[first : first + step]
             gram = self.kernel(product(block, block.T)) if len(block) > 1 else None
@@ -170,30 +172,41 @@ class TiledMonomials(Monomials, Expansion):
         numbers = tile.columns * self.outputs * tile.width
         return coefficients.narrow(0, tile.offset, numbers).view(-1, self.outputs, tile.width)
 
+    def _views(self, coefficients: Tensor) -> list[Tensor]:
+        parts = coefficients.split_with_sizes([t.columns * self.outputs * t.width for t in self._tiles])
+        return [part.view(-1, self.outputs, t.width) for part, t in zip(parts, self._tiles, strict=True)]
+
+    def _by_tile(self, per_coordinate: Tensor, dim: int = 0) -> Sequence[Tensor]:
+        return per_coordinate.split_with_sizes([tile.columns for tile in self._tiles], dim)
+
     def evaluate(self, features: tuple[Tensor, Tensor], coefficients: Tensor) -> Tensor:
         lower, last = features
+        views = self._views(coefficients)
+        if views and not torch.compiler.is_compiling() and lower.shape[1] == 1:
+            vector = lower[:, 0]
+            return last.view(1, -1) @ torch.cat([view @ vector[: view.shape[2]] for view in views])
         total = lower.new_zeros(self._most_columns, self.outputs, lower.shape[1])
-        for tile in self._tiles:
-            partial = product(self._view(coefficients, tile).flatten(0, 1), lower[: tile.width])
-            partial = partial.unflatten(0, (tile.columns, self.outputs))
-            total[: tile.columns].addcmul_(partial, last.narrow(0, tile.first, tile.columns))
+        for view, coordinates in zip(views, self._by_tile(last), strict=True):
+            columns, outputs, width = view.shape
+            partial = product(view.view(-1, width), lower[:width])
+            total[:columns].addcmul_(partial.unflatten(0, (columns, outputs)), coordinates)
         return total.sum(0).T
 
-    def add(
-        self, features: tuple[Tensor, Tensor], updates: Sequence[tuple[Tensor, Tensor]]
-    ) -> None:
+    def add(self, features: tuple[Tensor, Tensor], updates: Sequence[tuple[Tensor, Tensor]]) -> None:
         lower, last = features
+        weights, rows = self.tables(lower).weights, lower.shape[1]
+        if rows == 1:  # an outer product: weigh its short factor, and never build it
+            vector = lower[:, 0]
+            for coefficients, c in updates:
+                for view, scaled, weight in zip(self._views(coefficients), self._by_tile(last * c.T), weights, strict=True):
+                    view.addcmul_(scaled, weight * vector[: view.shape[2]])
+            return
         amounts = torch.stack([c.T for _, c in updates])[:, None]  # (updates, 1, C, B)
-        rows = lower.shape[1]
-        for tile, weights in zip(self._tiles, self.tables(lower).weights, strict=True):
-            scaled = amounts * last.narrow(0, tile.first, tile.columns)
-            if rows == 1:  # an outer product: weigh its short factor and never build it
-                sums, weights = scaled, weights * lower[: tile.width, 0]
-            else:
-                sums = product(scaled.view(-1, rows), lower[: tile.width].T)
-                sums = sums.view(len(updates), tile.columns, self.outputs, tile.width)
-            for (coefficients, _), part in zip(updates, sums.unbind(), strict=True):
-                self._view(coefficients, tile).addcmul_(part, weights)
+        targets = [self._views(coefficients) for coefficients, _ in updates]
+        for coordinates, weight, *views in zip(self._by_tile(last), weights, *targets, strict=True):
+            sums = product((amounts * coordinates).view(-1, rows), lower[: weight.shape[2]].T)
+            for view, part in zip(views, sums.view(-1, *views[0].shape).unbind(), strict=True):
+                view.addcmul_(part, weight)
 
     def zeros(self, like: Tensor) -> Tensor:
         return like.new_zeros(self._numbers)
