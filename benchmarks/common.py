@@ -46,7 +46,7 @@ def describe_machine(device="cpu"):
 
 def report(what, value, form, *, least=None, most=None):
     """Print a figure beside its target."""
-    line = f"{what:<66}{value:>10{form}}"
+    line = f"{what:<66}{format(value, form):>10}"
     if least is not None or most is not None:
         met = value >= least if most is None else value <= most
         target = f">= {least:{form}}" if most is None else f"<= {most:{form}}"

@@ -57,6 +57,22 @@ def test_bad_flags_fail_before_training(capsys, flags):
     assert repr(flags[1]) in capsys.readouterr().err
 
 
+def test_the_default_recipe_reports_its_choice_and_counts_steps(capsys, tmp_path):
+    assert main(["train", "digits", "--plot", str(tmp_path / "a.svg"), "--samples", "2000"]) == 0
+    out, err = capsys.readouterr()
+    assert "accuracy on 360 test images" in out
+    assert "2,000 steps" in out
+    assert "components=" in err
+    assert (tmp_path / "a.svg").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "least"), [("mnist", "MNIST", 0.986), ("fashion", "FashionMNIST", 0.898)]
+)
+def test_the_default_recipe_on_the_full_sets(capsys, name, folder, least):
+    assert train(capsys, name, "--data-dir", real_data(folder))["accuracy"] >= least
+
+
 def test_a_saved_model_takes_raw_pixels(capsys, tmp_path):
     result = train(capsys, "digits", "--samples", 3000, "--save", tmp_path / "model")
     data, model = datasets.load("digits"), TKernelSGD.load(tmp_path / "model")

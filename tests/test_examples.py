@@ -21,21 +21,47 @@ def run(*arguments, cwd, **environment):
     return done.stdout
 
 
-def test_mnist(tmp_path):
-    raw = tmp_path / "MNIST/raw"
+def unzipped(name, folder):
+    """A copy of a set that torchvision opens without downloading."""
+    raw = folder / name / "raw"
     raw.mkdir(parents=True)
-    for path in (real_data("MNIST") / "MNIST/raw").glob("*-ubyte*"):
+    for path in (real_data(name) / name / "raw").glob("*-ubyte*"):
         content = path.read_bytes()
         (raw / path.stem).write_bytes(gzip.decompress(content) if path.suffix == ".gz" else content)
-    output = run(ROOT / "examples/mnist.py", tmp_path, cwd=tmp_path)
-    assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 98
+    return folder
+
+
+def accuracies(output):
+    return [float(number) for number in re.findall(r"accuracy: ([\d.]+)%", output)]
+
+
+def test_mnist(tmp_path):
+    output = run(ROOT / "examples/mnist.py", unzipped("MNIST", tmp_path), cwd=tmp_path)
+    assert accuracies(output)[0] >= 98
+
+
+def test_resnet_head(tmp_path):
+    from huggingface_hub import hf_hub_download
+
+    folder = unzipped("FashionMNIST", tmp_path)
+    try:
+        hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
+    except OSError as error:
+        pytest.skip(f"needs ResNet-18's weights from Hugging Face: {error}")
+    assert accuracies(run(ROOT / "examples/resnet_head.py", folder, 1000, cwd=tmp_path))[0] >= 75
+
+
+def test_a_backbone_trained_through_the_head_matches_a_linear_layer(tmp_path):
+    folder = unzipped("FashionMNIST", tmp_path)
+    linear, head = accuracies(run(ROOT / "examples/train_backbone.py", folder, 6000, cwd=tmp_path))
+    assert head >= linear > 75
 
 
 def test_sharded(tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     output = run(*torchrun, *meeting, ROOT / "examples/sharded.py", cwd=tmp_path)
-    assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 85
+    assert accuracies(output)[0] >= 85
     assert (tmp_path / "sharded.safetensors").exists()
 
 

@@ -1,7 +1,8 @@
 """Exact truncated-kernel SGD as a PyTorch module."""
 
 from . import maps
+from ._auto.head import TKernelHead
 from ._model import TKernelSGD
 
 __version__ = "0.1.0"
-__all__ = ["TKernelSGD", "maps"]
+__all__ = ["TKernelHead", "TKernelSGD", "maps"]

@@ -42,7 +42,7 @@ def undone_on_error(model: torch.nn.Module, copy_buffers: bool) -> Iterator[None
         raise
 
 
-def _prepare(
+def prepare(
     model: OnlineModel, x: Any, y: Any, weight: Any, epochs: int
 ) -> tuple[Batch, Plan | None]:
     peers, chain = model._peers, model.input_map
@@ -74,7 +74,7 @@ def fit_tensors(
     progress: bool,
 ) -> None:
     with undone_on_error(model, copy_buffers=False):
-        batch, plan = _prepare(model, x, y, weight, epochs)
+        batch, plan = prepare(model, x, y, weight, epochs)
     if plan is None:
         return
     steps = None if batch.counted is None else torch.from_numpy(batch.counted.nonzero()[0])
@@ -111,7 +111,7 @@ def fit_loader(model: OnlineModel, loader: Any, epochs: int, progress: bool) -> 
             while group := model._peers.together(
                 partial(next, groups, None), lambda g: [g is None]
             ):
-                batch, plan = _prepare(model, group[0], group[1], group[2], 1)
+                batch, plan = prepare(model, group[0], group[1], group[2], 1)
                 for span in model._learn(batch, plan, None, average) if plan else ():
                     _advance(bar, len(span), model)
 

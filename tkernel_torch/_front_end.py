@@ -1,7 +1,7 @@
 """What the modules that choose a `TKernelSGD`'s settings have in common: saving and loading."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from ._restorable import Restorable, scalar
 class FrontEnd(Restorable):
     """Its entries say how to build its child model, which PyTorch then loads as usual."""
 
+    _KIND: ClassVar[str]  # its name in files
+
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
@@ -21,17 +23,13 @@ class FrontEnd(Restorable):
     def _entries(self) -> dict[str, Tensor]:
         """Its own state, but for the format version."""
 
-    @classmethod
-    def _kind(cls) -> str:
-        return next(c for c in cls.__mro__ if FrontEnd in c.__bases__).__name__
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         entries = {"format_version": scalar(files.FORMAT_VERSION), **self._entries()}
         destination.update({prefix + key: value for key, value in entries.items()})
 
     def save(self, path: files.PathLike) -> None:
         """Write everything to a safetensors file, atomically."""
-        files.write(path, self._kind(), self._arguments(), self.state_dict())
+        files.write(path, self._KIND, self._arguments(), self.state_dict())
 
     @classmethod
     def load(cls, path: files.PathLike, *, device: torch.device | str | None = None) -> Self:
@@ -43,4 +41,4 @@ class FrontEnd(Restorable):
             module.load_state_dict(state)
             return module
 
-        return files.read(path, cls._kind(), build)
+        return files.read(path, cls._KIND, build)

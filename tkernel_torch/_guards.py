@@ -95,7 +95,7 @@ def without_grad(compute: Callable[[], T]) -> T:
     return restoring(run, lambda: torch.set_grad_enabled(before))
 
 
-def exactly(device: torch.device, compute: Callable[[], Tensor]) -> Tensor:
+def exactly(device: torch.device, compute: Callable[[], T]) -> T:
     """Run `compute`, which holds no user code, with autocast and TF32 off."""
     if torch.compiler.is_compiling():  # a traced graph cannot set global switches
         with no_autocast(device):

@@ -10,7 +10,6 @@ from . import _chains as chains
 from . import _checks as checks
 from . import _files as files
 from . import _fitting as fitting
-from ._bases import resolve
 from ._batch import Batch
 from ._guards import writing
 from ._online import summarise
@@ -174,16 +173,7 @@ class TKernelSGD(PersistentModel):
     def add_outputs(self, k: int) -> None:
         """Append `k` zero outputs: for the squared loss, as if their targets had always been 0."""
         outputs, basis = self._outputs + checks.whole_number("k", k, 0), self._basis
-        if basis is not None and (
-            reason := self._settings.obstacle(
-                resolve(basis.name, basis.kernel.d),
-                basis.kernel.d,
-                self.degree,
-                outputs,
-                self._steps,
-            )
-        ):
-            raise ValueError(reason)
+        self._require_room(outputs)
 
         def widen() -> None:
             if basis is not None:
@@ -191,6 +181,14 @@ class TKernelSGD(PersistentModel):
             self._outputs = outputs
 
         writing(self.iterate.device, widen)
+
+    def _require_room(self, outputs: int) -> None:
+        if self._basis is not None:
+            kind, kernel = self._space(self._basis.kernel.d)
+            if reason := self._settings.obstacle(
+                kind, kernel.d, kernel.degree, outputs, self._steps
+            ):
+                raise ValueError(reason)
 
     def reset(self) -> None:
         """Forget every sample. The widths and a fitted input map stay."""

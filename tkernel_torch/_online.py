@@ -144,18 +144,16 @@ class OnlineModel(GrowingIterates):
         """
         counted = batch.counted if order is None else None
         ends = None if counted is None else np.flatnonzero(counted) + 1  # the row after each step
-        first, done = 0, 0
+        first, done, steps = 0, 0, batch.steps if order is None else len(order)
         kind, kernel = self._space(batch.d)
-        while done < batch.steps:
+        while done < steps:
             degree, count = plan.runs[0]
-            taken = min(count, batch.steps - done)
+            taken = min(count, steps - done)
             plan.runs[:1] = [(degree, count - taken)] if taken < count else []
             done += taken
             if degree != kernel.degree:
                 kernel = Kernel.of(batch.d, plan.weights[: degree + 1])
-            end = (
-                done if ends is None else len(batch) if done == batch.steps else int(ends[done - 1])
-            )
+            end = done if ends is None else len(batch) if done == steps else int(ends[done - 1])
             step = self._span_rows(batch, kernel)
             for start in range(first, end, step):
                 span = slice(start, min(start + step, end))

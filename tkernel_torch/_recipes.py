@@ -1,17 +1,21 @@
-"""Ways to train on an image set, each pausing so that the caller can watch."""
+"""Ways to train on an image set that a caller can watch."""
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
 
+from ._auto.head import TKernelHead
 from ._model import TKernelSGD
+from ._progress import progress_bar
 from .maps import Stereographic
 
 PAPER_STEPS = 100_000
 _DRAW_ROWS = 4096
+
+Watch = Callable[[TKernelSGD], None]
 
 
 def clock(device: torch.device) -> float:
@@ -44,6 +48,32 @@ def draws(
         cuts = [n - first for n in pauses if first < n < first + len(index)]
         for part in index.to(x.device).tensor_split(cuts):
             yield x[part], y[part]
+
+
+def train_paper(
+    x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch, progress: bool = True
+) -> TKernelSGD:
+    """The paper's recipe on ten classes. `watch` sees the model at each of `log_steps(steps)`."""
+    model, pauses = paper_model(x.shape[1], 10, x.device), log_steps(steps)
+    with progress_bar(progress, steps, "paper") as bar:
+        for batch in draws(x, y, steps, seed, pauses):
+            bar.update(len(model.update(*batch)))
+            bar.set_postfix_str(f"degree {model.degree}", refresh=False)
+            if model.samples_seen in pauses:
+                watch(model)
+    return model
+
+
+def train_best(
+    x: Tensor, y: Tensor, steps: int | None, effort: float, seed: int, watch: Watch
+) -> TKernelHead:
+    """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
+    head, generator = (
+        TKernelHead(10, effort=effort, device=x.device),
+        torch.Generator().manual_seed(seed),
+    )
+    head._fit(head._read_labelled(x, y, None), None, generator, True, steps, watch)
+    return head
 
 
 def log_steps(last: int, first: int = 100, per_decade: int = 4) -> list[int]:

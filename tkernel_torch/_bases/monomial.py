@@ -149,7 +149,9 @@ class TiledMonomials(Monomials, Expansion):
         )
         # A longer block runs faster products, but its Gram matrix costs more per sample.
         size = self.count(self.kernel.d, self.kernel.degree) * self.outputs
-        return rows_within(widest, like, 704 if size > 300_000 else 512 if size > 50_000 else 256, 2048)
+        return rows_within(
+            widest, like, 704 if size > 300_000 else 512 if size > 50_000 else 256, 2048
+        )
 
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The (P, B) monomials of degree below L, and this shard's (J, 1, B) last coordinates."""
@@ -173,8 +175,12 @@ class TiledMonomials(Monomials, Expansion):
         return coefficients.narrow(0, tile.offset, numbers).view(-1, self.outputs, tile.width)
 
     def _views(self, coefficients: Tensor) -> list[Tensor]:
-        parts = coefficients.split_with_sizes([t.columns * self.outputs * t.width for t in self._tiles])
-        return [part.view(-1, self.outputs, t.width) for part, t in zip(parts, self._tiles, strict=True)]
+        parts = coefficients.split_with_sizes(
+            [t.columns * self.outputs * t.width for t in self._tiles]
+        )
+        return [
+            part.view(-1, self.outputs, t.width) for part, t in zip(parts, self._tiles, strict=True)
+        ]
 
     def _by_tile(self, per_coordinate: Tensor, dim: int = 0) -> Sequence[Tensor]:
         return per_coordinate.split_with_sizes([tile.columns for tile in self._tiles], dim)
@@ -192,13 +198,17 @@ class TiledMonomials(Monomials, Expansion):
             total[:columns].addcmul_(partial.unflatten(0, (columns, outputs)), coordinates)
         return total.sum(0).T
 
-    def add(self, features: tuple[Tensor, Tensor], updates: Sequence[tuple[Tensor, Tensor]]) -> None:
+    def add(
+        self, features: tuple[Tensor, Tensor], updates: Sequence[tuple[Tensor, Tensor]]
+    ) -> None:
         lower, last = features
         weights, rows = self.tables(lower).weights, lower.shape[1]
         if rows == 1:  # an outer product: weigh its short factor, and never build it
             vector = lower[:, 0]
             for coefficients, c in updates:
-                for view, scaled, weight in zip(self._views(coefficients), self._by_tile(last * c.T), weights, strict=True):
+                for view, scaled, weight in zip(
+                    self._views(coefficients), self._by_tile(last * c.T), weights, strict=True
+                ):
                     view.addcmul_(scaled, weight * vector[: view.shape[2]])
             return
         amounts = torch.stack([c.T for _, c in updates])[:, None]  # (updates, 1, C, B)

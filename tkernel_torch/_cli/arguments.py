@@ -18,6 +18,12 @@ def positive(text: str) -> int:
     return int(value)
 
 
+def factor(text: str) -> float:
+    if not 0 < float(text) <= 1e4:
+        raise ArgumentTypeError(f"{text!r} is not a number above 0 and at most 10000")
+    return float(text)
+
+
 def seed(text: str) -> int:
     if not text.isdecimal() or int(text) >= 2**32:
         raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**32 - 1}")

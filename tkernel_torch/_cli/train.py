@@ -2,7 +2,6 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,7 +9,6 @@ import torch
 from .. import _datasets as datasets
 from .. import _recipes as recipes
 from .._model import TKernelSGD
-from .._progress import progress_bar
 from . import arguments
 
 
@@ -18,7 +16,18 @@ def add_command(commands: Any) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser("train", help="train a classifier on an image set")
     add = parser.add_argument
     add("dataset", nargs="?", choices=datasets.NAMES, help="default: mnist if at hand, else digits")
-    add("--recipe", choices=["paper"], default="paper", help="the paper's settings")
+    add(
+        "--recipe",
+        choices=["best", "paper"],
+        default="best",
+        help="the settings rule (default), or the paper's settings",
+    )
+    add(
+        "--effort",
+        type=arguments.factor,
+        metavar="X",
+        help="spend about X times as long, for more accuracy",
+    )
     add("--samples", type=arguments.positive, metavar="N", help="steps to take, not distinct rows")
     add("--seed", type=arguments.seed, default=0, metavar="N")
     add("--data-dir", metavar="DIR", help="default: $TKERNEL_DATA, then your cache folder")
@@ -33,23 +42,9 @@ def add_command(commands: Any) -> ArgumentParser:
     return parser
 
 
-def _paper(
-    data: datasets.DataSet, options: Namespace, device: torch.device
-) -> Iterator[TKernelSGD]:
-    """Train, yielding the model at the points of the learning curve."""
-    steps = options.samples or recipes.PAPER_STEPS
-    pauses = recipes.log_steps(steps)
-    model = recipes.paper_model(data.train_x.shape[1], 10, device)
-    x, y = data.train_x.to(device), data.train_y.to(device)
-    with progress_bar(True, steps, data.name) as bar:
-        for batch in recipes.draws(x, y, steps, options.seed, pauses):
-            bar.update(len(model.update(*batch)))
-            bar.set_postfix_str(f"degree {model.degree}", refresh=False)
-            if model.samples_seen in pauses:
-                yield model
-
-
 def run(options: Namespace) -> dict[str, Any]:
+    if options.recipe == "paper" and options.effort is not None:
+        raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
     device = options.device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
     data = datasets.load(options.dataset, options.data_dir)
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
@@ -58,18 +53,36 @@ def run(options: Namespace) -> dict[str, Any]:
         guesses = model(data.test_x).argmax(1).cpu()
         return guesses, (guesses == data.test_y).double().mean().item()
 
-    curve, seconds, start = [], 0.0, recipes.clock(device)
-    for model in _paper(data, options, device):
-        seconds += recipes.clock(device) - start
-        if options.plot:  # testing is not part of the training time
+    curve: list[tuple[float, float]] = []
+    start, due = recipes.clock(device), 0.0
+
+    def watch(model: TKernelSGD) -> None:
+        nonlocal start, due
+        if options.plot and model.samples_seen >= due:
+            seconds = recipes.clock(device) - start
             curve.append((seconds, test(model)[1]))
-        start = recipes.clock(device)
+            start, due = (
+                recipes.clock(device) - seconds,
+                1.5 * model.samples_seen,
+            )  # testing is not timed
+
+    x, y = data.train_x.to(device), data.train_y.to(device)
+    if options.recipe == "paper":
+        model = recipes.train_paper(
+            x, y, options.samples or recipes.PAPER_STEPS, options.seed, watch
+        )
+    else:
+        head = recipes.train_best(x, y, options.samples, options.effort or 1.0, options.seed, watch)
+        print(f"The settings rule chose {head.extra_repr()}.", file=sys.stderr)
+        model = head.model
+    seconds = recipes.clock(device) - start
     guesses, accuracy = test(model)
     if options.save:
         model.save(options.save)
     if options.plot:
         from .._plots import training_report
 
+        curve.append((seconds, accuracy))
         training_report(data.name, curve, data.test_y, guesses, data.class_names).savefig(
             options.plot
         )

@@ -41,6 +41,7 @@ class SphereField(FrontEnd):
     285.0
     """
 
+    _KIND = "SphereField"
     _ENTRIES: ClassVar[list[str]] = ["format_version", "fixed_degree", "epochs", *_FLOATS]
 
     def __init__(

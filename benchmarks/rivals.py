@@ -1,0 +1,90 @@
+"""The rivals of the head, at their best settings."""
+
+import time
+
+import torch
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+from threadpoolctl import threadpool_limits
+from torch import nn
+
+from tkernel_torch._datasets import cache_folder, load
+
+
+def train_mlp(x, y, epochs, seed):
+    """784-512-256-10 on standardised pixels: fused AdamW, one cycle to 3e-3, label smoothing."""
+    torch.manual_seed(seed)
+    mean, deviation = x.mean(), x.std()
+    x = (x - mean) / deviation
+    layers = [nn.Linear(x.shape[1], 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU()]
+    net = nn.Sequential(*layers, nn.Linear(256, 10)).to(x.device)
+    optimiser = torch.optim.AdamW(net.parameters(), fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * -(-len(x) // 256))
+    for _ in range(epochs):
+        for rows in torch.randperm(len(x), device=x.device).split(256):
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(net(x[rows]), y[rows], label_smoothing=0.1).backward()
+            optimiser.step()
+            schedule.step()
+    net.requires_grad_(False)
+    return lambda images: net((images - mean) / deviation).argmax(1)
+
+
+def run_svc(name, components):
+    """Training time, accuracy and prediction time of an RBF SVC with C = 10."""
+    x, y, test_x, test_y = (tensor.numpy() for tensor in load(name)[1:])
+    model = make_pipeline(*[PCA(components)] * bool(components), SVC(C=10, cache_size=4000))
+    start = time.perf_counter()
+    model.fit(x, y)
+    trained = time.perf_counter()
+    score = model.score(test_x, test_y)
+    return trained - start, score, time.perf_counter() - trained
+
+
+def logistic_regression(x, y):
+    """A function that fits it, with C and the thread count chosen on held-out training rows."""
+
+    def fit(strength, threads, rows=slice(None)):
+        with threadpool_limits(threads):
+            model = make_pipeline(StandardScaler(), LogisticRegression(C=strength, max_iter=1000))
+            return model.fit(x[rows], y[rows])
+
+    def duration(threads):
+        start = time.perf_counter()
+        fit(0.01, threads)
+        return time.perf_counter() - start
+
+    threads, held = min((1, None), key=duration), len(x) // 5
+    strength = max(
+        (0.001, 0.003, 0.01, 0.03, 0.1),
+        key=lambda c: fit(c, threads, slice(held, None)).score(x[:held], y[:held]),
+    )
+    return lambda: fit(strength, threads), strength
+
+
+def resnet_features():
+    """Of 20,000 training and all test images of Fashion-MNIST at 96 pixels; cached."""
+    path = cache_folder() / "fashion-resnet18.pt"
+    if not path.exists():
+        import timm
+
+        _, x, y, test_x, test_y = load("fashion")
+        net = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+        mean, deviation = (
+            torch.tensor(net.pretrained_cfg[k]).view(3, 1, 1) for k in ("mean", "std")
+        )
+
+        @torch.no_grad()
+        def embed(rows):
+            large = (
+                nn.functional.interpolate(b.view(-1, 1, 28, 28), 96, mode="bilinear")
+                for b in rows.split(128)
+            )
+            return torch.cat([net((batch - mean) / deviation) for batch in large])
+
+        path.parent.mkdir(parents=True, exist_ok=True)
+        torch.save((embed(x[:20_000]), y[:20_000], embed(test_x), test_y), path)
+    return torch.load(path)

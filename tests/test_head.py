@@ -1,0 +1,249 @@
+import copy
+
+import lightning
+import pytest
+import torch
+from helpers import close, fingerprint
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, TensorDataset
+
+from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch._auto.budget import Budget
+from tkernel_torch._auto.choice import Choice
+from tkernel_torch._auto.trials import Trials
+
+
+def problem(n, width=12, classes=4, noise=0.8, seed=0):
+    """Two clusters a class, so that no linear model is enough."""
+    generator = torch.Generator().manual_seed(seed)
+    centres = torch.randn(classes, width, generator=torch.Generator().manual_seed(99))
+    y = torch.randint(classes, (n,), generator=generator)
+    sign = 2 * torch.randint(2, (n, 1), generator=generator) - 1
+    return sign * centres[y] + noise * torch.randn(n, width, generator=generator) + 3, y
+
+
+X, Y = problem(1500)
+TEST_X, TEST_Y = problem(2000, seed=1)
+
+
+def accuracy(head, x=TEST_X, y=TEST_Y):
+    return (head(x).argmax(1).cpu() == y).float().mean().item()
+
+
+def feed(head, x, y, size):
+    logits = [head.update(*batch) for batch in zip(x.split(size), y.split(size), strict=True)]
+    return torch.cat([nn.functional.pad(p, (0, head.out_features - p.shape[1])) for p in logits])
+
+
+def test_a_trial_is_the_method_itself():
+    choice = Choice(5, 3, "monomial", step=0.3)
+    trials = Trials(X[:200], Y[:200], None, Budget(200, 4, 1))
+    model = choice.model(4, X, trials.whitening(choice))
+    run = trials._fold(choice, model.input_map(X[:200]), 0, 40)
+    for epochs in (1, 1, 2):
+        model.restart_average()
+        model.update(X[40:200].repeat(epochs, 1), Y[40:200].repeat(epochs))
+        close(next(run), model(X[:40]), 5e-3)
+
+
+def test_batches_of_one_seven_and_everything(device):
+    heads = [TKernelHead(3, warmup=200, device=device, dtype=torch.float64) for _ in range(3)]
+    keep = (Y < 3) | (torch.arange(1500) > 300)
+    online = [
+        feed(head, X[keep], Y[keep], size) for head, size in zip(heads, (1, 7, 1500), strict=True)
+    ]
+    for head, logits in zip(heads[:2], online, strict=False):
+        assert head.settings == heads[2].settings
+        close(head(TEST_X), heads[2](TEST_X), 1e-5)
+        close(logits, online[2], 1e-5)
+    assert heads[0].out_features == 4
+    assert accuracy(heads[0]) > 0.85
+
+
+def test_it_predicts_sensibly_while_warming_up_and_forward_changes_nothing():
+    head = TKernelHead(4)
+    feed(head, X[:300], Y[:300], 50)
+    before = fingerprint(head)
+    assert head.settings is None
+    assert accuracy(head) > 0.8
+    assert fingerprint(head) == before
+
+
+@pytest.mark.parametrize("rows", [0, 100, 400, 1300])
+def test_saving_and_resuming_at_any_stage(tmp_path, rows):
+    head = TKernelHead(4, warmup=200)
+    head.update(X[:rows], Y[:rows])
+    head.save(tmp_path / "head")
+    parent = nn.Sequential(TKernelHead(4, warmup=200))
+    parent.load_state_dict(nn.Sequential(head).state_dict())
+    twins = [TKernelHead.load(tmp_path / "head"), parent[0], copy.deepcopy(head)]
+    expected = head.update(TEST_X, TEST_Y)
+    for twin in twins:
+        close(twin.update(TEST_X, TEST_Y), expected, 0)
+        close(twin(X), head(X), 0)
+    with pytest.raises(ValueError, match=r"TKernelHead\.load"):
+        TKernelSGD.load(tmp_path / "head")
+
+
+@pytest.mark.parametrize("n", [1000, 12_000])
+@pytest.mark.parametrize("method", ["fit", "update"])
+def test_logits_are_calibrated(n, method):
+    head, (x, y) = TKernelHead(4), problem(6000, noise=1.2, seed=1)
+    getattr(head, method)(*problem(n, noise=1.2))
+    confidence = head.predict_proba(x).amax(1).mean().item()
+    assert confidence == pytest.approx(accuracy(head, x, y), abs=0.06 if n < 2048 else 0.03)
+
+
+@pytest.mark.parametrize(
+    ("n", "width", "classes", "least"),
+    [(20, 2048, 2, 0.9), (1, 3, 2, 0.4), (6000, 64, 1000, 0.9), (1_000_000, 2, 2, 0.9)],
+)
+def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
+    centres = (
+        torch.randn(classes, width)
+        if classes > 2
+        else torch.stack([torch.ones(width), -torch.ones(width)])
+    )
+    y = torch.arange(n + 500) % classes
+    x, order = centres[y] + 0.7 * torch.randn(n + 500, width), y[:n].argsort()
+    head = TKernelHead(classes, effort=0.3).fit(x[order], y[order], progress=False)
+    assert accuracy(head, x[n:], y[n:]) >= least
+
+
+def test_effort_buys_a_larger_model():
+    sizes = [Budget(60_000, 10, effort).most_components(2, 784) for effort in (0.3, 1, 4)]
+    assert sizes[0] < sizes[1] < sizes[2]
+
+
+def test_in_a_half_precision_network_from_the_first_step(device):
+    net = nn.Sequential(nn.Linear(12, 16), nn.Unflatten(1, (4, 2, 2)), TKernelHead(4, warmup=64))
+    net, x, y = (
+        net.to(device, torch.bfloat16),
+        X[:100].to(device, torch.bfloat16),
+        Y[:100].to(device),
+    )
+    for step in range(2):
+        features = net[:2](x)
+        loss = cross_entropy(net[2](features), y)
+        with torch.autocast(device, torch.bfloat16):
+            net[2].update(features, y)
+        loss.backward()
+        assert (net[0].weight.grad.abs().sum() > 0) == (step == 1)
+    assert not any(
+        buffer.requires_grad or buffer.dtype == torch.bfloat16 for buffer in net[2].buffers()
+    )
+
+
+@pytest.mark.parametrize("as_loader", [True, False])
+def test_a_backbone_runs_once_per_row_in_eval_mode_and_is_put_back(as_loader):
+    backbone, seen = nn.Sequential(nn.Dropout(0.9), nn.BatchNorm1d(12).eval()), []
+    backbone[0].register_forward_hook(
+        lambda m, x, _: seen.append((len(x[0]), m.training, torch.is_grad_enabled()))
+    )
+    data = (DataLoader(TensorDataset(X, Y), 64),) if as_loader else (X, Y)
+    head = TKernelHead(4).fit(*data, backbone=backbone, progress=False)
+    assert sum(rows for rows, *_ in seen) == 1500
+    assert {tuple(state) for _, *state in seen} == {(False, False)}
+    assert [module.training for module in backbone.modules()] == [True, True, False]
+    assert accuracy(head) > 0.9
+
+
+def test_fit_takes_over_the_warm_up_then_continues_until_reset():
+    head = TKernelHead(4)
+    head.update(X[:100], Y[:100])
+    head.fit(X[100:400], Y[100:400], 2, progress=False)
+    settings = head.settings
+    assert head.samples_seen == 800
+    head.fit(X[400:], Y[400:], 1, progress=False)
+    assert (head.samples_seen, head.settings) == (1900, settings)
+    head.reset()
+    assert fingerprint(head) == fingerprint(TKernelHead(4))
+
+
+@pytest.mark.parametrize(
+    "drift", [lambda x: x + 3, lambda x: 3 + 4 * (x - 3), lambda x: 3 + (x - 3) / 4]
+)
+def test_drift_warns_once(drift):
+    head = TKernelHead(4, warmup=100)
+    feed(head, X[:600], Y[:600], 20)
+    with pytest.warns(UserWarning, match="drifted.*reset") as caught:
+        feed(head, drift(X[:200]), Y[:200], 20)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("rows", [10, 300])
+def test_bad_input_loses_nothing(rows):
+    head = TKernelHead(4, warmup=100)
+    head.update(X[:rows], Y[:rows])
+    before, last = fingerprint(head), torch.arange(1500) == 1499
+    for x, y, message in [
+        (X.masked_fill(last[:, None], torch.nan), Y, "Row 1499"),
+        (X, Y.masked_fill(last, -1), "label -1"),
+        (X, Y.masked_fill(last, 10**6), "add_outputs"),
+        (X, Y.float(), "integer class labels"),
+        (X[:, :5], Y, "5 features"),
+        (X, Y[1:], "one target per row"),
+    ]:
+        for call in (head.update, head.fit):
+            with pytest.raises((ValueError, TypeError), match=message):
+                call(x, y)
+    state = head.state_dict()
+    for change in (
+        {"model.steps": torch.tensor(-1)},
+        {"gain": torch.ones(3)},
+        {"choice": torch.ones(2)},
+    ):
+        with pytest.raises(ValueError, match="damaged"):
+            head.load_state_dict(state | change)
+    assert fingerprint(head) == before
+
+
+def test_export_and_compile():
+    head = TKernelHead(4).fit(X[:300], Y[:300], progress=False)
+    program = torch.export.export(
+        copy.deepcopy(head), (X[:8].clone(),), dynamic_shapes=({0: torch.export.Dim("n")},)
+    )
+    close(program.module()(X), head(X), 1e-3)
+    torch.compiler.reset()
+    close(torch.compile(head, fullgraph=True, backend="eager")(X), head(X), 1e-3)
+
+
+class Classifier(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.backbone, self.head = nn.Linear(12, 12), TKernelHead(4, warmup=256)
+
+    def forward(self, x):
+        return self.head(self.backbone(x))
+
+    def training_step(self, batch, _):
+        features = self.backbone(batch[0])
+        loss = cross_entropy(self.head(features), batch[1])
+        self.head.update(features, batch[1])
+        return loss
+
+    def validation_step(self, batch, _):
+        self.log("loss", cross_entropy(self(batch[0]), batch[1]))
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_inside_lightning(tmp_path):
+    model, loader = Classifier(), DataLoader(TensorDataset(X, Y), 100)
+    start = model.backbone.weight.clone()
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        precision="bf16-mixed",
+        max_epochs=2,
+        logger=False,
+        default_root_dir=tmp_path,
+        enable_progress_bar=False,
+    )
+    trainer.fit(model, loader, loader)
+    loaded = Classifier.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
+    close(loaded(TEST_X), model(TEST_X), 0)
+    assert not torch.equal(start, model.backbone.weight)
+    assert accuracy(loaded) > 0.85
