@@ -54,6 +54,26 @@ def quality(head, x, y):
     return accuracy(guesses, y), gaps.abs().sum().item() / len(y)
 
 
+def draw(axes, name, curves):
+    for method, points in curves.items():
+        took, score = np.array([point[:2] for point in points.values()]).T
+        (line,) = axes.semilogx(took, 100 * score, "s" if method == "SVC" else "o-", label=method)
+        shift, side = ((-2, 7), "right") if method == "TKernelHead" else ((6, -9), "left")
+        for label, place in zip(points, line.get_xydata(), strict=True):
+            axes.annotate(
+                label,
+                place,
+                shift,
+                textcoords="offset points",
+                ha=side,
+                size=8,
+                color=line.get_color(),
+            )
+    axes.set(title=TITLES[name], xlabel="training time (s)", ylabel="test accuracy (%)")
+    axes.margins(0.2, 0.1)
+    axes.grid(alpha=0.3)
+
+
 def images(name, svc, axes):
     _, x, y, test_x, test_y = load(name)
     ours, mlp = {effort: [] for effort in (0.25, 1, 4)}, {epochs: [] for epochs in (2, 5, 20)}
@@ -74,14 +94,7 @@ def images(name, svc, axes):
     for method, points in curves.items():
         for label, (took, score, *_) in points.items():
             print(f"  {method}, {label}: {score:.2%} in {took:.1f} s")
-            axes.annotate(
-                label, (took, 100 * score), (0, 7), textcoords="offset points", ha="center", size=8
-            )
-        took, score = np.array([point[:2] for point in points.values()]).T
-        axes.semilogx(took, 100 * score, "s" if method == "SVC" else "o-", label=method)
-    axes.set(title=TITLES[name], xlabel="training time (s)", ylabel="test accuracy (%)")
-    axes.margins(0.1, 0.12)
-    axes.grid(alpha=0.3, which="both")
+    draw(axes, name, curves)
 
     took, score, calibration = curves["TKernelHead"]["effort 1"]
     least, most, _ = TARGETS[name]
@@ -123,9 +136,7 @@ def features():
             )
         )
     rival, rival_time, fitted, streamed, took, stream_time = np.mean(rows, 0)
-    print(
-        f"\nResNet-18 features; logistic regression, C = {strength}: {rival:.2%} in {rival_time:.1f} s"
-    )
+    print(f"\nOn ResNet-18, logistic regression, C = {strength}: {rival:.2%} in {rival_time:.1f} s")
     report(f"fit, {fitted:.2%}: points above it", 100 * (fitted - rival), ".2f", least=1.5)
     report(f"fit, {took:.1f} s: share of its time", took / rival_time, ".2f", most=1)
     report(
@@ -164,9 +175,7 @@ def order():
     for label, head in {
         "classes mixed": stream_head(x, y),
         "one class at a time": stream_head(x[by_class], y[by_class]),
-        "the same, each mixed 1:1 with a memory of 200 a class, restarting the mean": with_memory(
-            False
-        ),
+        "the same, mixed 1:1 with a memory of 200 a class": with_memory(False),
         "fit on that memory alone": with_memory(True),
         "fit on all rows, sorted": fit_head(x[by_class], y[by_class], 0),
     }.items():

@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import DEVICES
 
+from tkernel_torch import _delayed
 from tkernel_torch._bases import BASES, monomial
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
@@ -18,10 +19,11 @@ def device(request):
 
 @pytest.fixture(params=[*BASES, "tiled"])
 def basis(request, monkeypatch):
-    """Each basis, and the monomials again in the tiled layout that larger models get."""
+    """Each basis, and the monomials again with the tiles and delayed steps of large models."""
     if request.param != "tiled":
         return request.param
     monkeypatch.setattr(monomial, "_DENSE_SIZE", 6)
+    monkeypatch.setattr(_delayed, "_LEAST_COEFFICIENTS", 0)
     return "monomial"
 
 

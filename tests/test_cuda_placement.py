@@ -47,3 +47,16 @@ def test_the_simulation_notices_faults():
         for fault in (lambda: x + torch.empty(3), x.cpu):
             with pytest.raises(Exception, match="device"):
                 fault()
+
+
+@pytest.mark.parametrize(("d", "degree", "outputs"), [(785, 2, 10), (41, 3, 10), (257, 2, 100)])
+@pytest.mark.parametrize("validate", [False, True])
+def test_launches_and_waits_per_thousand_samples(d, degree, outputs, validate):
+    with simulated_cuda() as meter:
+        model = TKernelSGD(d, outputs, degree=degree, validate=validate, device="cuda")
+        x, y = batch(10_000, d, "cpu")
+        meter.launches = meter.pageable = 0
+        model.update(x, y)
+    print(f"d = {d}, validate = {validate}: {meter.launches / 10} launches per 1,000 samples")
+    assert meter.launches / 10 < 150
+    assert (meter.waits, meter.pageable) == (validate, 0)

@@ -1,10 +1,15 @@
+import importlib
 import json
 import os
+import pkgutil
+import re
 import shutil
 import subprocess
 import sys
 
 from helpers import ROOT
+
+import tkernel_torch
 
 
 def output(*command, **options):
@@ -44,3 +49,57 @@ def test_the_wheel_trains_outside_the_checkout(tmp_path):
     )
     command = shutil.which("tkernel", path=site / "bin")
     assert json.loads(output(command, "train", "digits", "--json", **options))["accuracy"] >= 0.95
+
+
+PUBLIC = {
+    "": {
+        "TKernelSGD": "add_outputs basis degree fit forward in_features load out_features reset "
+        "restart_average samples_seen save update",
+        "TKernelHead": "add_outputs fit forward load out_features predict_proba reset "
+        "restart_average samples_seen save settings update",
+        "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
+        "maps": "",
+    },
+    ".maps": {"Normalize": "forward", "Stereographic": "forward", "Whiten": "fit fitted forward"},
+    ".distributed": {"gather_batch": "", "shard": ""},
+    ".sphere": {
+        "SphereField": "coefficients fit forward lmax load plot_map plot_spectrum predict "
+        "predict_grid save spectrum update"
+    },
+    ".estimators": {
+        "TKernelClassifier": "decision_function fit partial_fit predict predict_proba settings_",
+        "TKernelRegressor": "fit partial_fit predict settings_",
+    },
+    ".optim": {"TSGD": "add_param_group averaged step"},
+    ".plotting": {"learning_curve": ""},
+}
+
+
+def test_the_public_names():
+    """Whatever is released stays for good, so adding a name here is a decision."""
+    found = {"." + m.name for m in pkgutil.iter_modules(tkernel_torch.__path__) if m.name[0] != "_"}
+    assert found | {""} == set(PUBLIC)
+    for path, names in PUBLIC.items():
+        module = importlib.import_module("tkernel_torch" + path)
+        assert set(module.__all__) == set(names)
+        for name, members in names.items():
+            ours = [
+                c
+                for c in getattr(getattr(module, name), "__mro__", ())
+                if "tkernel" in c.__module__
+            ]
+            public = {m for c in ours for m in vars(c) if not re.match("_|set_.*_request", m)}
+            assert public == set(members.split())
+
+
+def test_code_in_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ran = 0
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        text, names = page.read_text(), {}
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(compile(block, page.name, "exec"), names)
+            ran += 1
+        for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+    assert ran >= 10

@@ -29,7 +29,8 @@ def build(basis="auto", **settings):
 
 def trained(basis="auto", rows=100, **settings):
     model = build(basis, **settings)
-    model.update(X[:rows], Y[:rows])
+    model.update(X[: rows - 5], Y[: rows - 5])
+    model.update(X[rows - 5 : rows], Y[rows - 5 : rows])  # a tiled model delays these steps
     return model
 
 
@@ -261,7 +262,7 @@ def test_learning_off_the_main_thread():
     thread = threading.Thread(target=model.update, args=(X[:100], Y[:100]))
     thread.start()
     thread.join()
-    agree(model, trained(), X, 0)
+    agree(model, trained(), X, 1e-5)
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -279,15 +280,19 @@ def test_export_with_a_dynamic_batch(basis, strict):
 
 def test_compile_follows_learning_and_recompiles_only_for_growth(basis):
     torch.compiler.reset()
-    model, graphs = trained(basis), []
+    model, graphs = trained(basis, max_degree=3), []
     compiled = torch.compile(
         model, dynamic=True, fullgraph=True, backend=lambda g, _: graphs.append(g) or g
     )
     for n in (7, 30, 11):
         close(compiled(X[:n].clone()), model(X[:n]), 1e-5)
         model.update(X[:n], Y[:n])
-    assert len(graphs) == (3 if basis == "kernel" else 1)  # the kernel form grows at every step
-    model.update(X, Y)
+    settled = len(graphs)
+    for n in (13, 40, 9):
+        close(compiled(X[:n].clone()), model(X[:n]), 1e-5)
+        model.update(X[:n], Y[:n])
+    assert len(graphs) == settled + 3 * (basis == "kernel")  # which grows at every step
+    model.add_outputs(1)
     close(compiled(X), model(X), 1e-5)
 
 

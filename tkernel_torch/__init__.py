@@ -3,6 +3,7 @@
 from . import maps
 from ._auto.head import TKernelHead
 from ._model import TKernelSGD
+from ._sequences import TruncatedSGD
 
 __version__ = "0.1.0"
-__all__ = ["TKernelHead", "TKernelSGD", "maps"]
+__all__ = ["TKernelHead", "TKernelSGD", "TruncatedSGD", "maps"]

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from . import _files as files
+from ._display import html_table
+from ._model import TKernelSGD
 from ._restorable import Restorable, scalar
 
 
@@ -14,6 +16,7 @@ class FrontEnd(Restorable):
     """Its entries say how to build its child model, which PyTorch then loads as usual."""
 
     _KIND: ClassVar[str]  # its name in files
+    model: TKernelSGD
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
@@ -26,6 +29,11 @@ class FrontEnd(Restorable):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         entries = {"format_version": scalar(files.FORMAT_VERSION), **self._entries()}
         destination.update({prefix + key: value for key, value in entries.items()})
+
+    def _repr_html_(self) -> str:
+        return html_table(
+            type(self).__name__, {"settings": self.extra_repr()} | self.model._summary()
+        )
 
     def save(self, path: files.PathLike) -> None:
         """Write everything to a safetensors file, atomically."""

@@ -9,14 +9,15 @@ from torch.nn.functional import pad
 
 from ._bases import BASES, Basis
 from ._bases.base import Expansion
+from ._delayed import DelayedIterates
 from ._guards import lasting
-from ._iterates import Iterates, Rows
+from ._iterates import Rows
 from ._math.kernel import Kernel
 from ._math.losses import Loss
 from ._peers import Peers
 
 
-class GrowingIterates(Iterates):
+class GrowingIterates(DelayedIterates):
     """Until the inputs' dimension is known there is no basis, and the buffers have size zero.
 
     The methods that change buffers must be called through `writing`.
@@ -26,7 +27,6 @@ class GrowingIterates(Iterates):
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         super().__init__(device, dtype)
-        self._basis: Basis | None = None
         self._peers = Peers()
         self._points_per_degree: tuple[int, ...] = ()
         self.register_buffer(
@@ -43,12 +43,14 @@ class GrowingIterates(Iterates):
         basis = self._new_basis(name, kernel, outputs, self.iterate)
         self._replace(lambda _: basis.zeros(self.iterate))
         self._basis = basis
+        self._drop_waiting()
         self.points = self.iterate.new_zeros(0, kernel.d)
         self._points_per_degree = (0,) * (kernel.degree + 1) if basis.keeps_points else ()
         self._set_counts(0, 1, 1)
 
     def _rearrange(self, kernel: Kernel, outputs: int) -> None:
         """Keep the same functions in a basis with more degrees or outputs, or another layout."""
+        self._catch_up()
         old = self._basis
         assert old is not None
         new = self._new_basis(old.name, kernel, outputs, self.iterate)
@@ -70,6 +72,9 @@ class GrowingIterates(Iterates):
         """`_take_steps` in the current basis, first making room if it keeps its samples."""
         assert self._basis is not None
         join = self._peers.join if self._peers.shard.world > 1 else None
+        if self._basis.delays and average and join is None and self._worth_delaying(rows):
+            return self._delay_steps(self._basis, loss, rows, gamma0, t)
+        self._catch_up()
         if not self._basis.keeps_points:
             return self._take_steps(self._basis, loss, rows, gamma0, t, average, join)
         kept, points = len(self.points), torch.cat([self.points, rows.x])

@@ -104,33 +104,39 @@ class Iterates(GuardedModule):
         Without `average` the mean's work is skipped, and it restarts at the last iterate.
         Call this through `writing`.
         """
-        x, y, weight, steps = rows
+        step, gamma = self._step_sizes(rows, gamma0, t)
+        mean = self._open_mean(step, rows.steps) if average else None
+        predictions = take_steps(basis, loss, rows.x, rows.y, gamma, self.iterate, mean, join)
+        self._steps += rows.steps
+        if average:
+            self._close_mean(rows.steps)
+        else:
+            self._restart_average()
+        return predictions
+
+    def _step_sizes(self, rows: Rows, gamma0: float, t: float) -> tuple[Tensor, Tensor]:
+        """As (n, 1) columns: each row's step, counted from 1, and its size."""
+        x, _, weight, steps = rows
         if weight is None or steps == len(x):
             step = torch.arange(1, steps + 1, dtype=x.dtype, device=x.device)[:, None]
         else:
             step = (weight > 0).cumsum(0).clamp_(min=1).to(x.dtype)[:, None]
         gamma = (step + self._steps).pow_(-t).mul_(gamma0) if t else torch.full_like(step, gamma0)
-        if weight is not None:
-            gamma.mul_(weight[:, None])
+        return step, gamma if weight is None else gamma.mul_(weight[:, None])
 
+    def _open_mean(self, step: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """Average in `steps` copies of the iterate; returns where to add what share of each step.
+
+        Each new iterate is the present one plus the steps up to its own.
+        """
         averaged = self._averaged + steps
-        mean = None
-        if average and len(x) > 1:
-            # Each new iterate is the present one plus the steps up to its own.
-            self.recent.lerp_(self.iterate, steps / averaged)
-            mean = (self.recent, (steps + 1 - step).div_(averaged))
-        predictions = take_steps(basis, loss, x, y, gamma, self.iterate, mean, join)
-        if not average:
-            self._steps += steps
-            self._restart_average()
-            return predictions
-        if mean is None:
-            self.recent.lerp_(self.iterate, steps / averaged)
+        self.recent.lerp_(self.iterate, steps / averaged)
+        return self.recent, (steps + 1 - step).div_(averaged)
 
-        settled = self._settled_count
+    def _close_mean(self, steps: int) -> None:
+        averaged, settled = self._averaged + steps, self._settled_count
         if averaged - settled >= max(_LEAST_UNSETTLED, averaged ** (2 / 3)):
             self.settled.add_(self.recent.sub_(self.settled, alpha=1 - settled / averaged))
             self.recent.zero_()
             settled = averaged
-        self._set_counts(self._steps + steps, averaged, settled)
-        return predictions
+        self._set_counts(self._steps, averaged, settled)

@@ -11,6 +11,7 @@ from . import _checks as checks
 from . import _files as files
 from . import _fitting as fitting
 from ._batch import Batch
+from ._display import html_table
 from ._guards import writing
 from ._online import summarise
 from ._persistent import PersistentModel
@@ -252,11 +253,34 @@ class TKernelSGD(PersistentModel):
     def _coefficient_count(self) -> int:
         return 0 if self._basis is None else self._expansion().size * self._outputs
 
+    def _size(self) -> str:
+        return checks.format_bytes(sum(buffer.nbytes for buffer in self.buffers(recurse=False)))
+
+    def _summary(self) -> dict[str, Any]:
+        rows = {
+            "inputs": self.in_features or "not yet known",
+            "input map": " > ".join(map(repr, chains.links(self.input_map))) or "none",
+            "outputs": self.out_features,
+            "loss": self._settings.loss,
+            "basis": self.basis,
+            "degree": f"{self.degree}{' (fixed)' * isinstance(self._settings.degree, int)}",
+            "samples seen": self.samples_seen,
+            "iterates in the mean": self._averaged + self._waiting_steps,
+            "coefficients": self._coefficient_count(),
+            "memory": f"{self._size()} of {self.iterate.dtype} on {self.iterate.device}",
+        }
+        if self._basis is not None:
+            stiffness = self._settings.stiffness(self._basis.kernel, self._steps + 1)
+            rows["next step"] = f"{stiffness:.3g} times the exact fit (stable up to 2)"
+        return rows
+
+    def _repr_html_(self) -> str:
+        return html_table(type(self).__name__, self._summary())
+
     def extra_repr(self) -> str:
-        size = sum(buffer.numel() * buffer.element_size() for buffer in self.buffers(recurse=False))
         return (
             f"in_features={self.in_features}, out_features={self.out_features}, "
             f"basis={self.basis!r}, degree={self.degree}, samples_seen={self.samples_seen}, "
             f"coefficients={self._coefficient_count()}, "
-            f"size={checks.format_bytes(size)}"
+            f"size={self._size()}"
         )

@@ -203,7 +203,7 @@ class OnlineModel(GrowingIterates):
                 self._check_untrained(x)
             return (x.flatten(1)[:, :0].sum(1, keepdim=True)).repeat(1, self._outputs)
         basis = self._expansion()
-        coefficients = self._coefficients(average, keep=self._needs_gradient(x))
+        function = self._function(basis, average, keep=self._needs_gradient(x))
 
         def points(rows: Tensor) -> Tensor:
             mapped = self._to_sphere(rows)
@@ -211,7 +211,7 @@ class OnlineModel(GrowingIterates):
             return peers.spread(mapped)
 
         def values(block: Tensor) -> Tensor:
-            return exactly(like.device, lambda: basis.evaluate(basis.features(block), coefficients))
+            return exactly(like.device, lambda: function(block))
 
         if torch.compiler.is_compiling():  # the batch size may be symbolic
             return values(points(x)).contiguous()

@@ -30,6 +30,7 @@ class PersistentModel(OnlineModel, Restorable):
     _ENTRIES = State.keys()
 
     def _snapshot(self) -> State:
+        self._catch_up()
         basis = self._basis
 
         def rows(name: str) -> Tensor:
@@ -116,5 +117,6 @@ class PersistentModel(OnlineModel, Restorable):
         self.points, self.settled_share = points, like.new_ones(())
         self._points_per_degree = tuple(state.points_per_degree.tolist())
         self._basis, self._outputs = basis, state.outputs
+        self._drop_waiting()
         self._width = state.in_features or self._width
         self._set_counts(state.steps, state.mean_count, state.settled_count)

@@ -37,7 +37,7 @@ class DenseExpansion(Expansion, Explicit):
 
     def block_rows(self, like: Tensor) -> int:
         # Rows of features that lie a power of two apart would evict each other from the cache.
-        on_cpu = min(max(_FEATURE_NUMBERS // self.full_size, 384), 8064)
+        on_cpu = min(max(_FEATURE_NUMBERS // max(self.full_size, 1), 384), 8064)
         return rows_within(self.full_size, like, on_cpu, 8192)
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:

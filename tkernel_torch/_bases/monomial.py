@@ -32,7 +32,6 @@ class _Tile(NamedTuple):
     first: int  # among this shard's last coordinates
     columns: int  # J, the last coordinates covered
     width: int  # P, the lower monomials covered
-    offset: int  # of its (J, C, P) numbers in the flat coefficients
 
 
 class _Tables(NamedTuple):
@@ -114,6 +113,8 @@ class DenseMonomials(Monomials, DenseBasis):
 
 
 class TiledMonomials(Monomials, Expansion):
+    delays = True
+
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
         super().__init__(kernel, outputs, shard, on_cpu)
         self._level = kernel.degree - 1
@@ -124,7 +125,7 @@ class TiledMonomials(Monomials, Expansion):
         costs = _CPU_TILES if on_cpu else _ACCELERATOR_TILES
         self._tiles, self._numbers = [], 0
         for first, end in pairwise(mt.tile_edges(np.array(widths), outputs, *costs)):
-            self._tiles.append(_Tile(first, end - first, widths[end - 1], self._numbers))
+            self._tiles.append(_Tile(first, end - first, widths[end - 1]))
             self._numbers += (end - first) * outputs * widths[end - 1]
         self._most_columns = max((tile.columns for tile in self._tiles), default=0)
 
@@ -170,10 +171,6 @@ class TiledMonomials(Monomials, Expansion):
             gram = self.kernel(product(block, block.T)) if len(block) > 1 else None
             yield slice(first, first + step), self.features(block), gram
 
-    def _view(self, coefficients: Tensor, tile: _Tile) -> Tensor:
-        numbers = tile.columns * self.outputs * tile.width
-        return coefficients.narrow(0, tile.offset, numbers).view(-1, self.outputs, tile.width)
-
     def _views(self, coefficients: Tensor) -> list[Tensor]:
         parts = coefficients.split_with_sizes(
             [t.columns * self.outputs * t.width for t in self._tiles]
@@ -182,8 +179,8 @@ class TiledMonomials(Monomials, Expansion):
             part.view(-1, self.outputs, t.width) for part, t in zip(parts, self._tiles, strict=True)
         ]
 
-    def _by_tile(self, per_coordinate: Tensor, dim: int = 0) -> Sequence[Tensor]:
-        return per_coordinate.split_with_sizes([tile.columns for tile in self._tiles], dim)
+    def _by_tile(self, per_coordinate: Tensor) -> Sequence[Tensor]:
+        return per_coordinate.split_with_sizes([tile.columns for tile in self._tiles])
 
     def evaluate(self, features: tuple[Tensor, Tensor], coefficients: Tensor) -> Tensor:
         lower, last = features
@@ -203,14 +200,6 @@ class TiledMonomials(Monomials, Expansion):
     ) -> None:
         lower, last = features
         weights, rows = self.tables(lower).weights, lower.shape[1]
-        if rows == 1:  # an outer product: weigh its short factor, and never build it
-            vector = lower[:, 0]
-            for coefficients, c in updates:
-                for view, scaled, weight in zip(
-                    self._views(coefficients), self._by_tile(last * c.T), weights, strict=True
-                ):
-                    view.addcmul_(scaled, weight * vector[: view.shape[2]])
-            return
         amounts = torch.stack([c.T for _, c in updates])[:, None]  # (updates, 1, C, B)
         targets = [self._views(coefficients) for coefficients, _ in updates]
         for coordinates, weight, *views in zip(self._by_tile(last), weights, *targets, strict=True):
@@ -228,17 +217,16 @@ class TiledMonomials(Monomials, Expansion):
     def pack(self, canonical: Tensor) -> Tensor:
         cells = self.zeros(canonical)
         cells.view(-1, self.outputs).index_copy_(0, self._cells(canonical), canonical)
-        for tile in self._tiles:
-            view = self._view(cells, tile)
-            view.copy_(view.clone().view(tile.columns, tile.width, self.outputs).mT)
+        for view in self._views(cells):
+            view.copy_(view.clone().view(len(view), -1, self.outputs).mT)
         return cells
 
     def unpack(self, coefficients: Tensor) -> Tensor:
         cells = torch.empty_like(coefficients)
-        for tile in self._tiles:
-            turned = self._view(cells, tile).view(tile.columns, tile.width, self.outputs)
-            turned.copy_(self._view(coefficients, tile).mT)
+        for turned, view in zip(self._views(cells), self._views(coefficients), strict=True):
+            turned.view(len(view), -1, self.outputs).copy_(view.mT)
         return cells.view(-1, self.outputs).index_select(0, self._cells(coefficients))
 
     def probe(self, coefficients: Tensor) -> Tensor:
-        return self._view(coefficients, self._tiles[0])[0, :, 0] if self._tiles else coefficients
+        width = self._tiles[0].width if self._tiles else 1
+        return coefficients[: self.outputs * width : width]

@@ -6,14 +6,14 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import train
+from . import reproduce, train
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="tkernel", description="Exact truncated-kernel SGD.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (train,):
+    for module in (train, reproduce):
         command = module.add_command(commands)
         command.add_argument(
             "--json", action="store_true", help="print the result as one JSON object"

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import groupby
 
 # 243 ** 0.4 is 9.000000000000002 in floats and must count as 9.
@@ -43,16 +44,18 @@ def power_rule(size: Callable[[int], int], theta: float, done: int, steps: int) 
         done = last
 
 
+def floor_level(n: int, theta: float) -> int:
+    """floor(n^theta), where 16384 ** (1 / 7) = 3.9999999999999996 counts as 4."""
+    return int(n**theta * (1 + _TIE))
+
+
 def floor_rule(theta: float, done: int, steps: int) -> Iterator[Run]:
     """L_n = floor(n^theta), for the `steps` steps that follow `done`.
 
     >>> list(floor_rule(1 / 7, 16382, 3))
     [(3, 1), (4, 2)]
     """
-
-    def level(n: int) -> int:
-        return int(n**theta * (1 + _TIE))
-
+    level = partial(floor_level, theta=theta)
     end = done + steps
     while done < end:
         now = level(done + 1)

@@ -1,0 +1,1 @@
+"""The paper's 15 examples: declarations, one driver, and the rival methods."""
