@@ -16,8 +16,9 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
 
-from tkernel_torch import TKernelSGD, maps
+from tkernel_torch import TKernelHead, TKernelSGD, maps
 from tkernel_torch._bases import BASES, monomial
+from tkernel_torch.sphere import SphereField
 
 X, Y = stream(400, 6, 2)
 
@@ -112,6 +113,22 @@ def test_version_1_files_still_open(basis):
     points = maps.Stereographic(0.8)(model.input_map[1](x)).numpy()
     close(model.update(x[40:], y[40:]), oracle.update(points, y)[40:])
     close(model(x), oracle.mean(points))
+
+
+@pytest.mark.parametrize("name", ["head-warming", "head", "field"])
+def test_version_1_heads_and_fields_still_open(name):
+    """Beside each file are its predictions when it was written."""
+    rows = np.loadtxt(ROOT / "tests/saved/stream.txt")
+    path = ROOT / f"tests/saved/v1-{name}.safetensors"
+    if name == "field":
+        place, model = {"lat": 90 * rows[:, 0], "lon": 180 * rows[:, 1]}, SphereField.load(path)
+        close(model.predict(**place), np.loadtxt(path.with_suffix(".txt")), 1e-4)
+        model.update(**place, values=rows[:, 3])
+    else:
+        model = TKernelHead.load(path)
+        close(model(rows[:, :3]), np.loadtxt(path.with_suffix(".txt")), 1e-4)
+        model.update(rows[:, :3], (rows[:, 3] > 0).astype(int))
+    assert model.model.samples_seen == load_file(path)["model.steps"] + len(rows)
 
 
 def test_an_untrained_model_has_the_same_keys_and_loads_both_ways(tmp_path):

@@ -41,6 +41,15 @@ def test_validation_waits_once_per_call(basis):
         assert meter.waits == 2
 
 
+def test_moving_a_trained_model_to_the_device(basis):
+    with simulated_cuda() as meter:
+        model = TKernelSGD(30, 4, degree=2, basis=basis, validate=False)
+        model.update(*batch(10, 30, "cpu"))
+        x, y = batch(10, 30, "cuda")
+        assert model.to("cuda").update(x, y).is_cuda
+    assert meter.waits == 0
+
+
 def test_the_simulation_notices_faults():
     with simulated_cuda():
         x = torch.empty(3, device="cuda")

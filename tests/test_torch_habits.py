@@ -280,7 +280,7 @@ def test_export_with_a_dynamic_batch(basis, strict):
 
 def test_compile_follows_learning_and_recompiles_only_for_growth(basis):
     torch.compiler.reset()
-    model, graphs = trained(basis, max_degree=3), []
+    model, graphs = trained(basis, max_degree=2), []
     compiled = torch.compile(
         model, dynamic=True, fullgraph=True, backend=lambda g, _: graphs.append(g) or g
     )

@@ -1,15 +1,23 @@
 """The settings that the rule chooses, and the model that they stand for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .._math.kernel import Kernel, space_dimension
 from .._model import TKernelSGD
+from .._restorable import damaged
 from .._settings import LOSSES
 from ..maps import Stereographic, Whiten
 
 _SMOOTHNESS = 0.505
+# Saved as their positions, so these are only ever appended to.
+_WORDS = {
+    "basis": ("monomial", "harmonic", "kernel"),
+    "columns": ("range", "deviation"),
+    "loss": ("squared", "cross_entropy"),
+}
 
 
 class Choice(NamedTuple):
@@ -24,6 +32,24 @@ class Choice(NamedTuple):
     scale: float = 1.0  # of the stereographic map
     step: float = 1.0  # relative to the default
     loss: str = "squared"
+
+    def encode(self) -> Tensor:
+        values = [_WORDS[k].index(v) if k in _WORDS else v for k, v in self._asdict().items()]
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+    @classmethod
+    def decode(cls, tensor: Tensor) -> "Choice":
+        try:
+            pairs = zip(cls()._asdict().items(), tensor.tolist(), strict=True)
+            values: list[Any] = [
+                _WORDS[k][int(v)] if k in _WORDS else type(old)(v) for (k, old), v in pairs
+            ]
+        except (ValueError, TypeError, IndexError, OverflowError) as error:
+            raise damaged("its settings cannot be read") from error
+        choice = cls(*values)
+        if not (0 < choice.components < 2**24 and 0 < choice.degree < 100 and choice.step > 0):
+            raise damaged("its settings are impossible")
+        return choice
 
     def gamma(self) -> float:
         return self.step / (self.kernel().peak * LOSSES[self.loss].curvature)

@@ -12,7 +12,8 @@ from .._inputs import as_tensor
 from .._loaders import columns, loader_rows, require_loader
 from .._restorable import damaged
 from .features import collect
-from .learner import Learner, Samples
+from .learner import Learner
+from .samples import Samples
 from .temperature import DEFAULT_GAIN, fit_gain
 
 # The mean has barely felt a stream's latest rows, so they serve as held-out rows for the gain:
@@ -130,11 +131,14 @@ class TKernelHead(Learner):
                 f"The head takes integer class labels, but y holds {y.dtype}. Pass y.long() or "
                 "y.argmax(1); to regress, use TKernelRegressor or TKernelSGD."
             )
-        # A label far past the known ones is more likely a mistake than a thousand new classes.
-        samples = self._read(x, y.long(), weight, 2 * self.out_features + 100)
-        if len(samples.y) and (needed := int(samples.y.max()) + 1) > self.out_features:
-            self.model._require_room(needed)
-        return samples
+        needed = max(int(y.max()) + 1 if y.numel() else 0, self.out_features)
+        if needed > 2 * self.out_features + 100:
+            raise ValueError(
+                f"y holds the label {needed - 1}, far past the head's {self.out_features} classes. "
+                "Number the classes from 0, or call add_outputs() if there really are so many."
+            )
+        self.model._require_room(needed)
+        return self._read(x, y.long(), weight, needed)
 
     def _widen(self, samples: Samples) -> None:
         if len(samples.y) and (missing := int(samples.y.max()) + 1 - self.out_features) > 0:
@@ -207,7 +211,7 @@ class TKernelHead(Learner):
         rows = entries["scores"].shape[:1]
         shapes = {
             "gain": (),
-            "centre": (model.in_features,),
+            "centre": model.input_map[1].mean.shape,
             "spread": (),
             "scores": (*rows, model.out_features),
             "scored": (*rows, 2),

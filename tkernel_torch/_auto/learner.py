@@ -2,43 +2,25 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _checks as checks
-from .._batch import Batch
 from .._fitting import undone_on_error
 from .._front_end import FrontEnd
 from .._guards import lasting
-from .._inputs import as_inputs, move, row_width
-from .._math.losses import Squared
 from .._model import TKernelSGD
 from .._progress import progress_bar
 from .._restorable import damaged, read_count, require_finite, scalar, tried
 from .budget import Budget
 from .choice import Choice
 from .rule import choose
+from .samples import Samples
 from .training import train
 
 _LARGEST_STEP = 1.9  # times the step that fits a sample exactly; stable below 2
-_WORDS = {
-    "basis": ("monomial", "harmonic", "kernel"),
-    "columns": ("range", "deviation"),
-    "loss": ("squared", "cross_entropy"),
-}
-
-
-class Samples(NamedTuple):
-    x: Tensor  # (n, width)
-    y: Tensor  # (n,) labels, or (n, outputs) floats
-    weight: Tensor  # (n,)
-
-    def pick(self, index: Any) -> "Samples":
-        if isinstance(index, Tensor):
-            return Samples(*(part[index.to(part.device)] for part in self))
-        return Samples(*(part[index] for part in self))
 
 
 class Learner(FrontEnd):
@@ -114,26 +96,7 @@ class Learner(FrontEnd):
         return self._present(self.model(x))
 
     def _read(self, x: Any, y: Any, weight: Any, outputs: int) -> Samples:
-        """The whole batch, checked, with its rows flattened."""
-        x, like = as_inputs(x), self.model.iterate
-        width = row_width(x, self.model.in_features, takes_images=True)
-
-        def finite(rows: Tensor) -> Tensor:
-            checks.require_finite(move(rows, like.device, like.dtype), "x")
-            return rows[:, :0]
-
-        batch = Batch(x.reshape(len(x), width), y, weight, outputs, finite, like)
-        if len(batch):
-            checks.checked(lambda: batch.inspect(Squared(), torch.inf), True)
-        ones = torch.ones(len(x), device="cpu") if batch.weight is None else batch.weight
-        return Samples(
-            batch.x, batch.y if batch.y.is_floating_point() else batch.y.long(), ones.to(like.dtype)
-        )
-
-    def _here(self, samples: Samples) -> Samples:
-        like = self.model.iterate
-        y = samples.y.to(like if samples.y.is_floating_point() else like.device)
-        return Samples(samples.x.to(like), y, samples.weight.to(like))
+        return Samples.read(x, y, weight, self.model.in_features, outputs, self.model.iterate)
 
     def _kept(self) -> Samples:
         return Samples(self.kept_x, self.kept_y, self.kept_weight)
@@ -141,7 +104,7 @@ class Learner(FrontEnd):
     def _keep(self, samples: Samples) -> None:
         joined = [
             torch.cat(pair) if len(pair[0]) else pair[1].clone()
-            for pair in zip(self._kept(), self._here(samples), strict=True)
+            for pair in zip(self._kept(), samples.to(self.model.iterate), strict=True)
         ]
         self.kept_x, self.kept_y, self.kept_weight = joined
 
@@ -335,34 +298,17 @@ class Learner(FrontEnd):
         return {"out_features": self.out_features, "effort": self._effort, "warmup": self._warmup}
 
     def _entries(self) -> dict[str, Tensor]:
-        choice = [
-            _WORDS[k].index(v) if k in _WORDS else v for k, v in self._choice._asdict().items()
-        ]
         return {
-            "choice": torch.tensor(choice, dtype=torch.float64, device="cpu"),
+            "choice": self._choice.encode(),
             "calibrated": scalar(self._calibrated),
             "weight_scale": torch.tensor(self._weight_scale, dtype=torch.float64, device="cpu"),
             **{name: getattr(self, name).detach() for name in self._BUFFERS},
         }
 
-    @staticmethod
-    def _saved_choice(entries: dict[str, Tensor]) -> Choice:
-        try:
-            pairs = zip(Choice()._asdict().items(), entries["choice"].tolist(), strict=True)
-            values: list[Any] = [
-                _WORDS[k][int(v)] if k in _WORDS else type(old)(v) for (k, old), v in pairs
-            ]
-        except (ValueError, TypeError, IndexError, OverflowError) as error:
-            raise damaged("its settings cannot be read") from error
-        choice = Choice(*values)
-        if not (0 < choice.components < 2**24 and 0 < choice.degree < 100 and choice.step > 0):
-            raise damaged("its settings are impossible")
-        return choice
-
     def _try_children(
         self, entries: dict[str, Tensor], state: Mapping[str, Any], prefix: str
     ) -> None:
-        blank = self._saved_choice(entries).model(self.out_features, self.model.iterate)
+        blank = Choice.decode(entries["choice"]).model(self.out_features, self.model.iterate)
         self._check_entries(entries, tried(blank, state, prefix + "model."))
 
     def _check_entries(self, entries: dict[str, Tensor], model: Any) -> None:
@@ -371,7 +317,7 @@ class Learner(FrontEnd):
                 require_finite(name, tensor)
         rows = entries["kept_x"].shape[:1]
         if any(entries[name].shape[:1] != rows for name in ("kept_y", "kept_weight")) or (
-            rows != (0,) and entries["kept_x"].shape[1:] != (model.in_features,)
+            rows != (0,) and entries["kept_x"].shape[1:] != model.input_map[1].mean.shape
         ):
             raise damaged("its kept samples differ in shape")
         if entries["weight_scale"].numel() != 1 or entries["weight_scale"] <= 0:
@@ -380,7 +326,7 @@ class Learner(FrontEnd):
 
     def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
         like = entries["offset"] if assign else self.model.iterate
-        self._choice = self._saved_choice(entries)
+        self._choice = Choice.decode(entries["choice"])
         self.model = self._choice.model(self.out_features, like)
         self._calibrated, self._weight_scale = (
             bool(entries["calibrated"]),

@@ -6,6 +6,8 @@ for trials lasts.
 """
 
 import math
+from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import torch
@@ -35,71 +37,72 @@ class Verdict(NamedTuple):
     gain: float  # for class scores, as measured in the trials
 
 
-def _search(trials: Trials, budget: Budget) -> Outcome:
-    seen: dict[Choice, Outcome] = {}
+class _Search:
+    def __init__(self, trials: Trials) -> None:
+        self.trials, self.budget = trials, trials.budget
+        self._seen: dict[Choice, Outcome] = {}
+        # More rows than a trial sees will make better use of both dimensions and degrees, so a
+        # trial's verdict against either must win by this much more.
+        self._allowance = 1 + 0.035 * math.log(self.budget.rows / trials.fitted)
 
-    def attempt(choice: Choice, **changes: Any) -> Outcome:
+    def run(self) -> Outcome:
+        best = self._best_degree(self._attempt(Choice()))
+        new = self._attempt(best.choice, columns="deviation")
+        if new.loss < best.loss:
+            best = new if new.loss * 1.1 > best.loss else self._best_degree(new)
+        best = self._vary(best)
+        # Sharp class boundaries suit cross-entropy, which only a small set can pay for.
+        sharp = best.choice._replace(loss="cross_entropy", step=1.0)
+        if self.trials.classifying and self.budget.most_epochs(sharp) >= 4:
+            new = self.trials(sharp)
+            best = new if new.loss * _WORTH_A_CHANGE < best.loss else best
+        return best
+
+    def _attempt(self, choice: Choice, **changes: Any) -> Outcome:
         """The outcome with as many components as there are and as the budget allows."""
         choice = choice._replace(epochs=1, **changes)
-        rank = trials.rank(choice.columns)
-        choice = choice._replace(components=budget.most_components(choice.degree, rank))
+        rank = self.trials.rank(choice.columns)
+        choice = choice._replace(components=self.budget.most_components(choice.degree, rank))
         if choice.components < min(rank, 3 if choice.degree > 1 else 1):
             return Outcome(math.inf, choice)
-        if choice not in seen:
-            seen[choice] = trials(choice)
-        return seen[choice]
+        if choice not in self._seen:
+            self._seen[choice] = self.trials(choice)
+        return self._seen[choice]
 
-    # More rows than a trial sees will make better use of both dimensions and degrees.
-    allowance = 1 + 0.035 * math.log(budget.rows / trials.fitted)
-
-    def climb(best: Outcome) -> Outcome:
-        start = best.choice.degree
-        for degree in (k for k in _DEGREES if k > start):
-            new = attempt(best.choice, degree=degree)
-            fewer = new.choice.components < best.choice.components
-            if new.loss * (allowance if fewer else _WORTH_A_CHANGE / allowance) < best.loss:
-                best = new
-            elif (
-                fewer
-                or best.choice.degree != start
-                or degree > 2 * start
-                or new.loss > 1.05 * best.loss
-            ):
-                break
-        for degree in (
-            k
-            for k in reversed((1, *_DEGREES))
-            if k < start == best.choice.degree or k < best.choice.degree < start
-        ):
-            if (
-                new := attempt(best.choice, degree=degree)
-            ).loss * _WORTH_A_CHANGE * allowance >= best.loss:
+    def _follow(self, best: Outcome, name: str, values: Iterable[Any]) -> Outcome:
+        """Move one setting through `values` for as long as that clearly helps."""
+        for value in values:
+            new = self._attempt(best.choice, **{name: value})
+            if new.loss * _WORTH_A_CHANGE * self._allowance >= best.loss:
                 break
             best = new
         return best
 
-    best = climb(attempt(Choice()))
-    if (new := attempt(best.choice, columns="deviation")).loss < best.loss:
-        best = new if new.loss * 1.1 > best.loss else climb(new)
-    first = best
-    for name, values in _VARIATIONS:
-        for value in values:
-            if trials.spent > budget.trials:
-                return best
-            if (
-                new := attempt(best.choice, **{name: value})
-            ).loss * _WORTH_A_CHANGE * allowance >= best.loss:
+    def _best_degree(self, start: Outcome) -> Outcome:
+        best, first = start, start.choice.degree
+        for degree in (k for k in _DEGREES if k > first):
+            new = self._attempt(best.choice, degree=degree)
+            fewer = new.choice.components < best.choice.components
+            margin = self._allowance if fewer else _WORTH_A_CHANGE / self._allowance
+            if new.loss * margin < best.loss:
+                best = new
+            # A near tie may mean that only a higher degree still will find the signal.
+            elif fewer or best is not start or degree > 2 * first or new.loss > 1.05 * best.loss:
                 break
-            best = new
-    return best if best is first else climb(best)
+        if best is not start:
+            return best
+        return self._follow(best, "degree", (k for k in reversed((1, *_DEGREES)) if k < first))
 
+    def _vary(self, start: Outcome) -> Outcome:
+        def affordable(_: Any = None) -> bool:
+            return self.trials.spent <= self.budget.trials
 
-def _lengthened(outcome: Outcome, trials: Trials) -> Choice:
-    """More rows than a trial's also bear more epochs before they are overfitted."""
-    epochs = round(outcome.choice.epochs * (trials.budget.rows / trials.fitted) ** (1 / 3))
-    return outcome.choice._replace(
-        epochs=max(min(epochs, trials.budget.most_epochs(outcome.choice)), 1)
-    )
+        best = start
+        for name, values in _VARIATIONS:
+            if not affordable():
+                return best
+            best = self._follow(best, name, takewhile(affordable, values))
+        return best if best is start else self._best_degree(best)
 
 
 def choose(
@@ -121,15 +124,12 @@ def choose(
     trials = Trials(rows, sample(y), None if weight is None else sample(weight), budget)
     outcome = Outcome(math.inf, Choice())
     if search and len(x) >= _LEAST_FOR_TRIALS:
-        outcome = _search(trials, budget)
-        # Sharp class boundaries suit cross-entropy, which only a small set can pay for.
-        sharp = outcome.choice._replace(loss="cross_entropy", step=1.0)
-        if trials.classifying and budget.most_epochs(sharp) >= 4:
-            new = trials(sharp)
-            outcome = new if new.loss * _WORTH_A_CHANGE < outcome.loss else outcome
+        outcome = _Search(trials).run()
+    choice = outcome.choice
     if outcome.loss == math.inf:
-        components = max(budget.most_components(2, trials.rank("range")), 1)
-        outcome = Outcome(math.inf, Choice(components, epochs=8))
-    choice = _lengthened(outcome, trials)
+        choice = Choice(max(budget.most_components(2, trials.rank("range")), 1))
+    # More rows than a trial's also bear more epochs before they are overfitted.
+    epochs = round(choice.epochs * (budget.rows / trials.fitted) ** (1 / 3))
+    choice = choice._replace(epochs=max(min(epochs, budget.most_epochs(choice)), 1))
     choice = choice._replace(basis=budget.basis(choice))
     return Verdict(choice, trials.whitening(choice), outcome.gain)

@@ -31,13 +31,13 @@ def _circle(
     steps = (0.5, 1, 2, 4, 8, 16)
     methods = [
         m.t_kernel(10**5, 200, s=1, theta=theta, gamma0=0.3),
-        m.kernel_sgd("spline s = 1", partial(kernels.spline, 1), 0.5, steps, repeats=6),
+        m.kernel_sgd("spline s = 1", partial(kernels.spline, 1), 0.5, steps, samples=10**5),
         m.kernel_sgd("Matern 5/2", partial(kernels.matern, 2.5), 0.5, steps[:4], width=(0.5, 1, 2)),
         *(m.matern_gp(points, variance) for points in (100, 1000)),
     ]
     if degree == 4:
         methods += [
-            m.kernel_sgd("spline s = 2", partial(kernels.spline, 2), 0.5, steps, repeats=6),
+            m.kernel_sgd("spline s = 2", partial(kernels.spline, 2), 0.5, steps, samples=10**5),
             m.spline_falkon(),
         ]
     return Example(f"B{degree} on the circle", problem, methods, slope)

@@ -76,6 +76,7 @@ def kernel_sgd(
     gamma0: Sequence[float],
     *,
     outputs: int = 1,
+    samples: int = 31_623,
     repeats: int = 3,
     **grid: Sequence[float],
 ) -> Method:
@@ -83,7 +84,7 @@ def kernel_sgd(
         return KernelSGD(kernel(**shape), gamma0, t, outputs)
 
     return Method(
-        f"kernel SGD, {name}", streamed(build), 31_623, repeats, {"gamma0": gamma0, **grid}
+        f"kernel SGD, {name}", streamed(build), samples, repeats, {"gamma0": gamma0, **grid}
     )
 
 

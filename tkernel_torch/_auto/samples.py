@@ -1,0 +1,48 @@
+"""Checked, flat training rows."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks as checks
+from .._batch import Batch
+from .._inputs import as_inputs, move, row_width
+from .._math.losses import Squared
+
+
+class Samples(NamedTuple):
+    x: Tensor  # (n, width)
+    y: Tensor  # (n,) labels, or (n, outputs) floats
+    weight: Tensor  # (n,)
+
+    def pick(self, index: Any) -> "Samples":
+        if isinstance(index, Tensor):
+            return Samples(*(part[index.to(part.device)] for part in self))
+        return Samples(*(part[index] for part in self))
+
+    def to(self, like: Tensor) -> "Samples":
+        y = self.y.to(like) if self.y.is_floating_point() else self.y.to(like.device)
+        return Samples(self.x.to(like), y, self.weight.to(like))
+
+    @classmethod
+    def read(
+        cls, x: Any, y: Any, weight: Any, width: int | None, outputs: int, like: Tensor
+    ) -> "Samples":
+        """A caller's whole batch, left where it lies, once it is known to suit `like`'s dtype."""
+        x = as_inputs(x)
+        width = row_width(x, width, takes_images=True)
+
+        def finite(rows: Tensor) -> Tensor:
+            checks.require_finite(move(rows, like.device, like.dtype), "x")
+            return rows[:, :0]
+
+        batch = Batch(x.reshape(len(x), width), y, weight, outputs, finite, like)
+        if len(batch):
+            checks.checked(lambda: batch.inspect(Squared(), torch.inf), True)
+        weight = torch.ones(len(x), device="cpu") if batch.weight is None else batch.weight
+        return cls(
+            batch.x,
+            batch.y if batch.y.is_floating_point() else batch.y.long(),
+            weight.to(like.dtype),
+        )
