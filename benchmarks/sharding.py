@@ -22,16 +22,16 @@ def work(rank, folder):
     for model in (whole, shard(part)):
         model.update(x, y)  # reaches degree 2
     one, two = [], []
-    for _ in range(7):  # rank 1 is idle while rank 0 runs the whole model
+    for _ in range(20):  # rank 1 is idle while rank 0 runs the whole model
         dist.barrier()
-        one.append(seconds(lambda: rank or whole.update(x[:8192], y[:8192])))
+        one.append(seconds(lambda: rank or whole.update(x[:4096], y[:4096])))
         dist.barrier()
-        two.append(seconds(lambda: part.update(x[:8192], y[:8192])))
+        two.append(seconds(lambda: part.update(x[:4096], y[:4096])))
     held = torch.tensor(part.iterate.numel() / whole.iterate.numel())
     dist.all_reduce(held, dist.ReduceOp.MAX)
     if rank == 0:
         describe_machine()
-        print(f"one rank: {8192 / min(one):,.0f} samples/s; two: {8192 / min(two):,.0f}")
+        print(f"one rank: {4096 / min(one):,.0f} samples/s; two: {4096 / min(two):,.0f}")
         report("two ranks, times the speed of one", min(one) / min(two), ".2f", least=1.6)
         report("the largest share of the coefficients on a rank", held.item(), ".0%", most=0.6)
     dist.destroy_process_group()

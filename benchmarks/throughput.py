@@ -63,39 +63,46 @@ def rates(d, degree, outputs, n, update_target, forward_target, device):
             )
 
 
-def gather_loop(d, outputs, device):
-    """The plain method at degree 2: gather all monomials of one sample, then step in place."""
+def gather_loops(d, outputs, device):
+    """Degree 2, one sample at a time: as the formulas read, and tuned to allocate nothing large."""
     first, second = torch.triu_indices(d + 1, d + 1, device=device).int()
     weights = torch.full((len(first),), 0.1, device=device)
     iterate, mean = torch.zeros(2, outputs, len(first), device=device)
     targets = torch.eye(outputs, device=device)
 
-    def run(x, y):
-        for n, (row, label) in enumerate(
-            zip(torch.nn.functional.pad(x, (1, 0), value=1), y.tolist(), strict=True)
-        ):
+    def steps(x, y):
+        return enumerate(zip(torch.nn.functional.pad(x, (1, 0), value=1), y.tolist(), strict=True))
+
+    def plain(x, y):
+        for n, (row, label) in steps(x, y):
+            features = row[first] * row[second]
+            iterate.add_(torch.outer(targets[label] - iterate @ features, weights * features))
+            mean.add_((iterate - mean) / (n + 2))
+
+    def tuned(x, y):
+        for n, (row, label) in steps(x, y):
             features = row.index_select(0, first).mul_(row.index_select(0, second))
-            residual = targets[label] - iterate @ features
-            iterate.addr_(residual, features.mul_(weights))
+            iterate.addr_(targets[label] - iterate @ features, features.mul_(weights))
             mean.lerp_(iterate, 1 / (n + 2))
 
-    return run
+    return plain, tuned
 
 
 def single_samples(device):
     x, y = samples(4096, 785, 10, device)
-    loop, model = gather_loop(785, 10, device), TKernelSGD(785, 10, degree=2, device=device)
+    plain, tuned = gather_loops(785, 10, device)
+    model = TKernelSGD(785, 10, degree=2, device=device)
     jobs = {
-        "loop": lambda: loop(x[:128], y[:128]),
+        "plain": lambda: plain(x[:128], y[:128]),
+        "tuned": lambda: tuned(x[:128], y[:128]),
         "single": lambda: [model.update(x[i : i + 1], y[i : i + 1]) for i in range(128)],
         "blocked": lambda: model.update(x, y),
     }
-    best = race(jobs, device=device)
-    print(f"\nd = 785, L = 2, C = 10; the gather loop takes {128 / best['loop']:.0f} samples/s")
-    report("a batch, times the loop's speed", 32 * best["loop"] / best["blocked"], ".1f", least=20)
-    report(
-        "one sample a call, times the loop's speed", best["loop"] / best["single"], ".2f", least=1
-    )
+    best = race(jobs, rounds=10, device=device)
+    for loop in ("plain", "tuned"):
+        print(f"\nd = 785, L = 2, C = 10; {loop} gather loop: {128 / best[loop]:.0f} samples/s")
+        report("a batch, times its speed", 32 * best[loop] / best["blocked"], ".1f", least=20)
+        report("one sample a call, times its speed", best[loop] / best["single"], ".2f", least=1)
 
 
 def memory(job):
@@ -112,7 +119,7 @@ def memory(job):
 
 
 def scaling(device):
-    jobs = [(16384, 1, device), (16384, 10, device), (60_000, 1, device), (240_000, 1, device)]
+    jobs = [(32768, 1, device), (32768, 10, device), (60_000, 1, device), (240_000, 1, device)]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         short, long, *large = pool.map(memory, jobs, chunksize=1)
     print()

@@ -102,9 +102,14 @@ def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
         return
     if _scope.faults is not None and _costs_a_wait(good):
         _scope.faults.append(~good.all())
-    elif not good.all():
+    elif not (good if good.numel() == 1 else good.all()):
         index = int(good.reshape(-1).byte().argmin())
         raise error(_scope.first_row + index, index)
+
+
+def all_finite(values: Tensor) -> Tensor:
+    """One pass and no temporary: any NaN or infinity spoils the sum."""
+    return values.detach().sum().abs_() < math.inf
 
 
 def require_finite(rows: Tensor, name: str) -> None:
@@ -115,7 +120,7 @@ def require_finite(rows: Tensor, name: str) -> None:
             f"{rows.dtype}). Drop the row or fill in its values."
         )
 
-    require(rows.detach().sum().isfinite(), error)
+    require(all_finite(rows), error)
 
 
 def notice(unusual: Tensor, act: Callable[[], None]) -> None:

@@ -60,7 +60,10 @@ class DelayedIterates(Iterates):
         points = torch.cat([old.x[n:], x])
         earlier, gram = basis.kernel(x @ points.T).split([_MOST_WAITING - n, n], dim=1)
         start = basis.evaluate(basis.features(x), self.iterate).addmm(earlier, old.c[n:])
-        c, predictions = loss.solve(gram, start, rows.y, gamma)
+        if n == 1:
+            c, predictions = gamma * loss.residual(start, rows.y), start
+        else:
+            c, predictions = loss.solve(gram, start, rows.y, gamma)
         self._waiting = _Waiting(points, torch.cat([old.c[n:], c]), old.steps + n, old.averaged)
         self._waiting_steps += n
         self._steps += n

@@ -71,7 +71,7 @@ class GrowingIterates(DelayedIterates):
     def _advance(self, loss: Loss, rows: Rows, gamma0: float, t: float, average: bool) -> Tensor:
         """`_take_steps` in the current basis, first making room if it keeps its samples."""
         assert self._basis is not None
-        join = self._peers.join if self._peers.shard.world > 1 else None
+        join = self._peers.start_join if self._peers.shard.world > 1 else None
         if self._basis.delays and average and join is None and self._worth_delaying(rows):
             return self._delay_steps(self._basis, loss, rows, gamma0, t)
         self._catch_up()

@@ -10,7 +10,7 @@ from . import _checks as checks
 from ._bases import Basis
 from ._guards import PRECISE, GuardedModule, lasting, writing
 from ._math.losses import Loss
-from ._math.recursion import take_steps
+from ._math.recursion import Join, take_steps
 
 COEFFICIENTS = ("iterate", "settled", "recent")
 _LEAST_UNSETTLED = 1024
@@ -87,7 +87,7 @@ class Iterates(GuardedModule):
         return self.iterate.clone() if keep else self.iterate
 
     def _require_finite(self, basis: Basis) -> None:
-        checks.require(basis.probe(self.iterate).isfinite().all(), checks.diverged)
+        checks.require(checks.all_finite(basis.probe(self.iterate)), checks.diverged)
 
     def _take_steps(
         self,
@@ -97,7 +97,7 @@ class Iterates(GuardedModule):
         gamma0: float,
         t: float,
         average: bool = True,
-        join: Callable[[Tensor], Tensor] | None = None,
+        join: Join | None = None,
     ) -> Tensor:
         """Learn `rows` with steps gamma0 n^-t, and return the predictions made on the way.
 

@@ -240,7 +240,7 @@ class OnlineModel(GrowingIterates):
             rows, shape = self._as_rows(as_inputs(x))
             values = self._predict(rows, average)
             if checks.enabled():
-                checks.require(values.detach().sum().isfinite(), checks.diverged)
+                checks.require(checks.all_finite(values), checks.diverged)
             return values.reshape(*shape, self._outputs)
 
         partial_values = self._peers.together(

@@ -33,6 +33,10 @@ class Peers:
         """The sum of all processes' partial values."""
         return partial
 
+    def start_join(self, partial: Tensor) -> Callable[[], Tensor]:
+        """`join` without gradients, as a function that waits for it."""
+        return lambda: partial
+
     def obstacle(self, basis: type[Basis]) -> str | None:
         """Why these processes cannot hold such a basis, if they cannot."""
         return None

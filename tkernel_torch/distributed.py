@@ -118,6 +118,16 @@ class _Group(Peers):
     def join(self, partial: Tensor) -> Tensor:
         return _Join.apply(partial, self) if partial.requires_grad else self.sum(partial)
 
+    def start_join(self, partial: Tensor) -> Callable[[], Tensor]:
+        total = partial.contiguous()
+        work = dist.all_reduce(total, group=self.group, async_op=True)
+
+        def wait() -> Tensor:
+            work.wait()
+            return total
+
+        return wait
+
     def obstacle(self, basis: type[Basis]) -> str | None:
         if basis.keeps_points:
             return 'The kernel form cannot be sharded. Use basis="monomial" or "harmonic".'

@@ -122,7 +122,8 @@ class TiledMonomials(Monomials, Expansion):
         self._coordinates = candidates[self._owner(candidates) == shard.rank].tolist()
         widths = [mt.prefix(self._level, j) for j in self._coordinates]
         self.size = sum(widths)
-        costs = _CPU_TILES if on_cpu else _ACCELERATOR_TILES
+        per_row, per_tile, most = _CPU_TILES if on_cpu else _ACCELERATOR_TILES
+        costs = per_row / shard.world, per_tile / shard.world, most  # shards waste no more in all
         self._tiles, self._numbers = [], 0
         for first, end in pairwise(mt.tile_edges(np.array(widths), outputs, *costs)):
             self._tiles.append(_Tile(first, end - first, widths[end - 1]))
@@ -168,8 +169,18 @@ class TiledMonomials(Monomials, Expansion):
         step += -step % 16 if step > 16 else 0
         for first in range(0, len(x), step):
             block = x[first : first + step]
-            gram = self.kernel(product(block, block.T)) if len(block) > 1 else None
+            gram = self._gram(block) if len(block) > 1 else None
             yield slice(first, first + step), self.features(block), gram
+
+    def _gram(self, x: Tensor) -> Tensor:
+        """The Gram matrix. Only its lower triangle is read, so a large one omits the rest."""
+        if not x.is_cpu or x.numel() < 2**16:
+            return self.kernel(product(x, x.T))
+        gram, strip = x.new_zeros(len(x), len(x)), 16 * math.ceil(len(x) / 64)
+        for first in range(0, len(x), strip):
+            end = first + strip
+            gram[first:end, :end] = self.kernel(product(x[first:end], x[:end].T))
+        return gram
 
     def _views(self, coefficients: Tensor) -> list[Tensor]:
         parts = coefficients.split_with_sizes(

@@ -14,6 +14,8 @@ from torch import Tensor
 from .losses import Loss, Squared
 from .small import Explicit, take_batched_steps
 
+Join = Callable[[Tensor], Callable[[], Tensor]]  # returns a function that waits for the result
+
 
 class Representation(Protocol):
     """What the recursion asks of a basis."""
@@ -33,21 +35,26 @@ def take_steps(
     gamma: Tensor,
     iterate: Tensor,
     mean: tuple[Tensor, Tensor] | None,
-    join: Callable[[Tensor], Tensor] | None = None,
+    join: Join | None = None,
 ) -> Tensor:
     """Take one step per row, in place, and return the (n, C) predictions made before each.
 
     x: (n, d). y: (n, C). gamma: (n, 1) step sizes.
     mean: coefficients that receive each step too, and the (n, 1) share of it that they get.
-    join: sums partial evaluations when `iterate` holds only some of the coefficients.
+    join: starts summing partial evaluations, if `iterate` holds only some of the coefficients.
     """
     if isinstance(basis, Explicit) and isinstance(loss, Squared) and join is None and len(x) > 256:
         return take_batched_steps(basis, x, y, gamma, iterate, mean)
     predictions = []
-    for rows, features, gram in basis.blocks(x):
+    blocks = basis.blocks(x)
+    block = next(blocks, None)
+    while block is not None:
+        (rows, features, gram), block = block, None
         p = basis.evaluate(features, iterate)
-        if join is not None:
-            p = join(p)
+        if join is not None:  # the next block is prepared while the sum is under way
+            wait = join(p)
+            block = next(blocks, None)
+            p = wait()
         if gram is None:  # a single sample
             c = gamma[rows] * loss.residual(p, y[rows])
         else:
@@ -57,4 +64,5 @@ def take_steps(
             updates.append((mean[0], c * mean[1][rows]))
         basis.add(features, updates)
         predictions.append(p)
+        block = block or next(blocks, None)
     return torch.cat(predictions)
