@@ -75,6 +75,7 @@ def test_misuse_of_loaders():
         (lambda: model.fit([{"x": x}]), "not \\(x, y\\)"),
         (lambda: model.fit([(x, y[1:]), (x[1:], y)]), "one target per row"),
         (lambda: model.fit([(x, y), (x[:, :2], y)]), "rows changed"),
+        (lambda: model.fit([(x, y)], 3), "epochs="),
         (lambda: model.fit(x, y, epochs=0), "epochs"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

@@ -88,7 +88,9 @@ def test_the_public_names():
                 for c in getattr(getattr(module, name), "__mro__", ())
                 if "tkernel" in c.__module__
             ]
-            public = {m for c in ours for m in vars(c) if not re.match("_|set_.*_request", m)}
+            public = {
+                m for c in ours for m in vars(c) if not re.match("_|set_.*_request|extra_repr", m)
+            }
             assert public == set(members.split())
 
 

@@ -157,6 +157,8 @@ def test_bad_input():
             with pytest.raises(ValueError, match=message):
                 call(**data | change)
     assert fingerprint(field) == before
+    with pytest.raises(ValueError, match="lmax=1800 at most"):
+        SphereField(100_000)
     with pytest.raises(ValueError, match="no data"):
         SphereField().predict(lat=0, lon=0)
     with pytest.raises(ValueError, match="TB"):

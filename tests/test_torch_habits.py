@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+import shutil
 import signal
 import sys
 import threading
@@ -296,6 +297,7 @@ def test_compile_follows_learning_and_recompiles_only_for_growth(basis):
     close(compiled(X), model(X), 1e-5)
 
 
+@pytest.mark.skipif(not shutil.which("g++"), reason="the default compiler needs g++")
 def test_the_default_compiler_with_gradients():
     torch.compiler.reset()
     model, x = trained(), X[:20].clone().requires_grad_()

@@ -11,6 +11,15 @@ from ._inputs import as_tensor
 Group = tuple[Tensor, Tensor, Tensor | None]
 
 
+def is_loader(x: Any, y: Any, weight: Any) -> bool:
+    """Whether `fit` was given a loader, and not tensors."""
+    if y is None and weight is not None:
+        raise TypeError("weight needs y. With a loader, yield (x, y, weight) batches instead.")
+    if isinstance(y, int) or (y is not None and isinstance(x, torch.utils.data.DataLoader)):
+        raise TypeError("fit's second argument is y. With a loader, call fit(loader, epochs=...).")
+    return y is None
+
+
 def require_loader(loader: Any, epochs: int) -> None:
     if hasattr(loader, "shape") or not isinstance(loader, Iterable):
         raise TypeError("y is missing. Call fit(x, y), or pass a DataLoader of (x, y) batches.")

@@ -13,6 +13,7 @@ from . import _fitting as fitting
 from ._batch import Batch
 from ._display import html_table
 from ._guards import writing
+from ._loaders import is_loader
 from ._online import summarise
 from ._persistent import PersistentModel
 from ._settings import NotSaved, Plan, Settings
@@ -160,14 +161,10 @@ class TKernelSGD(PersistentModel):
         """
         epochs = checks.whole_number("epochs", epochs, 1)
         progress = progress and self._peers.shard.rank == 0
-        if y is not None:
-            if isinstance(x, torch.utils.data.DataLoader):
-                raise TypeError("A loader brings its own y. Call fit(loader, epochs=...).")
-            fitting.fit_tensors(self, x, y, weight, epochs, shuffle, generator, progress)
-        elif weight is not None:
-            raise TypeError("weight needs y. With a loader, yield (x, y, weight) batches instead.")
-        else:
+        if is_loader(x, y, weight):
             fitting.fit_loader(self, x, epochs, progress)
+        else:
+            fitting.fit_tensors(self, x, y, weight, epochs, shuffle, generator, progress)
         fitting.conclude(self)
         return self
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _checks as checks
 from .._guards import lasting, no_autocast
 from .._inputs import as_tensor
-from .._loaders import columns, loader_rows, require_loader
+from .._loaders import columns, is_loader, loader_rows, require_loader
 from .._restorable import damaged
 from .features import collect
 from .learner import Learner
@@ -99,12 +99,8 @@ class TKernelHead(Learner):
         A `backbone` turns x into features, once per row, in eval mode and without gradients.
         """
         epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        if y is None:
+        if is_loader(x, y, weight):
             require_loader(x, 1)
-            if weight is not None:
-                raise TypeError(
-                    "weight needs y. With a loader, yield (x, y, weight) batches instead."
-                )
             x, y, weight = collect(x, loader_rows(x), backbone, progress)
         elif backbone is not None:
             parts = columns([x, y] if weight is None else [x, y, weight])

@@ -58,8 +58,9 @@ def _circle(x: Tensor, y: Tensor, degree: int) -> Tensor:
         c, s = real[: degree - real.shape[0]], imaginary[: degree - real.shape[0]]
         real = torch.cat([real, torch.addcmul(a * c, b, s, value=-1)])
         imaginary = torch.cat([imaginary, torch.addcmul(a * s, b, c)])
-    waves = torch.stack([real, imaginary], dim=1)[:degree].flatten(0, 1).mul_(math.sqrt(2))
-    return torch.cat([torch.ones_like(x)[None], waves])
+    rows = torch.cat([torch.ones_like(x)[None], math.sqrt(2) * real, math.sqrt(2) * imaginary])
+    place = torch.arange(2 * degree + 1, device=x.device)  # 1, cos 1, sin 1, cos 2, ...
+    return rows.index_select(0, (place + 1) // 2 + degree * ((place % 2 == 0) & (place > 0)))
 
 
 def _lift(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as checks
+from .._bases.harmonic import Harmonics
 from .._files import CheckpointError
 from .._front_end import FrontEnd
 from .._guards import lasting
@@ -53,6 +54,11 @@ class SphereField(FrontEnd):
     ) -> None:
         super().__init__()
         self._asked = None if lmax is None else checks.whole_number("lmax", lmax, 0)
+        if (self._asked or 0) > (highest := Harmonics.highest(3)):
+            raise ValueError(
+                f"lmax={lmax} has {(self._asked or 0) + 1:,}^2 coefficients, and harmonics that "
+                f"float64 cannot hold. Use lmax={highest} at most."
+            )
         like = TKernelSGD(device=device, dtype=dtype).iterate
         self.model = new_model(self._asked, _STREAM_DECAY, like)
         self._fixed, self._epochs = lmax is not None, 0
