@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import gc
 import pickle
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # imported later, as optimisers do, it would keep the group alive
 from helpers import agree, close, exact, fingerprint, stream
 from torch import nn
 
@@ -129,5 +131,6 @@ if __name__ == "__main__":
     checkpoints_cross_world_sizes()
     a_bad_batch_raises_everywhere()
     replicas_under_ddp()
+    gc.collect()  # gloo's threads abort the process if they outlive the interpreter
     dist.barrier()
     dist.destroy_process_group()
