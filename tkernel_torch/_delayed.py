@@ -15,6 +15,7 @@ from ._bases import Basis
 from ._guards import writing
 from ._iterates import Iterates, Rows
 from ._math.losses import Loss
+from ._math.recursion import solve_block
 
 _SHORT_BATCH = 16
 _MOST_WAITING = 64
@@ -60,10 +61,7 @@ class DelayedIterates(Iterates):
         points = torch.cat([old.x[n:], x])
         earlier, gram = basis.kernel(x @ points.T).split([_MOST_WAITING - n, n], dim=1)
         start = basis.evaluate(basis.features(x), self.iterate).addmm(earlier, old.c[n:])
-        if n == 1:
-            c, predictions = gamma * loss.residual(start, rows.y), start
-        else:
-            c, predictions = loss.solve(gram, start, rows.y, gamma)
+        c, predictions = solve_block(loss, gram, start, rows.y, gamma)
         self._waiting = _Waiting(points, torch.cat([old.c[n:], c]), old.steps + n, old.averaged)
         self._waiting_steps += n
         self._steps += n

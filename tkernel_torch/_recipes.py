@@ -50,12 +50,10 @@ def draws(
             yield x[part], y[part]
 
 
-def train_paper(
-    x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch, progress: bool = True
-) -> TKernelSGD:
+def train_paper(x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch) -> TKernelSGD:
     """The paper's recipe on ten classes. `watch` sees the model at each of `log_steps(steps)`."""
     model, pauses = paper_model(x.shape[1], 10, x.device), log_steps(steps)
-    with progress_bar(progress, steps, "paper") as bar:
+    with progress_bar(True, steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))
             bar.set_postfix_str(f"degree {model.degree}", refresh=False)

@@ -2,7 +2,7 @@
 
 import torch
 
-from .._bases import BASES
+from .._bases import BASES, resolve
 from .._math.schedules import first_true
 from .choice import Choice
 
@@ -41,10 +41,9 @@ class Budget:
     def _affordable_epochs(self, choice: Choice) -> dict[str, float]:
         """By basis: the coefficient form if it fits, and the kernel form for a finite set."""
         d, degree = choice.components + 1, choice.degree
-        cancels = d <= 4 or (
-            degree > 8 and d < 12 and BASES["monomial"].concern(choice.kernel(), torch.float32)
-        )
-        basis, result = "harmonic" if cancels else "monomial", {}
+        kind = resolve("auto", d)
+        cancels = degree > 8 and d < 12 and kind.concern(choice.kernel(), torch.float32)
+        basis, result = "harmonic" if cancels else kind.name, {}
         if (functions := BASES[basis].count(d, degree)) <= self.functions:
             result[basis] = self.fit / self._step_cost(basis, functions) / self.rows
         if not self.streaming:

@@ -60,12 +60,16 @@ class Choice(NamedTuple):
             d, tuple(space_dimension(d, k) ** (-2 * _SMOOTHNESS) for k in range(self.degree + 1))
         )
 
+    def onto_sphere(self) -> Stereographic:
+        link = Stereographic(self.scale)
+        link._warned = True  # the scale is not the caller's to set
+        return link
+
     def model(
         self, outputs: int, like: Tensor, whitening: tuple[Tensor, Tensor] | None = None
     ) -> TKernelSGD:
         """An untrained model; `whitening` is its map's mean and projection."""
-        whiten, onto_sphere = Whiten(self.components, self.power), Stereographic(self.scale)
-        onto_sphere._warned = True  # the scale is not the caller's to set
+        whiten = Whiten(self.components, self.power)
         model = TKernelSGD(
             None,
             outputs,
@@ -73,7 +77,7 @@ class Choice(NamedTuple):
             degree=self.degree,
             gamma0=self.gamma(),
             loss=self.loss,
-            input_map=nn.Sequential(nn.Flatten(), whiten, onto_sphere),
+            input_map=nn.Sequential(nn.Flatten(), whiten, self.onto_sphere()),
             basis=self.basis,
             device=like.device,
             dtype=like.dtype,

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .. import _chains as chains
 from .. import _checks as checks
 from .._fitting import undone_on_error
 from .._front_end import FrontEnd
@@ -175,15 +176,15 @@ class Learner(FrontEnd):
         )
         generator, rows = torch.Generator().manual_seed(int(seed)), len(samples.x)
 
-        def begin() -> None:
+        def begin() -> int:
             self._widen(samples)
             gain = self._set_up(
                 samples, Budget(rows, self.out_features, self._effort), generator, True
             )
-            self._choice = self._choice._replace(epochs=epochs or self._choice.epochs)
-            total = steps or rows * self._choice.epochs
+            total = steps or rows * (epochs or self._choice.epochs)
             self._choice = self._choice._replace(epochs=-(-total // rows))
             self._calibrate(samples, gain)
+            return total
 
         def report(model: TKernelSGD, taken: int) -> None:
             bar.update(taken)
@@ -191,8 +192,7 @@ class Learner(FrontEnd):
                 watch(model)
 
         with undone_on_error(self, False), progress_bar(progress, None, "choosing settings") as bar:
-            lasting(begin)
-            total = steps or rows * self._choice.epochs
+            total = lasting(begin)
             bar.set_description(
                 f"degree {self._choice.degree}, {self._choice.components} components", False
             )
@@ -234,7 +234,7 @@ class Learner(FrontEnd):
         event = len(steps.x) == self._steps_to_event()
         self._widen(steps)
         predictions = self.model.iterate.new_zeros(len(positive), self.out_features)
-        if self.model.input_map is not None and len(self.model.input_map.get_buffer("1.mean")):
+        if not chains.unfitted(self.model.input_map):
             x, y, weight = self._arguments_for_model(samples)
             y = (
                 y if y.is_floating_point() else y * positive.to(y.device)

@@ -15,7 +15,6 @@ from .._guards import exactly
 from .._math.losses import CrossEntropy, solve_unit_lower
 from .._math.products import product
 from .._principal import Axes, principal_axes
-from ..maps import Stereographic
 from .budget import Budget
 from .choice import Choice
 from .temperature import DEFAULT_GAIN, fit_gain
@@ -83,9 +82,7 @@ class Trials:
     def _run(self, choice: Choice) -> Outcome:
         mean, projection = self.whitening(choice)
         centred = self._x[: self._rows] - (mean - self._origin).to(self._x)
-        onto_sphere = Stereographic(choice.scale)
-        onto_sphere._warned = True
-        points = onto_sphere(product(centred, projection.to(centred)).float())
+        points = choice.onto_sphere()(product(centred, projection.to(centred)).float())
         runs = [self._fold(choice, points, *fold) for fold in self._folds]
         held = slice(self._folds[-1][1])
         weight = None if self._weight is None else self._weight[held]

@@ -50,7 +50,7 @@ def _steps(p: int, degree: int, like: Tensor) -> list[_Step]:
     return steps
 
 
-def _circle(x: Tensor, y: Tensor, degree: int) -> Tensor:
+def _circle(x: Tensor, y: Tensor, degree: int, order: Tensor) -> Tensor:
     """The (2 degree + 1, B) harmonics in two coordinates; the known powers double in each round."""
     real, imaginary = x[None], y[None]
     for _ in range((max(degree, 1) - 1).bit_length()):
@@ -59,8 +59,7 @@ def _circle(x: Tensor, y: Tensor, degree: int) -> Tensor:
         real = torch.cat([real, torch.addcmul(a * c, b, s, value=-1)])
         imaginary = torch.cat([imaginary, torch.addcmul(a * s, b, c)])
     rows = torch.cat([torch.ones_like(x)[None], math.sqrt(2) * real, math.sqrt(2) * imaginary])
-    place = torch.arange(2 * degree + 1, device=x.device)  # 1, cos 1, sin 1, cos 2, ...
-    return rows.index_select(0, (place + 1) // 2 + degree * ((place % 2 == 0) & (place > 0)))
+    return rows.index_select(0, order)
 
 
 def _lift(
@@ -114,16 +113,20 @@ class Harmonics(DenseBasis):
         """At high degree float32 loses digits at the poles, and its sectoral terms underflow."""
         return in_double(x) if self.kernel.degree > SINGLE_PRECISION_DEGREE else x
 
-    def _feature_tables(self, like: Tensor) -> list[list[_Step]]:
+    def _feature_tables(self, like: Tensor) -> tuple[Tensor, list[list[_Step]]]:
         like = self._working(like.new_empty(0))
-        return [_steps(p, self.kernel.degree, like) for p in range(3, self.kernel.d + 1)]
+        degree = self.kernel.degree
+        waves = np.arange(1, 2 * degree + 1).reshape(2, degree)  # the cosines, then the sines
+        order = table(np.r_[0, waves.T.ravel()], like)  # 1, cos 1, sin 1, cos 2, ...
+        return order, [_steps(p, degree, like) for p in range(3, self.kernel.d + 1)]
 
     def all_features(self, x: Tensor) -> Tensor:
         columns = self._working(x).T.contiguous()
         radii = columns.square().cumsum(0)
         columns, radii = columns * radii[-1].rsqrt(), radii / radii[-1]
-        values = _circle(columns[0], columns[1], self.kernel.degree)
-        for p, steps in enumerate(self.tables(x)[2], start=2):
+        order, lifts = self.tables(x)[2]
+        values = _circle(columns[0], columns[1], self.kernel.degree, order)
+        for p, steps in enumerate(lifts, start=2):
             radius, dtype = (radii[p], values.dtype) if p + 1 < self.kernel.d else (None, x.dtype)
             values = _lift(values, columns[p], radius, steps, dtype)
         return values.to(x.dtype).to(x.device)

@@ -27,6 +27,15 @@ class Representation(Protocol):
     def add(self, features: Any, updates: Sequence[tuple[Tensor, Tensor]]) -> None: ...
 
 
+def solve_block(
+    loss: Loss, gram: Tensor | None, start: Tensor, y: Tensor, gamma: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`loss.solve`, where a single sample needs no Gram matrix."""
+    if gram is None or len(y) == 1:
+        return gamma * loss.residual(start, y), start
+    return loss.solve(gram, start, y, gamma)
+
+
 def take_steps(
     basis: Representation,
     loss: Loss,
@@ -55,10 +64,7 @@ def take_steps(
             wait = join(p)
             block = next(blocks, None)
             p = wait()
-        if gram is None:  # a single sample
-            c = gamma[rows] * loss.residual(p, y[rows])
-        else:
-            c, p = loss.solve(gram, p, y[rows], gamma[rows])
+        c, p = solve_block(loss, gram, p, y[rows], gamma[rows])
         updates = [(iterate, c)]
         if mean is not None:
             updates.append((mean[0], c * mean[1][rows]))

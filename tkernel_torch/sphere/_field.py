@@ -61,7 +61,7 @@ class SphereField(FrontEnd):
             )
         like = TKernelSGD(device=device, dtype=dtype).iterate
         self.model = new_model(self._asked, _STREAM_DECAY, like)
-        self._fixed, self._epochs = lmax is not None, 0
+        self._epochs = 0
         self._decay, self._offset, self._scale, self._weight_scale = _STREAM_DECAY, 0.0, 1.0, 1.0
 
     @property
@@ -93,7 +93,7 @@ class SphereField(FrontEnd):
             model = train(choice, data, self.model.iterate, bar)
 
         def adopt() -> None:
-            self.model, self._fixed, self._epochs = model, True, choice.epochs
+            self.model, self._epochs = model, choice.epochs
             self._decay, self._offset, self._scale = choice.decay, offset, scale
             self._weight_scale = weight_scale
 
@@ -202,7 +202,7 @@ class SphereField(FrontEnd):
             k: torch.tensor(getattr(self, f"_{k}"), dtype=torch.float64, device="cpu")
             for k in _FLOATS
         }
-        fixed = self.lmax + 1 if self._fixed else 0
+        fixed = 0 if self.model._settings.degree is None else self.lmax + 1
         return {"fixed_degree": scalar(fixed), "epochs": scalar(self._epochs), **floats}
 
     def _blank_model(self, entries: dict[str, Tensor]) -> TKernelSGD:
@@ -222,7 +222,6 @@ class SphereField(FrontEnd):
 
     def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
         self.model, self._epochs = self._blank_model(entries), read_count(entries, "epochs")
-        self._fixed = read_count(entries, "fixed_degree") > 0
         self._decay, self._offset, self._scale, self._weight_scale = (
             entries[k].item() for k in _FLOATS
         )
