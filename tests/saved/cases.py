@@ -1,0 +1,108 @@
+"""The models that are stored for each format version, built through public names alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from tkernel_torch import TKernelHead, TKernelSGD, TruncatedSGD
+from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
+from tkernel_torch.maps import Normalize, Stereographic, Whiten
+from tkernel_torch.sphere import SphereField
+
+# Formulas, since a library's random numbers may change.
+X = np.sin(np.outer(np.arange(1, 801), np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23])))
+Y = np.c_[X[:, 0] * X[:, 1], np.sin(2 * X[:, 2])]
+LABELS = (X[:, 0] > 0).astype(int) + (X[:, 1] > 0.3)
+NAMES = np.array(["owl", "cat", "eel"])[LABELS]
+PROBE = X[-20:]
+
+
+class Case(NamedTuple):
+    build: Callable  # an untrained model
+    learn: Callable  # (model, slice of rows)
+    rows: int = 40  # learned before it is stored; the next 40 are learned after
+    start: Callable | None = None  # in place of `learn`, for the first rows
+    predict: Callable = lambda model: model(PROBE)
+
+
+def sgd(y=Y, outputs=2, components=3, link=lambda: Stereographic(0.8), **settings):
+    def build():
+        chain = nn.Sequential(nn.Flatten(), Whiten(components), link())
+        return TKernelSGD(None, outputs, input_map=chain, **{"dtype": torch.float64} | settings)
+
+    def start(model, rows):
+        model.fit(X[rows][:-5], y[rows][:-5], shuffle=False, progress=False)
+        model.update(X[rows][-5:], y[rows][-5:])  # a tiled model lets these steps wait
+
+    return Case(build, lambda model, rows: model.update(X[rows], y[rows]), start=start)
+
+
+def head(rows, fit=False, **arguments):
+    def learn(model, rows):
+        model.update(X[rows], LABELS[rows])
+
+    def start(model, rows):
+        model.fit(X[rows], LABELS[rows], 2, progress=False)
+
+    return Case(lambda: TKernelHead(3, effort=0.01, **arguments), learn, rows, fit and start)
+
+
+def field(lmax, fit):
+    def place(x):
+        return {"lat": 90 * x[:, 0], "lon": 180 * x[:, 1]}
+
+    def learn(model, rows):
+        model.update(**place(X[rows]), values=280 + Y[rows, 0])
+
+    def start(model, rows):
+        model.fit(**place(X[rows]), values=280 + Y[rows, 0], progress=False)
+
+    return Case(
+        lambda: SphereField(lmax), learn, 200, fit and start, lambda m: m.predict(**place(PROBE))
+    )
+
+
+def estimator(kind, y, rows, fit=False):
+    return Case(
+        lambda: kind(effort=0.01, warmup=64, random_state=0),
+        lambda model, rows: model.partial_fit(X[rows], y[rows]),
+        rows,
+        fit and (lambda model, rows: model.fit(X[rows], y[rows])),
+        lambda model: getattr(model, "predict_proba", model.predict)(PROBE),
+    )
+
+
+GROWING = {"theta": 0.7, "gamma0": 0.3, "t": 0.1}
+CASES = {
+    "sgd-monomial": sgd(basis="monomial", **GROWING),
+    "sgd-harmonic": sgd(basis="harmonic", **GROWING),
+    "sgd-kernel": sgd(basis="kernel", **GROWING),
+    "sgd-waiting": sgd(components=9, degree=3, dtype=torch.float32),
+    "sgd-huber": sgd(loss="huber", huber_delta=0.2, link=Normalize, degree=2),
+    "sgd-logistic": sgd(LABELS, 3, loss="logistic", degree=2),
+    "sgd-cross-entropy": sgd(LABELS, 3, loss="cross_entropy", degree=2, validate=False),
+    "sgd-untrained": Case(
+        lambda: TKernelSGD(9, 2, degree=1, input_map=Stereographic(0.5)),
+        lambda model, rows: model.update(X[rows], Y[rows]),
+        0,
+    ),
+    "sequences": Case(
+        lambda: TruncatedSGD(None, 2, theta=0.45, t=0.1),
+        lambda model, rows: model.update(X[rows], Y[rows]),
+    ),
+    "head-untrained": head(0),
+    "head-warming": head(40, warmup=200),
+    "head-streaming": head(490, warmup=64),  # with rows kept to be scored
+    "head-scored": head(620, warmup=64),
+    "head-fitted": head(80, fit=True),
+    "field-fitted": field(3, fit=True),
+    "field-growing": field(None, fit=False),
+    "classifier-fitted": estimator(TKernelClassifier, NAMES, 80, fit=True),
+    "classifier-warming": estimator(TKernelClassifier, NAMES, 20),
+    "regressor-fitted": estimator(TKernelRegressor, Y, 80, fit=True),
+    "regressor-warming": estimator(TKernelRegressor, Y[:, 0] + 50, 20),
+    "regressor-streaming": estimator(TKernelRegressor, Y[:, 0] + 50, 100),
+}
