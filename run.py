@@ -1,12 +1,13 @@
 """Make a virtual environment in .venv if need be, and run something in it.
 
 python3 run.py train [...]     any `tkernel` command
-python3 run.py test [...]      ruff, mypy and pytest; further arguments go to pytest alone
+python3 run.py test [...]      ruff, mypy, import-linter and pytest; arguments run pytest alone
 python3 run.py FILE.py [...]   an example or a benchmark
 """
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 import venv
@@ -18,8 +19,19 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 
 
 def python(*arguments: str, **options) -> None:
-    if code := subprocess.call([str(PYTHON), *arguments], **options):
-        sys.exit(code)
+    """Run a child to its end. Ctrl-C reaches it too, and it decides when to stop."""
+    handler = signal.signal(signal.SIGINT, lambda *_: None)
+    code = subprocess.call([str(PYTHON), *arguments], **options)
+    signal.signal(signal.SIGINT, handler)
+    if code:
+        sys.exit(code if code > 0 else 128 - code)
+
+
+def become(*arguments: str) -> None:
+    """Hand this process over where that is possible, so that every signal reaches the program."""
+    if os.name == "posix":
+        os.execv(PYTHON, [str(PYTHON), *arguments])
+    python(*arguments)
 
 
 def install(dev: bool) -> None:
@@ -46,15 +58,16 @@ def main(arguments: list[str]) -> None:
     command, *rest = arguments
     install(dev=command == "test" or command.endswith(".py"))
     if command.endswith(".py"):
-        python(*arguments)
+        become(*arguments)
     elif command != "test":
-        python("-m", "tkernel_torch", *arguments)
+        become("-m", "tkernel_torch", *arguments)
     elif rest:
-        python("-m", "pytest", *rest)
+        become("-m", "pytest", *rest)
     else:
         python("-m", "ruff", "check", ".", cwd=ROOT)
         python("-m", "ruff", "format", "--check", ".", cwd=ROOT)
         python("-m", "mypy", cwd=ROOT)
+        python("-c", "from importlinter.cli import lint_imports_command as c; c()", cwd=ROOT)
         python("-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", cwd=ROOT)
 
 

@@ -58,7 +58,7 @@ def million():
 def against_a_loop():
     x = torch.nn.functional.normalize(torch.randn(2**18, 3))
     y, model = x[:, 0] * x[:, 1], TKernelSGD(3, degree=5)
-    features = model._basis.all_features(x[: 2**15]).T.double().contiguous().numpy()
+    features = model._engine.space.basis.all_features(x[: 2**15]).T.double().contiguous().numpy()
     sections, targets = features / 36, y[: 2**15].tolist()
 
     def loop():

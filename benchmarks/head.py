@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from rivals import logistic_regression, resnet_features, run_svc, train_mlp
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._datasets import load
+from tkernel_torch._apps.datasets import load
 
 SEEDS = range(3)
 TARGETS = {"mnist": (0.987, 1 / 5, 48), "fashion": (0.901, 2 / 5, 96)}  # and the SVC's components

@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 from torch import nn
 
-from tkernel_torch._datasets import cache_folder, load
+from tkernel_torch._apps.datasets import cache_folder, load
 
 
 def train_mlp(x, y, epochs, seed):

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from common import describe_machine, report, seconds
 
-from tkernel_torch._recipes import paper_model
+from tkernel_torch._apps.recipes import paper_model
 from tkernel_torch.distributed import shard
 
 

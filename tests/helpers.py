@@ -1,5 +1,7 @@
 import os
+import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -55,3 +57,29 @@ def real_data(name):
     if not folder or not (Path(folder) / name).exists():
         pytest.skip(f"needs {name} in the folder that TKERNEL_DATA names")
     return Path(folder)
+
+
+def mutated(content, rng, header):
+    """`content` with a random fault, half of the time in its first `header` bytes."""
+    data = bytearray(content)
+    at = rng.integers(min(header, len(data)) if rng.random() < 0.5 else len(data))
+    match rng.integers(5):
+        case 0:
+            data[at] ^= 1 << rng.integers(8)
+        case 1:
+            data[at : at + 4] = rng.bytes(4)
+        case 2:
+            del data[at : at + rng.integers(1, 9)]
+        case 3:
+            data[at:at] = rng.choice([b"9", b"99999999", b"-", b"\xff\xff"]).item()
+        case 4:
+            del data[at:]
+    return bytes(data)
+
+
+def in_a_new_process(code, *arguments, **options):
+    """The output of `code`, which must succeed."""
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT / "tests", **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

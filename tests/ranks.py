@@ -16,7 +16,7 @@ from torch import nn
 
 from tkernel_torch import TKernelSGD
 from tkernel_torch._bases import BASES
-from tkernel_torch._settings import LOSSES
+from tkernel_torch._math.losses import LOSSES
 from tkernel_torch.distributed import gather_batch, shard
 from tkernel_torch.maps import Stereographic, Whiten
 
@@ -35,10 +35,10 @@ def equals_one_process():
             for rows in (slice(1), slice(1, 30), slice(30, 899), slice(899, None), slice(0)):
                 close(part.update(x[rows], y[rows]), whole.update(x[rows], y[rows]))
                 agree(part, whole, x[:20])
-            held = torch.tensor(part._basis.size)
-            assert held <= whole._basis.size * (0.6 if d == 40 else 0.95)
+            held = torch.tensor(part._engine.space.basis.size)
+            assert held <= whole._engine.space.basis.size * (0.6 if d == 40 else 0.95)
             dist.all_reduce(held)
-            assert held == whole._basis.size
+            assert held == whole._engine.space.basis.size
             for model in (part, whole):
                 model.add_outputs(1)
             for key, value in part.state_dict().items():

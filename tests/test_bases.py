@@ -1,4 +1,4 @@
-"""What is particular to one basis. All of them are also held to the oracle in test_exact.py."""
+"""The contract of every basis, then what is particular to one. See test_exact.py too."""
 
 import numpy as np
 import pytest
@@ -8,11 +8,57 @@ from oracle import Oracle, dimension, zonal
 from scipy.special import sph_harm_y
 
 from tkernel_torch import TKernelSGD
+from tkernel_torch._bases import BASES, Shard
+from tkernel_torch._math.kernel import Kernel
+
+
+def built(name, d, degree, x, outputs=2):
+    """A basis with room for the sections at `x`, and its zero function."""
+    kernel = Kernel.of(d, tuple(0.5**k for k in range(degree + 1)))
+    basis = BASES[name].build(kernel, outputs, Shard(), x.is_cpu).over(x, (*[0] * degree, len(x)))
+    return basis, basis.zeros(x)
+
+
+@pytest.mark.parametrize(("d", "degree"), [(2, 5), (4, 0), (5, 1), (7, 3)])
+@pytest.mark.parametrize("rows", [1, 9, 600])
+def test_the_contract(basis, device, d, degree, rows):
+    x, c = (torch.tensor(a, device=device) for a in stream(rows, d, 2))
+    probe = stream(7, d, seed=1)[0]
+
+    def kernel(a, b):
+        return Oracle(d, component_weights=lambda k: 0.5**k).kernel(degree, (a @ b.T).clip(-1, 1))
+
+    space, whole = built(basis, d, degree, x)
+    doubled, by_blocks, covered = whole.clone(), whole.clone(), []
+    space.at(x).add([(whole, c), (doubled, 2 * c)])
+    for part, block in space.blocks(x):
+        points = x[part].cpu().numpy()
+        close(block.gram().tril(-1), np.tril(kernel(points, points), -1))
+        close(block.evaluate(by_blocks), space.at(x[part]).evaluate(by_blocks))
+        block.add([(by_blocks, c[part])])
+        covered += range(rows)[part]
+    assert covered == list(range(rows))
+    expected = kernel(probe, x.cpu().numpy()) @ c.cpu().numpy()
+    for coefficients in (whole, doubled / 2, by_blocks, space.pack(space.unpack(whole).clone())):
+        close(space.at(torch.tensor(probe, device=device)).evaluate(coefficients), expected)
+    assert space.unpack(whole).shape == (space.size, 2)
+    assert space.size == (rows if space.keeps_points else space.count(d, degree))
+    space.at(x).add([(whole, c * torch.nan)])
+    assert space.probe(whole).isnan().any()
+
+
+def test_canonical_rows_keep_their_places_as_the_degree_grows(basis):
+    x, c = map(torch.tensor, stream(30, 5, 2))
+    low, function = built(basis, 5, 2, x)
+    low.at(x).add([(function, c)])
+    high = built(basis, 5, 3, x)[0].over(x, (0, 0, 30, 0))
+    rows = torch.nn.functional.pad(low.unpack(function), (0, 0, 0, high.size - low.size))
+    close(high.at(x).evaluate(high.pack(rows)), low.at(x).evaluate(function))
 
 
 def harmonics(x, degree, dtype=torch.float64):
     model = TKernelSGD(x.shape[1], degree=degree, basis="harmonic", dtype=dtype)
-    return model._basis.all_features(torch.tensor(x, dtype=dtype)).double().numpy()
+    return model._engine.space.basis.all_features(torch.tensor(x, dtype=dtype)).double().numpy()
 
 
 def with_poles(n, d, seed=0):

@@ -18,6 +18,7 @@ from torch import nn
 
 from tkernel_torch import TKernelHead, TKernelSGD, maps
 from tkernel_torch._bases import BASES, monomial
+from tkernel_torch._storage import files
 from tkernel_torch.sphere import SphereField
 
 X, Y = stream(400, 6, 2)
@@ -178,7 +179,7 @@ def changed(**entries):
     ("state", "message"),
     [
         (lambda: trained(s=0.9).state_dict(), "another kernel"),
-        (lambda: changed(format_version=torch.tensor(2), steps=None), "version 2.*Upgrade"),
+        (lambda: changed(format_version=torch.tensor(99), steps=None), "version 99.*Upgrade"),
         (lambda: changed(degree=torch.tensor(10**12)), "damaged"),
         (lambda: changed(dimension=torch.tensor(10**12)), "damaged"),
         (lambda: changed(in_features=torch.tensor(9)), "in_features 9"),
@@ -189,7 +190,7 @@ def changed(**entries):
         (lambda: changed(settled=changed()["settled"] * torch.nan), "finite"),
         (lambda: changed(**{"input_map.1.mean": torch.zeros(2)}), "Whiten"),
         (lambda: changed(**{"input_map.1.projection": torch.zeros(6, 3)}), "dimension"),
-        (lambda: changed(**{"input_map.2.scale": None}), "input_map differs"),
+        (lambda: changed(**{"input_map.2.scale": None}), "lacks.*scale"),
         (lambda: changed(bias=torch.zeros(1)), "no place"),
         (lambda: nn.Linear(2, 2).state_dict(), "Missing key"),
     ],
@@ -211,11 +212,11 @@ def test_a_receiver_with_another_degree_refuses(settings):
 
 
 def rewrite(path, tensors=(), **metadata):
+    """Change a file, and give it the checksum that lets the other checks be reached."""
     with safe_open(path, "pt") as file:
-        old = file.metadata()
-    save_file(
-        {k: v.clone() for k, v in load_file(path).items()} | dict(tensors), path, old | metadata
-    )
+        metadata = file.metadata() | metadata
+    tensors = {k: v.clone() for k, v in load_file(path).items()} | dict(tensors)
+    save_file(tensors, path, metadata | {"sha256": files._checksum(metadata, tensors)})
 
 
 def huge_tensor(path):
@@ -232,7 +233,7 @@ def huge_tensor(path):
         (huge_tensor, "truncated"),
         (lambda p: torch.save({}, p), "torch.load"),
         (lambda p: save_file({"weight": torch.ones(1)}, p), "not written by tkernel_torch"),
-        (lambda p: rewrite(p, format_version="2"), "version 2.*Upgrade"),
+        (lambda p: rewrite(p, format_version="99"), "version 99.*Upgrade"),
         (lambda p: rewrite(p, config="[1"), "description is damaged"),
         (lambda p: rewrite(p, config="{}"), "description is damaged"),
         (lambda p: rewrite(p, {"degree": torch.tensor(2**40)}), "damaged"),

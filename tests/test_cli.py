@@ -4,8 +4,8 @@ import pytest
 from helpers import real_data
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch import _datasets as datasets
-from tkernel_torch._cli import main
+from tkernel_torch._apps import datasets
+from tkernel_torch._apps.cli import main
 
 
 def train(capsys, *arguments):
@@ -16,6 +16,7 @@ def train(capsys, *arguments):
 @pytest.mark.parametrize(
     ("name", "folder", "least"), [("mnist", "MNIST", 0.96), ("fashion", "FashionMNIST", 0.845)]
 )
+@pytest.mark.slow
 def test_the_papers_recipe_on_the_full_sets(capsys, name, folder, least):
     result = train(capsys, name, "--recipe", "paper", "--data-dir", real_data(folder))
     assert result.pop("accuracy") >= least
@@ -69,6 +70,7 @@ def test_the_default_recipe_reports_its_choice_and_counts_steps(capsys, tmp_path
 @pytest.mark.parametrize(
     ("name", "folder", "least"), [("mnist", "MNIST", 0.986), ("fashion", "FashionMNIST", 0.898)]
 )
+@pytest.mark.slow
 def test_the_default_recipe_on_the_full_sets(capsys, name, folder, least):
     assert train(capsys, name, "--data-dir", real_data(folder))["accuracy"] >= least
 

@@ -16,7 +16,7 @@ def test_growth_and_prediction_stay_on_the_device_and_never_wait(basis, where, w
     with simulated_cuda() as meter:
         settings = {"input_map": chain and chain(), "basis": basis, "validate": False}
         model = TKernelSGD(width, 4, theta=0.6, t=0.1, device="cuda", **settings)
-        x, y = batch(3000, width, where)
+        x, y = batch(1100, width, where)
         results = [
             model.update(x, y),
             model.update(x[:1], y[:1], x[:1, 0]),
@@ -34,7 +34,7 @@ def test_growth_and_prediction_stay_on_the_device_and_never_wait(basis, where, w
 def test_validation_waits_once_per_call(basis):
     with simulated_cuda() as meter:
         model = TKernelSGD(20, 10, degree=1, basis=basis, input_map=Stereographic(), device="cuda")
-        x, y = batch(70_000, 20, "cuda")
+        x, y = batch(34_000, 20, "cuda")
         model.update(x, y, x[:, 0])
         assert meter.waits == 1
         model(x)

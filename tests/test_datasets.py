@@ -2,17 +2,19 @@ import gzip
 import hashlib
 import socket
 import struct
+import sys
 import threading
+import tracemalloc
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
 import torch
-from helpers import close
+from helpers import close, mutated
 from torchvision.datasets import MNIST
 
-from tkernel_torch import _datasets as datasets
+from tkernel_torch._apps import datasets
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (8, 28, 28), dtype=np.uint8)
 LABELS = np.array([5, 0, 4, 1, 9, 2, 1, 3], np.uint8)  # MNIST's first eight
@@ -88,6 +90,75 @@ def test_a_wrong_file_is_named_and_never_replaced_by_digits(tmp_path, name, cont
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=name):
         datasets.load(None, tmp_path)
+
+
+def zeros_after(start, megabytes):
+    """A gzip file that is far smaller than its content."""
+    return gzip.compress(start) + gzip.compress(bytes(2**20)) * megabytes
+
+
+def peak_of_loading(folder):
+    """What loading gives or raises, and the most memory that it took."""
+    tracemalloc.start()
+    try:
+        outcome = datasets.load("mnist", folder)
+    except datasets.DataError as error:
+        outcome = error
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return outcome, peak
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("train-images-idx3-ubyte", idx(PIXELS)),
+        ("train-images-idx3-ubyte", idx(PIXELS)[:4] + struct.pack(">3I", 1_300_000, 28, 28)),
+        ("train-images-idx3-ubyte", idx(PIXELS)[:4] + struct.pack(">3I", 8, 2**14, 2**13)),
+        ("train-labels-idx1-ubyte", idx(LABELS)),
+        ("train-labels-idx1-ubyte", idx(LABELS)[:4] + struct.pack(">I", 2**30)),
+    ],
+    ids=range(5),
+)
+def test_a_gigabyte_of_zeros_is_never_unpacked(tmp_path, name, start):
+    write_set(tmp_path)
+    (tmp_path / name).write_bytes(zeros_after(start, 1024))
+    outcome, peak = peak_of_loading(tmp_path)
+    assert name in str(outcome)
+    assert peak < 2**24
+
+
+def test_fuzzed_files_give_what_they_hold_or_an_error(tmp_path):
+    rng, refused = np.random.default_rng(0), 0
+    write_set(tmp_path)
+    for turn in range(600):
+        name, array = [("t10k-images-idx3-ubyte", PIXELS), ("t10k-labels-idx1-ubyte", LABELS)][
+            turn % 2
+        ]
+        zipped = turn % 4 > 1
+        content = mutated(gzip.compress(idx(array), mtime=0) if zipped else idx(array), rng, 24)
+        (tmp_path / name).write_bytes(content)
+        outcome, peak = peak_of_loading(tmp_path)
+        (tmp_path / name).write_bytes(idx(array))
+        assert peak < 2**24
+        if isinstance(outcome, Exception):
+            refused += 1
+            assert name in str(outcome)
+            continue
+        plain = gzip.decompress(content) if zipped else content
+        read = outcome.test_y if turn % 2 else (255 * outcome.test_x).round()
+        assert idx(read.byte().numpy().reshape(array.shape)) == plain
+    assert 300 < refused < 600
+
+
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "HOME"])
+@pytest.mark.skipif(sys.platform != "linux", reason="the places on Linux")
+def test_the_cache_is_where_the_first_release_had_it(monkeypatch, tmp_path, variable):
+    monkeypatch.undo()
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv(variable, str(tmp_path))
+    assert datasets.cache_folder() == tmp_path / (".cache" * (variable == "HOME")) / "tkernel_torch"
 
 
 def test_loose_mnist_files_are_not_taken_for_fashion(tmp_path):

@@ -6,7 +6,9 @@ import torch
 from helpers import close, exact, fingerprint, stream
 from torch import nn
 
-from tkernel_torch import TKernelSGD, _batch, _checks
+from tkernel_torch import TKernelSGD
+from tkernel_torch._data import batch
+from tkernel_torch._torch import checks
 from tkernel_torch.maps import Normalize, Stereographic, Whiten
 
 N = 40_000  # more than one chunk
@@ -47,7 +49,7 @@ BAD_BATCHES = {
 @pytest.mark.parametrize("deferred", [False, True])
 def test_bad_batch(monkeypatch, device, case, deferred):
     if deferred:  # the path that an accelerator takes, here with real values
-        monkeypatch.setattr(_checks, "_costs_a_wait", lambda _: True)
+        monkeypatch.setattr(checks, "_costs_a_wait", lambda _: True)
     (x, y, *weight), message = BAD_BATCHES[case]
     model = TKernelSGD(5, 3, device=device)
     model.update(X[:30], Y[:30])
@@ -90,7 +92,7 @@ def test_a_bad_last_batch_of_a_loader_undoes_the_fit():
 def test_rows_too_large_to_keep_are_mapped_again(monkeypatch):
     kept, again = (exact(5, 3, degree=1, input_map=Stereographic()) for _ in range(2))
     expected = kept.update(X, Y)
-    monkeypatch.setattr(_batch, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(batch, "_KEPT_BYTES", 0)
     close(again.update(X, Y), expected)
 
 
@@ -173,7 +175,7 @@ def test_divergence_warns_and_is_then_reported(basis):
 
 @pytest.mark.parametrize("deferred", [False, True])
 def test_heavy_weights_warn_and_zero_weights_are_no_steps(monkeypatch, deferred):
-    monkeypatch.setattr(_checks, "_costs_a_wait", lambda _: deferred)
+    monkeypatch.setattr(checks, "_costs_a_wait", lambda _: deferred)
     model = TKernelSGD(5, 3)
     with pytest.warns(UserWarning, match="weights"):
         model.update(X[:300], Y[:300], 2.5 * (np.arange(300) % 2))

@@ -7,7 +7,7 @@ from helpers import agree, close, exact, matches, stream
 from oracle import Oracle, paper_degree
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._math import products, small
+from tkernel_torch._math import batched, products
 
 
 def feed(model, x, y, cuts, weight=None):
@@ -67,8 +67,8 @@ def test_float32_products_of_either_library(monkeypatch, device, onednn):
 
 @pytest.mark.parametrize("name", ["monomial", "harmonic"])
 def test_solving_blocks_together_as_an_accelerator_does(monkeypatch, name):
-    plan = small._plan
-    monkeypatch.setattr(small, "_plan", lambda size, outputs, _: plan(size, outputs, False))
+    plan = batched._plan
+    monkeypatch.setattr(batched, "_plan", lambda size, outputs, _: plan(size, outputs, False))
     x, y = stream(1100, 3, 2)
     oracle, model = Oracle(3, degree=5, t=0.2), exact(3, 2, degree=5, t=0.2, basis=name)
     close(model.update(x, y), oracle.update(x, y))
@@ -141,7 +141,7 @@ def test_gradients_match_finite_differences(basis):
     )
 
 
-@pytest.mark.parametrize("name", ["monomial", "harmonic"])
+@pytest.mark.parametrize("name", [pytest.param("monomial", marks=pytest.mark.slow), "harmonic"])
 def test_float32_holds_over_ten_million_samples(device, name):
     def part(n, offset=0.0):
         x = torch.nn.functional.normalize(torch.randn(n, 3, dtype=torch.float64))

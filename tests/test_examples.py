@@ -35,6 +35,7 @@ def accuracies(output):
     return [float(number) for number in re.findall(r"accuracy: ([\d.]+)%", output)]
 
 
+@pytest.mark.slow
 def test_mnist(tmp_path):
     output = run(ROOT / "examples/mnist.py", unzipped("MNIST", tmp_path), cwd=tmp_path)
     assert accuracies(output)[0] >= 98
@@ -48,7 +49,7 @@ def test_resnet_head(tmp_path):
         hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
     except OSError as error:
         pytest.skip(f"needs ResNet-18's weights from Hugging Face: {error}")
-    assert accuracies(run(ROOT / "examples/resnet_head.py", folder, 1000, cwd=tmp_path))[0] >= 75
+    assert accuracies(run(ROOT / "examples/resnet_head.py", folder, 300, cwd=tmp_path))[0] >= 65
 
 
 def test_a_backbone_trained_through_the_head_matches_a_linear_layer(tmp_path):

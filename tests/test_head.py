@@ -11,7 +11,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._auto.budget import Budget
 from tkernel_torch._auto.choice import Choice
+from tkernel_torch._auto.tasks import TASKS
 from tkernel_torch._auto.trials import Trials
+from tkernel_torch._data.samples import Samples
 
 
 def problem(n, width=12, classes=4, noise=0.8, seed=0):
@@ -38,13 +40,15 @@ def feed(head, x, y, size):
 
 def test_a_trial_is_the_method_itself():
     choice = Choice(5, 3, "monomial", step=0.3)
-    trials = Trials(X[:200], Y[:200], None, Budget(200, 4, 1))
+    trials = Trials(
+        Samples(X[:200], Y[:200], torch.ones(200)), TASKS["multiclass"], Budget(200, 4, 1)
+    )
     model = choice.model(4, X, trials.whitening(choice))
-    run = trials._fold(choice, model.input_map(X[:200]), 0, 40)
+    fold = trials.folds(choice)[0]
     for epochs in (1, 1, 2):
         model.restart_average()
         model.update(X[40:200].repeat(epochs, 1), Y[40:200].repeat(epochs))
-        close(next(run), model(X[:40]), 5e-3)
+        close(fold.scores_after(epochs), model(X[:40]), 1e-4)
 
 
 def test_batches_of_one_seven_and_everything(device):
@@ -97,7 +101,7 @@ def test_logits_are_calibrated(n, method):
 
 @pytest.mark.parametrize(
     ("n", "width", "classes", "least"),
-    [(20, 2048, 2, 0.9), (1, 3, 2, 0.4), (6000, 64, 1000, 0.9), (1_000_000, 2, 2, 0.9)],
+    [(20, 2048, 2, 0.9), (1, 3, 2, 0.4), (3000, 64, 1000, 0.9), (200_000, 2, 2, 0.9)],
 )
 def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
     centres = (

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT
 
 import tkernel_torch
@@ -89,7 +90,10 @@ def test_the_public_names():
                 if "tkernel" in c.__module__
             ]
             public = {
-                m for c in ours for m in vars(c) if not re.match("_|set_.*_request|extra_repr", m)
+                m
+                for c in ours
+                for m in vars(c)
+                if not re.match("_|set_.*_request|extra_repr|state_dict", m)
             }
             assert public == set(members.split())
 
@@ -105,3 +109,15 @@ def test_code_in_the_manual_runs(tmp_path, monkeypatch):
         for link in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
     assert ran >= 10
+
+
+@pytest.mark.parametrize("launch", ["python", "become"])
+@pytest.mark.skipif(os.name != "posix", reason="sends Ctrl-C to a process group")
+def test_run_py_lets_its_child_finish_after_ctrl_c(launch):
+    child = (
+        "import os, time\ntry: os.killpg(0, 2); time.sleep(30)\n"
+        "except KeyboardInterrupt: time.sleep(0.6); print('tidied up')"
+    )
+    code = f"import run, sys; run.PYTHON = sys.executable; run.{launch}('-c', sys.argv[1])"
+    said = output(sys.executable, "-c", code, child, cwd=ROOT, start_new_session=True)
+    assert said == "tidied up\n"

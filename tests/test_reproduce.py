@@ -8,9 +8,9 @@ from helpers import close, real_data
 from matplotlib.figure import Figure
 
 from tkernel_torch import TKernelHead, TKernelSGD, _datasets
-from tkernel_torch._cli import main
-from tkernel_torch._experiments import driver, problems
-from tkernel_torch._experiments.examples import EXAMPLES
+from tkernel_torch._apps.cli import main
+from tkernel_torch._apps.experiments import driver, problems
+from tkernel_torch._apps.experiments.examples import EXAMPLES
 from tkernel_torch.maps import Stereographic, Whiten
 from tkernel_torch.plotting import learning_curve
 from tkernel_torch.sphere import SphereField

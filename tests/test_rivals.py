@@ -4,11 +4,11 @@ import torch
 from helpers import close, stream
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from tkernel_torch._experiments.rivals import kernels
-from tkernel_torch._experiments.rivals.eigenpro import EigenPro
-from tkernel_torch._experiments.rivals.falkon import falkon
-from tkernel_torch._experiments.rivals.kernel_sgd import KernelSGD
-from tkernel_torch._experiments.rivals.sparse_gp import sparse_gp
+from tkernel_torch._apps.experiments.rivals import kernels
+from tkernel_torch._apps.experiments.rivals.eigenpro import EigenPro
+from tkernel_torch._apps.experiments.rivals.falkon import falkon
+from tkernel_torch._apps.experiments.rivals.kernel_sgd import KernelSGD
+from tkernel_torch._apps.experiments.rivals.sparse_gp import sparse_gp
 
 
 def data(n, d, seed=0):

@@ -12,11 +12,16 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from helpers import agree, close, exact, fingerprint, stream
+from helpers import agree, close, exact, fingerprint, in_a_new_process, stream
 from torch import nn
+from torch.autograd import forward_ad
 from torch.optim.swa_utils import AveragedModel
 
-from tkernel_torch import TKernelSGD, _batch, _iterates
+from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch._data import batch
+from tkernel_torch._math import products
+from tkernel_torch._sgd import iterates
+from tkernel_torch._torch.guards import interruptible
 from tkernel_torch.maps import Stereographic, Whiten
 
 X, Y = (torch.tensor(a, dtype=torch.float32) for a in stream(600, 5, 2))
@@ -87,11 +92,13 @@ def test_weight_averaging_with_a_shared_head(use_buffers):
 def test_pickles_hold_no_tables_and_dropped_models_are_freed_at_once(basis):
     model = trained(basis)
     model(X)
-    assert pickle.loads(pickle.dumps(model._basis))._tables == (None, None)
+    assert b"_bases" not in pickle.dumps(model)
     gc.disable()
     try:
         model.fit([(X, Y)], progress=False)
-        references = [weakref.ref(part) for part in (model, model._basis, model.iterate)]
+        references = [
+            weakref.ref(part) for part in (model, model._engine.space.basis, model.iterate)
+        ]
         del model
         assert [reference() for reference in references] == [None] * 3
     finally:
@@ -121,13 +128,13 @@ def test_lowered_matmul_precision_is_lifted_and_put_back(monkeypatch, device, in
     plain, model = (TKernelSGD(100, 10, degree=2, device=device) for _ in range(2))
     plain.update(x, y)
     expected, inside, outside = plain(x), [], []
-    steps = _iterates.take_steps
+    steps = iterates.take_steps
 
     def precisions():
         return [backend.fp32_precision for backend in BACKENDS]
 
     monkeypatch.setattr(
-        _iterates, "take_steps", lambda *a: (inside.extend(precisions()), steps(*a))[1]
+        iterates, "take_steps", lambda *a: (inside.extend(precisions()), steps(*a))[1]
     )
     if inherited:
         torch.backends.fp32_precision = "tf32"
@@ -169,7 +176,7 @@ def test_forward_then_update_then_backward(basis, average):
 def test_forward_works_in_chunks(monkeypatch, basis):
     model = trained(basis)
     expected, sizes = model(X), []
-    monkeypatch.setattr(_batch, "_CHUNK_BYTES", 1000)
+    monkeypatch.setattr(batch, "_CHUNK_BYTES", 1000)
     model.input_map.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     close(model(X), expected, 1e-5)
     assert max(sizes) == 50
@@ -306,3 +313,84 @@ def test_the_default_compiler_with_gradients():
         for f in (model, torch.compile(model, dynamic=True))
     ]
     close(*gradients, 1e-4)
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """A model whose products go to oneDNN, and rows enough for that."""
+    monkeypatch.setattr(products, "_ONEDNN", torch.backends.mkldnn.is_available())
+    monkeypatch.setattr(products, "_LARGE", 0)
+    x, y = (torch.tensor(a, dtype=torch.float32) for a in stream(300, 40, 10))
+    chain = nn.Sequential(Whiten(30), Stereographic())
+    return lambda basis: (TKernelSGD(40, 10, degree=2, basis=basis, input_map=chain).fit(x, y), x)
+
+
+def test_every_kind_of_derivative(basis, large):
+    model, x = large(basis)
+    x, tangent, double = x[:32], torch.randn(32, 40), copy.deepcopy(model).double()
+    step = 1e-6 * tangent.double()
+    expected = (double(x + step) - double(x - step)) / 2e-6
+    close(torch.func.jvp(model, (x,), (tangent,))[1], expected, 1e-3)
+    with forward_ad.dual_level():
+        dual = model(forward_ad.make_dual(x, tangent))
+        close(forward_ad.unpack_dual(dual).tangent, expected, 1e-3)
+    for jacobian in (torch.func.jacfwd, torch.func.jacrev):
+        close(jacobian(model)(x[0]) @ tangent[0], expected[0], 1e-3)
+    close(torch.func.vmap(model)(x.view(2, 16, 40)).flatten(0, 1), model(x), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("rows", [1, 32])
+def test_a_jit_trace_holds_for_other_batches(basis, large, rows):
+    model, x = large(basis)
+    close(torch.jit.trace(model, x[:rows])(x), model(x), 1e-4)
+
+
+def test_a_replica_for_data_parallel_reads_its_own_buffers(basis):
+    model = trained(basis)
+    model.state_dict()  # adds the steps that wait
+    replica = model._replicate_for_data_parallel()
+    replica._buffers["iterate"] = 2 * model.iterate
+    close(replica(X, average=False), 2 * model(X, average=False), 1e-6)
+
+
+def test_progress_bars_leave_the_start_method_and_the_threads_alone():
+    code = """
+        import multiprocessing, threading, torch
+        from tkernel_torch import TKernelHead
+        for progress in (False, True):
+            TKernelHead(2).fit(torch.randn(9, 2), torch.arange(9) % 2, progress=progress)
+        multiprocessing.set_start_method("spawn")
+        print(threading.active_count())
+    """
+    assert in_a_new_process(code) == "1\n"
+
+
+@pytest.mark.parametrize("method", ["fit", "update"])
+def test_ctrl_c_while_a_head_chooses_its_settings_leaves_it_unchanged(method):
+    x, labels = X[:60], Y[:60].argmax(1)
+    head = TKernelHead(2, warmup=60, effort=0.001)
+    head.update(x[:59], labels[:59])
+    before = fingerprint(head)
+
+    def call(head):
+        return lambda: getattr(head, method)(x[59:], labels[59:])
+
+    total = interrupted(call(copy.deepcopy(head)), 0)
+    for at in np.linspace(0.01 * total, 0.9 * total, 12, dtype=int):
+        with pytest.raises(KeyboardInterrupt):
+            interrupted(call(head), at)
+        assert fingerprint(head) == before
+
+
+def test_ctrl_c_does_not_wait_for_a_long_library_call():
+    ended = threading.Event()
+
+    def call():
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return ended.wait(20)
+
+    with pytest.raises(KeyboardInterrupt):
+        interruptible(call)
+    ended.set()
+    assert interruptible(lambda: 7) == 7

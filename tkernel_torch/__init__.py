@@ -2,8 +2,11 @@
 
 from . import maps
 from ._auto.head import TKernelHead
-from ._model import TKernelSGD
-from ._sequences import TruncatedSGD
+from ._sgd.model import TKernelSGD
+from ._sgd.sequences import TruncatedSGD
+from ._storage.old_pickles import keep_paths as _keep_paths
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["TKernelHead", "TKernelSGD", "TruncatedSGD", "maps"]
+
+_keep_paths()

@@ -5,18 +5,32 @@ from typing import Any, NoReturn, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._bases import Basis, Shard, resolve
-from ._guards import writing
-from ._inputs import as_tensor
-from ._model import TKernelSGD
-from ._peers import Peers
+from ._data.inputs import as_tensor
+from ._sgd.model import TKernelSGD
+from ._sgd.peers import Peers, Summary
+from ._storage.model import engine_of
+from ._torch.guards import plain
 
 __all__ = ["gather_batch", "shard"]
 
 T = TypeVar("T")
 _SUMMARY = 6  # the longest summary: a size and a sum for each of x, y and weight
+
+
+def _numbers(summary: Summary) -> list[float]:
+    """A few numbers that tell two processes' batches apart: sizes, and sums that feel the order."""
+    numbers: list[float] = []
+    for part in summary:
+        if not isinstance(part, Tensor) or part.numel() == 0:
+            numbers += [0.0 if isinstance(part, Tensor) else float(part or 0), 0.0]
+            continue
+        sums = part.detach().reshape(len(part), -1).sum(1, dtype=torch.float32).double()
+        place = torch.arange(len(sums), dtype=sums.dtype, device=sums.device)
+        numbers += [part.numel(), (sums * (place * 0.618 % 1 + 1)).sum().item()]
+    return numbers
 
 
 class _Spread(torch.autograd.Function):
@@ -74,14 +88,14 @@ class _Group(Peers):
         return total
 
     def together(
-        self, prepare: Callable[[], T], summary: Callable[[T], list[float]] | None = None
+        self, prepare: Callable[[], T], summary: Callable[[T], Summary] | None = None
     ) -> T:
         if not self.validate and self.device.type != "cpu":  # the host must not wait
             return prepare()
         fault, mine = None, [1.0]
         try:
             result = prepare()
-            mine = [0.0, *(summary(result) if summary else ())]
+            mine = [0.0, *_numbers(summary(result) if summary else [])]
         except Exception as error:
             fault = error
         table = torch.zeros(self.shard.world, 1 + _SUMMARY, dtype=torch.float64, device="cpu")
@@ -112,13 +126,18 @@ class _Group(Peers):
         dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
+    def equalise(self, module: nn.Module) -> None:
+        module.load_state_dict(
+            self.from_first({k: v.cpu() for k, v in module.state_dict().items()})
+        )
+
     def spread(self, x: Tensor) -> Tensor:
-        return _Spread.apply(x, self) if x.requires_grad else x
+        return x if plain(x) else _Spread.apply(x, self)
 
     def join(self, partial: Tensor) -> Tensor:
-        return _Join.apply(partial, self) if partial.requires_grad else self.sum(partial)
+        return self.sum(partial) if plain(partial) else _Join.apply(partial, self)
 
-    def start_join(self, partial: Tensor) -> Callable[[], Tensor]:
+    def start_join(self, partial: Tensor) -> Callable[[], Tensor]:  # type: ignore[override]
         total = partial.contiguous()
         work = dist.all_reduce(total, group=self.group, async_op=True)
 
@@ -164,10 +183,11 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
         raise TypeError(
             f"shard takes a TKernelSGD, not a {type(model).__name__}. Pass that module."
         )
-    peers = _Group(group, model._settings.validate)
+    engine = engine_of(model)
+    space, peers = engine.space, _Group(group, engine.settings.validate)
 
     def check() -> None:
-        if model._peers.shard.world > 1:
+        if space.peers.shard.world > 1:
             raise ValueError("The model is sharded already. Load its checkpoint into a new one.")
         if model.basis != "auto" and (reason := peers.obstacle(resolve(model.basis, 2))):
             raise ValueError(reason)
@@ -175,11 +195,11 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
     peers.together(check, lambda _: [model.samples_seen, model.degree, model.out_features])
 
     def split() -> None:
-        state, model._peers = model._snapshot(), peers
-        model._restore(state, model.iterate)
+        state, space.peers = space.state(engine.width, Peers()), peers
+        space.restore(state, space.like, peers)
 
     if peers.shard.world > 1:
-        writing(model.iterate.device, split)
+        engine.write(split)
     return model
 
 

@@ -1,6 +1,10 @@
 """scikit-learn estimators that choose their own settings and need no scaler in front."""
 
+import copy
+import inspect
+import threading
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -10,17 +14,19 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
-from ._auto.learner import Learner
+from ._storage.model import engine_of
 
 __all__ = ["TKernelClassifier", "TKernelRegressor"]
 
 _FLOATS = [np.float64, np.float32]
 _DOUBLE_ROWS = 5000  # up to here float64 costs little
+_MOST_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are names or measurements
 
 
 class _Estimator(BaseEstimator, ABC):
-    _learner: Any
+    _learner: TKernelHead
     _origin: np.ndarray
 
     def __init__(
@@ -34,6 +40,24 @@ class _Estimator(BaseEstimator, ABC):
     ) -> None:
         self.effort, self.warmup, self.device = effort, warmup, device
         self.random_state, self.verbose = random_state, verbose
+
+    def _lock(self) -> threading.RLock:
+        return self.__dict__.setdefault("_turn", threading.RLock())
+
+    def __getstate__(self) -> dict[str, Any]:
+        with vars(self).get("_turn", nullcontext()):  # so that the head suits `classes_`
+            state = {k: v for k, v in super().__getstate__().items() if k != "_turn"}
+            return state | {k: copy.copy(v) for k, v in state.items() if k == "_learner"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arguments that are newer than the pickle take their defaults."""
+        arguments = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in arguments if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+
+    @property
+    def _engine(self) -> HeadEngine:
+        return engine_of(self._learner)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_learner")
@@ -49,61 +73,52 @@ class _Estimator(BaseEstimator, ABC):
         """`y` as the learner takes it."""
 
     @abstractmethod
-    def _new_learner(self, targets: np.ndarray, **arguments: Any) -> Learner: ...
+    def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead: ...
 
     def _centred(self, x: np.ndarray) -> np.ndarray:
         """Measured from the first row, so that columns such as timestamps keep their digits."""
-        out = np.empty(
-            x.shape, np.float64 if self._learner.model.iterate.element_size() == 8 else np.float32
-        )
+        out = np.empty(x.shape, f"f{self._engine.like.element_size()}")
         return np.subtract(x, self._origin, out=out, casting="same_kind")
 
     def _learn(self, x: Any, y: Any, weight: Any, whole: bool, classes: Any = None) -> Self:
-        before = dict(vars(self))
-        first = whole or not self.__sklearn_is_fitted__()
-        try:
-            x, y = validate_data(
-                self,
-                x,
-                y,
-                reset=first,
-                dtype=_FLOATS,
-                multi_output=isinstance(self, RegressorMixin),
-            )
-            if weight is not None:
-                weight = np.full(len(x), weight) if np.isscalar(weight) else weight
-                weight = check_array(
-                    weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-                )
-            targets = self._targets(y, first, classes)
-            if first:
-                double = (len(x) <= _DOUBLE_ROWS or not whole) and "mps" not in str(self.device)
-                self._origin = x[0].astype(np.float64)
-                self._learner = self._new_learner(
-                    targets,
-                    effort=self.effort,
-                    warmup=self.warmup,
-                    device=self.device,
-                    dtype=torch.float64 if double else torch.float32,
-                )
-            learner = self._learner
-            outputs = (
-                len(self.classes_) + 1
-                if isinstance(self, ClassifierMixin)
-                else learner.out_features
-            )
-            samples = learner._read(self._centred(x), targets, weight, outputs)
-            if whole:
-                generator = torch.Generator().manual_seed(
-                    int(check_random_state(self.random_state).randint(2**31))
-                )
-                learner._fit(samples, None, generator, self.verbose)
-            else:
-                learner._update(samples)
-        except Exception:
-            self.__dict__ = before
-            raise
+        with self._lock():
+            before = dict(vars(self))
+            try:
+                self._take(x, y, weight, whole, classes)
+            except BaseException as error:
+                if whole or isinstance(error, Exception):  # Ctrl-C leaves a stream's first rows
+                    self.__dict__ = before
+                raise
         return self
+
+    def _take(self, x: Any, y: Any, weight: Any, whole: bool, classes: Any) -> None:
+        first = whole or not self.__sklearn_is_fitted__()
+        x, y = validate_data(
+            self, x, y, reset=first, dtype=_FLOATS, multi_output=isinstance(self, RegressorMixin)
+        )
+        if weight is not None:
+            weight = np.full(len(x), weight) if np.isscalar(weight) else weight
+            weight = check_array(
+                weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+            )
+        targets = self._targets(y, first, classes)
+        if first:
+            double = (len(x) <= _DOUBLE_ROWS or not whole) and "mps" not in str(self.device)
+            self._origin = x[0].astype(np.float64)
+            self._learner = self._new_learner(
+                targets,
+                effort=self.effort,
+                warmup=self.warmup,
+                device=self.device,
+                dtype=torch.float64 if double else torch.float32,
+            )
+        outputs = max(len(getattr(self, "classes_", ())), self._learner.out_features)
+        samples = self._engine.read(self._centred(x), targets, weight, outputs)
+        if whole:
+            seed = int(check_random_state(self.random_state).randint(2**31))
+            self._engine.fit(samples, None, torch.Generator().manual_seed(seed), self.verbose)
+        else:
+            self._engine.update(samples)
 
     def _values(self, x: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -139,6 +154,11 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         known = [] if first else [self.classes_]
         named = [] if classes is None else [np.asarray(classes)]
         merged = unique_labels(y, *known, *named)
+        if (distinct := len(np.unique(y))) > max(_MOST_UNREPEATED_LABELS, len(y) / 2):
+            raise ValueError(
+                f"y has {distinct:,} distinct labels in {len(y):,} rows, too few rows to learn "
+                "classes from. If these are measurements, use TKernelRegressor."
+            )
         outputs = np.full(len(merged), -1)
         if not first:
             outputs[np.searchsorted(merged, self.classes_)] = self._outputs
@@ -152,7 +172,7 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         self.classes_, self._outputs = merged, outputs
         return outputs[places]
 
-    def _new_learner(self, targets: np.ndarray, **arguments: Any) -> Learner:
+    def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead:
         return TKernelHead(2, **arguments)
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
@@ -198,8 +218,8 @@ class TKernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
             )
         return y.reshape(len(y), -1) - self._target_origin
 
-    def _new_learner(self, targets: np.ndarray, **arguments: Any) -> Learner:
-        return Learner(targets.shape[1], **arguments)
+    def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead:
+        return TKernelHead(targets.shape[1], task="regression", **arguments)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn these rows in order."""

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import real_number
 from ._math.schedules import floor_level
+from ._torch.checks import real_number
 
 __all__ = ["TSGD"]
 

@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
-from . import _chains as chains
-from ._inputs import as_inputs, as_tensor
-from ._model import TKernelSGD
-from ._recipes import clock, log_steps
+from ._data.inputs import as_inputs, as_tensor
+from ._math.schedules import log_steps
+from ._sgd.model import TKernelSGD
+from ._storage.model import engine_of
+from ._torch.display import clock
+from .maps import _chain as chains
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +53,7 @@ def learning_curve(
         and model.input_map is not None
         and chains.unfitted(model.input_map)
     ):
-        chains.fit(model.input_map, x, model.iterate)
+        chains.fit(model.input_map, x, engine_of(model).space.like)
     device = next(model.buffers()).device
     curve, done, seconds = LearningCurve([], [], []), 0, 0.0
     for n in log_steps(len(x), first=10):

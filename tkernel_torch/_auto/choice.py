@@ -1,27 +1,19 @@
 """The settings that the rule chooses, and the model that they stand for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from .._math.kernel import Kernel, space_dimension
-from .._model import TKernelSGD
-from .._restorable import damaged
-from .._settings import LOSSES
+from .._math.kernel import Kernel, default_weight
+from .._math.losses import LOSSES
+from .._sgd.model import TKernelSGD
+from .._torch import checks
 from ..maps import Stereographic, Whiten
-
-_SMOOTHNESS = 0.505
-# Saved as their positions, so these are only ever appended to.
-_WORDS = {
-    "basis": ("monomial", "harmonic", "kernel"),
-    "columns": ("range", "deviation"),
-    "loss": ("squared", "cross_entropy"),
-}
+from .constants import SMOOTHNESS
 
 
 class Choice(NamedTuple):
-    """What the settings rule chose."""
+    """What the settings rule chose. It is saved by name, so a new field needs only a default."""
 
     components: int = 1  # principal components kept
     degree: int = 2
@@ -33,47 +25,33 @@ class Choice(NamedTuple):
     step: float = 1.0  # relative to the default
     loss: str = "squared"
 
-    def encode(self) -> Tensor:
-        values = [_WORDS[k].index(v) if k in _WORDS else v for k, v in self._asdict().items()]
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
-
-    @classmethod
-    def decode(cls, tensor: Tensor) -> "Choice":
-        try:
-            pairs = zip(cls()._asdict().items(), tensor.tolist(), strict=True)
-            values: list[Any] = [
-                _WORDS[k][int(v)] if k in _WORDS else type(old)(v) for (k, old), v in pairs
-            ]
-        except (ValueError, TypeError, IndexError, OverflowError) as error:
-            raise damaged("its settings cannot be read") from error
-        choice = cls(*values)
-        if not (0 < choice.components < 2**24 and 0 < choice.degree < 100 and choice.step > 0):
-            raise damaged("its settings are impossible")
-        return choice
+    def checked(self) -> "Choice":
+        """Itself, if it is possible. `model` checks the rest."""
+        for name, most in (("components", 2**24), ("degree", 100), ("epochs", 2**62)):
+            checks.whole_number(name, getattr(self, name), 1)
+            checks.real_number(name, getattr(self, name), 0, most)
+        checks.one_of("columns", self.columns, ("range", "deviation"))
+        return self
 
     def gamma(self) -> float:
         return self.step / (self.kernel().peak * LOSSES[self.loss].curvature)
 
     def kernel(self) -> Kernel:
         d = self.components + 1
-        return Kernel.of(
-            d, tuple(space_dimension(d, k) ** (-2 * _SMOOTHNESS) for k in range(self.degree + 1))
-        )
+        return Kernel.of(d, tuple(default_weight(d, k, SMOOTHNESS) for k in range(self.degree + 1)))
 
     def onto_sphere(self) -> Stereographic:
-        link = Stereographic(self.scale)
-        link._warned = True  # the scale is not the caller's to set
-        return link
+        return Stereographic(self.scale, warn=False)  # the scale is not the caller's to set
 
     def model(
-        self, outputs: int, like: Tensor, whitening: tuple[Tensor, Tensor] | None = None
+        self, outputs: int, like: Tensor, whitening: dict[str, Tensor] | None = None
     ) -> TKernelSGD:
-        """An untrained model; `whitening` is its map's mean and projection."""
+        """An untrained model; `whitening` is the state of its map."""
         whiten = Whiten(self.components, self.power)
         model = TKernelSGD(
             None,
             outputs,
-            s=_SMOOTHNESS,
+            s=SMOOTHNESS,
             degree=self.degree,
             gamma0=self.gamma(),
             loss=self.loss,
@@ -83,5 +61,5 @@ class Choice(NamedTuple):
             dtype=like.dtype,
         )
         if whitening is not None:
-            whiten._set(*whitening)
+            whiten.load_state_dict(whitening)
         return model

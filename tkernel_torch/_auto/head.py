@@ -1,29 +1,28 @@
 """`TKernelHead`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .. import _checks as checks
-from .._guards import lasting, no_autocast
-from .._inputs import as_tensor
-from .._loaders import columns, is_loader, loader_rows, require_loader
-from .._restorable import damaged
-from .features import collect
-from .learner import Learner
-from .samples import Samples
-from .temperature import DEFAULT_GAIN, fit_gain
+from .._data.features import collect
+from .._data.loaders import columns, is_loader, loader_rows, require_loader
+from .._data.samples import Samples
+from .._sgd.front import FrontEnd
+from .._storage.module import placed
+from .._torch import checks
+from .._torch.module import placement
+from .choice import Choice
+from .drift import Drift, thinned
+from .engine import HeadEngine
+from .state import BUFFERS, HeadState
+from .tasks import TASKS
 
-# The mean has barely felt a stream's latest rows, so they serve as held-out rows for the gain:
-# the last _PROBED of every _WINDOW are scored, and the latest _SCORED scores are kept.
-_WINDOW, _PROBED, _SCORED = 512, 128, 2048
-_DRIFT_ROWS = 64
 _BACKBONE_ROWS = 256
 
 
-class TKernelHead(Learner):
+class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     """A classifier on a backbone's features that needs no settings.
 
     It learns through `fit` or `update`, never through an optimiser. `forward` gives calibrated
@@ -31,6 +30,7 @@ class TKernelHead(Learner):
 
     Args:
         out_features: The number of classes so far. A higher label adds classes.
+        task: "multiclass", or "regression" on (B, C) floats.
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
@@ -41,32 +41,48 @@ class TKernelHead(Learner):
     True
     """
 
-    _KIND = "TKernelHead"
-    _BUFFERS: ClassVar[tuple[str, ...]] = (
-        *Learner._BUFFERS,
-        "gain",
-        "scores",
-        "scored",
-        "centre",
-        "spread",
-    )
-    _ENTRIES: ClassVar[list[str]] = [*Learner._ENTRIES, *_BUFFERS[-5:]]
+    _KIND, _STATE, _BUFFERS = "TKernelHead", HeadState, BUFFERS
 
-    gain: Tensor  # from scores to logits
-    scores: Tensor  # (n, C), of a stream's recent rows
-    scored: Tensor  # (n, 2), those rows' labels and weights
-    centre: Tensor  # the features' mean at calibration
-    spread: Tensor  # and their mean squared distance from it
+    def __init__(
+        self,
+        out_features: int,
+        *,
+        task: str = "multiclass",
+        effort: float = 1.0,
+        warmup: int = 2048,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        engine = self._engine = self._new_engine(task, effort, warmup)
+        outputs = checks.whole_number("out_features", out_features, engine.task.fewest_outputs)
+        engine.write(lambda: engine.reset(outputs, placement(device, dtype)))
 
-    def _reset(self) -> None:
-        super()._reset()
-        checks.whole_number("out_features (the number of classes)", self.out_features, 2)
-        self.gain = self.gain.new_full((), DEFAULT_GAIN)
-        self._drift: tuple[Any, Any, int] | None = (0, 0, 0)
+    def _new_engine(self, task: str, effort: float, warmup: int, **_: Any) -> HeadEngine:
+        return HeadEngine(
+            self._home,
+            TASKS[checks.one_of("task", task, TASKS)],
+            checks.real_number("effort", effort, 0),
+            checks.whole_number("warmup", warmup, 1),
+        )
+
+    @property
+    def out_features(self) -> int:
+        return self.model.out_features
+
+    @property
+    def samples_seen(self) -> int:
+        """The number of steps that the current model has taken."""
+        return self.model.samples_seen
+
+    @property
+    def settings(self) -> dict[str, Any] | None:
+        """What the settings rule chose, or None before `fit` or the end of the warm-up."""
+        return self._engine.choice._asdict() if self._engine.calibrated else None
 
     def forward(self, x: Tensor) -> Tensor:
         """The (B, C) logits. They are zero before the first sample."""
-        return self._present(self.model(x))
+        return self._engine.forward(x)
 
     def predict_proba(self, x: Tensor) -> Tensor:
         """The (B, C) class probabilities."""
@@ -78,9 +94,10 @@ class TKernelHead(Learner):
         `x` is detached. Only the ratios of `weight` matter. Returns the logits that each row got
         just before its step, which are noisier than those of `forward`.
         """
-        samples = self._read_labelled(x, y, weight)
-        self._watch_drift(samples.x)
-        return self._update(samples)
+        with self._home.learning:
+            samples = self._samples(x, y, weight)
+            self._engine.drift.watch(samples.x)
+            return self._engine.update(samples)
 
     def fit(
         self,
@@ -106,116 +123,62 @@ class TKernelHead(Learner):
             parts = columns([x, y] if weight is None else [x, y, weight])
             batches = zip(*(part.split(_BACKBONE_ROWS) for part in parts), strict=True)
             x, y, weight = collect(batches, len(parts[0]), backbone, progress)
-        samples = self._read_labelled(x, y, weight)
-        self._watch_drift(samples.x[:: max(len(samples.x) // 4096, 1)])
-        self._fit(samples, epochs, generator, progress)
+        with self._home.learning:
+            samples = self._samples(x, y, weight)
+            self._engine.drift.watch(thinned(samples.x))
+            self._engine.fit(samples, epochs, generator, progress)
         return self
+
+    def _samples(self, x: Any, y: Any, weight: Any) -> Samples:
+        y, outputs = self._engine.task.read(y, self.out_features)
+        return self._engine.read(x, y, weight, outputs)
 
     def add_outputs(self, k: int) -> None:
         """Append `k` classes that have not been seen yet."""
-        lasting(lambda: self._add_outputs(k))
+        self._engine.write(lambda: self._engine.add_outputs(checks.whole_number("k", k, 0)))
 
-    def _add_outputs(self, k: int) -> None:
-        self.model.add_outputs(k)
-        if len(self.scores):
-            self.scores = torch.nn.functional.pad(self.scores, (0, k))
+    def restart_average(self) -> None:
+        """Start the mean afresh from the current iterate, to follow data that have changed."""
+        self._engine.write(lambda: self.model.restart_average())
 
-    def _read_labelled(self, x: Any, y: Any, weight: Any) -> Samples:
-        y = as_tensor(y, "y")
-        if y.is_floating_point() and y.numel():
-            raise TypeError(
-                f"The head takes integer class labels, but y holds {y.dtype}. Pass y.long() or "
-                "y.argmax(1); to regress, use TKernelRegressor or TKernelSGD."
-            )
-        needed = max(int(y.max()) + 1 if y.numel() else 0, self.out_features)
-        if needed > 2 * self.out_features + 100:
-            raise ValueError(
-                f"y holds the label {needed - 1}, far past the head's {self.out_features} classes. "
-                "Number the classes from 0, or call add_outputs() if there really are so many."
-            )
-        self.model._require_room(needed)
-        return self._read(x, y.long(), weight, needed)
+    def reset(self) -> None:
+        """Forget everything but the number of outputs, the calibration included."""
+        self._engine.write(lambda: self._engine.reset(self.out_features, self._engine.like))
 
-    def _widen(self, samples: Samples) -> None:
-        if len(samples.y) and (missing := int(samples.y.max()) + 1 - self.out_features) > 0:
-            self.add_outputs(missing)
+    def extra_repr(self) -> str:
+        if self.settings is None:
+            kept = f"{len(self._engine.kept_x)} of {self._engine.warmup} samples"
+            return f"out_features={self.out_features}, warming up: {kept}"
+        shown = {"out_features": self.out_features, **self.settings}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
-    def _present(self, values: Tensor) -> Tensor:
-        return values * self.gain
+    def _arguments(self) -> dict[str, Any]:
+        engine = self._engine
+        arguments = {"task": engine.task.name, "effort": engine.effort, "warmup": engine.warmup}
+        return {"out_features": self.out_features, **arguments}
 
-    def _calibrate(self, samples: Samples, gain: float) -> None:
-        rows = samples.x[:: max(len(samples.x) // 4096, 1)].to(self.gain)
-        self.gain = self.gain.new_full((), gain)
-        if len(rows) >= _DRIFT_ROWS:
-            self.centre = rows.mean(0)
-            self.spread = (rows - self.centre).square().sum(1).mean()
-        super()._calibrate(samples, gain)
+    def _state(self) -> HeadState:
+        engine, buffers = self._engine, {name: getattr(self, name) for name in BUFFERS}
+        return HeadState(engine.choice._asdict(), engine.calibrated, engine.weight_scale, **buffers)
 
-    def _score(self, scores: Tensor, samples: Samples) -> None:
-        self._set_gain(scores, samples.y, samples.weight)
+    def _take(self, state: HeadState, like: Tensor) -> None:
+        engine = self._engine
+        engine.choice, engine.drift = Choice(**state.choice).checked(), Drift(self._home, like)
+        engine.calibrated, engine.weight_scale = bool(state.calibrated), state.weight_scale
+        for name in BUFFERS:
+            tensor = getattr(state, name)
+            dtype = like.dtype if tensor.is_floating_point() else torch.int64
+            setattr(self, name, tensor.to(dtype, copy=True).to(like.device))
 
-    def _set_gain(self, scores: Tensor, labels: Tensor, weight: Tensor) -> None:
-        with no_autocast(torch.device("cpu")):
-            self.gain = self.gain.new_full(
-                (), fit_gain(scores.cpu(), labels.cpu(), weight.cpu())[0]
-            )
+    def _restore(self, state: HeadState, assign: bool) -> None:
+        like = placed(self._engine.like, state.offset, assign)
+        self._take(state, like)
+        self.model = self._engine.choice.model(self.out_features, like)
 
-    def _steps_to_event(self) -> int:
-        return (
-            _WINDOW - self.samples_seen % _WINDOW if self._calibrated else super()._steps_to_event()
-        )
+    def _verify(self, state: HeadState) -> None:
+        labels = self._engine.task.name == "multiclass"
+        state.check(self.model.in_features, self.out_features, labels)
 
-    def _follow(self, samples: Samples, event: bool) -> None:
-        probed = _PROBED if event else self.samples_seen % _WINDOW - (_WINDOW - _PROBED)
-        if probed > 0 and len(samples.x):
-            self._keep(samples.pick(slice(-probed, None)))
-        if not event:
-            return
-        x, labels, weight = self._kept().pick(slice(-_PROBED, None))
-        self._release()
-        self.scores = torch.cat([self.scores, self.model(x)])[-_SCORED:]
-        self.scored = torch.cat([self.scored, torch.stack([labels.to(weight), weight], 1)])[
-            -_SCORED:
-        ]
-        if len(self.scores) >= _SCORED // 4:
-            self._set_gain(self.scores, self.scored[:, 0].long(), self.scored[:, 1])
-
-    def _watch_drift(self, x: Tensor) -> None:
-        if self._drift is None or len(self.centre) == 0 or self.spread == 0:
-            return
-        total, squares, count = self._drift
-        for rows in x.split(4096):
-            moved = rows.to(self.centre) - self.centre
-            total, squares = total + moved.sum(0).cpu(), squares + moved.square().sum().item()
-        count += len(x)
-        self._drift = (total, squares, count) if count < _DRIFT_ROWS else (0, 0, 0)
-        if count < _DRIFT_ROWS:
-            return
-        shift = (total / count).square().sum().item() / self.spread.item()
-        ratio = max(squares / count / self.spread.item() - shift, 0)
-        if shift > 1 or not 0.2 < ratio < 5:
-            checks.warn(
-                f"The features have drifted from the head's calibration: their mean has moved by "
-                f"{shift**0.5:.2g} times their old spread, and the spread is {ratio**0.5:.2g} "
-                "times what it was. If the backbone has changed, call reset() and fit() again; "
-                "if the rows come sorted by class, shuffle them."
-            )
-            self._drift = None
-
-    def _check_entries(self, entries: dict[str, Tensor], model: Any) -> None:
-        super()._check_entries(entries, model)
-        rows = entries["scores"].shape[:1]
-        shapes = {
-            "gain": (),
-            "centre": model.input_map[1].mean.shape,
-            "spread": (),
-            "scores": (*rows, model.out_features),
-            "scored": (*rows, 2),
-        }
-        for name, shape in shapes.items():
-            if entries[name].shape != shape and (name == "gain" or entries[name].numel()):
-                raise damaged(f"its {name} has the wrong shape")
-
-    def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
-        super()._restore_entries(entries, assign)
-        self._drift = (0, 0, 0)
+    def _unpickle(self, state: HeadState, **arguments: Any) -> None:
+        self._engine = self._new_engine(**arguments)
+        self._take(state, state.offset)

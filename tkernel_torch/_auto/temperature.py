@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-DEFAULT_GAIN = 4.0
+from .constants import DEFAULT_GAIN, GAINS
 
 
 def fit_gain(scores: Tensor, labels: Tensor, weight: Tensor | None = None) -> tuple[float, float]:
@@ -27,9 +27,8 @@ def fit_gain(scores: Tensor, labels: Tensor, weight: Tensor | None = None) -> tu
         first = weighted.sum(1)
         second = (weighted * scores).sum(1) - first.square()
         slope, curvature = (torch.stack([first, second]) @ shares).tolist()
-        better = min(
-            max(gain - (slope - target) / max(curvature, 1e-12), gain / 2, 0.1), 2 * gain, 1e3
-        )
+        better = gain - (slope - target) / max(curvature, 1e-12)
+        better = min(max(better, gain / 2, GAINS[0]), 2 * gain, GAINS[1])
         gain, change = better, abs(better / gain - 1)
         if change < 1e-2:
             break

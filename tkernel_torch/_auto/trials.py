@@ -1,55 +1,76 @@
 """Short trials on held-out training rows.
 
-A trial is the method itself on a few thousand rows, in kernel form with the Gram matrix kept:
-an epoch is then one product and one triangular solve, whatever the degree.
+A trial is the method itself on a few thousand rows, in kernel form with the Gram matrix kept, so
+that further epochs cost the same at any degree.
 """
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._guards import exactly
-from .._math.losses import CrossEntropy, solve_unit_lower
+from .._bases.revisited import Revisited
+from .._data.batch import Rows
+from .._data.samples import Samples
+from .._math.losses import LOSSES
+from .._math.principal import Axes, principal_axes
 from .._math.products import product
-from .._principal import Axes, principal_axes
-from .budget import Budget
+from .._sgd.epochs import Averaging, run_epochs
+from .._sgd.iterates import Iterates
+from .._torch.guards import exactly
+from . import constants as k
+from .budget import Budget, within
 from .choice import Choice
-from .temperature import DEFAULT_GAIN, fit_gain
-
-_HELD_OUT = 1200  # rows wanted, over all folds
+from .tasks import Task
 
 
 class Outcome(NamedTuple):
     loss: float
     choice: Choice  # with its best number of epochs
-    gain: float = DEFAULT_GAIN
+    gain: float
+
+
+class _Fold:
+    """A lesson on all rows but those from `first` to `end`, which are held out."""
+
+    def __init__(self, choice: Choice, rows: Samples, first: int, end: int) -> None:
+        x, self._y, self._weight = (torch.cat([part[:first], part[end:]]) for part in rows)
+        self._basis = Revisited(choice.kernel(), x)
+        self._across = self._basis.sections(rows.x[first:end])
+        self._loss, self._gamma = LOSSES[choice.loss](), choice.gamma()
+        self._iterates, self.steps = Iterates(torch.zeros_like(self._y)), len(x)
+
+    def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
+        rows = Rows(self._y[:, :0], self._y, self._weight, self.steps)
+        step = self._iterates.take_steps
+        yield exactly(self._y.device, lambda: step(self._basis, self._loss, rows, self._gamma))
+
+    def scores_after(self, epochs: int) -> Tensor:
+        """The held-out scores of the mean over `epochs` more epochs."""
+        self._iterates.restart_average()
+        run_epochs([[(self, None)]] * epochs, Averaging())
+        mean = self._iterates.coefficients(average=True)
+        return exactly(mean.device, lambda: product(self._across, mean))
 
 
 class Trials:
-    """`x`, `y` and `weight` are a shuffled sample on the CPU; `y` is labels or float columns."""
+    """`sample` is shuffled, and on the CPU."""
 
-    def __init__(self, x: Tensor, y: Tensor, weight: Tensor | None, budget: Budget) -> None:
-        self.budget, self.spent = budget, 0.0
-        self._origin = x[0].double()
+    def __init__(self, sample: Samples, task: Task, budget: Budget) -> None:
+        self.task, self.budget, self.spent = task, budget, 0.0
+        x, self._origin = sample.x, sample.x[0].double()
         self._x, self._axes = x - x[0], dict[str, tuple[Axes, Tensor]]()
-        self.fitted = min(max(budget.rows // 12, 1600), 2500, math.ceil(0.8 * len(x)))
+        wanted = within(k.TRIAL_ROWS, budget.rows // k.ROWS_PER_TRIAL_ROW)
+        self.fitted = min(wanted, math.ceil(k.LEARNED_SHARE * len(x)))
         held = min(len(x) - self.fitted, self.fitted)
         self._rows = self.fitted + held
-        folds = min(math.ceil(_HELD_OUT / held), self._rows // held) if held else 0
+        folds = min(math.ceil(k.HELD_OUT_ROWS / held), self._rows // held) if held else 0
         self._folds = [(i * held, (i + 1) * held) for i in range(folds)]
-        y = y[: self._rows]
-        self._weight = None if weight is None else weight[: self._rows].float()
-        if y.is_floating_point():
-            centred = y.double() - y.double().mean(0)
-            self._labels, self._y = (
-                None,
-                (centred / centred.square().mean(0).sqrt().clamp(min=1e-300)).float(),
-            )
-        else:
-            self._labels, self._y = y, torch.nn.functional.one_hot(y, budget.outputs).float()
+        self._y, self._weight = sample.y[: self._rows], sample.weight[: self._rows].float()
+        self._targets = task.trial_targets(self._y, budget.outputs)
 
     def axes(self, columns: str) -> tuple[Axes, Tensor]:
         """The principal axes after scaling the columns, and the columns' factors."""
@@ -63,85 +84,39 @@ class Trials:
             self._axes[columns] = principal_axes(x * factors), factors.double()
         return self._axes[columns]
 
-    @property
-    def classifying(self) -> bool:
-        return self._labels is not None
-
     def rank(self, columns: str) -> int:
         return max(len(self.axes(columns)[0].variances), 1)
 
-    def whitening(self, choice: Choice) -> tuple[Tensor, Tensor]:
-        """The mean and the projection, for unscaled rows."""
+    def whitening(self, choice: Choice) -> dict[str, Tensor]:
+        """The state of a map that whitens unscaled rows."""
         axes, factors = self.axes(choice.columns)
-        mean = self._origin + torch.where(factors > 0, axes.mean / factors, 0)
-        return mean, factors[:, None] * axes.projection(choice.components, choice.power)
+        return {
+            "mean": self._origin + torch.where(factors > 0, axes.mean / factors, 0),
+            "projection": factors[:, None] * axes.projection(choice.components, choice.power),
+        }
+
+    def folds(self, choice: Choice) -> list[_Fold]:
+        mean, projection = self.whitening(choice).values()
+        centred = self._x[: self._rows] - (mean - self._origin).to(self._x)
+        whitened = exactly(centred.device, lambda: product(centred, projection.to(centred)))
+        rows = Samples(choice.onto_sphere()(whitened.float()), self._targets, self._weight)
+        return [_Fold(choice, rows, *fold) for fold in self._folds]
 
     def __call__(self, choice: Choice) -> Outcome:
-        return exactly(self._x.device, lambda: self._run(choice))
-
-    def _run(self, choice: Choice) -> Outcome:
-        mean, projection = self.whitening(choice)
-        centred = self._x[: self._rows] - (mean - self._origin).to(self._x)
-        points = choice.onto_sphere()(product(centred, projection.to(centred)).float())
-        runs = [self._fold(choice, points, *fold) for fold in self._folds]
-        held = slice(self._folds[-1][1])
-        weight = None if self._weight is None else self._weight[held]
+        """Score after 1, 2, 4, ... epochs, with the mean over the later half."""
+        folds, held = self.folds(choice), slice(self._folds[-1][1])
+        truth = self._y[held], self._targets[held], self._weight[held]
         most = max(self.budget.most_epochs(choice), 1)
-        best, epochs, stale = Outcome(math.inf, choice), 1, 0
+        best, epochs, stale = Outcome(math.inf, choice, self.task.first_gain), 1, 0
         while True:
-            scores = torch.cat([next(run) for run in runs])
-            if self._labels is not None:
-                gain, loss = fit_gain(scores, self._labels[held], weight)
-            else:
-                errors = (scores - self._y[held]).square().mean(1)
-                gain, loss = (
-                    1.0,
-                    1e-4
-                    + (errors.mean() if weight is None else errors @ weight / weight.sum()).item(),
-                )
+            scores = torch.cat([fold.scores_after(-(-epochs // 2)) for fold in folds])
+            gain, loss = exactly(scores.device, partial(self.task.score, scores, *truth))
             stale += 1
-            if loss < 0.995 * best.loss:
-                # A trial's epochs double, so the last may stand for a few more.
-                best, stale = (
-                    Outcome(
-                        loss, choice._replace(epochs=epochs if 2 * epochs <= most else most), gain
-                    ),
-                    0,
-                )
-            if stale == 2 or 2 * epochs > most:
+            if loss < k.WORTH_MORE_EPOCHS * best.loss:  # the last may stand for a few more epochs
+                chosen = choice._replace(epochs=epochs if 2 * epochs <= most else most)
+                best, stale = Outcome(loss, chosen, gain), 0
+            if stale == k.PATIENCE or 2 * epochs > most:
                 break
             epochs *= 2
-        self.spent += self.budget.trial_cost(choice, len(runs) * self.fitted * self._rows, epochs)
+        self.spent += self.budget.trial_cost(choice, len(folds) * self.fitted * self._rows, epochs)
         return best
-
-    def _fold(self, choice: Choice, points: Tensor, first: int, end: int) -> Iterator[Tensor]:
-        """The held-out scores after 1, 2, 4, ... epochs, with the mean over the later half."""
-
-        def rest(tensor: Tensor) -> Tensor:
-            return torch.cat([tensor[:first], tensor[end:]])
-
-        kernel, fitted, y = choice.kernel(), rest(points), rest(self._y)
-        gamma = choice.gamma() * (1 if self._weight is None else rest(self._weight))
-
-        def sections(rows: Tensor) -> Tensor:
-            return torch.cat(
-                [kernel(product(part, fitted.T)).mul_(gamma) for part in rows.split(256)]
-            )
-
-        gram, across = sections(fitted), sections(points[first:end])
-        share = torch.linspace(1, 0, len(y), dtype=y.dtype, device=y.device)[:, None]
-        amounts, epochs, done = torch.zeros_like(y), 1, 0
-        while True:
-            mean = torch.zeros_like(y)
-            for _ in range(epochs):
-                start = product(gram, amounts)
-                if choice.loss == "squared":
-                    residuals = solve_unit_lower(gram, y - start)
-                else:  # the step sizes are in `gram` already
-                    residuals = CrossEntropy().solve(
-                        gram.clone(), start, y, torch.ones_like(share)
-                    )[0]
-                mean += amounts + share * residuals
-                amounts += residuals
-            yield product(across, mean / epochs)
-            epochs = done = done + epochs

@@ -2,21 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._guards import lasting
 from .._math.kernel import Kernel
+from .._math.recursion import Block
+from .._torch.guards import lasting, transformed
+from .._torch.memory import SCRATCH_BYTES
 
-# The most that one temporary may take. A block has only a few alive at a time.
-SCRATCH_BYTES = 30 * 2**20
-# glibc returns freed memory to the system, to be faulted in again page by page for the next
-# block, until it has once seen a larger allocation freed. Show it one; no page is touched.
-np.empty(SCRATCH_BYTES + 2**20, np.uint8)
+Tables = TypeVar("Tables")
 
 
 class Shard(NamedTuple):
@@ -33,39 +31,12 @@ def rows_within(numbers_per_row: int, like: Tensor, on_cpu: int, on_accelerator:
     return rows // 16 * 16 or max(rows, 1)
 
 
-class Expansion(ABC):
-    """How to compute with `outputs` functions, given their coefficients of `size` features."""
-
-    size: int
-    outputs: int
-
-    @abstractmethod
-    def features(self, x: Tensor) -> Any:
-        """Whatever `evaluate` and `add` need to know of the (B, d) rows `x`."""
-
-    @abstractmethod
-    def evaluate(self, features: Any, coefficients: Tensor) -> Tensor:
-        """The (B, C) values of a function at those rows, differentiable in the rows."""
-
-    @abstractmethod
-    def add(self, features: Any, updates: Sequence[tuple[Tensor, Tensor]]) -> None:
-        """For each (coefficients, c), add sum_i c_i K(x_i, .) in place; c is (B, C)."""
-
-    @abstractmethod
-    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:
-        """Cut `x` into blocks: their rows, features and Gram matrix (None for a single row)."""
-
-    @abstractmethod
-    def block_rows(self, like: Tensor) -> int:
-        """How many rows to hand to `features` at a time."""
-
-
-class Basis(ABC):
+class Basis(ABC, Generic[Tables]):
     """How functions in the truncated kernel's space are stored, at one degree.
 
     Coefficients are held by the caller, in a layout that the basis chooses. `unpack` turns them
     into the canonical (size, outputs) matrix, whose rows keep their places as the degree grows.
-    Most bases are their own `Expansion`.
+    `tests/test_bases.py` holds every basis to this contract.
     """
 
     size: int  # on this shard
@@ -75,7 +46,7 @@ class Basis(ABC):
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
         self.kernel, self.outputs, self.shard, self.on_cpu = kernel, outputs, shard, on_cpu
-        self._tables: tuple[Any, Any] = (None, None)
+        self._tables: dict[tuple[torch.device, torch.dtype], Tables] = {}
 
     @classmethod
     def build(cls, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> "Basis":
@@ -85,6 +56,20 @@ class Basis(ABC):
     @abstractmethod
     def count(d: int, degree: int) -> int:
         """The number of basis functions, over all shards."""
+
+    @abstractmethod
+    def at(self, x: Tensor) -> Block:
+        """The (B, d) unit vectors `x`, ready to evaluate functions at and to add sections at."""
+
+    @abstractmethod
+    def block_rows(self, like: Tensor) -> int:
+        """How many rows to hand to `at` at a time."""
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
+        step = math.ceil(len(x) / math.ceil(len(x) / self.block_rows(x)))  # no short last block
+        step += -step % 16 if step > 16 else 0
+        for first in range(0, len(x), step):
+            yield slice(first, first + step), self.at(x[first : first + step])
 
     @staticmethod
     def highest(d: int) -> float:
@@ -96,29 +81,25 @@ class Basis(ABC):
         """Why this basis would give poor results for `kernel`, if it would."""
         return None
 
-    def over(self, points: Tensor, points_per_degree: tuple[int, ...]) -> Expansion:
-        """The expansion to compute with, given the points that were kept."""
-        assert isinstance(self, Expansion)
+    def over(self, points: Tensor, points_per_degree: tuple[int, ...]) -> "Basis":
+        """This basis with the samples that it keeps, if any. Sections go to the last of them."""
         return self
 
     def owners(self) -> np.ndarray:
         """The rank that holds each canonical row. It must not change as the degree grows."""
         return np.arange(self.count(self.kernel.d, self.kernel.degree)) % self.shard.world
 
-    def _make_tables(self, like: Tensor) -> Any:
+    @abstractmethod
+    def _make_tables(self, like: Tensor) -> Tables:
         """Index and weight tensors on `like`'s device, from tables built in NumPy."""
-        return None
 
-    def tables(self, like: Tensor) -> Any:
-        key = (like.device, like.dtype)
-        if self._tables[0] != key:
-            if torch.compiler.is_compiling():  # traced tensors must not outlive the trace
+    def tables(self, like: Tensor) -> Tables:
+        known, key = self._tables, (like.device, like.dtype)
+        if key not in known:
+            if transformed():  # such tensors must not outlive the trace
                 return self._make_tables(like)
-            self._tables = (key, lasting(lambda: self._make_tables(like)))
-        return self._tables[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_tables": (None, None)}
+            known = self._tables = {key: lasting(lambda: self._make_tables(like))}
+        return known[key]
 
     def zeros(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.size, self.outputs)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._math.kernel import SINGLE_PRECISION_DEGREE, harmonic_count, space_dimension
+from .._torch.guards import plain
 from .base import in_double, table
 from .dense import DenseBasis
 
@@ -66,7 +67,7 @@ def _lift(
     lower: Tensor, t: Tensor, radius: Tensor | None, steps: list[_Step], dtype: torch.dtype
 ) -> Tensor:
     """The harmonics with one more coordinate `t`; `radius` is |x|^2, or None if that is 1."""
-    if lower.requires_grad or torch.compiler.is_compiling():
+    if not plain(lower, t):
         blocks = [lower[:0], lower[:1]]
         for rise, fall, seed, count in steps:
             older = blocks[-2] * fall if radius is None else blocks[-2] * fall * radius
@@ -91,7 +92,7 @@ def _lift(
     return result
 
 
-class Harmonics(DenseBasis):
+class Harmonics(DenseBasis[tuple[Tensor, list[list[_Step]]]]):
     name = "harmonic"
 
     @staticmethod
@@ -118,13 +119,15 @@ class Harmonics(DenseBasis):
         degree = self.kernel.degree
         waves = np.arange(1, 2 * degree + 1).reshape(2, degree)  # the cosines, then the sines
         order = table(np.r_[0, waves.T.ravel()], like)  # 1, cos 1, sin 1, cos 2, ...
-        return order, [_steps(p, degree, like) for p in range(3, self.kernel.d + 1)]
+        return order, [
+            _steps(p, degree, like) for p in range(3, self.kernel.d + 1 if degree else 0)
+        ]
 
     def all_features(self, x: Tensor) -> Tensor:
         columns = self._working(x).T.contiguous()
         radii = columns.square().cumsum(0)
         columns, radii = columns * radii[-1].rsqrt(), radii / radii[-1]
-        order, lifts = self.tables(x)[2]
+        order, lifts = self.tables(x).features
         values = _circle(columns[0], columns[1], self.kernel.degree, order)
         for p, steps in enumerate(lifts, start=2):
             radius, dtype = (radii[p], values.dtype) if p + 1 < self.kernel.d else (None, x.dtype)

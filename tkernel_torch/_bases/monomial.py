@@ -7,9 +7,8 @@ It is covered by a few rectangular tiles, and each meets the lower monomials in 
 """
 
 import math
-from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +16,10 @@ from torch import Tensor
 
 from .._math.kernel import Kernel
 from .._math.products import product
+from .._math.recursion import Block, Updates
+from .._torch.guards import traced
 from . import monomial_tables as mt
-from .base import Basis, Expansion, Shard, rows_within, table
+from .base import Basis, Shard, Tables, rows_within, table
 from .dense import DenseBasis
 
 # The tile planner's costs per row of lower monomials and per tile, in coefficients' worth of
@@ -56,7 +57,7 @@ def _multiply_out(coordinates: Tensor, gathers: list[tuple[Tensor, Tensor]]) -> 
     return values
 
 
-class Monomials(Basis):
+class Monomials(Basis[Tables]):
     name = "monomial"
 
     @classmethod
@@ -93,7 +94,7 @@ class Monomials(Basis):
         return np.repeat(self._owner(last), runs)
 
 
-class DenseMonomials(Monomials, DenseBasis):
+class DenseMonomials(Monomials, DenseBasis[list[tuple[Tensor, Tensor]]]):
     """So few that they are all built, and stored in canonical order."""
 
     def _levels(self) -> list[mt.Level]:
@@ -109,10 +110,10 @@ class DenseMonomials(Monomials, DenseBasis):
         return _gathers(self._levels(), like)
 
     def all_features(self, x: Tensor) -> Tensor:
-        return _multiply_out(_with_constant(x), self.tables(x)[2])[: self.full_size]
+        return _multiply_out(_with_constant(x), self.tables(x).features)[: self.full_size]
 
 
-class TiledMonomials(Monomials, Expansion):
+class TiledMonomials(Monomials[_Tables]):
     delays = True
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
@@ -128,7 +129,6 @@ class TiledMonomials(Monomials, Expansion):
         for first, end in pairwise(mt.tile_edges(np.array(widths), outputs, *costs)):
             self._tiles.append(_Tile(first, end - first, widths[end - 1]))
             self._numbers += (end - first) * outputs * widths[end - 1]
-        self._most_columns = max((tile.columns for tile in self._tiles), default=0)
 
     def _grids(self) -> list[tuple[np.ndarray, int]]:
         mine = np.array(self._coordinates)
@@ -155,68 +155,21 @@ class TiledMonomials(Monomials, Expansion):
             widest, like, 704 if size > 300_000 else 512 if size > 50_000 else 256, 2048
         )
 
-    def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The (P, B) monomials of degree below L, and this shard's (J, 1, B) last coordinates."""
-        tables: _Tables = self.tables(x)
-        coordinates = _with_constant(x)
+    def at(self, x: Tensor) -> Block:
+        tables, coordinates = self.tables(x), _with_constant(x)
         lower = _multiply_out(coordinates, tables.gathers) if self._level else coordinates[:1]
         if self.shard.world > 1:
             coordinates = coordinates.index_select(0, tables.coordinates)
-        return lower, coordinates[:, None]
+        return _TiledBlock(self, x, lower, coordinates[:, None])
 
-    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:
-        step = math.ceil(len(x) / math.ceil(len(x) / self.block_rows(x)))  # no short last block
-        step += -step % 16 if step > 16 else 0
-        for first in range(0, len(x), step):
-            block = x[first : first + step]
-            gram = self._gram(block) if len(block) > 1 else None
-            yield slice(first, first + step), self.features(block), gram
-
-    def _gram(self, x: Tensor) -> Tensor:
-        """The Gram matrix. Only its lower triangle is read, so a large one omits the rest."""
-        if not x.is_cpu or x.numel() < 2**16:
-            return self.kernel(product(x, x.T))
-        gram, strip = x.new_zeros(len(x), len(x)), 16 * math.ceil(len(x) / 64)
-        for first in range(0, len(x), strip):
-            end = first + strip
-            gram[first:end, :end] = self.kernel(product(x[first:end], x[:end].T))
-        return gram
-
-    def _views(self, coefficients: Tensor) -> list[Tensor]:
+    def views(self, coefficients: Tensor) -> list[Tensor]:
+        """The (J, C, P) tiles of `coefficients`."""
         parts = coefficients.split_with_sizes(
             [t.columns * self.outputs * t.width for t in self._tiles]
         )
         return [
             part.view(-1, self.outputs, t.width) for part, t in zip(parts, self._tiles, strict=True)
         ]
-
-    def _by_tile(self, per_coordinate: Tensor) -> Sequence[Tensor]:
-        return per_coordinate.split_with_sizes([tile.columns for tile in self._tiles])
-
-    def evaluate(self, features: tuple[Tensor, Tensor], coefficients: Tensor) -> Tensor:
-        lower, last = features
-        views = self._views(coefficients)
-        if views and not torch.compiler.is_compiling() and lower.shape[1] == 1:
-            vector = lower[:, 0]
-            return last.view(1, -1) @ torch.cat([view @ vector[: view.shape[2]] for view in views])
-        total = lower.new_zeros(self._most_columns, self.outputs, lower.shape[1])
-        for view, coordinates in zip(views, self._by_tile(last), strict=True):
-            columns, outputs, width = view.shape
-            partial = product(view.view(-1, width), lower[:width])
-            total[:columns].addcmul_(partial.unflatten(0, (columns, outputs)), coordinates)
-        return total.sum(0).T
-
-    def add(
-        self, features: tuple[Tensor, Tensor], updates: Sequence[tuple[Tensor, Tensor]]
-    ) -> None:
-        lower, last = features
-        weights, rows = self.tables(lower).weights, lower.shape[1]
-        amounts = torch.stack([c.T for _, c in updates])[:, None]  # (updates, 1, C, B)
-        targets = [self._views(coefficients) for coefficients, _ in updates]
-        for coordinates, weight, *views in zip(self._by_tile(last), weights, *targets, strict=True):
-            sums = product((amounts * coordinates).view(-1, rows), lower[: weight.shape[2]].T)
-            for view, part in zip(views, sums.view(-1, *views[0].shape).unbind(), strict=True):
-                view.addcmul_(part, weight)
 
     def zeros(self, like: Tensor) -> Tensor:
         return like.new_zeros(self._numbers)
@@ -228,16 +181,56 @@ class TiledMonomials(Monomials, Expansion):
     def pack(self, canonical: Tensor) -> Tensor:
         cells = self.zeros(canonical)
         cells.view(-1, self.outputs).index_copy_(0, self._cells(canonical), canonical)
-        for view in self._views(cells):
+        for view in self.views(cells):
             view.copy_(view.clone().view(len(view), -1, self.outputs).mT)
         return cells
 
     def unpack(self, coefficients: Tensor) -> Tensor:
         cells = torch.empty_like(coefficients)
-        for turned, view in zip(self._views(cells), self._views(coefficients), strict=True):
+        for turned, view in zip(self.views(cells), self.views(coefficients), strict=True):
             turned.view(len(view), -1, self.outputs).copy_(view.mT)
         return cells.view(-1, self.outputs).index_select(0, self._cells(coefficients))
 
     def probe(self, coefficients: Tensor) -> Tensor:
         width = self._tiles[0].width if self._tiles else 1
         return coefficients[: self.outputs * width : width]
+
+
+class _TiledBlock:
+    def __init__(self, basis: TiledMonomials, x: Tensor, lower: Tensor, last: Tensor) -> None:
+        """`lower` is the (P, B) monomials of degree below L; `last`, (J, 1, B) coordinates."""
+        self._basis, self._x, self._lower, self._last = basis, x, lower, last
+
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        lower, views = self._lower, self._basis.views(coefficients)
+        if views and not traced() and lower.shape[1] == 1:
+            parts = [view @ lower[: view.shape[2], 0] for view in views]
+            return self._last.view(1, -1) @ torch.cat(parts)
+        sizes = [view.shape[0] for view in views]
+        total = lower.new_zeros(max([0, *sizes]), self._basis.outputs, lower.shape[1])
+        for view, coordinates in zip(views, self._last.split_with_sizes(sizes), strict=True):
+            columns, outputs, width = view.shape
+            partial = product(view.view(-1, width), lower[:width])
+            total[:columns].addcmul_(partial.unflatten(0, (columns, outputs)), coordinates)
+        return total.sum(0).T
+
+    def add(self, updates: Updates) -> None:
+        lower, weights = self._lower, self._basis.tables(self._lower).weights
+        amounts = torch.stack([c.T for _, c in updates])[:, None]  # (updates, 1, C, B)
+        targets = [self._basis.views(coefficients) for coefficients, _ in updates]
+        by_tile = self._last.split_with_sizes([len(weight) for weight in weights])
+        for coordinates, weight, *views in zip(by_tile, weights, *targets, strict=True):
+            scaled = (amounts * coordinates).view(-1, lower.shape[1])
+            sums = product(scaled, lower[: weight.shape[2]].T)
+            for view, part in zip(views, sums.view(-1, *views[0].shape).unbind(), strict=True):
+                view.addcmul_(part, weight)
+
+    def gram(self) -> Tensor:
+        x, kernel = self._x, self._basis.kernel
+        if not x.is_cpu or x.numel() < 2**16:
+            return kernel(product(x, x.T))
+        gram, strip = x.new_zeros(len(x), len(x)), 16 * math.ceil(len(x) / 64)
+        for first in range(0, len(x), strip):  # a large one omits what lies above the diagonal
+            end = first + strip
+            gram[first:end, :end] = kernel(product(x[first:end], x[:end].T))
+        return gram

@@ -2,66 +2,70 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._math.kernel import SINGLE_PRECISION_DEGREE, Kernel
 from .._math.products import product
-from .base import Basis, Expansion, in_double
+from .._math.recursion import Block, Updates
+from .._torch.guards import traced
+from .base import Basis, Shard, in_double
 
 Pairwise = Callable[[Tensor, Tensor], Tensor]
 
 
-class Sections(Expansion):
+class Sections:
     """One coefficient row for each row of `points`, for any kernels.
 
     `earlier` lists the kernels of the first points, each with its number of points; the rest
-    use `current`. The rows handed to `blocks` must be the last of `points`.
+    use `current`. Rows whose sections are added must be the last of `points`.
     """
 
     def __init__(
-        self,
-        points: Tensor,
-        outputs: int,
-        current: Pairwise,
-        earlier: Sequence[tuple[Pairwise, int]] = (),
+        self, points: Tensor, current: Pairwise, earlier: Sequence[tuple[Pairwise, int]] = ()
     ) -> None:
-        self.points, self.outputs, self.size = points, outputs, points.shape[0]
-        self._current, self._earlier = current, earlier
+        self.points, self.current, self.earlier = points, current, earlier
+        self.size = points.shape[0]
 
-    def features(self, x: Tensor) -> tuple[Tensor, int]:
-        """The rows, and how many of the points come before them."""
-        return x, self.size
+    def at(self, x: Tensor) -> Block:
+        return _SectionBlock(self, x, self.size, self.size)
 
     def block_rows(self, like: Tensor) -> int:
         return 256 if like.is_cpu else 1024
 
-    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]:
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
         step = self.block_rows(x)
         for first in range(0, len(x), step):
-            block = x[first : first + step]
-            gram = self._current(block, block) if len(block) > 1 else None
-            yield slice(first, first + step), (block, self.size - len(x) + first), gram
+            rows, known = x[first : first + step], self.size - len(x) + first
+            yield slice(first, first + step), _SectionBlock(self, rows, known, known + len(rows))
 
-    def evaluate(self, features: tuple[Tensor, int], coefficients: Tensor) -> Tensor:
-        x, known = features
+
+class _SectionBlock:
+    def __init__(self, basis: Sections, x: Tensor, known: int, end: int) -> None:
+        """Only the first `known` coefficients can be non-zero; the rows' own stop at `end`."""
+        self._basis, self._x, self._known, self._end = basis, x, known, end
+
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        x, basis = self._x, self._basis
         total, first = x[:, :0] @ coefficients[:0], 0
-        for pairwise, count in [*self._earlier, (self._current, None)]:
-            end = known if count is None else first + count
+        for pairwise, count in [*basis.earlier, (basis.current, None)]:
+            end = self._known if count is None else first + count
             pieces = [(first, end)]
-            if not torch.compiler.is_compiling():  # pieces that stay in the cache
+            if not traced():  # pieces that stay in the cache
                 step = (2**18 if x.is_cpu else 2**22) // max(len(x), 1)
                 pieces = [(a, min(a + step, end)) for a in range(first, end, step)]
             for a, b in pieces:
-                total = total + product(pairwise(x, self.points[a:b]), coefficients[a:b])
+                total = total + product(pairwise(x, basis.points[a:b]), coefficients[a:b])
             first = end
         return total
 
-    def add(self, features: tuple[Tensor, int], updates: Sequence[tuple[Tensor, Tensor]]) -> None:
+    def add(self, updates: Updates) -> None:
         for coefficients, c in updates:
-            coefficients[features[1] : features[1] + len(c)] += c
+            coefficients[self._end - len(c) : self._end] += c
+
+    def gram(self) -> Tensor:
+        return self._basis.current(self._x, self._x)
 
 
 def _zonal(kernel: Kernel, x: Tensor, z: Tensor) -> Tensor:
@@ -71,31 +75,41 @@ def _zonal(kernel: Kernel, x: Tensor, z: Tensor) -> Tensor:
     return kernel(a @ b.T).to(x.dtype).to(x.device)
 
 
-class KernelForm(Basis):
+class KernelForm(Sections, Basis[list[Kernel]]):
     """The paper's Algorithm 1. It has no functions of its own: `over` supplies the samples."""
 
     name = "kernel"
     keeps_points = True
-    size = 0
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._low = [self.kernel.truncated(k) for k in range(min(self.kernel.degree, 5))]
+    def __init__(
+        self,
+        kernel: Kernel,
+        outputs: int,
+        shard: Shard,
+        on_cpu: bool,
+        points: Tensor | None = None,
+        earlier: Sequence[tuple[Pairwise, int]] = (),
+    ) -> None:
+        Basis.__init__(self, kernel, outputs, shard, on_cpu)
+        points = torch.empty(0, device="cpu") if points is None else points
+        Sections.__init__(self, points, partial(_zonal, kernel), earlier)
 
     @staticmethod
     def count(d: int, degree: int) -> int:
         return 0
 
-    def over(self, points: Tensor, points_per_degree: tuple[int, ...]) -> Sections:
+    def _make_tables(self, like: Tensor) -> list[Kernel]:
+        """The lowest kernels, whose exact arithmetic a trace could not do."""
+        return [self.kernel.truncated(k) for k in range(min(self.kernel.degree, 5))]
+
+    def over(self, points: Tensor, points_per_degree: tuple[int, ...]) -> Basis:
+        low = self.tables(points)
         earlier = [
-            (
-                partial(_zonal, self._low[k] if k < len(self._low) else self.kernel.truncated(k)),
-                points_per_degree[k],
-            )
-            for k in range(self.kernel.degree)
-            if points_per_degree[k]
+            (partial(_zonal, low[k] if k < len(low) else self.kernel.truncated(k)), count)
+            for k, count in enumerate(points_per_degree[:-1])
+            if count
         ]
-        return Sections(points, self.outputs, partial(_zonal, self.kernel), earlier)
+        return KernelForm(self.kernel, self.outputs, self.shard, self.on_cpu, points, earlier)
 
     def probe(self, coefficients: Tensor) -> Tensor:
         return coefficients[-1:]

@@ -24,6 +24,14 @@ def space_dimension(d: int, k: int) -> int:
     return math.comb(k + d - 1, k) + math.comb(k + d - 2, k - 1)
 
 
+def default_weight(d: int, k: int, s: float) -> float:
+    """The paper's a_k = D_k^(-2s)."""
+    size = space_dimension(d, k)
+    if 2 * s * math.log10(size) > 300:
+        raise ValueError(f"The weight of degree {k} underflows. Lower s or the degree.")
+    return float(size) ** (-2 * s)
+
+
 def harmonic_count(d: int, k: int) -> int:
     """K_k(1), the number of spherical harmonics of degree exactly k."""
     return space_dimension(d, k) - space_dimension(d, k - 1)

@@ -88,3 +88,11 @@ class CrossEntropy(Loss):
 def solve_unit_lower(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve (I + strictly_lower(matrix)) R = right; the rest of `matrix` is never read."""
     return torch.linalg.solve_triangular(matrix, right, upper=False, unitriangular=True)
+
+
+LOSSES: dict[str, type[Loss]] = {
+    "squared": Squared,
+    "logistic": Logistic,
+    "cross_entropy": CrossEntropy,
+    "huber": Huber,
+}

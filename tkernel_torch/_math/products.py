@@ -6,6 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._torch.guards import plain
+
 _LARGE = 2**22  # multiplications from which oneDNN repays its higher cost per call
 
 
@@ -32,14 +34,13 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` for matrices, in full precision. Fastest when `a` is contiguous."""
     if (
         _ONEDNN
-        and not torch.compiler.is_compiling()
+        and plain(a, b)  # oneDNN's operation has no derivatives, and would silently drop them
         and a.is_cpu
         and a.dtype == torch.float32
         and a.numel() * b.shape[1] >= _LARGE
         and min(*a.shape, b.shape[1]) >= 8
-        and not (a.requires_grad or b.requires_grad)
         and (b.is_contiguous() or b.T.is_contiguous())
         and torch.backends.mkldnn.enabled
     ):
-        return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")
+        return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
     return a @ b

@@ -6,25 +6,37 @@ of f and a B x B recurrence, and are then added to f together.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._torch.memory import keep_scratch
+from .batched import Explicit, take_batched_steps
 from .losses import Loss, Squared
-from .small import Explicit, take_batched_steps
 
 Join = Callable[[Tensor], Callable[[], Tensor]]  # returns a function that waits for the result
+Updates = Sequence[tuple[Tensor, Tensor]]  # coefficients, and the (B, C) amounts that they get
 
 
-class Representation(Protocol):
-    """What the recursion asks of a basis."""
+class Block(Protocol):
+    """B rows, as a basis sees them."""
 
-    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Any, Tensor | None]]: ...
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        """The (B, C) values of a function at the rows, differentiable in the rows."""
 
-    def evaluate(self, features: Any, coefficients: Tensor) -> Tensor: ...
+    def add(self, updates: Updates) -> None:
+        """For each (coefficients, c), add sum_i c_i K(x_i, .) in place."""
 
-    def add(self, features: Any, updates: Sequence[tuple[Tensor, Tensor]]) -> None: ...
+    def gram(self) -> Tensor:
+        """K(x_i, x_j) as a new (B, B) tensor. Only the part below the diagonal is ever read."""
+
+
+class Expansion(Protocol):
+    """A way to hold functions as coefficients."""
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
+        """The (n, d) rows `x`, cut into blocks of the length that suits learning."""
 
 
 def solve_block(
@@ -37,7 +49,7 @@ def solve_block(
 
 
 def take_steps(
-    basis: Representation,
+    basis: Expansion,
     loss: Loss,
     x: Tensor,
     y: Tensor,
@@ -52,23 +64,15 @@ def take_steps(
     mean: coefficients that receive each step too, and the (n, 1) share of it that they get.
     join: starts summing partial evaluations, if `iterate` holds only some of the coefficients.
     """
+    keep_scratch()
     if isinstance(basis, Explicit) and isinstance(loss, Squared) and join is None and len(x) > 256:
         return take_batched_steps(basis, x, y, gamma, iterate, mean)
     predictions = []
-    blocks = basis.blocks(x)
-    block = next(blocks, None)
-    while block is not None:
-        (rows, features, gram), block = block, None
-        p = basis.evaluate(features, iterate)
-        if join is not None:  # the next block is prepared while the sum is under way
-            wait = join(p)
-            block = next(blocks, None)
-            p = wait()
-        c, p = solve_block(loss, gram, p, y[rows], gamma[rows])
-        updates = [(iterate, c)]
-        if mean is not None:
-            updates.append((mean[0], c * mean[1][rows]))
-        basis.add(features, updates)
+    for rows, block in basis.blocks(x):
+        p = block.evaluate(iterate)
+        wait = join and join(p)  # the Gram matrix is made while the sum is under way
+        gram = block.gram() if len(p) > 1 else None
+        c, p = solve_block(loss, gram, wait() if wait else p, y[rows], gamma[rows])
+        block.add([(iterate, c)] if mean is None else [(iterate, c), (mean[0], c * mean[1][rows])])
         predictions.append(p)
-        block = block or next(blocks, None)
     return torch.cat(predictions)

@@ -90,3 +90,13 @@ def capped(runs: Iterator[Run], limit: Callable[[int], int], steps: int) -> list
         result.append((degree, count))
         steps -= count
     return result
+
+
+def log_steps(last: int, first: int = 100, per_decade: int = 4) -> list[int]:
+    """Sample counts that are evenly spaced on a log axis, ending at `last`.
+
+    >>> log_steps(2000, per_decade=2)
+    [100, 316, 1000, 2000]
+    """
+    powers = range(round(per_decade * math.log10(first)), math.ceil(per_decade * math.log10(last)))
+    return [*sorted({round(10 ** (p / per_decade)) for p in powers} - {last}), last]

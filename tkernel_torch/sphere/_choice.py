@@ -1,13 +1,16 @@
 """Choosing a field's degree, kernel weights and epochs from its data, and training with them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._model import TKernelSGD
+from .._sgd.epochs import Averaging, Stretch, run_epochs
+from .._sgd.model import TKernelSGD
+from .._storage.model import engine_of
 from ._coordinates import Observations
 
 LADDER = (2, 4, 6, 9, 13, 20, 28, 40, 60, 90, 128)
@@ -40,7 +43,7 @@ def new_model(lmax: int | None, decay: float, like: Tensor) -> TKernelSGD:
         {"theta": 0.8, "max_degree": LADDER[-1]} if lmax is None else {"degree": lmax}
     )
     return TKernelSGD(
-        3,
+        None,
         component_weights=PowerLaw(decay),
         basis="harmonic",
         device=like.device,
@@ -53,33 +56,40 @@ def _generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
-def run_epochs(
-    model: TKernelSGD, data: Observations, epochs: int, generator: torch.Generator, bar: Any = None
+def _learn(
+    model: TKernelSGD,
+    data: Observations,
+    epochs: int,
+    generator: torch.Generator,
+    half: bool = False,
+    bar: Any = None,
 ) -> None:
-    """Shuffled passes, with the mean over just these. Weights must have mean 1."""
+    """Shuffled passes, with the mean over all or the later `half`. Weights must have mean 1."""
     rows, step = torch.arange(len(data.values), device="cpu"), None
     if data.weight is not None:  # a heavy row takes several stable steps, not one that overshoots
         repeats = data.weight.ceil().clamp(min=1)
         rows, step = rows.repeat_interleave(repeats.long()), data.weight / repeats
-    model.restart_average()
+    engine, passes = engine_of(model), epochs * -(-len(rows) // len(data.values))
+    course = engine.prepare(engine.batch(data.points, data.values, step), passes)
     together = max(_ROWS_PER_CALL // len(rows), 1)
-    for done in range(0, epochs, together):
-        keys = torch.rand(
-            min(together, epochs - done), len(rows), generator=generator, device="cpu"
-        )
-        for index in rows[keys.argsort(1).flatten()].split(_ROWS_PER_CALL // 8):
-            model.update(
-                data.points[index], data.values[index], None if step is None else step[index]
-            )
-            if bar is not None:
-                bar.update(len(index) * len(data.values) // len(rows))
+
+    def stretches() -> Iterator[Stretch]:
+        for done in range(0, epochs, together):
+            shape = min(together, epochs - done), len(rows)
+            keys = torch.rand(shape, generator=generator, device="cpu")
+            yield course, rows[keys.argsort(1).flatten()]
+
+    model.restart_average()
+    run_epochs(
+        [stretches()],
+        Averaging.later_half(epochs, len(rows)) if half else Averaging(),
+        lambda taken: bar is None or bar.update(taken * len(data.values) // len(rows)),
+    )
 
 
 def train(choice: Choice, data: Observations, like: Tensor, bar: Any) -> TKernelSGD:
-    """A model whose mean covers the second half of its epochs."""
-    model, generator = new_model(choice.lmax, choice.decay, like), _generator()
-    for epochs in (choice.epochs // 2, choice.epochs - choice.epochs // 2):
-        run_epochs(model, data, epochs, generator, bar)
+    model = new_model(choice.lmax, choice.decay, like)
+    _learn(model, data, choice.epochs, _generator(), half=True, bar=bar)
     return model
 
 
@@ -112,10 +122,10 @@ class _Trials:
     def __call__(self, lmax: int, decay: float) -> tuple[float, Choice]:
         data = self.data.pick(self.rest[: max(20 * (lmax + 1) ** 2, 10_000)])
         model, generator = new_model(lmax, decay, self.like), _generator()
-        run_epochs(model, data, 1, generator)
+        _learn(model, data, 1, generator)
         best, done, stale = (math.inf, Choice(lmax, decay, 2)), 1, 0
         while 2 * done <= _most_epochs(len(data.values), lmax, _TRIAL_WORK) and stale < 2:
-            run_epochs(model, data, done, generator)
+            _learn(model, data, done, generator)
             done *= 2
             errors = (model(self.held.points)[:, 0].cpu() - self.held.values).square()
             error = (

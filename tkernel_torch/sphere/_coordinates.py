@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks as checks
-from .._inputs import as_tensor
+from .._data.inputs import as_tensor
+from .._torch import checks
 
 
 class Observations(NamedTuple):

@@ -1,32 +1,41 @@
 """`SphereField`."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as checks
 from .._bases.harmonic import Harmonics
-from .._files import CheckpointError
-from .._front_end import FrontEnd
-from .._guards import lasting
-from .._model import TKernelSGD
-from .._progress import progress_bar
-from .._restorable import damaged, read_count, scalar, tried
+from .._sgd.front import FrontEnd
+from .._sgd.model import TKernelSGD
+from .._storage.model import engine_of
+from .._storage.records import CheckpointError, damaged
+from .._torch import checks
+from .._torch.display import progress_bar
+from .._torch.guards import lasting
+from .._torch.memory import format_bytes
+from .._torch.module import Part, placement
 from ._choice import choose, new_model, train
 from ._coordinates import Observations, observations, unit_vectors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STREAM_DECAY = 1.0
-_FLOATS = ("decay", "offset", "scale", "weight_scale")
+
+@dataclass(frozen=True)
+class _FieldState:
+    fixed_degree: int  # lmax + 1, or 0 if it grows
+    epochs: int = 0
+    decay: float = 1.0  # of the kernel's weights
+    offset: float = 0.0  # values are offset + scale * the model's
+    scale: float = 1.0
+    weight_scale: float = 1.0
 
 
-class SphereField(FrontEnd):
+class SphereField(FrontEnd[_FieldState, Part]):
     """A scalar field on the globe, as spherical harmonics fitted by T-kernel SGD.
 
     Latitudes and longitudes are in degrees, the latter from -180 to 180 or from 0 to 360. They
@@ -42,8 +51,7 @@ class SphereField(FrontEnd):
     285.0
     """
 
-    _KIND = "SphereField"
-    _ENTRIES: ClassVar[list[str]] = ["format_version", "fixed_degree", "epochs", *_FLOATS]
+    _KIND, _STATE = "SphereField", _FieldState
 
     def __init__(
         self,
@@ -59,10 +67,12 @@ class SphereField(FrontEnd):
                 f"lmax={lmax} has {(self._asked or 0) + 1:,}^2 coefficients, and harmonics that "
                 f"float64 cannot hold. Use lmax={highest} at most."
             )
-        like = TKernelSGD(device=device, dtype=dtype).iterate
-        self.model = new_model(self._asked, _STREAM_DECAY, like)
-        self._epochs = 0
-        self._decay, self._offset, self._scale, self._weight_scale = _STREAM_DECAY, 0.0, 1.0, 1.0
+        self._unpickle(_FieldState(0 if self._asked is None else self._asked + 1), lmax=self._asked)
+        self.model = new_model(self._asked, self._units.decay, placement(device, dtype))
+
+    @property
+    def _like(self) -> Tensor:
+        return engine_of(self.model).space.like
 
     @property
     def lmax(self) -> int:
@@ -87,17 +97,19 @@ class SphereField(FrontEnd):
         scale = (shares * (values - offset).square()).mean().sqrt().item() or 1.0
         data = Observations(points, (values - offset) / scale, weight)
         with progress_bar(progress, None, "choosing settings") as bar:
-            choice = choose(data, self._asked, self.model.iterate)
+            choice = choose(data, self._asked, self._like)
             bar.set_description(f"lmax {choice.lmax}", refresh=False)
             bar.reset(choice.epochs * len(values))
-            model = train(choice, data, self.model.iterate, bar)
+            model = train(choice, data, self._like, bar)
+        units = _FieldState(
+            choice.lmax + 1, choice.epochs, choice.decay, offset, scale, weight_scale
+        )
 
         def adopt() -> None:
-            self.model, self._epochs = model, choice.epochs
-            self._decay, self._offset, self._scale = choice.decay, offset, scale
-            self._weight_scale = weight_scale
+            self.model, self._units = model, units
 
-        lasting(adopt)
+        with self._home.learning, self._home.still():
+            lasting(adopt)
         return self
 
     def update(self, *, lat: Any, lon: Any, values: Any, weight: Any = None) -> Self:
@@ -107,21 +119,22 @@ class SphereField(FrontEnd):
         about the mean weight there.
         """
         points, values, weight = observations(lat, lon, values, weight)
-        if len(values):
-            # The first value, unlike a batch's mean, does not depend on how the stream is cut.
-            offset = self._offset if self.model.samples_seen else values[0].item()
-            weight = None if weight is None else weight / self._weight_scale
+        with self._home.learning:
+            before = self._units
+            if len(values) and not self.model.samples_seen:
+                # The first value, unlike a batch's mean, does not depend on how the stream is cut.
+                self._units = replace(before, offset=values[0].item())
+            weight = None if weight is None else weight / before.weight_scale
             try:
-                self.model.update(points, (values - offset) / self._scale, weight)
+                self.model.update(points, (values - self._units.offset) / before.scale, weight)
             finally:
-                self._offset = offset if self.model.samples_seen else self._offset
+                self._units = self._units if self.model.samples_seen else before
         return self
 
     def predict(self, *, lat: Any, lon: Any) -> Any:
         """The field where `lat` and `lon` broadcast: a float64 array, or a tensor for tensors."""
-        self._require_data()
-        values = self.model(unit_vectors(lat, lon))[..., 0].cpu().double()
-        values = values * self._scale + self._offset
+        model, units = self._trained()
+        values = model(unit_vectors(lat, lon))[..., 0].cpu().double() * units.scale + units.offset
         given = lat if isinstance(lat, Tensor) else lon
         if isinstance(given, Tensor):
             return values.to(given.device, torch.promote_types(given.dtype, torch.float32))
@@ -135,7 +148,7 @@ class SphereField(FrontEnd):
         rows = round(180 / checks.real_number("step", step, 0, 181))
         if (size := 2 * rows**2 * 100) > 2**33:
             raise ValueError(
-                f"A grid of step={step} needs {checks.format_bytes(size)}. Use a larger step, "
+                f"A grid of step={step} needs {format_bytes(size)}. Use a larger step, "
                 "or predict() on the region that you need."
             )
         lat = (np.arange(rows) + 0.5) * 180 / rows - 90
@@ -147,16 +160,18 @@ class SphereField(FrontEnd):
 
         They are 4-pi normalised, without the Condon-Shortley phase, as pyshtools reads by default.
         """
-        self._require_data()
-        rows = self.model._coefficients(average=True, keep=False)[:, 0].cpu().double().numpy()
+        model, units = self._trained()
+        with engine_of(model).home.still():
+            mean = engine_of(model).space.iterates.coefficients(average=True)
+        rows = mean[:, 0].cpu().double().numpy()
         index = np.arange(len(rows))
         degree = np.sqrt(index).astype(np.int64)
         place = index - degree**2  # m = 0, then the cosine and sine of m = 1, 2, ...
-        result = np.zeros((2, self.lmax + 1, self.lmax + 1))
+        result = np.zeros((2, degree[-1] + 1, degree[-1] + 1))
         result[((place > 0) & (place % 2 == 0)).astype(int), degree, (place + 1) // 2] = (
-            rows * self._scale
+            rows * units.scale
         )
-        result[0, 0, 0] += self._offset
+        result[0, 0, 0] += units.offset
         return result
 
     def spectrum(self) -> np.ndarray:
@@ -188,43 +203,34 @@ class SphereField(FrontEnd):
         return ax
 
     def extra_repr(self) -> str:
-        return f"lmax={self.lmax}, weights=(k+1)^-{self._decay:g}, epochs={self._epochs}"
+        return (
+            f"lmax={self.lmax}, weights=(k+1)^-{self._units.decay:g}, epochs={self._units.epochs}"
+        )
 
-    def _require_data(self) -> None:
-        if self.model.samples_seen == 0:
-            raise ValueError("The field has seen no data. Call fit() or update() first.")
+    def _trained(self) -> tuple[TKernelSGD, _FieldState]:
+        with self._home.still():
+            if self.model.samples_seen == 0:
+                raise ValueError("The field has seen no data. Call fit() or update() first.")
+            return self.model, self._units
 
     def _arguments(self) -> dict[str, Any]:
         return {"lmax": self._asked}
 
-    def _entries(self) -> dict[str, Tensor]:
-        floats = {
-            k: torch.tensor(getattr(self, f"_{k}"), dtype=torch.float64, device="cpu")
-            for k in _FLOATS
-        }
-        fixed = 0 if self.model._settings.degree is None else self.lmax + 1
-        return {"fixed_degree": scalar(fixed), "epochs": scalar(self._epochs), **floats}
+    def _state(self) -> _FieldState:
+        return self._units
 
-    def _blank_model(self, entries: dict[str, Tensor]) -> TKernelSGD:
-        if any(entries[k].numel() != 1 or not math.isfinite(entries[k].item()) for k in _FLOATS):
-            raise damaged("the field's units are not finite numbers")
-        fixed = read_count(entries, "fixed_degree")
-        if self._asked not in (None, fixed - 1):
+    def _restore(self, state: _FieldState, assign: bool) -> None:
+        if not all(map(math.isfinite, vars(state).values())) or state.weight_scale <= 0:
+            raise damaged("the field's units are impossible")
+        lmax = state.fixed_degree - 1 if state.fixed_degree else None
+        if self._asked not in (None, lmax):
             raise CheckpointError(
                 f"The saved field does not have lmax={self._asked}. Load it into SphereField()."
             )
-        return new_model(fixed - 1 if fixed else None, entries["decay"].item(), self.model.iterate)
+        self.model, self._units = new_model(lmax, state.decay, self._like), state
 
-    def _try_children(
-        self, entries: dict[str, Tensor], state: Mapping[str, Any], prefix: str
-    ) -> None:
-        tried(self._blank_model(entries), state, prefix + "model.")
-
-    def _restore_entries(self, entries: dict[str, Tensor], assign: bool) -> None:
-        self.model, self._epochs = self._blank_model(entries), read_count(entries, "epochs")
-        self._decay, self._offset, self._scale, self._weight_scale = (
-            entries[k].item() for k in _FLOATS
-        )
+    def _unpickle(self, state: _FieldState, **arguments: Any) -> None:
+        self._asked, self._units, self._engine = arguments["lmax"], state, Part(self._home)
 
 
 def _new_axes(width: float, height: float) -> "Axes":

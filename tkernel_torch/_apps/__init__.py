@@ -1,0 +1,1 @@
+"""Data sets, recipes, the paper's experiments and the command."""

@@ -1,0 +1,34 @@
+"""The `tkernel` command."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+
+from ... import __version__
+from . import reproduce, train
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="tkernel", description="Exact truncated-kernel SGD.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in (train, reproduce):
+        command = module.add_command(commands)
+        command.add_argument(
+            "--json", action="store_true", help="print the result as one JSON object"
+        )
+        command.set_defaults(module=module)
+    options = parser.parse_args(arguments)
+    try:
+        result, writers = options.module.run(options)
+        print(json.dumps(result) if options.json else options.module.describe(result), flush=True)
+        for write in writers:
+            write()
+    except (ValueError, OSError) as error:
+        print(f"tkernel: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("tkernel: interrupted", file=sys.stderr)
+        return 130
+    return 0

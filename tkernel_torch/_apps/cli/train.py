@@ -1,0 +1,106 @@
+"""`tkernel train`: one image set, start to finish."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import torch
+
+from ..._sgd.model import TKernelSGD
+from ..._torch.display import clock
+from .. import datasets, recipes
+from . import arguments
+
+
+def add_command(commands: Any) -> ArgumentParser:
+    parser: ArgumentParser = commands.add_parser("train", help="train a classifier on an image set")
+    add = parser.add_argument
+    add("dataset", nargs="?", choices=datasets.NAMES, help="default: mnist if at hand, else digits")
+    add(
+        "--recipe",
+        choices=["best", "paper"],
+        default="best",
+        help="the settings rule (default), or the paper's settings",
+    )
+    add(
+        "--effort",
+        type=arguments.factor,
+        metavar="X",
+        help="spend about X times as long, for more accuracy",
+    )
+    add("--samples", type=arguments.positive, metavar="N", help="steps to take, not distinct rows")
+    add("--seed", type=arguments.seed, default=0, metavar="N")
+    add("--data-dir", metavar="DIR", help="default: $TKERNEL_DATA, then your cache folder")
+    add("--device", type=arguments.device, metavar="DEV", help="default: cuda if there is one")
+    add(
+        "--save",
+        type=arguments.output_file,
+        metavar="FILE",
+        help="save a model for pixels in [0, 1]",
+    )
+    add("--plot", type=arguments.figure_file, metavar="FILE", help="draw the curve and the errors")
+    return parser
+
+
+def run(options: Namespace) -> arguments.Outcome:
+    if options.recipe == "paper" and options.effort is not None:
+        raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
+    device = options.device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    data = datasets.load(options.dataset, options.data_dir)
+    print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
+
+    def test(model: TKernelSGD) -> tuple[torch.Tensor, float]:
+        guesses = model(data.test_x).argmax(1).cpu()
+        return guesses, (guesses == data.test_y).double().mean().item()
+
+    curve: list[tuple[float, float]] = []
+    start, due = clock(device), 0.0
+
+    def watch(model: TKernelSGD) -> None:
+        nonlocal start, due
+        if options.plot and model.samples_seen >= due:
+            seconds = clock(device) - start
+            curve.append((seconds, test(model)[1]))
+            start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
+
+    x, y = data.train_x.to(device), data.train_y.to(device)
+    if options.recipe == "paper":
+        model = recipes.train_paper(
+            x, y, options.samples or recipes.PAPER_STEPS, options.seed, watch
+        )
+    else:
+        head = recipes.train_best(x, y, options.samples, options.effort or 1.0, options.seed, watch)
+        print(f"The settings rule chose {head.extra_repr()}.", file=sys.stderr)
+        model = head.model
+    seconds = clock(device) - start
+    guesses, accuracy = test(model)
+    result = {
+        "dataset": data.name,
+        "accuracy": accuracy,
+        "train_seconds": seconds,
+        "samples": model.samples_seen,
+        "degree": model.degree,
+        "train_size": len(data.train_x),
+        "test_size": len(data.test_x),
+    }
+
+    def plot() -> None:
+        from ..plots import training_report
+
+        points = [*curve, (seconds, accuracy)]
+        figure = training_report(data.name, points, data.test_y, guesses, data.class_names)
+        try:
+            figure.savefig(options.plot)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(options.plot)) from error
+
+    return result, [lambda: model.save(options.save)] * bool(options.save) + [plot] * bool(
+        options.plot
+    )
+
+
+def describe(result: dict[str, Any]) -> str:
+    return (
+        "{dataset}: {accuracy:.2%} accuracy on {test_size:,} test images, after "
+        "{train_seconds:.1f} s of training ({samples:,} steps, degree {degree})"
+    ).format(**result)

@@ -1,0 +1,67 @@
+"""Ways to train on an image set that a caller can watch."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from .._auto.head import TKernelHead
+from .._math.schedules import log_steps
+from .._sgd.model import TKernelSGD
+from .._storage.model import engine_of
+from .._torch.display import progress_bar
+from ..maps import Stereographic
+
+PAPER_STEPS = 100_000
+_DRAW_ROWS = 4096
+
+Watch = Callable[[TKernelSGD], None]
+
+
+def paper_scale(width: int) -> float:
+    """The authors' 1/10 for 784 pixels, and the same norm per pixel at other sizes."""
+    return 0.1 * math.sqrt(784 / width)
+
+
+def paper_model(width: int, classes: int, device: torch.device) -> TKernelSGD:
+    """Examples 12 and 13 of the paper, for pixels in [0, 1]."""
+    chain = nn.Sequential(nn.Flatten(), Stereographic(paper_scale(width)))
+    return TKernelSGD(
+        width, classes, s=0.505, theta=0.68, gamma0=0.3, input_map=chain, device=device
+    )
+
+
+def draws(
+    x: Tensor, y: Tensor, steps: int, seed: int, pauses: list[int]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """`steps` rows drawn with replacement, in batches that also end at each of `pauses`."""
+    generator = torch.Generator().manual_seed(seed)
+    for first in range(0, steps, _DRAW_ROWS):
+        index = torch.randint(len(x), (_DRAW_ROWS,), generator=generator)[: steps - first]
+        cuts = [n - first for n in pauses if first < n < first + len(index)]
+        for part in index.to(x.device).tensor_split(cuts):
+            yield x[part], y[part]
+
+
+def train_paper(x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch) -> TKernelSGD:
+    """The paper's recipe on ten classes. `watch` sees the model at each of `log_steps(steps)`."""
+    model, pauses = paper_model(x.shape[1], 10, x.device), log_steps(steps)
+    with progress_bar(True, steps, "paper") as bar:
+        for batch in draws(x, y, steps, seed, pauses):
+            bar.update(len(model.update(*batch)))
+            bar.set_postfix_str(f"degree {model.degree}", refresh=False)
+            if model.samples_seen in pauses:
+                watch(model)
+    return model
+
+
+def train_best(
+    x: Tensor, y: Tensor, steps: int | None, effort: float, seed: int, watch: Watch
+) -> TKernelHead:
+    """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
+    head = TKernelHead(10, effort=effort, device=x.device)
+    engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
+    samples = engine.read(x, y, None, 10)
+    engine.fit(samples, None, generator, True, steps, lambda model, _: watch(model))
+    return head

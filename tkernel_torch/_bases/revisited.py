@@ -1,0 +1,50 @@
+"""The kernel form for a fixed set of points that is learned again and again."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._math.kernel import Kernel
+from .._math.products import product
+from .._math.recursion import Block, Updates
+from .._torch.guards import exactly
+
+_BLOCK_ROWS = 256
+
+
+class Revisited:
+    """One coefficient row for each point. Their Gram matrix is kept, so it needs no inputs."""
+
+    def __init__(self, kernel: Kernel, points: Tensor) -> None:
+        self._kernel, self._points = kernel, points
+        self._gram = self.sections(points)
+
+    def sections(self, x: Tensor) -> Tensor:
+        """K(x_i, point j)."""
+
+        def part(rows: Tensor) -> Tensor:
+            return exactly(x.device, lambda: self._kernel(product(rows, self._points.T)))
+
+        return torch.cat([part(rows) for rows in x.split(_BLOCK_ROWS)])
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
+        """Of all the points in turn, for which `x` stands."""
+        for first in range(0, len(x), _BLOCK_ROWS):
+            rows = slice(first, first + _BLOCK_ROWS)
+            yield rows, _KnownBlock(self._gram[rows], rows)
+
+
+class _KnownBlock:
+    def __init__(self, sections: Tensor, rows: slice) -> None:
+        self._sections, self._rows = sections, rows
+
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        return product(self._sections, coefficients)
+
+    def add(self, updates: Updates) -> None:
+        for coefficients, c in updates:
+            coefficients[self._rows].add_(c)
+
+    def gram(self) -> Tensor:
+        return self._sections[:, self._rows].clone()

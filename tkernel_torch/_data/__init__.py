@@ -1,0 +1,1 @@
+"""Callers' tensors, loaders and targets as checked rows. Nothing here knows of models."""

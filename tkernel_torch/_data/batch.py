@@ -1,0 +1,186 @@
+"""A caller's batch, checked whole before any of it is learned and then served in chunks."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._math.losses import Loss
+from .._torch import checks
+from .._torch.guards import without_grad
+from .._torch.memory import require_memory
+from .inputs import as_targets, as_weights, move
+
+_CHUNK_BYTES = 8 * 2**20
+# Mapped rows are kept from the checking pass up to this size, and mapped again beyond it.
+_KEPT_BYTES = 192 * 2**20
+
+
+def chunk_rows(width: int, like: Tensor) -> int:
+    """How many rows of `width` numbers to move, check and map at a time."""
+    budget = _CHUNK_BYTES if like.is_cpu else 4 * _CHUNK_BYTES
+    rows = min(budget // (width * like.element_size()), 32768)
+    return rows // 512 * 512 or max(rows, 1)
+
+
+def require_outputs(rows: int, outputs: int, like: Tensor) -> None:
+    """Refuse to make predictions that memory cannot hold."""
+    what = f"Predictions for {rows:,} row(s) and {outputs:,} outputs"
+    require_memory(2 * rows * outputs * like.element_size(), what, "Pass fewer rows at a time.")
+
+
+def finite_rows(x: Tensor, like: Tensor) -> Tensor:
+    """`x` with `like`'s device and dtype, and checked there if checks are on."""
+    x = move(x, like.device, like.dtype)
+    if checks.enabled():
+        checks.require_finite(x, "x")
+    return x
+
+
+class Rows(NamedTuple):
+    """Consecutive samples on the learner's device."""
+
+    x: Tensor  # (n, d)
+    y: Tensor  # (n, C)
+    weight: Tensor | None  # (n,)
+    steps: int  # fewer than n when rows of weight zero are passed over
+
+
+class Batch:
+    """Inputs, targets and weights of matching shapes, wherever the caller keeps them.
+
+    `to_points` takes some rows of `x` to the learner's space, checking them if checks are on.
+    """
+
+    def __init__(
+        self,
+        x: Tensor,
+        y: Any,
+        weight: Any,
+        outputs: int,
+        to_points: Callable[[Tensor], Tensor],
+        like: Tensor,
+    ) -> None:
+        self.x, self.outputs = x.detach(), outputs
+        self.y, self.weight = as_targets(y, len(x), outputs), as_weights(weight, len(x))
+        self._to_points = lambda rows: without_grad(lambda: to_points(rows))
+        self._like = like.new_empty(0)
+        self._points: Tensor | None = None
+        self.counted: np.ndarray | None = None  # which rows are steps, if not all
+        self.heaviness = 1.0  # the weights' own weighted mean, where it threatens stability
+        self.d = 0
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.x.shape[1:])
+
+    @property
+    def row_numbers(self) -> int:
+        """The most numbers that serving one row takes."""
+        return self.d if self._points is not None else max(self.d, self.width)
+
+    @property
+    def steps(self) -> int:
+        return len(self) if self.counted is None else int(self.counted.sum())
+
+    def weighty_rows(self) -> Tensor:
+        """The inputs that a map may be fitted on: not those of weight zero, unless all are."""
+        if self.weight is None or not 0 < self.weight.count_nonzero() < len(self):
+            return self.x
+        return self.x[(self.weight != 0).to(self.x.device)]
+
+    def _move(self, tensor: Tensor) -> Tensor:
+        return move(tensor, self._like.device, self._like.dtype)
+
+    def inspect(self, loss: Loss | None, heavy: float = math.inf) -> None:
+        """Check every value and learn the points' width. Call this through `checks.checked`.
+
+        With `loss` None, the targets are known to be good.
+        """
+        step = chunk_rows(max(self.width, self.outputs), self._like)
+        for first in range(0, len(self), step):
+            rows = slice(first, first + step)
+            checks.from_row(first)
+            points = self._to_points(self.x[rows])
+            self.d = points.shape[1]
+            if len(self) <= step:
+                self._points = points
+            elif len(self) * self.d * points.element_size() <= _KEPT_BYTES:
+                if self._points is None:
+                    self._points = points.new_empty(len(self), self.d)
+                self._points[rows] = points
+            elif not checks.enabled():
+                return
+            if checks.enabled() and loss is not None:
+                self._check_targets(self.y[rows], loss)
+        if checks.enabled() and self.weight is not None:
+            checks.from_row(0)
+            self._check_weights(self._move(self.weight), heavy)
+
+    def _check_targets(self, y: Tensor, loss: Loss) -> None:
+        if y.is_floating_point():
+            slack, y = max(1e-3, 2 * torch.finfo(y.dtype).eps), self._move(y)
+            checks.require_finite(y, "y")
+            if loss.probabilities:
+                good = ((y >= 0) & (y <= 1)).all(1)
+                checks.require(
+                    good & ((y.sum(1) - 1).abs() <= slack) if loss.joint else good,
+                    lambda row, _: ValueError(
+                        f"Row {row} of y must hold probabilities for this loss: from 0 to 1"
+                        f"{', with sum 1' * loss.joint}. Pass labels, or recode -1/+1 as 0/1."
+                    ),
+                )
+            return
+        labels = move(y, self._like.device, torch.int64)
+        checks.require(
+            (labels >= 0) & (labels < self.outputs),
+            lambda row, i: ValueError(
+                f"Row {row} of y is the label {labels[i].item()}, but there are {self.outputs} "
+                f"outputs. Use labels 0 to {self.outputs - 1}, or raise out_features, or call "
+                "add_outputs()."
+            ),
+        )
+
+    def _check_weights(self, weight: Tensor, heavy: float) -> None:
+        checks.require(
+            weight.isfinite() & (weight >= 0),
+            lambda row, i: ValueError(
+                f"Row {row} of weight is {weight[i].item()}. Weights must be finite and not "
+                "negative; use 0 to pass over a row."
+            ),
+        )
+        heaviness = weight.square().sum() / weight.sum()
+
+        def read() -> None:
+            counted = (weight > 0).cpu().numpy()
+            self.counted = None if counted.all() else counted
+            self.heaviness = heaviness.item()
+
+        checks.notice((weight == 0).any() | (heaviness > heavy), read)
+
+    def rows(self, index: slice | Tensor) -> Rows:
+        """The samples of a slice, or those at an index tensor that names only steps."""
+
+        def pick(tensor: Tensor) -> Tensor:
+            if isinstance(index, slice):
+                return tensor[index]
+            return tensor.index_select(0, move(index, tensor.device, torch.int64))
+
+        if self._points is not None:
+            x = pick(self._points)
+        else:
+            x = checks.checked(lambda: self._to_points(pick(self.x)), False)
+        if self.y.is_floating_point():
+            y = self._move(pick(self.y))
+        else:
+            labels = move(pick(self.y), x.device, torch.int64)
+            y = (labels[:, None] == torch.arange(self.outputs, device=x.device)).to(x.dtype)
+        weight = None if self.weight is None else self._move(pick(self.weight))
+        skips = self.counted is not None and isinstance(index, slice)
+        return Rows(x, y, weight, int(self.counted[index].sum()) if skips else len(x))  # type: ignore[index]

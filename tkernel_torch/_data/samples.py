@@ -1,0 +1,50 @@
+"""Checked, flat training rows."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._math.losses import Squared
+from .._torch import checks
+from .batch import Batch, finite_rows
+from .inputs import as_inputs, row_width
+
+
+class Samples(NamedTuple):
+    x: Tensor  # (n, width)
+    y: Tensor  # (n,) labels, or (n, outputs) floats
+    weight: Tensor  # (n,)
+
+    def pick(self, index: Any) -> "Samples":
+        if isinstance(index, Tensor):
+            return Samples(*(part[index.to(part.device)] for part in self))
+        return Samples(*(part[index] for part in self))
+
+    def to(self, like: Tensor) -> "Samples":
+        y = self.y.to(like) if self.y.is_floating_point() else self.y.to(like.device)
+        return Samples(self.x.to(like), y, self.weight.to(like))
+
+    def after(self, earlier: "Samples") -> "Samples":
+        """A copy of these rows with `earlier` in front."""
+        if len(earlier.x) == 0:
+            return Samples(*(part.clone() for part in self))
+        return Samples(*(torch.cat([a.to(b), b]) for a, b in zip(earlier, self, strict=True)))
+
+    @classmethod
+    def read(
+        cls, x: Any, y: Any, weight: Any, width: int | None, outputs: int, like: Tensor
+    ) -> "Samples":
+        """A caller's whole batch, left where it lies, once it is known to suit `like`'s dtype."""
+        x = as_inputs(x)
+        width = row_width(x, width, takes_images=True)
+        flat = x.reshape(len(x), width)
+        batch = Batch(flat, y, weight, outputs, lambda rows: finite_rows(rows, like)[:, :0], like)
+        if len(batch):
+            checks.checked(lambda: batch.inspect(Squared()), True)
+        weight = torch.ones(len(x), device="cpu") if batch.weight is None else batch.weight
+        return cls(
+            batch.x,
+            batch.y if batch.y.is_floating_point() else batch.y.long(),
+            weight.to(like.dtype),
+        )

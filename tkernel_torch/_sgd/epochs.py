@@ -1,0 +1,72 @@
+"""The one loop over epochs, and the policies for which of their steps the mean covers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+
+class Lesson(Protocol):
+    """Checked rows, and a model that is ready to learn them."""
+
+    @property
+    def steps(self) -> int:
+        """In one pass."""
+
+    def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
+        """Take the steps at `order`, or else all in turn, yielding each span's predictions.
+
+        Without `average` the mean's work is skipped, and the mean restarts after each span.
+        """
+
+
+Stretch = tuple[Lesson, Tensor | None]  # rows, and the order in which to learn which of them
+
+
+class Averaging(NamedTuple):
+    """The mean leaves out the first `epochs`, and then `steps` more. By default it goes on."""
+
+    epochs: int = 0
+    steps: int = 0
+
+    @classmethod
+    def last_epoch(cls, epochs: int) -> "Averaging":
+        return cls(epochs=epochs - 1)
+
+    @classmethod
+    def later_half(cls, epochs: int, rows: int) -> "Averaging":
+        return cls(steps=epochs // 2 * rows)
+
+    @classmethod
+    def later_third(cls, steps: int, rows: int) -> "Averaging":
+        """In whole epochs and at least one, but never the first quarter of the steps."""
+        epochs = -(-steps // rows)
+        return cls(steps=max(steps - rows * max(epochs // 3, 1), steps // 4))
+
+
+def shuffled(count: int, generator: torch.Generator | None) -> Tensor:
+    device = "cpu" if generator is None else generator.device
+    return torch.randperm(count, generator=generator, device=device)
+
+
+def run_epochs(
+    epochs: Iterable[Iterable[Stretch]],
+    averaging: Averaging,
+    report: Callable[[int], object] = lambda _: None,
+) -> None:
+    """Learn each epoch's stretches in turn. `report` gets the number of rows in each span.
+
+    Stretches are asked for one at a time, so their source may look at the model in between.
+    """
+    left_out = averaging.steps
+    for epoch, stretches in enumerate(epochs):
+        for lesson, order in stretches:
+            pieces = [(order, epoch >= averaging.epochs)]
+            if epoch >= averaging.epochs and left_out > 0:
+                order = torch.arange(lesson.steps, device="cpu") if order is None else order
+                pieces = [(order[:left_out], False), (order[left_out:], True)]
+                left_out -= len(order)
+            for rows, average in pieces:
+                for span in lesson.learn(rows, average):
+                    report(len(span))

@@ -1,0 +1,162 @@
+"""The state of an online learner: its last iterate and the exact mean of all its iterates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._data.batch import Rows
+from .._math.losses import Loss
+from .._math.recursion import Expansion, Join, take_steps
+from .._storage.records import damaged
+from .._torch.guards import lasting
+from .._torch.module import Buffer, Home, Part
+
+COEFFICIENTS = ("iterate", "settled", "recent")
+BUFFERS = (*COEFFICIENTS, "settled_share")
+_LEAST_UNSETTLED = 1024
+
+
+@dataclass
+class Saved:
+    """`Iterates`, and the width of the inputs that they were learned from."""
+
+    in_features: int  # 0 if not known
+    steps: int
+    mean_count: int
+    settled_count: int
+    iterate: Tensor  # these three: (basis functions, outputs), in canonical order
+    settled: Tensor
+    recent: Tensor
+
+    @property
+    def outputs(self) -> int:
+        return self.iterate.shape[1]
+
+    def check(self) -> None:
+        shape = self.iterate.shape
+        if len(shape) != 2 or shape[1] == 0 or not shape == self.settled.shape == self.recent.shape:
+            raise damaged("its coefficient matrices differ in shape")
+        if not 1 <= self.settled_count <= self.mean_count <= self.steps + 1:
+            raise damaged("its counts contradict each other")
+        if not all(getattr(self, name).is_floating_point() for name in COEFFICIENTS):
+            raise damaged("its coefficients are not floats")
+
+
+def step_sizes(rows: Rows, done: int, gamma0: float, t: float) -> tuple[Tensor, Tensor]:
+    """As (n, 1) columns: each row's step, counted from 1, and its size after `done` others."""
+    x, _, weight, steps = rows
+    if weight is None or steps == len(x):
+        step = torch.arange(1, steps + 1, dtype=x.dtype, device=x.device)[:, None]
+    else:
+        step = (weight > 0).cumsum(0).clamp_(min=1).to(x.dtype)[:, None]
+    gamma = (step + done).pow_(-t).mul_(gamma0) if t else torch.full_like(step, gamma0)
+    return step, gamma if weight is None else gamma.mul_(weight[:, None])
+
+
+class Iterates(Part):
+    """Coefficients of the last iterate and of the mean, and the counts that go with them.
+
+    A float32 mean stalls once 1/n nears the rounding error, so it is kept in two levels:
+
+        mean = settled_share * settled + recent
+
+    `recent` takes the latest iterates, each divided by the number averaged, and so stays small
+    enough to feel one more. It is emptied into `settled` about every n^(2/3) steps, which
+    balances the two levels' rounding errors at about n^(1/3) roundings.
+
+    In a module, whatever changes it must be called through `Home.write`.
+    """
+
+    iterate, settled, recent = Buffer(), Buffer(), Buffer()
+    settled_share = Buffer()  # so that the mean can be read from the buffers alone
+
+    def __init__(self, zeros: Tensor, home: Home | None = None) -> None:
+        super().__init__(home or Home({}, {}))
+        lasting(lambda: self.start(lambda _: zeros.clone()))
+
+    def start(
+        self, make: Callable[[str], Tensor], counts: tuple[int, int, int] = (0, 1, 1)
+    ) -> None:
+        """Take the coefficients that `make` gives for each name, and these `counts`."""
+        self.replace(make)
+        self.settled_share = self.iterate.new_ones(())
+        self.set_counts(*counts)
+
+    def replace(self, make: Callable[[str], Tensor]) -> None:
+        """Swap in new coefficient buffers, once all of them exist."""
+        self.home.buffers.update({name: make(name) for name in COEFFICIENTS})
+
+    def convert(self, change: Callable[[Tensor], Tensor]) -> None:
+        self.replace(lambda name: change(self.home.buffers[name]))
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        return self.steps, self.averaged, self._settled_count
+
+    def set_counts(self, steps: int, averaged: int, settled: int) -> None:
+        self.steps, self.averaged, self._settled_count = steps, averaged, settled
+        self.settled_share.fill_(settled / averaged)
+
+    def saved(self, width: int | None, canonical: Callable[[Tensor], Tensor]) -> Saved:
+        return Saved(
+            width or 0, *self.counts, *(canonical(self.home.buffers[k]) for k in COEFFICIENTS)
+        )
+
+    def restore(self, saved: Saved, laid_out: Callable[[Tensor], Tensor]) -> None:
+        counts = saved.steps, saved.mean_count, saved.settled_count
+        self.start(lambda name: laid_out(getattr(saved, name)), counts)
+
+    def coefficients(self, average: bool) -> Tensor:
+        """A copy of the mean or of the last iterate, which later steps leave alone."""
+        if average:
+            return torch.addcmul(self.recent, self.settled, self.settled_share)
+        return self.iterate.clone()
+
+    def restart_average(self) -> None:
+        self.settled.copy_(self.iterate)
+        self.recent.zero_()
+        self.set_counts(self.steps, 1, 1)
+
+    def take_steps(
+        self,
+        basis: Expansion,
+        loss: Loss,
+        rows: Rows,
+        gamma0: float,
+        t: float = 0.0,
+        average: bool = True,
+        join: Join | None = None,
+    ) -> Tensor:
+        """Learn `rows` with steps gamma0 n^-t, and return the predictions made on the way.
+
+        Without `average` the mean's work is skipped, and it restarts at the last iterate.
+        """
+        step, gamma = step_sizes(rows, self.steps, gamma0, t)
+        mean = self.open_mean(step, rows.steps) if average else None
+        predictions = take_steps(basis, loss, rows.x, rows.y, gamma, self.iterate, mean, join)
+        if average:
+            self.close_mean(rows.steps)
+        else:
+            self.steps += rows.steps
+            self.restart_average()
+        return predictions
+
+    def open_mean(self, step: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """Average in `steps` copies of the iterate; returns where to add what share of each step.
+
+        Each new iterate is the present one plus the steps up to its own.
+        """
+        averaged = self.averaged + steps
+        self.recent.lerp_(self.iterate, steps / averaged)
+        return self.recent, (steps + 1 - step).div_(averaged)
+
+    def close_mean(self, steps: int) -> None:
+        """Count `steps` steps, once they have been added."""
+        averaged, settled = self.averaged + steps, self._settled_count
+        if averaged - settled >= max(_LEAST_UNSETTLED, averaged ** (2 / 3)):
+            self.settled.add_(self.recent.sub_(self.settled, alpha=1 - settled / averaged))
+            self.recent.zero_()
+            settled = averaged
+        self.set_counts(self.steps + steps, averaged, settled)

@@ -1,0 +1,179 @@
+"""A model's settings, checked once, and the degrees and step sizes that follow from them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+from .._bases import BASES, Basis
+from .._math import losses, schedules
+from .._math.kernel import Kernel, default_weight, space_dimension
+from .._math.losses import LOSSES
+from .._torch.checks import one_of, real_number, whole_number
+from .._torch.memory import format_bytes
+
+
+class NotSaved:
+    """Stands in for a function that a file could not hold."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, _: int) -> NoReturn:
+        raise ValueError(
+            f"The model was saved with a function as {self.name}, which a file cannot hold. "
+            f"It can predict; to go on learning, pass {self.name}=... to load()."
+        )
+
+
+class Plan(NamedTuple):
+    """The degrees of the coming steps."""
+
+    runs: list[schedules.Run]
+    weights: tuple[float, ...]  # a_k, up to the last run's degree
+    held: str | None  # why the degree is lower than the schedule asks, if it is
+
+
+@dataclass
+class Settings:
+    s: float
+    theta: float | None
+    gamma0: float | None
+    t: float
+    degree: int | Callable[[int], int] | None
+    max_degree: int | None
+    component_weights: Callable[[int], float] | None
+    loss: str
+    basis: str
+    max_bytes: int
+    validate: bool
+    huber_delta: float | None
+
+    def __post_init__(self) -> None:
+        self.s = real_number("s", self.s, 0.5)
+        self.t = real_number("t", self.t, 0, 1, closed=True)
+        if self.theta is not None:
+            self.theta = real_number("theta", self.theta, 0)
+        if self.gamma0 is not None:
+            self.gamma0 = real_number("gamma0", self.gamma0, 0)
+        if self.max_degree is not None:
+            self.max_degree = whole_number("max_degree", self.max_degree, 0)
+        if self.degree is not None and not callable(self.degree):
+            self.degree = whole_number("degree", self.degree, 0)
+            if self.max_degree is not None:
+                raise ValueError("A fixed degree conflicts with max_degree. Pass only one of them.")
+        if self.degree is not None and self.theta is not None:
+            raise ValueError("theta sets the rule that degree replaces. Pass only one of them.")
+        if self.component_weights is not None and not callable(self.component_weights):
+            raise TypeError("component_weights must be a function k -> a_k, like lambda k: 1.0.")
+        one_of("loss", self.loss, LOSSES)
+        if self.huber_delta is not None:
+            self.huber_delta = real_number("huber_delta", self.huber_delta, 0)
+            if self.loss != "huber":
+                raise ValueError(
+                    f'huber_delta has no use with loss={self.loss!r}. Pass loss="huber".'
+                )
+        one_of("basis", self.basis, ("auto", *BASES))
+        self.max_bytes = int(real_number("max_bytes", self.max_bytes, 0))
+        if not isinstance(self.validate, bool):
+            raise TypeError(f"validate must be True or False, but is {self.validate!r}.")
+
+    @property
+    def first_degree(self) -> int:
+        return self.degree if isinstance(self.degree, int) else 0
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON values, with "function" in place of each function."""
+        return {k: "function" if callable(v) else v for k, v in vars(self).items()}
+
+    def make_loss(self) -> losses.Loss:
+        return (
+            losses.Huber(self.huber_delta or 1.0) if self.loss == "huber" else LOSSES[self.loss]()
+        )
+
+    def step_size(self, kernel: Kernel) -> float:
+        """gamma0 at `kernel`'s degree."""
+        return self.gamma0 or 1 / (kernel.peak * LOSSES[self.loss].curvature)
+
+    def stiffness(self, kernel: Kernel, n: int) -> float:
+        """gamma_n K_L(1) times the loss's curvature: a step expands errors when this is above 2."""
+        return self.step_size(kernel) * n**-self.t * kernel.peak * LOSSES[self.loss].curvature
+
+    def weight(self, d: int, k: int) -> float:
+        """a_k."""
+        if self.component_weights is not None:
+            value: Any = self.component_weights(k)
+            value = value.item() if hasattr(value, "item") else value
+            return real_number(f"component_weights({k})", value, 0)
+        return default_weight(d, k, self.s)
+
+    def obstacle(
+        self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
+    ) -> str | None:
+        """Why a model of this size is refused, if it is."""
+        kept = 4 * steps * (d + 2 * outputs) if basis.keeps_points else 0
+        if kept > self.max_bytes:
+            return (
+                f"The kernel form would hold {steps:,} samples at d={d} with {outputs} output(s), "
+                f"which needs {format_bytes(kept)}, above max_bytes={format_bytes(self.max_bytes)}"
+                '. Use basis="monomial" or "harmonic", which keep no samples, or raise max_bytes.'
+            )
+        size = 8 * outputs * basis.count(d, degree)
+        if size > self.max_bytes:
+            return (
+                f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}, "
+                f"above max_bytes={format_bytes(self.max_bytes)}. Lower the degree, reduce the "
+                "dimension with maps.Whiten(n_components), or raise max_bytes."
+            )
+        if degree > basis.highest(d):
+            return (
+                f"Degree {degree} is past {basis.highest(d)}, the highest that float64 can hold "
+                f"in the {basis.name} basis at d={d}. Lower the degree."
+            )
+        return None
+
+    def require_room(
+        self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
+    ) -> None:
+        if reason := self.obstacle(basis, d, degree, outputs, steps):
+            raise ValueError(reason)
+
+    def first_kernel(self, basis: type[Basis], d: int, outputs: int) -> Kernel:
+        if d < 2:
+            raise ValueError(
+                f"The sphere needs at least 2 coordinates, but the points have {d}. "
+                "Pass input_map=maps.Stereographic(), which adds one."
+            )
+        self.require_room(basis, d, self.first_degree, outputs)
+        return Kernel.of(d, tuple(self.weight(d, k) for k in range(self.first_degree + 1)))
+
+    def plan(self, basis: type[Basis], kernel: Kernel, outputs: int, done: int, steps: int) -> Plan:
+        """Work out `steps` steps after `done`, calling the user's functions before any is taken."""
+        self.require_room(basis, kernel.d, kernel.degree, outputs, done + steps)
+        if isinstance(self.degree, int):
+            return Plan([(kernel.degree, steps)], kernel.weights, None)
+        d, held = kernel.d, None
+        wanted: Iterator[schedules.Run]
+        if self.degree is None:
+            theta = self.theta or 1 / (2 * self.s + 1)
+            wanted = schedules.power_rule(partial(space_dimension, d), theta, done, steps)
+        else:
+            wanted = schedules.user_rule(self.degree, "degree", done, steps)
+
+        def limit(degree: int) -> int:
+            nonlocal held
+            degree = degree if self.max_degree is None else min(degree, self.max_degree)
+            if degree <= kernel.degree:
+                return degree
+            obstacle = partial(self.obstacle, basis, d, outputs=outputs)
+            stop = schedules.first_true(
+                lambda k: k > degree or bool(obstacle(k)), kernel.degree + 1
+            )
+            if stop <= degree:
+                held = f"The degree stays at {stop - 1}. {obstacle(stop)}"
+            return stop - 1
+
+        # A loaded model may be ahead of its new schedule, and never goes back.
+        runs = [(max(k, kernel.degree), n) for k, n in schedules.capped(wanted, limit, steps)]
+        added = (self.weight(d, k) for k in range(kernel.degree + 1, runs[-1][0] + 1))
+        return Plan(runs, (*kernel.weights, *added), held)

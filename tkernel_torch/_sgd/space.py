@@ -1,0 +1,162 @@
+"""The function that is being learned: iterates in a basis that grows."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._bases import BASES, Basis
+from .._data.batch import Rows
+from .._math.kernel import Kernel
+from .._math.losses import Loss
+from .._storage.module import adopt
+from .._torch.guards import lasting
+from .._torch.module import Buffer, Home, Part
+from .iterates import Iterates
+from .peers import Peers
+from .state import BASIS_CODES, State
+from .waiting import Waiting
+
+
+class Space(Part):
+    """Until the inputs' dimension is known there is no basis, and the buffers have size zero.
+
+    The methods that change it must be called through `Home.write`.
+    """
+
+    points = Buffer()  # the samples, if the basis keeps them
+
+    def __init__(self, home: Home, outputs: int, like: Tensor, peers: Peers) -> None:
+        super().__init__(home)
+        self.outputs, self.peers = outputs, peers
+        self.basis: Basis | None = None
+        self.waiting = Waiting(Iterates(like.new_zeros(0), home))
+        self.points = lasting(lambda: like.new_zeros(0, 0))
+        self._points_per_degree: tuple[int, ...] = ()
+
+    @property
+    def iterates(self) -> Iterates:
+        return self.waiting.iterates
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the model's device and dtype."""
+        return self.iterates.iterate
+
+    @property
+    def steps(self) -> int:
+        return self.iterates.steps + self.waiting.steps
+
+    def expansion(self) -> Basis:
+        """The basis, with the samples that it keeps."""
+        assert self.basis is not None
+        return self.basis.over(self.points, self._points_per_degree)
+
+    def function(self, average: bool) -> tuple[Basis, Callable[[Tensor], Tensor]]:
+        """The mean or the last iterate as it is now, as a function of a block, and its basis."""
+        basis = self.expansion()
+        return basis, self.waiting.function(basis, average)
+
+    def catch_up(self) -> None:
+        if (basis := self.basis) is not None and self.waiting.steps:
+            self.home.write(self.like.device, lambda: self.waiting.catch_up(basis))
+
+    def _new_basis(self, name: str, kernel: Kernel, outputs: int, like: Tensor) -> Basis:
+        basis = BASES[name].build(kernel, outputs, self.peers.shard, like.is_cpu)
+        basis.tables(like)  # now, since a traced `forward` cannot build them
+        return basis
+
+    def start(self, name: str, kernel: Kernel) -> None:
+        """Become the zero function."""
+        basis = self._new_basis(name, kernel, self.outputs, self.like)
+        self.iterates.start(lambda _: basis.zeros(self.like))
+        self.waiting.drop()
+        self.basis, self.points = basis, self.like.new_zeros(0, kernel.d)
+        self._points_per_degree = (0,) * (kernel.degree + 1) if basis.keeps_points else ()
+
+    def rearrange(self, kernel: Kernel | None = None, outputs: int | None = None) -> None:
+        """Keep the same functions in a basis with more degrees or outputs, or another layout."""
+        self.catch_up()
+        old, outputs = self.basis, outputs or self.outputs
+        if old is not None:
+            new = self._new_basis(old.name, kernel or old.kernel, outputs, self.like)
+            more = (0, outputs - old.outputs, 0, new.size - old.size)
+            self.iterates.convert(
+                lambda coefficients: new.pack(pad(old.unpack(coefficients), more))
+            )
+            self.basis = new
+            if new.keeps_points:
+                self._points_per_degree += (0,) * (new.kernel.degree - old.kernel.degree)
+        self.outputs = outputs
+
+    def follow_buffers(self) -> None:
+        """Adapt to wherever the module has moved the buffers."""
+        self.iterates.set_counts(*self.iterates.counts)  # the share is exact, whatever was done
+        if self.basis is not None and self.basis.on_cpu != self.like.is_cpu:
+            self.rearrange()
+        elif self.basis is not None:
+            self.basis.tables(self.like)
+
+    def restart_average(self) -> None:
+        self.catch_up()
+        self.iterates.restart_average()
+
+    def advance(self, loss: Loss, rows: Rows, gamma0: float, t: float, average: bool) -> Tensor:
+        """Take steps in the current basis, first making room if it keeps its samples."""
+        basis, iterates = self.basis, self.iterates
+        assert basis is not None
+        join = self.peers.start_join
+        if average and join is None and self.waiting.suits(basis, rows):
+            return self.waiting.take_steps(basis, loss, rows, gamma0, t)
+        self.catch_up()
+        if not basis.keeps_points:
+            return iterates.take_steps(basis, loss, rows, gamma0, t, average, join)
+        kept, points = len(self.points), torch.cat([self.points, rows.x])
+        iterates.convert(lambda coefficients: pad(coefficients, (0, 0, 0, len(rows.x))))
+        *lower, top = self._points_per_degree
+        self.points, self._points_per_degree = points, (*lower, top + rows.steps)
+        predictions = iterates.take_steps(self.expansion(), loss, rows, gamma0, t, average)
+        if rows.weight is not None and rows.steps < len(rows.x):
+            keep = pad(rows.weight > 0, (kept, 0), value=True)
+            iterates.convert(lambda coefficients: coefficients[keep])
+            self.points = points[keep]
+        return predictions
+
+    def state(self, width: int | None, peers: Peers) -> State:
+        """With the coefficients that `peers` hold together."""
+        self.catch_up()
+        basis = self.basis
+
+        def canonical(coefficients: Tensor) -> Tensor:
+            if basis is None:
+                return coefficients.new_zeros(0, self.outputs)
+            rows = basis.unpack(coefficients)
+            return peers.whole(basis, rows.clone() if rows is coefficients else rows)
+
+        return State(
+            **vars(self.iterates.saved(width, canonical)),
+            basis=0 if basis is None else BASIS_CODES.index(basis.name),
+            dimension=0 if basis is None else basis.kernel.d,
+            degree=0 if basis is None else basis.kernel.degree,
+            kernel_weights=() if basis is None else basis.kernel.weights,
+            points=self.points,
+            points_per_degree=self._points_per_degree,
+        )
+
+    def restore(self, state: State, like: Tensor, peers: Peers) -> None:
+        """Take this process's part of the coefficients that `peers` hold together."""
+        basis = None
+        if state.dimension:
+            kernel = Kernel.of(state.dimension, state.kernel_weights)
+            basis = self._new_basis(BASIS_CODES[state.basis], kernel, state.outputs, like)
+
+        def laid_out(rows: Tensor) -> Tensor:
+            if basis is None:
+                return like.new_zeros(0)
+            return basis.pack(adopt(peers.part(basis, rows), like))
+
+        self.iterates.restore(state, laid_out)
+        self.waiting.drop()
+        self.basis, self.outputs = basis, state.outputs
+        self.points, self._points_per_degree = adopt(state.points, like), state.points_per_degree

@@ -1,0 +1,1 @@
+"""Files, state dicts and pickles: their validation, and their migration from older releases."""

@@ -1,0 +1,109 @@
+"""Model files: safetensors with a JSON description, replaced atomically and read without trust."""
+
+import hashlib
+import json
+import os
+import re
+import stat
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .migrations import FORMAT_VERSION, require_known_version
+from .records import FAULTS, CheckpointError, damaged
+
+T = TypeVar("T")
+_LIBRARY = "tkernel_torch"
+
+PathLike = str | os.PathLike[str]
+
+
+def _checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
+    """Of all that a file says, but for this sum itself."""
+    said = {key: value for key, value in metadata.items() if key != "sha256"}
+    forms = {name: (str(tensor.dtype), *tensor.shape) for name, tensor in tensors.items()}
+    digest = hashlib.sha256(json.dumps([said, forms], sort_keys=True).encode())
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            digest.update(tensors[name].view(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def write(path: PathLike, kind: str, config: dict[str, Any], state: Mapping[str, Tensor]) -> None:
+    """Write a file that appears whole or not at all."""
+    from safetensors import SafetensorError
+    from safetensors.torch import save_file
+
+    target = Path(path).expanduser().resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        error = IsADirectoryError if target.is_dir() else FileNotFoundError
+        raise error(f"Cannot save to {path}. Name a file in a folder that exists.")
+    tensors = {
+        name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+        for name, tensor in state.items()
+    }
+    metadata = {
+        "library": _LIBRARY,
+        "format_version": str(FORMAT_VERSION),
+        "kind": kind,
+        "config": json.dumps(config),
+    }
+    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        partial.touch()
+        mode = stat.S_IMODE((target if target.exists() else partial).stat().st_mode)
+        save_file(tensors, partial, metadata | {"sha256": _checksum(metadata, tensors)})
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.chmod(mode)
+        os.replace(partial, target)
+    except (OSError, SafetensorError) as error:  # the latter has the system's code in its text
+        found = re.search(r"os error (\d+)", str(error))
+        code = int(found[1]) if found else getattr(error, "errno", None)
+        reason = f"Cannot save the model: {os.strerror(code) if code else error}"
+        raise OSError(code, f"{reason}. Make room, or save elsewhere than", str(path)) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def read(path: PathLike, kind: str, build: Callable[[Any, dict[str, Tensor]], T]) -> T:
+    """`build(config, tensors)` for a file of this `kind`; any failure names the file."""
+    from safetensors import SafetensorError, safe_open
+
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Pass the path that save() was given.")
+    try:
+        with safe_open(source, framework="pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("library") != _LIBRARY:
+                raise CheckpointError(
+                    "It was not written by tkernel_torch's save(). If it holds a state_dict, "
+                    "build the model and call load_state_dict."
+                )
+            require_known_version(version := int(metadata["format_version"]))
+            if metadata["kind"] != kind:
+                found = metadata["kind"]
+                raise CheckpointError(f"It holds a {found}, not a {kind}. Use {found}.load.")
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        expected = metadata["sha256"] if version > 1 else metadata.get("sha256")
+        if expected is not None and expected != _checksum(metadata, tensors):
+            raise damaged("its content does not match its checksum")
+        return build(json.loads(metadata["config"]), tensors)
+    except SafetensorError as error:
+        raise CheckpointError(
+            f"Cannot load {path}: it is truncated, damaged or not a safetensors file ({error}). "
+            "Use another copy; for a file from torch.save, use torch.load."
+        ) from error
+    except CheckpointError as error:
+        raise CheckpointError(f"Cannot load {path}. {error}") from error
+    except FAULTS as error:
+        raise CheckpointError(
+            f"Cannot load {path}: its description is damaged ({error!r}). Use another copy."
+        ) from error

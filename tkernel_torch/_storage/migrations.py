@@ -1,0 +1,73 @@
+"""Every change of saved state, from one format version to the next.
+
+A step takes one module's own entries and returns those of the next version. They are tensors if
+they come from a state dict or a file, and may be plain values if they come from a pickle; a step
+may return either. Released steps never change.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .records import CheckpointError
+
+FORMAT_VERSION = 2
+Entries = dict[str, Any]
+
+
+def _value(entry: Any) -> Any:
+    value = entry.tolist() if isinstance(entry, Tensor) else entry
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _floats(*names: str) -> Callable[[Entries], Entries]:
+    """Version 1 held these in float64 tensors."""
+    return lambda entries: entries | {name: _value(entries[name]) for name in names}
+
+
+def _head_1(entries: Entries) -> Entries:
+    """The settings were a vector, with words as their positions. A regressor had no gain."""
+    entries = _floats("weight_scale", "choice")(entries)
+    components, degree, basis, epochs, columns, power, scale, step, loss = entries["choice"]
+    choice = {
+        "components": int(components),
+        "degree": int(degree),
+        "basis": ("monomial", "harmonic", "kernel")[int(basis)],
+        "epochs": int(epochs),
+        "columns": ("range", "deviation")[int(columns)],
+        "power": power,
+        "scale": scale,
+        "step": step,
+        "loss": ("squared", "cross_entropy")[int(loss)],
+    }
+    empty = entries["offset"].new_zeros(0)
+    absent = dict.fromkeys(("scores", "scored", "centre", "spread"), empty)
+    return absent | {"gain": empty.new_ones(())} | entries | {"choice": choice}
+
+
+# By the version that a step starts from, and the kind of module. Other kinds did not change.
+_STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
+    (1, "TKernelSGD"): _floats("kernel_weights"),
+    (1, "Stereographic"): _floats("scale"),
+    (1, "SphereField"): _floats("decay", "offset", "scale", "weight_scale"),
+    (1, "TKernelHead"): _head_1,
+}
+
+
+def require_known_version(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"The checkpoint has format version {version}, newer than the {FORMAT_VERSION} that "
+            "this release reads. Upgrade tkernel_torch."
+        )
+    if version < 1:
+        raise CheckpointError(f"There is no format version {version}. Use another copy.")
+
+
+def migrate(kind: str, version: int, entries: Entries) -> Entries:
+    """`entries` of format `version`, in the current format."""
+    require_known_version(version)
+    for old in range(version, FORMAT_VERSION):
+        entries = _STEPS.get((old, kind), dict)(entries)
+    return entries

@@ -1,0 +1,99 @@
+"""A module that has an engine: its locks, its pickles and its files."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from torch import Tensor
+
+from .._torch import checks
+from .._torch.guards import lasting
+from .._torch.module import Home, Part
+from . import files, old_pickles
+from .migrations import FORMAT_VERSION, migrate
+from .module import Restorable
+
+S = TypeVar("S")
+E = TypeVar("E", bound=Part)
+
+
+class Model(Restorable[S], Generic[S, E]):
+    """A pickle holds its arguments and saved state, and none of the classes of its engine."""
+
+    _BUFFERS: ClassVar[tuple[str, ...]] = ()
+    _home: Home
+    _engine: E
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._make_home()
+
+    def _make_home(self) -> None:
+        self._home = Home(self._buffers, self._modules)
+        for name in self._BUFFERS:
+            self.register_buffer(name, None, persistent=False)
+
+    @abstractmethod
+    def _pickled(self) -> tuple[dict[str, Any], S]:
+        """The arguments and the state that `_unpickle` takes."""
+
+    @abstractmethod
+    def _unpickle(self, state: S, **arguments: Any) -> None:
+        """Build the engine, on `state`'s device. The children are there already."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._home.still():
+            arguments, state = self._pickled()
+            attributes = super().__getstate__() | {
+                "_saved": (FORMAT_VERSION, arguments, vars(state)),
+                "_buffers": {k: v for k, v in self._buffers.items() if k not in self._BUFFERS},
+                # A child that learns is copied now, since it is pickled after the lock is gone.
+                "_modules": {
+                    name: copy.copy(child) if isinstance(child, Model) else child
+                    for name, child in self._modules.items()
+                },
+            }
+        return {k: v for k, v in attributes.items() if k not in ("_home", "_engine")}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        if "_saved" not in attributes:
+            attributes = old_pickles.modernised(self._KIND, attributes)
+        super().__setstate__({k: v for k, v in attributes.items() if k != "_saved"})
+        version, arguments, entries = attributes["_saved"]
+        state = self._STATE(**migrate(self._KIND, version, entries))
+        self._make_home()
+        lasting(lambda: self._unpickle(state, **arguments))
+
+    def _replicate_for_data_parallel(self) -> Self:
+        replica = super()._replicate_for_data_parallel()
+        home = Home(vars(replica)["_buffers"], vars(replica)["_modules"])
+        vars(replica).update(_home=home, _engine=self._engine.moved_to(home))
+        return replica
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with self._home.learning, self._home.still():
+            return super()._apply(fn, recurse)
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        with self._home.still():
+            return super().state_dict(*arguments, **options)
+
+    def _file_writer(
+        self, path: files.PathLike, describe: Callable[[], dict[str, Any]]
+    ) -> Callable[[], None]:
+        """A function that saves the model as it is now."""
+        with self._home.still():
+            description, state = describe(), self.state_dict()
+
+        def write() -> None:
+            if not all(tensor.isfinite().all() for tensor in state.values()):
+                raise checks.diverged()
+            files.write(path, self._KIND, description, state)
+
+        return write
+
+
+def engine_of(model: Model[Any, E]) -> E:
+    """The one way in, for the rest of the package. Users get only the module's own members."""
+    return model._engine  # noqa: SLF001

@@ -1,0 +1,1 @@
+"""What PyTorch's habits require: guards, checks and display. Nothing here knows the method."""

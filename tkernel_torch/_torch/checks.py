@@ -1,0 +1,170 @@
+"""Checks on settings and on tensor values, the latter at one wait for the device per call."""
+
+import inspect
+import math
+import numbers
+import threading
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .guards import restoring, traced, transformed
+
+T = TypeVar("T")
+_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+
+
+class TKernelWarning(UserWarning):
+    """A setting or an input that will probably give a poor model."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep inside the library we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TKernelWarning, stacklevel=level)
+
+
+def diverged(*_: int) -> RuntimeError:
+    return RuntimeError(
+        "The model has diverged: its coefficients are no longer finite. Lower gamma0 or the "
+        "sample weights (steps are stable while weight * gamma * K_L(1) <= 2), then call "
+        "reset() or load a checkpoint."
+    )
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an int of at least {least}, but is {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return int(value)
+
+
+def real_number(
+    name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """`value` as a finite float between `low` and `high`, which it may equal only if `closed`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not (math.isfinite(number) and (low <= number <= high if closed else low < number < high)):
+        wanted = f"at least {low:g}" if closed else f"above {low:g}"
+        if high < math.inf:
+            wanted += f" and at most {high:g}" if closed else f" and below {high:g}"
+        raise ValueError(f"{name} must be finite and {wanted}, but is {number:g}.")
+    return number
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, options))}."
+        )
+    return str(value)
+
+
+class _Scope(threading.local):
+    enabled: bool = True
+    first_row: int = 0  # of the chunk being checked, within the caller's batch
+    faults: list[Tensor] | None = None  # a list while verdicts are put off
+    notices: list[tuple[Tensor, Callable[[], None]]] | None = None
+
+
+_scope = _Scope()
+
+
+def enabled() -> bool:
+    """Whether values should be checked here and now."""
+    return not transformed() and _scope.enabled
+
+
+def from_row(row: int) -> None:
+    """Say where the rows that are checked next lie in the caller's batch."""
+    _scope.first_row = row
+
+
+def chunks(x: Tensor, rows: int) -> Iterator[Tensor]:
+    """`x` in chunks of `rows`, at least one, with `from_row` said for each."""
+    for first in range(0, len(x) or 1, rows):
+        from_row(first)
+        yield x[first : first + rows]
+
+
+def _costs_a_wait(verdict: Tensor) -> bool:
+    return not verdict.is_cpu
+
+
+def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
+    """Raise `error(row in the batch, row in good)` for the first entry that is not `good`."""
+    if good.is_meta:
+        return
+    if _scope.faults is not None and _costs_a_wait(good):
+        _scope.faults.append(~good.all())
+    elif not (good if good.numel() == 1 else good.all()):
+        index = int(good.reshape(-1).byte().argmin())
+        raise error(_scope.first_row + index, index)
+
+
+def all_finite(values: Tensor) -> Tensor:
+    """One pass and no temporary: any NaN or infinity spoils the sum."""
+    return values.detach().sum().abs_() < math.inf
+
+
+def require_finite(rows: Tensor, name: str) -> None:
+    def error(first: int, _: int) -> Exception:
+        sizes = rows.detach().flatten(1).abs().nan_to_num(math.inf, math.inf).amax(1)
+        return ValueError(
+            f"Row {first + int(sizes.argmax())} of {name} holds NaN or infinity (or overflows "
+            f"{rows.dtype}). Drop the row or fill in its values."
+        )
+
+    require(all_finite(rows), error)
+
+
+def notice(unusual: Tensor, act: Callable[[], None]) -> None:
+    """Call `act` if the scalar `unusual` is true. `act` must hold on to nothing large."""
+    if unusual.is_meta:
+        return
+    if _scope.notices is not None and _costs_a_wait(unusual):
+        _scope.notices.append((unusual, act))
+    elif unusual:
+        act()
+
+
+def _run(compute: Callable[[], T], enabled: bool, faults: Any, notices: Any) -> T:
+    outer = {name: getattr(_scope, name) for name in _Scope.__annotations__}
+
+    def run() -> T:
+        vars(_scope).update(enabled=enabled, first_row=0, faults=faults, notices=notices)
+        return compute()
+
+    return restoring(run, lambda: vars(_scope).update(outer))
+
+
+def checked(compute: Callable[[], T], validate: bool) -> T:
+    """Run `compute` with its value checks off, or with all their verdicts fetched at once.
+
+    Only when something is wrong does `compute` run again, check by check, to name the row.
+    """
+    if traced():
+        return compute()
+    faults: list[Tensor] = []
+    notices: list[tuple[Tensor, Callable[[], None]]] = []
+    result = _run(compute, validate, faults, notices)
+    verdicts = faults + [unusual for unusual, _ in notices]
+    if verdicts and torch.stack(verdicts).sum().item():
+        if faults and torch.stack(faults).sum().item():
+            return _run(compute, True, None, None)
+        for unusual, act in notices:
+            if unusual.item():
+                act()
+    return result

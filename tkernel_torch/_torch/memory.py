@@ -1,0 +1,53 @@
+"""How much memory a request may take."""
+
+import math
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+# The most that one temporary may take. A block has only a few alive at a time.
+SCRATCH_BYTES = 30 * 2**20
+_ALWAYS_FITS = 2**28
+
+
+def format_bytes(count: float) -> str:
+    """
+    >>> format_bytes(24_743_280), format_bytes(10**400)
+    ('24.7 MB', 'about 10^400 bytes')
+    """
+    for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB", "PB")):
+        if count < 999.5 * 1000**power:
+            return f"{count / 1000**power:.3g} {unit}"
+    return f"about 10^{math.log10(count):.0f} bytes"
+
+
+def host_memory() -> float:
+    """The bytes of the machine, or of the container if that has fewer. Infinite if unknown."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def require_memory(size: int, what: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if they are not there."""
+    if size > _ALWAYS_FITS and size > (memory := host_memory()):
+        raise ValueError(
+            f"{what} would take {format_bytes(size)}, but there are only {format_bytes(memory)} "
+            f"of memory. {remedy}"
+        )
+
+
+@cache
+def keep_scratch() -> None:
+    """Make glibc keep freed scratch memory, which it would fault in again for every block.
+
+    It does so once it has seen a larger allocation freed. No page of this one is touched.
+    """
+    np.empty(SCRATCH_BYTES + 2**20, np.uint8)

@@ -1,0 +1,131 @@
+"""A module whose state is worked on by plain objects, and can be put back after an error."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .guards import lasting, traced, writing
+
+T = TypeVar("T")
+PRECISE = (torch.float32, torch.float64)
+
+
+def placement(device: torch.device | str | None, dtype: torch.dtype | None) -> Tensor:
+    """An empty tensor that stands for a model's device and dtype."""
+    if dtype is None:
+        dtype = torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
+    if dtype not in PRECISE:
+        raise ValueError(
+            f"dtype={dtype} cannot hold exact steps. Use torch.float32 or torch.float64; "
+            "half-precision inputs are accepted either way."
+        )
+    return torch.empty(0, device=device, dtype=dtype)
+
+
+class GuardedModule(nn.Module):
+    """A module that follows its parent's device but never drops below float32."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_precision(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            if moved.dtype == tensor.dtype or (tensor.dtype in PRECISE and moved.dtype in PRECISE):
+                return moved
+            return tensor.to(moved.device)
+
+        return lasting(lambda: super(GuardedModule, self)._apply(keep_precision, recurse))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, buffer in self._buffers.items():
+            if buffer is not None and buffer.is_inference():  # copied under inference_mode
+                self._buffers[name] = lasting(buffer.clone)
+
+
+class Home:
+    """A module's tables of buffers and children, lent to its parts, and the locks that guard them.
+
+    A thread holds `learning` for a whole call that learns, and `changing` only while state is
+    half written. So other threads can predict and save between the spans of a long `fit`.
+    """
+
+    def __init__(self, buffers: dict[str, Any], modules: dict[str, Any]) -> None:
+        self.buffers, self.modules = buffers, modules
+        self.learning, self.changing = threading.RLock(), threading.RLock()
+
+    def still(self) -> AbstractContextManager[Any]:
+        """While this is held, the state is whole and stays as it is."""
+        return nullcontext() if traced() else self.changing
+
+    def write(self, device: torch.device, change: Callable[[], T]) -> T:
+        """Run `change` whole, as far as Ctrl-C and other threads can tell."""
+        with self.changing:
+            return writing(device, change)
+
+
+class Part:
+    """A plain object whose tensors are a module's buffers. It holds no reference to the module."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+
+    def moved_to(self, home: Home) -> Self:
+        """A copy that works on another module's tables."""
+        twin = copy.copy(self)
+        parts = {k: v.moved_to(home) for k, v in vars(self).items() if isinstance(v, Part)}
+        vars(twin).update(parts, home=home)
+        return twin
+
+
+class Buffer:
+    """An attribute of a `Part` that is kept as its module's buffer of the same name."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, part: Part, _: type | None = None) -> Tensor:
+        return part.home.buffers[self.name]
+
+    def __set__(self, part: Part, tensor: Tensor) -> None:
+        part.home.buffers[self.name] = tensor
+
+
+def _tables(owner: nn.Module | Part) -> Iterator[Any]:
+    """Every dict and set in which `owner` and its parts keep state."""
+    yield vars(owner)
+    for value in vars(owner).values():
+        if isinstance(value, Part):
+            yield from _tables(value)
+        elif isinstance(value, dict | set):
+            yield value
+
+
+@contextmanager
+def undone_on_error(
+    module: nn.Module, home: Home, written: Iterable[Tensor] = ()
+) -> Iterator[None]:
+    """Put `module` back if the block raises. Ctrl-C is no error: what was learned stays.
+
+    The block may replace any tensor, but write in place only to those in `written`.
+    """
+    tables = [(table, copy.copy(table)) for part in module.modules() for table in _tables(part)]
+    tensors = [(tensor, tensor.detach().clone()) for tensor in written]
+
+    def undo() -> None:
+        for table, content in tables:  # in place, since modules share them with their parts
+            table.update(content)
+            for key in [key for key in table if key not in content]:
+                table.pop(key) if isinstance(table, dict) else table.remove(key)
+        for tensor, content in tensors:
+            tensor.copy_(content)
+
+    try:
+        yield
+    except Exception:
+        with home.changing:
+            lasting(undo)
+        raise

@@ -1,0 +1,47 @@
+"""What a map says of itself, so that nothing else has to know it by name."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._data.inputs import as_inputs
+from .._torch.module import GuardedModule
+
+
+class Traits(NamedTuple):
+    arguments: dict[str, Any]  # JSON values that build the map again
+    output_width: Callable[[int], int | None]  # for rows of this width; None until it is fitted
+    takes_images: bool = False
+
+
+# The maps that a file can hold, by name.
+SAVED: dict[str, type["Map"]] = {}
+
+
+class Map(GuardedModule, ABC):
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith(f"{__package__}.") and cls.__module__ != __name__:
+            SAVED[cls.__name__] = cls
+
+    @abstractmethod
+    def __traits__(self) -> Traits: ...
+
+
+class FittedMap(Map):
+    """A map that is fitted once, without labels. A model's `fit` does that."""
+
+    @property
+    @abstractmethod
+    def fitted(self) -> bool: ...
+
+    @abstractmethod
+    def fit(self, x: Tensor) -> Self: ...
+
+
+def precise(x: Any) -> Tensor:
+    tensor = as_inputs(x)
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

@@ -1,0 +1,152 @@
+"""What a model needs to know about its input map, which may be a chain of any modules."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._data.inputs import move
+from .._storage.records import CheckpointError
+from .._torch import checks
+from .._torch.guards import no_autocast, without_grad
+from ._base import SAVED, FittedMap, Map, Traits
+
+_FITTING_ROWS = 16384
+_FITTING_NUMBERS = 2**25
+
+
+def checked(chain: Any) -> nn.Module | None:
+    if chain is not None and not isinstance(chain, nn.Module):
+        raise TypeError(
+            f"input_map must be a module, such as maps.Stereographic(), but is {chain!r}."
+        )
+    return chain
+
+
+def links(chain: nn.Module | None) -> list[nn.Module]:
+    if type(chain) is nn.Sequential:
+        return [link for part in chain for link in links(part)]
+    return [] if chain is None else [chain]
+
+
+def _traits(link: nn.Module) -> Traits | None:
+    """What `link` says of itself, if it is one of ours and no subclass, which may differ."""
+    if type(link) is nn.Flatten:
+        arguments = {"start_dim": link.start_dim, "end_dim": link.end_dim}
+        return Traits(arguments, lambda width: width, takes_images=True)
+    ours = isinstance(link, Map) and type(link) in SAVED.values()
+    return link.__traits__() if ours else None  # type: ignore[operator]
+
+
+def takes_images(chain: nn.Module | None) -> bool:
+    """Whether the chain starts with a link that takes images, or with a stranger that may."""
+    return any(not isinstance(x, Map) or x.__traits__().takes_images for x in links(chain)[:1])
+
+
+def output_width(chain: nn.Module | None, width: int | None) -> int | None:
+    """The width of mapped rows, if it can be told without data."""
+    for link in links(chain):
+        traits = _traits(link)
+        width = None if traits is None or width is None else traits.output_width(width)
+    return width
+
+
+def describe(chain: nn.Module | None) -> Any:
+    """The chain as JSON values, with {"type": "custom"} for a module that a file cannot hold."""
+    if chain is None:
+        return None
+    if type(chain) is nn.Sequential:
+        names = (name for name, _ in chain.named_modules(remove_duplicate=False))
+        own = [name for name in names if name and "." not in name]
+        return {"type": "Sequential", "links": [[n, describe(getattr(chain, n))] for n in own]}
+    if traits := _traits(chain):
+        return {"type": type(chain).__name__} | traits.arguments
+    return {"type": "custom", "name": type(chain).__name__}
+
+
+def rebuild(description: Any) -> nn.Module | None:
+    """The unfitted chain that `describe` described."""
+    if description is None:
+        return None
+    arguments = dict(description)
+    kind = arguments.pop("type")
+    if kind == "custom":
+        raise CheckpointError(
+            f"Its input map includes a {arguments['name']}, whose code a file cannot hold. Build "
+            "the whole map again and pass it to load() as input_map=...; its state is restored."
+        )
+    if kind != "Sequential":
+        return (nn.Flatten if kind == "Flatten" else SAVED[kind])(**arguments)
+    chain = nn.Sequential()
+    for name, link in arguments["links"]:
+        chain.add_module(name, rebuild(link))
+    return chain
+
+
+def unfitted(chain: nn.Module | None) -> list[FittedMap]:
+    modules = () if chain is None else chain.modules()
+    return [module for module in modules if isinstance(module, FittedMap) and not module.fitted]
+
+
+def fitting_rows(width: int) -> int:
+    """The most rows that a map is fitted on."""
+    return max(min(_FITTING_ROWS, _FITTING_NUMBERS // width), 256)
+
+
+def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
+    """Fit each unfitted link on what reaches it from a bounded, fixed choice of `x`'s rows."""
+    limit = fitting_rows(x[0].numel())
+    sample = x
+    if len(x) > limit:
+        order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
+        sample = x.index_select(0, order[:limit].sort().values.to(x.device))
+    sample = move(sample, like.device, like.dtype)
+    if not sample.flatten(1).sum(1).isfinite().all():  # name the row as the caller counts it
+        checks.checked(lambda: checks.require_finite(x, "x"), True)
+
+    def fit_link(link: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if isinstance(link, FittedMap) and not link.fitted:
+            link.fit(inputs[0])
+
+    hooks = [link.register_forward_pre_hook(fit_link) for link in unfitted(chain)]
+    try:
+        without_grad(lambda: checks.checked(lambda: chain(sample), False))
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def to_sphere(chain: nn.Module | None, x: Tensor, given: torch.dtype) -> Tensor:
+    """The rows of `x`, which came as dtype `given`, as unit vectors."""
+    if chain is None:
+        return _on_sphere(x, given, mapped=False)
+    with no_autocast(x.device):
+        points = chain(x)
+    if points.ndim != 2 or points.shape[0] != x.shape[0]:
+        raise ValueError(
+            f"input_map turned shape {tuple(x.shape)} into {tuple(points.shape)}, but must give "
+            "one unit vector per row. Put nn.Flatten() before the map onto the sphere."
+        )
+    return _on_sphere(points.to(x.dtype), points.dtype, mapped=True)
+
+
+def _on_sphere(points: Tensor, given: torch.dtype, mapped: bool) -> Tensor:
+    """Check that the rows of `points`, which came as dtype `given`, are unit vectors."""
+    coarse = torch.finfo(given).eps > 1e-6
+    if not (coarse or checks.enabled()):
+        return points
+    norms = torch.linalg.vector_norm(points, dim=1, keepdim=True)
+    if checks.enabled():
+        subject, remedy = (
+            ("input_map(x)", "End input_map with maps.Stereographic() or maps.Normalize().")
+            if mapped
+            else ("x", "Normalise x, or pass input_map=maps.Stereographic() or maps.Normalize().")
+        )
+        checks.require(
+            (norms - 1).abs() <= max(1e-4, 2 * torch.finfo(given).eps),
+            lambda row, i: ValueError(
+                f"Row {row} of {subject} has norm {norms[i].item():.6g}, but must lie on the "
+                f"unit sphere. {remedy}"
+            ),
+        )
+    return points / norms if coarse else points

@@ -1,0 +1,97 @@
+"""The maps that end on the sphere."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._storage.module import Restorable
+from .._torch import checks
+from ._base import Map, Traits, precise
+
+
+@dataclass
+class _Scale:
+    scale: float
+
+
+class Stereographic(Map, Restorable[_Scale]):
+    """x -> (2z, 1 - |z|^2) / (1 + |z|^2) with z = scale * x, from R^d to the sphere in R^(d+1).
+
+    The map is one-to-one, but inputs crowd at a pole unless |z| is about 1. It warns once if not,
+    unless `warn` is False.
+
+    >>> Stereographic(0.5)(torch.tensor([[2.0, 0.0]]))
+    tensor([[1., 0., 0.]])
+    """
+
+    _KIND, _STATE = "Stereographic", _Scale
+
+    def __init__(self, scale: float = 1.0, *, warn: bool = True) -> None:
+        super().__init__()
+        self.scale = checks.real_number("scale", scale, 0)
+        self._warned = not warn
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = precise(x)
+        norms = torch.linalg.vector_norm(x, dim=-1, keepdim=True) * self.scale
+        if checks.enabled() and not self._warned and x.numel():
+            self._judge(norms.detach(), x.numel())
+        factor = 2 / (1 + norms.square())
+        return torch.cat([x * (factor * self.scale), factor - 1], dim=-1)
+
+    def _judge(self, norms: Tensor, values: int) -> None:
+        # A few outliers are no reason to warn, nor is a handful of values that are small by chance.
+        median, largest = norms.nanmedian(), norms.max()
+        crowded = median > 4
+        if values >= 64:
+            crowded |= (median < 0.1) & (median > 0) & (largest < 0.5)
+
+        def complain() -> None:
+            if not self._warned:
+                self._warned = True
+                typical = median.item()
+                checks.warn(
+                    f"Stereographic's scaled inputs have norms near {typical:.3g}, far from 1, so "
+                    f"they crowd at a pole and accuracy will suffer. Use scale="
+                    f"{self.scale / typical:.2g}, or put Whiten() in front."
+                )
+
+        checks.notice(crowded, complain)
+
+    def __traits__(self) -> Traits:
+        return Traits({"scale": self.scale, "warn": not self._warned}, lambda width: width + 1)
+
+    def _state(self) -> _Scale:
+        return _Scale(self.scale)
+
+    def _restore(self, state: _Scale, assign: bool) -> None:
+        self.scale = checks.real_number("Stereographic's scale", state.scale, 0)
+
+    def extra_repr(self) -> str:
+        return f"scale={self.scale:g}"
+
+
+class Normalize(Map):
+    """x -> x / |x|, which forgets the magnitude.
+
+    >>> Normalize()(torch.tensor([[3.0, 4.0]]))
+    tensor([[0.6000, 0.8000]])
+    """
+
+    def __traits__(self) -> Traits:
+        return Traits({}, lambda width: width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = precise(x)
+        largest = x.detach().abs().amax(dim=-1, keepdim=True)
+        if checks.enabled():
+            checks.require(
+                largest != 0,
+                lambda row, _: ValueError(
+                    f"Row {row} is the zero vector, which Normalize cannot give a direction. "
+                    "Drop the row, or use Stereographic."
+                ),
+            )
+        x = x / largest  # so that the squares neither overflow nor vanish
+        return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)

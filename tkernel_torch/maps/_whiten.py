@@ -1,0 +1,102 @@
+"""`Whiten`."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._data.inputs import as_inputs, row_width
+from .._math.principal import principal_axes
+from .._math.products import product
+from .._storage.module import Restorable, adopt, placed
+from .._storage.records import CheckpointError, damaged
+from .._torch import checks
+from .._torch.guards import exactly, lasting
+from ._base import FittedMap, Traits, precise
+
+
+@dataclass
+class _Whitening:
+    mean: Tensor  # (width,)
+    projection: Tensor  # (width, components)
+
+
+class Whiten(FittedMap, Restorable[_Whitening]):
+    """Partial whitening, to go before `Stereographic` or `Normalize`.
+
+    It centres, keeps the top `n_components` principal components (all, if None; never a null
+    one), divides each by its standard deviation to the `power`, and scales the mean squared norm
+    to 1. A model's `fit` fits it once; before `update`, call `fit` on it yourself.
+    """
+
+    mean: Tensor
+    projection: Tensor
+    _KIND, _STATE = "Whiten", _Whitening
+
+    def __init__(self, n_components: int | None = None, power: float = 0.5) -> None:
+        super().__init__()
+        if n_components is not None:
+            n_components = checks.whole_number("n_components", n_components, 1)
+        self.n_components = n_components
+        self.power = checks.real_number("power", power, 0, 1, closed=True)
+        self.register_buffer("mean", lasting(lambda: torch.zeros(0, dtype=torch.float32)))
+        self.register_buffer("projection", lasting(lambda: self.mean.new_zeros(0, 0)))
+
+    @property
+    def fitted(self) -> bool:
+        return self.mean.numel() > 0
+
+    def fit(self, x: Tensor) -> Self:
+        """Find the components of the (rows, features) matrix `x`, replacing any earlier ones."""
+        x = as_inputs(x).detach()
+        row_width(x, None, takes_images=False)
+        if len(x) == 0:
+            raise ValueError("Whiten cannot be fitted on no rows. Pass at least a few hundred.")
+        checks.checked(lambda: checks.require_finite(x, "x"), True)
+        axes = principal_axes(x)
+        if x.dtype == torch.float64 and self.mean.device.type != "mps":
+            self.double()
+        state = _Whitening(axes.mean, axes.projection(self.n_components, self.power))
+        lasting(lambda: self._restore(state, assign=False))
+        return self
+
+    def __traits__(self) -> Traits:
+        width = self.projection.shape[1] if self.fitted else None
+        return Traits({"n_components": self.n_components, "power": self.power}, lambda _: width)
+
+    def _state(self) -> _Whitening:
+        return _Whitening(self.mean, self.projection)
+
+    def _restore(self, state: _Whitening, assign: bool) -> None:
+        mean, projection = state.mean, state.projection
+        if mean.ndim != 1 or projection.ndim != 2 or len(mean) != len(projection):
+            raise damaged("Whiten's mean and projection differ in shape")
+        if projection.shape[1] > (self.n_components or math.inf):
+            raise CheckpointError(
+                f"The checkpoint's Whiten has {projection.shape[1]} components, but this one has "
+                f"n_components={self.n_components}. Build it as it was when saved."
+            )
+        like = placed(self.mean, mean, assign)
+        self.mean, self.projection = adopt(mean, like), adopt(projection, like)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.fitted:
+            raise ValueError(
+                "Whiten has not been fitted. Train with model.fit(...), which fits it, or call "
+                "whiten.fit(x) on a representative sample before update()."
+            )
+        x = precise(x)
+        if x.shape[-1] != len(self.mean):
+            raise ValueError(
+                f"Whiten was fitted on {len(self.mean)} features, but got shape {tuple(x.shape)}. "
+                "Pass rows of that width; for images, put nn.Flatten() in front."
+            )
+        centred = (x - self.mean.to(x)).reshape(-1, x.shape[-1])
+        rows = exactly(x.device, lambda: product(centred, self.projection.to(x)))
+        return rows.reshape(*x.shape[:-1], rows.shape[1])
+
+    def extra_repr(self) -> str:
+        state = "{} -> {}".format(*self.projection.shape) if self.fitted else "not fitted"
+        return f"n_components={self.n_components}, power={self.power:g}, {state}"
