@@ -7,7 +7,8 @@ import torch
 from helpers import close, real_data
 from matplotlib.figure import Figure
 
-from tkernel_torch import TKernelHead, TKernelSGD, _datasets
+from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch._apps import datasets
 from tkernel_torch._apps.cli import main
 from tkernel_torch._apps.experiments import driver, problems
 from tkernel_torch._apps.experiments.examples import EXAMPLES
@@ -47,9 +48,9 @@ def test_the_theoretical_slopes(number, tolerance):
 
 def test_a_failure_keeps_the_finished_examples(monkeypatch, tmp_path, capsys):
     def missing(*_):
-        raise _datasets.UnavailableError("no MNIST")
+        raise datasets.UnavailableError("no MNIST")
 
-    monkeypatch.setattr(_datasets, "load", missing)
+    monkeypatch.setattr(datasets, "load", missing)
     assert main(["reproduce", "3", "12", "--quick", "--out", str(tmp_path)]) == 1
     assert "no MNIST" in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["example-03.json", "example-03.png"]
