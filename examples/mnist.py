@@ -1,29 +1,32 @@
-"""98% on MNIST from a torchvision DataLoader. Usage: python examples/mnist.py [data folder]"""
+"""Above 99.4% on MNIST, and about 93% on Fashion-MNIST, with nothing to tune.
 
+python examples/mnist.py [data folder] [--fashion]
+"""
+
+import argparse
 import os
-import sys
 
 import torch
-from torch import nn
 from torch.utils.data import DataLoader
 from torchvision import datasets, transforms
 
-from tkernel_torch import TKernelSGD
-from tkernel_torch.maps import Stereographic, Whiten
+from tkernel_torch import TKernelHead
+from tkernel_torch.maps import Patches
 
-root = sys.argv[1] if len(sys.argv) > 1 else os.environ.get("TKERNEL_DATA", "data")
-train = datasets.MNIST(root, train=True, download=True, transform=transforms.ToTensor())
-test = datasets.MNIST(root, train=False, download=True, transform=transforms.ToTensor())
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("folder", nargs="?", default=os.environ.get("TKERNEL_DATA", "data"))
+parser.add_argument("--fashion", action="store_true", help="use Fashion-MNIST")
+options = parser.parse_args()
+
+source = datasets.FashionMNIST if options.fashion else datasets.MNIST
+train = source(options.folder, train=True, download=True, transform=transforms.ToTensor())
+test = source(options.folder, train=False, download=True, transform=transforms.ToTensor())
 
 torch.manual_seed(0)
-model = TKernelSGD(
-    out_features=10,
-    degree=3,  # affordable because Whiten leaves only 40 of the 784 dimensions
-    input_map=nn.Sequential(nn.Flatten(), Whiten(40), Stereographic()),
-    device="cuda" if torch.cuda.is_available() else "cpu",
-)
-model.fit(DataLoader(train, batch_size=256, shuffle=True), epochs=2)
-print(model)
+device = "cuda" if torch.cuda.is_available() else "cpu"
+model = TKernelHead(10, input_map=Patches()).to(device)
+model.fit(DataLoader(train, batch_size=256, shuffle=True))
+print(model.settings)
 
 correct = 0
 for images, labels in DataLoader(test, batch_size=1000):

@@ -59,7 +59,21 @@ def test_bad_flags_fail_before_training(capsys, flags):
 
 
 def test_the_default_recipe_reports_its_choice_and_counts_steps(capsys, tmp_path):
-    assert main(["train", "digits", "--plot", str(tmp_path / "a.svg"), "--samples", "2000"]) == 0
+    assert (
+        main(
+            [
+                "train",
+                "digits",
+                "--plot",
+                str(tmp_path / "a.svg"),
+                "--samples",
+                "2000",
+                "--effort",
+                "0.05",
+            ]
+        )
+        == 0
+    )
     out, err = capsys.readouterr()
     assert "accuracy on 360 test images" in out
     assert "2,000 steps" in out
@@ -68,15 +82,24 @@ def test_the_default_recipe_reports_its_choice_and_counts_steps(capsys, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("name", "folder", "least"), [("mnist", "MNIST", 0.986), ("fashion", "FashionMNIST", 0.898)]
+    ("name", "folder", "least"), [("mnist", "MNIST", 0.994), ("fashion", "FashionMNIST", 0.929)]
 )
 @pytest.mark.slow
 def test_the_default_recipe_on_the_full_sets(capsys, name, folder, least):
     assert train(capsys, name, "--data-dir", real_data(folder))["accuracy"] >= least
 
 
+@pytest.mark.parametrize("flags", [["--augment"], ["--recipe", "pixels"]])
+def test_the_other_recipes_take_the_steps_asked_for(capsys, flags):
+    result = train(capsys, "digits", "--samples", 4001, "--effort", 0.02, *flags)
+    assert (result["samples"], result["accuracy"] > 0.96) == (4001, True)
+    assert main(["train", "digits", "--recipe", "paper", "--augment"]) == 1
+
+
 def test_a_saved_model_takes_raw_pixels(capsys, tmp_path):
-    result = train(capsys, "digits", "--samples", 3000, "--save", tmp_path / "model")
+    result = train(
+        capsys, "digits", "--samples", 3000, "--effort", 0.05, "--save", tmp_path / "model"
+    )
     data, model = datasets.load("digits"), TKernelSGD.load(tmp_path / "model")
     for x in (data.test_x, data.test_x.view(-1, 1, 8, 8)):
         assert (model(x).argmax(1) == data.test_y).double().mean() == result["accuracy"]

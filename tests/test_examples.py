@@ -38,7 +38,14 @@ def accuracies(output):
 @pytest.mark.slow
 def test_mnist(tmp_path):
     output = run(ROOT / "examples/mnist.py", unzipped("MNIST", tmp_path), cwd=tmp_path)
-    assert accuracies(output)[0] >= 98
+    assert accuracies(output)[0] > 99.4
+
+
+def test_the_mnist_script_on_a_few_garments(tmp_path):
+    for path in (unzipped("FashionMNIST", tmp_path) / "FashionMNIST/raw").iterdir():
+        content, (header, row) = path.read_bytes(), (16, 784) if "images" in path.name else (8, 1)
+        path.write_bytes(content[:4] + (300).to_bytes(4) + content[8 : header + 300 * row])
+    assert accuracies(run(ROOT / "examples/mnist.py", tmp_path, "--fashion", cwd=tmp_path))[0] > 70
 
 
 def test_resnet_head(tmp_path):

@@ -49,19 +49,29 @@ def test_the_wheel_trains_outside_the_checkout(tmp_path):
         **options,
     )
     command = shutil.which("tkernel", path=site / "bin")
-    assert json.loads(output(command, "train", "digits", "--json", **options))["accuracy"] >= 0.95
+    assert (
+        json.loads(output(command, "train", "digits", "--effort=0.05", "--json", **options))[
+            "accuracy"
+        ]
+        >= 0.95
+    )
 
 
 PUBLIC = {
     "": {
         "TKernelSGD": "add_outputs basis degree fit forward in_features load out_features reset "
         "restart_average samples_seen save update",
-        "TKernelHead": "add_outputs fit forward load out_features predict_proba reset "
+        "TKernelHead": "add_outputs fit forward input_map load out_features predict_proba reset "
         "restart_average samples_seen save settings update",
         "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
         "maps": "",
     },
-    ".maps": {"Normalize": "forward", "Stereographic": "forward", "Whiten": "fit fitted forward"},
+    ".maps": {
+        "Patches": "fit fitted forward",
+        "Normalize": "forward",
+        "Stereographic": "forward",
+        "Whiten": "fit fitted forward",
+    },
     ".distributed": {"gather_batch": "", "shard": ""},
     ".sphere": {
         "SphereField": "coefficients fit forward lmax load plot_map plot_spectrum predict "

@@ -1,5 +1,6 @@
 """MNIST, Fashion-MNIST and scikit-learn's digits, as rows of pixels in [0, 1]."""
 
+import math
 import os
 import sys
 import tempfile
@@ -44,6 +45,11 @@ class DataSet(NamedTuple):
     train_y: Tensor
     test_x: Tensor
     test_y: Tensor
+
+    @property
+    def image_shape(self) -> tuple[int, int, int]:
+        side = math.isqrt(self.train_x.shape[1])
+        return 1, side, side
 
     @property
     def class_names(self) -> list[str]:

@@ -11,10 +11,12 @@ from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch.display import progress_bar
-from ..maps import Stereographic
+from ..maps import Patches, Stereographic
 
 PAPER_STEPS = 100_000
 _DRAW_ROWS = 4096
+_FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
+_SECOND_LAYER_EFFORT = 3
 
 Watch = Callable[[TKernelSGD], None]
 
@@ -56,12 +58,23 @@ def train_paper(x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch) -> TK
     return model
 
 
-def train_best(
-    x: Tensor, y: Tensor, steps: int | None, effort: float, seed: int, watch: Watch
+def patches_for(effort: float) -> Patches:
+    """Fewer filters below an effort of 1, and a second layer well above it."""
+    filters = 4 * round(_FILTERS * min(effort, 1) ** _FILTERS_BY_EFFORT / 4)
+    return Patches(max(filters, _FEWEST_FILTERS), layers=1 + (effort >= _SECOND_LAYER_EFFORT))
+
+
+def train_head(
+    x: Tensor,
+    y: Tensor,
+    input_map: nn.Module | None,
+    steps: int | None,
+    effort: float,
+    seed: int,
+    watch: Watch,
 ) -> TKernelHead:
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
-    head = TKernelHead(10, effort=effort, device=x.device)
+    head = TKernelHead(10, input_map=input_map, effort=effort, device=x.device)
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
-    samples = engine.read(x, y, None, 10)
-    engine.fit(samples, None, generator, True, steps, lambda model, _: watch(model))
+    engine.fit(engine.read(x, y, None, 10), None, generator, True, steps, watch)
     return head

@@ -18,11 +18,23 @@ class Budget:
         functions = k.FUNCTIONS * min(1, k.FULL_SIZE_OUTPUTS / outputs) ** k.FUNCTIONS_BY_OUTPUTS
         functions *= effort**k.FUNCTIONS_BY_EFFORT
         self.functions = max(min(functions, k.MOST_COEFFICIENTS / outputs), k.FEWEST_FUNCTIONS)
-        steps = within(k.PLANNED_STEPS, k.PLANNED_EPOCHS * self.rows) * effort**k.STEPS_BY_EFFORT
+        steps = self.steps = (
+            within(k.PLANNED_STEPS, k.PLANNED_EPOCHS * self.rows) * effort**k.STEPS_BY_EFFORT
+        )
         self._least_epochs = within((1, k.NEEDED_EPOCHS), int(steps // self.rows))
         self.fit = max(steps, self.rows) * self._step_cost("monomial", self.functions)
         self._swept_steps = 0 if self.streaming else k.SWEPT_STEPS * effort
         self.trials = max(k.TRIAL_SHARE * self.fit, k.LEAST_TRIAL_COST * effort**0.5)
+        wanted = within(k.TRIAL_ROWS, self.rows // k.ROWS_PER_TRIAL_ROW)
+        self.trial_rows = max(
+            int(wanted * min(effort, 1) ** k.TRIAL_ROWS_BY_EFFORT), k.FEWEST_TRIAL_ROWS
+        )
+
+    def sought_components(self, width: int) -> int:
+        """How many principal components are worth finding, where all would be slow."""
+        return self.most_components(
+            2, min(width, int(k.WIDEST_SEARCH * (2 * self.functions) ** 0.5))
+        )
 
     def _step_cost(self, basis: str, functions: float) -> float:
         each = k.COEFFICIENT_COST * self.outputs + k.FUNCTION_COST[basis]

@@ -19,7 +19,7 @@ class Choice(NamedTuple):
     degree: int = 2
     basis: str = "kernel"
     epochs: int = 8
-    columns: str = "range"  # what each column is divided by first: "range" or "deviation"
+    columns: str = "range"  # what each column is first divided by: "range", "deviation", "unscaled"
     power: float = 0.4  # of the whitening
     scale: float = 1.0  # of the stereographic map
     step: float = 1.0  # relative to the default
@@ -30,7 +30,7 @@ class Choice(NamedTuple):
         for name, most in (("components", 2**24), ("degree", 100), ("epochs", 2**62)):
             checks.whole_number(name, getattr(self, name), 1)
             checks.real_number(name, getattr(self, name), 0, most)
-        checks.one_of("columns", self.columns, ("range", "deviation"))
+        checks.one_of("columns", self.columns, ("range", "deviation", "unscaled"))
         return self
 
     def gamma(self) -> float:
@@ -44,10 +44,17 @@ class Choice(NamedTuple):
         return Stereographic(self.scale, warn=False)  # the scale is not the caller's to set
 
     def model(
-        self, outputs: int, like: Tensor, whitening: dict[str, Tensor] | None = None
+        self,
+        outputs: int,
+        like: Tensor,
+        whitening: dict[str, Tensor] | None = None,
+        input_map: nn.Module | None = None,
     ) -> TKernelSGD:
-        """An untrained model; `whitening` is the state of its map."""
-        whiten = Whiten(self.components, self.power)
+        """An untrained model; `whitening` is the state of the map that follows `input_map`."""
+        whiten, first = (
+            Whiten(self.components, self.power),
+            [] if input_map is None else [input_map],
+        )
         model = TKernelSGD(
             None,
             outputs,
@@ -55,7 +62,7 @@ class Choice(NamedTuple):
             degree=self.degree,
             gamma0=self.gamma(),
             loss=self.loss,
-            input_map=nn.Sequential(nn.Flatten(), whiten, self.onto_sphere()),
+            input_map=nn.Sequential(*first, nn.Flatten(), whiten, self.onto_sphere()),
             basis=self.basis,
             device=like.device,
             dtype=like.dtype,

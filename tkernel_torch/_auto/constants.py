@@ -32,6 +32,7 @@ LEAST_TRIAL_COST = (
 )
 
 # What things cost
+WIDEST_SEARCH = 2  # times the components of a quadratic model: the most sought in wide features
 PASS_COST = 40  # an elementwise pass over memory, per number
 STEP_COST = 40_000  # the calls and the solve, per step
 COEFFICIENT_COST = 4  # two products a step; most epochs skip the mean's
@@ -45,6 +46,8 @@ SAMPLE_NUMBERS = 2**25
 LEAST_FOR_TRIALS = 15  # with fewer rows, held-out scores are noise
 TRIAL_ROWS = (1600, 2500)  # learned by a trial, whose cost is their square...
 ROWS_PER_TRIAL_ROW = 12  # ...so only a large set gets the most
+TRIAL_ROWS_BY_EFFORT = 0.4  # exponent, below an effort of 1: trials must not outlast the fit
+FEWEST_TRIAL_ROWS = 500
 LEARNED_SHARE = 0.8  # of a small set, which is then tried in five folds
 HELD_OUT_ROWS = 1200  # wanted over all folds, to tell losses 2% apart
 WORTH_MORE_EPOCHS = 0.995  # the ratio of losses that pays for twice the epochs
@@ -53,6 +56,11 @@ ERROR_FLOOR = 1e-4  # of the targets' variance; smaller differences are not wort
 TRIAL_BYTES_PER_SCORE = 48  # the copies of (rows, outputs) matrices that a search keeps alive
 
 # The search
+ONE_UNIT_POWER = 0.7  # to start from on a map's features, whose small components are not noise
+MANY_TRIALS_WORTH = 8  # of rows, from which a map's features get only a short search
+MAPPED_STEPS = 0.8  # of the planned steps, on those features: the map takes the rest of the time
+EASY_LOSS = 0.1  # held out; below it, little is left to gain...
+EASY_SHARE = 0.5  # ...and this share of the basis and of the steps gains nearly all of it
 DEGREES = (2, 3, 4, 6, 9, 14, 20, 30)
 FEWEST_COMPONENTS = 3  # a degree that can pay for no more is not tried
 VARIATIONS: tuple[tuple[str, tuple[Any, ...]], ...] = (  # the likeliest gains come first
@@ -78,6 +86,13 @@ LEAST_FOR_HOLDING_OUT = 5000  # below this, the trials saw most rows and calibra
 FORMED_SHARE = 0.25  # of its steps, after which the mean is scored
 REPLAY_SCORED_SHARE = 0.25  # of a warm-up, scored before it is learned...
 LEAST_SCORED = 16  # ...if that makes this many rows
+
+# Loaders
+JOINING_COPIES = 2.5  # of the features, while their batches are joined
+CACHE_SHARE = 0.75  # of the memory, beyond which `cache=None` reads a loader anew
+POOL_ROWS = (4096, 65_536)  # mixed at a time without a cache: as many as POOL_NUMBERS allows
+POOL_NUMBERS = 2**22  # a pool has three copies at most, so 50 MB
+MIXED_OVERLAP = 0.7  # of the classes' shares in two pools, below which a loader seems sorted
 
 # Streams. The mean has barely felt the latest rows, so they serve as held-out rows.
 WINDOW = 512  # rows between calibrations...

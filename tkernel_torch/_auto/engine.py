@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._data.samples import Samples
@@ -20,11 +20,14 @@ from ..maps import _chain as chains
 from . import constants as k
 from .budget import Budget
 from .choice import Choice
-from .drift import Drift
-from .setup import Setup, Watch, set_up, train
+from .drift import Drift, thinned
+from .setup import Blank, Setup
+from .source import NOTHING_TO_FIT, Source
 from .tasks import Task
+from .training import Rereading, train_on_samples
 
 T = TypeVar("T")
+Watch = Callable[[TKernelSGD], object]  # sees the model after each span
 
 
 class HeadEngine(Part):
@@ -41,8 +44,12 @@ class HeadEngine(Part):
     scores = Buffer()  # (n, C), of a stream's recent rows
     scored = Buffer()  # (n, 2), those rows' labels and weights
 
-    def __init__(self, home: Home, task: Task, effort: float, warmup: int) -> None:
+    def __init__(
+        self, home: Home, task: Task, effort: float, warmup: int, refitted: list[str] | None
+    ) -> None:
+        """`refitted` names the links of the input map that the head fits; None means no map."""
         super().__init__(home)
+        self.refitted = refitted
         self.task, self.effort, self.warmup = task, effort, warmup
 
     @property
@@ -55,7 +62,15 @@ class HeadEngine(Part):
 
     @property
     def setup(self) -> Setup:
-        return Setup(self.model, self.choice, self.weight_scale, self.offset)
+        return Setup(self.model, self.choice, self.weight_scale, self.offset, self.input_map)
+
+    @property
+    def input_map(self) -> nn.Module | None:
+        return None if self.refitted is None else self.model.get_submodule("input_map.0")
+
+    @property
+    def blank(self) -> Blank:
+        return Blank(self.task, self.like, self.input_map, self.refitted or [])
 
     @property
     def kept(self) -> Samples:
@@ -66,20 +81,26 @@ class HeadEngine(Part):
         with self.home.learning, self.home.still():
             return lasting(change)
 
-    def reset(self, outputs: int, like: Tensor) -> None:
-        blank = Setup(Choice().model(outputs, like), Choice(), 1.0, like.new_zeros(0))
+    def reset(self, outputs: int, like: Tensor, input_map: nn.Module | None) -> None:
+        if input_map is not None:
+            chains.forget(input_map, self.refitted or [])
+        model = self.home.modules["model"] = Choice().model(outputs, like, None, input_map)
         self.drift = Drift(self.home, like)
-        self._adopt(blank, self.task.first_gain)
+        self._adopt(Setup(model, Choice(), 1.0, like.new_zeros(0), input_map), self.task.first_gain)
         self.calibrated, self.scores, self.scored = False, like.new_zeros(0), like.new_zeros(0)
         self._keep(None)
 
     def _adopt(self, setup: Setup, gain: float, calibration: Samples | None = None) -> None:
         """With `calibration`, the settings have been chosen for good, from those samples."""
+        if (mine := self.input_map) is not None and (fitted := setup.input_map) is not mine:
+            for name in self.refitted or []:  # the caller's own map goes on serving
+                mine.get_submodule(name).load_state_dict(fitted.get_submodule(name).state_dict())  # type: ignore[union-attr]
+            setup.model.get_submodule("input_map").add_module("0", mine)
         self.home.modules["model"], self.choice, self.weight_scale = setup[:3]
         self.offset, self.gain = setup.offset.clone(), setup.offset.new_full((), gain)
         if calibration is not None:
             self.calibrated = True
-            self.drift.calibrate(calibration.x)
+            self.drift.calibrate(calibration.x.flatten(1))
             self._keep(None)
 
     def _keep(self, samples: Samples | None) -> None:
@@ -104,7 +125,8 @@ class HeadEngine(Part):
     def read(self, x: Any, y: Any, weight: Any, outputs: int) -> Samples:
         """A caller's batch for up to `outputs` outputs. This is the one check of its values."""
         engine_of(self.model).require_room(outputs)
-        return Samples.read(x, y, weight, self.model.in_features, outputs, self.like)
+        samples = Samples.read(x, y, weight, self.model.in_features, outputs, self.like)
+        return samples._replace(x=samples.x.flatten(1)) if self.refitted is None else samples
 
     def _require_trials(self, rows: int, outputs: int) -> None:
         size = min(rows, 2 * k.TRIAL_ROWS[1]) * outputs * k.TRIAL_BYTES_PER_SCORE
@@ -117,52 +139,73 @@ class HeadEngine(Part):
 
     def fit(
         self,
-        samples: Samples,
+        data: Samples | Source,
         epochs: int | None,
         generator: torch.Generator | None,
         progress: bool,
         steps: int | None = None,
         watch: Watch | None = None,
     ) -> None:
-        if (samples.weight == 0).any():
-            samples = samples.pick(samples.weight > 0)
-        if len(samples.x) == 0:
-            raise ValueError(
-                "There is nothing to fit: no rows, or every weight is zero. Pass some data."
-            )
-        outputs = self.task.outputs(samples.y, self.model.out_features)
+        """Learn `data`. `steps` may stand for `epochs`, if the rows are all at hand."""
+        source = data if isinstance(data, Source) and data.whole is None else None
+        samples = data.weighty() if isinstance(data, Samples) else data.first
+        if samples is None or len(samples.x) == 0:
+            raise ValueError(NOTHING_TO_FIT)
+        self.drift.watch(thinned(samples.x).flatten(1))
+        if source is not None and not source.repeats:
+            epochs = 1
         if self.calibrated:
-            self.write(lambda: self.add_outputs(outputs - self.model.out_features))
-            self._go_on(samples, epochs or self.choice.epochs, generator, progress)
+            self._go_on(source or samples, epochs or self.choice.epochs, generator, progress)
             return
         samples = samples.after(self.kept) if len(self.kept_x) else samples
-        rows, device = len(samples.x), "cpu" if generator is None else generator.device
-        self._require_trials(rows, outputs)
-        seed = torch.randint(2**62, (), generator=generator, device=device)
+        outputs = self.task.outputs(samples.y, self.model.out_features)
+        rows = len(samples.x) if source is None or not source.bounded else source.rows
+        self._require_trials(len(samples.x), outputs)
+        seed = torch.randint(
+            2**62, (), generator=generator, device="cpu" if generator is None else generator.device
+        )
         own, budget = torch.Generator().manual_seed(int(seed)), Budget(rows, outputs, self.effort)
 
-        def report(model: TKernelSGD, taken: int) -> None:
+        def report(taken: int) -> None:
             bar.update(taken)
             if watch is not None:
-                watch(model, taken)
+                watch(setup.model)
 
         with progress_bar(progress, None, "choosing settings") as bar:
-            setup, gain = set_up(samples, self.task, budget, self.like, own)
-            steps = steps or rows * (epochs or setup.choice.epochs)
-            choice = setup.choice._replace(epochs=-(-steps // rows))
+            setup, gain, known = self.blank.set_up(samples, budget, own)
+            epochs = -(-steps // budget.rows) if steps else epochs or setup.choice.epochs
+            choice, steps = setup.choice._replace(epochs=epochs), steps or epochs * budget.rows
             bar.set_description(f"degree {choice.degree}, {choice.components} components", False)
-            bar.reset(steps)
-            if held := train(setup, samples, self.task, steps, own, report):
-                gain = self._fitted_gain(held[0], held[1].y, held[1].weight)
+            bar.reset(rows and steps)
+            if source is None:
+                held = train_on_samples(setup, self.task, samples, known, steps, own, report)
+            else:
+                source.first, samples = samples, samples._replace(x=thinned(samples.x).clone())
+                training = Rereading(setup, self.task, source, known, own, setup.model.add_outputs)
+                del known
+                held = training.begin(epochs, report)
+            if held is not None:
+                scores = pad(held[0], (0, setup.model.out_features - held[0].shape[1]))
+                gain = self._fitted_gain(scores, held[1].y, held[1].weight)
         self.write(lambda: self._adopt(setup._replace(choice=choice), gain, samples))
 
     def _go_on(
-        self, samples: Samples, epochs: int, generator: torch.Generator | None, progress: bool
+        self, data: Samples | Source, epochs: int, generator: torch.Generator | None, progress: bool
     ) -> None:
-        course = self.setup.course(samples, epochs)
-        stretches = ([(course, shuffled(course.steps, generator))] for _ in range(epochs))
-        with progress_bar(progress, course.steps * epochs, "fit") as bar:
-            run_epochs(stretches, Averaging.last_epoch(epochs), bar.update)
+        def widen(count: int) -> None:
+            self.write(lambda: self.add_outputs(count))
+
+        rows = data.rows if isinstance(data, Source) else len(data.x)
+        with progress_bar(progress, rows and rows * epochs, "fit") as bar:
+            if isinstance(data, Source):
+                Rereading(self.setup, self.task, data, None, generator, widen).go_on(
+                    epochs, bar.update
+                )
+            else:
+                widen(self.task.outputs(data.y, self.model.out_features) - self.model.out_features)
+                course = self.setup.course(data, epochs)
+                stretches = ([(course, shuffled(course.steps, generator))] for _ in range(epochs))
+                run_epochs(stretches, Averaging.last_epoch(epochs), bar.update)
         checks.checked(engine_of(self.model).require_finite, True)
 
     def update(self, samples: Samples) -> Tensor:
@@ -217,15 +260,17 @@ class HeadEngine(Part):
         final = len(kept.x) >= self.warmup
         budget = Budget(None if final else len(kept.x), outputs, self.effort)
         generator = torch.Generator().manual_seed(0)
-        setup, gain = set_up(kept, self.task, budget, self.like, generator, search=final)
+        setup, gain, known = self.blank.set_up(kept, budget, generator, search=final)
+        rows, width = setup.points(kept, known), kept.x[0].numel()
         cut = int((1 - k.REPLAY_SCORED_SHARE) * len(kept.x))
-        early, late = kept.pick(slice(cut)), kept.pick(slice(cut, None))
-        setup.update(early)
+        engine, late = engine_of(setup.model), rows.pick(slice(cut, None))
+        if cut:
+            engine.update(setup.course(rows.pick(slice(cut)), 1, width))
         if len(late.x) >= k.LEAST_SCORED and self.task.calibrates:
-            gain = self._fitted_gain(setup.model(late.x), late.y, late.weight)
+            gain = self._fitted_gain(engine.values_at(late.x), late.y, late.weight)
         elif not final:
             gain = self.gain.item()
-        setup.update(late)
+        engine.update(setup.course(late, 1, width))
         return setup._replace(choice=setup.choice._replace(epochs=1)), gain, kept if final else None
 
     def _follow(self, samples: Samples, event: bool) -> None:

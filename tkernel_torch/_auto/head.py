@@ -1,21 +1,26 @@
 """`TKernelHead`."""
 
-from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._data.features import collect
-from .._data.loaders import columns, is_loader, loader_rows, require_loader
+from .._data.features import Backbone
+from .._data.loaders import columns, is_loader
 from .._data.samples import Samples
 from .._sgd.front import FrontEnd
+from .._storage import files
+from .._storage.model import engine_of
 from .._storage.module import placed
+from .._storage.records import CheckpointError
 from .._torch import checks
-from .._torch.module import placement
+from .._torch.module import placement, undone_on_error
+from ..maps import _chain as chains
 from .choice import Choice
-from .drift import Drift, thinned
+from .drift import Drift
 from .engine import HeadEngine
+from .source import Source
 from .state import BUFFERS, HeadState
 from .tasks import TASKS
 
@@ -31,6 +36,8 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     Args:
         out_features: The number of classes so far. A higher label adds classes.
         task: "multiclass", or "regression" on (B, C) floats.
+        input_map: A module that runs first, such as `maps.Patches()`. The head fits it if it
+            needs that, and moves and saves it.
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
@@ -48,27 +55,36 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         out_features: int,
         *,
         task: str = "multiclass",
+        input_map: nn.Module | None = None,
         effort: float = 1.0,
         warmup: int = 2048,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        engine = self._engine = self._new_engine(task, effort, warmup)
+        refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
+        engine = self._engine = self._new_engine(task, effort, warmup, refitted)
         outputs = checks.whole_number("out_features", out_features, engine.task.fewest_outputs)
-        engine.write(lambda: engine.reset(outputs, placement(device, dtype)))
+        engine.write(lambda: engine.reset(outputs, placement(device, dtype), input_map))
 
-    def _new_engine(self, task: str, effort: float, warmup: int, **_: Any) -> HeadEngine:
+    def _new_engine(
+        self, task: str, effort: float, warmup: int, refitted: list[str] | None = None, **_: Any
+    ) -> HeadEngine:
         return HeadEngine(
             self._home,
             TASKS[checks.one_of("task", task, TASKS)],
             checks.real_number("effort", effort, 0),
             checks.whole_number("warmup", warmup, 1),
+            refitted,
         )
 
     @property
     def out_features(self) -> int:
         return self.model.out_features
+
+    @property
+    def input_map(self) -> nn.Module | None:
+        return self._engine.input_map
 
     @property
     def samples_seen(self) -> int:
@@ -96,7 +112,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """
         with self._home.learning:
             samples = self._samples(x, y, weight)
-            self._engine.drift.watch(samples.x)
+            self._engine.drift.watch(samples.x.flatten(1))
             return self._engine.update(samples)
 
     def fit(
@@ -105,7 +121,8 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         y: Any = None,
         epochs: int | None = None,
         *,
-        backbone: Callable[[Tensor], Tensor] | None = None,
+        backbone: Backbone | None = None,
+        cache: bool | None = None,
         weight: Any = None,
         generator: torch.Generator | None = None,
         progress: bool = True,
@@ -113,20 +130,29 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """Learn from tensors, or from a loader of (x, y) or (x, y, weight) batches.
 
         The first call chooses the settings; later ones go on with them, unless you `reset`.
-        A `backbone` turns x into features, once per row, in eval mode and without gradients.
+        A `backbone` turns x into features, in eval mode and without gradients.
+
+        With `cache` True a loader is read once, and what it gave is reshuffled for each epoch.
+        False reads it anew in each epoch, in bounded memory. None caches, but reads anew if
+        `epochs` is given and there is no backbone, so that a loader's augmentation is used, or if
+        the features do not fit in memory.
         """
         epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        if is_loader(x, y, weight):
-            require_loader(x, 1)
-            x, y, weight = collect(x, loader_rows(x), backbone, progress)
-        elif backbone is not None:
+        loader, rows = x if is_loader(x, y, weight) else None, None
+        if loader is None and backbone is not None:
             parts = columns([x, y] if weight is None else [x, y, weight])
-            batches = zip(*(part.split(_BACKBONE_ROWS) for part in parts), strict=True)
-            x, y, weight = collect(batches, len(parts[0]), backbone, progress)
+            loader = list(zip(*(part.split(_BACKBONE_ROWS) for part in parts), strict=True))
+            rows = len(parts[0])
         with self._home.learning:
-            samples = self._samples(x, y, weight)
-            self._engine.drift.watch(thinned(samples.x))
-            self._engine.fit(samples, epochs, generator, progress)
+            data = (
+                self._samples(x, y, weight)
+                if loader is None
+                else Source(loader, backbone, self._samples, cache, epochs, progress, rows)
+            )
+            # What is read anew cannot be checked ahead, so a copy is kept in case it turns out bad.
+            risky = isinstance(data, Source) and data.whole is None
+            with undone_on_error(self, self._home, self.buffers()) if risky else nullcontext():
+                self._engine.fit(data, epochs, generator, progress)
         return self
 
     def _samples(self, x: Any, y: Any, weight: Any) -> Samples:
@@ -143,7 +169,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     def reset(self) -> None:
         """Forget everything but the number of outputs, the calibration included."""
-        self._engine.write(lambda: self._engine.reset(self.out_features, self._engine.like))
+        self._engine.write(
+            lambda: self._engine.reset(self.out_features, self._engine.like, self.input_map)
+        )
 
     def extra_repr(self) -> str:
         if self.settings is None:
@@ -155,7 +183,33 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     def _arguments(self) -> dict[str, Any]:
         engine = self._engine
         arguments = {"task": engine.task.name, "effort": engine.effort, "warmup": engine.warmup}
-        return {"out_features": self.out_features, **arguments}
+        return {"out_features": self.out_features, **arguments, "refitted": engine.refitted}
+
+    def _description(self) -> dict[str, Any]:
+        return self._arguments() | {"input_map": chains.describe(self.input_map)}
+
+    @classmethod
+    def load(
+        cls,
+        path: files.PathLike,
+        *,
+        device: torch.device | str | None = None,
+        input_map: nn.Module | None = None,
+    ) -> Self:
+        """Read what `save` wrote. No code from the file is run, so pass a custom map again."""
+
+        def build(refitted: Any = None, **arguments: Any) -> Any:
+            described = arguments.pop("input_map", None)
+            if described is None and input_map is not None:
+                raise CheckpointError("It has no input map. Call load() without input_map.")
+            chain = chains.rebuild(described) if input_map is None else input_map
+            head = cls(**arguments, input_map=chain)
+            if chain is not None:
+                chains.forget(chain, refitted)
+                engine_of(head).refitted = refitted
+            return head
+
+        return cls._read_file(path, build, device)
 
     def _state(self) -> HeadState:
         engine, buffers = self._engine, {name: getattr(self, name) for name in BUFFERS}
@@ -173,7 +227,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     def _restore(self, state: HeadState, assign: bool) -> None:
         like = placed(self._engine.like, state.offset, assign)
         self._take(state, like)
-        self.model = self._engine.choice.model(self.out_features, like)
+        self.model = self._engine.choice.model(self.out_features, like, None, self.input_map)
 
     def _verify(self, state: HeadState) -> None:
         labels = self._engine.task.name == "multiclass"

@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples
-from .._sgd.epochs import shuffled
 from . import constants as k
-from .budget import Budget, within
+from .budget import Budget
 from .choice import Choice
 from .tasks import Task
 from .trials import Outcome, Trials
@@ -36,9 +35,11 @@ class _Search:
         # trial's verdict against either must win by this much more.
         self._allowance = 1 + k.ALLOWANCE * math.log(self.budget.rows / trials.fitted)
 
-    def run(self) -> Outcome:
-        best = self._best_degree(self._attempt(Choice()))
-        new = self._attempt(best.choice, columns="deviation")
+    def run(self, start: Choice) -> Outcome:
+        best = self._best_degree(self._attempt(start))
+        new = (
+            best if start.columns == "unscaled" else self._attempt(best.choice, columns="deviation")
+        )
         if new.loss < best.loss:
             best = new if new.loss * k.WORTH_A_NEW_CLIMB > best.loss else self._best_degree(new)
         best = self._vary(best)
@@ -48,6 +49,19 @@ class _Search:
             new = self.trials(sharp)
             best = new if new.loss * k.WORTH_A_CHANGE < best.loss else best
         return best
+
+    def run_briefly(self, start: Choice) -> Outcome:
+        """For many rows of a map's features, on which so small a trial shows only a clear gain.
+
+        A larger model gains in proportion to the loss, so an easy problem gets a smaller one.
+        """
+        best = self._follow(self._attempt(start), "degree", k.DEGREES[1:])
+        best = self._follow(best, *k.VARIATIONS[0])
+        share, choice = k.EASY_SHARE if best.loss < k.EASY_LOSS else 1.0, best.choice
+        epochs = share * k.MAPPED_STEPS * self.budget.steps / self.budget.rows
+        components = math.ceil(choice.components * share ** (1 / choice.degree))
+        choice = choice._replace(components=components, epochs=max(math.ceil(epochs - 0.01), 2))
+        return best._replace(choice=choice)
 
     def _attempt(self, choice: Choice, **changes: Any) -> Outcome:
         """The outcome with as many components as there are and as the budget allows."""
@@ -102,23 +116,23 @@ class _Search:
         return best if best is start else self._best_degree(best)
 
 
-def choose(
-    samples: Samples, task: Task, budget: Budget, generator: torch.Generator, search: bool = True
-) -> Verdict:
-    """Settings for `samples`, whose weights are factors on the step."""
-    rows, width = samples.x.shape
-    order = shuffled(rows, generator)[: within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // width)]
-    x, y, weight = (part.cpu() for part in samples.pick(order))
+def choose(sample: Samples, task: Task, budget: Budget, search: bool, one_unit: bool) -> Verdict:
+    """Settings from a shuffled `sample` of flat rows, whose weights are factors on the step."""
+    x, y, weight = (part.cpu() for part in sample)
     trials = Trials(
         Samples(x.to(torch.promote_types(x.dtype, torch.float32)), y, weight), task, budget
     )
-    outcome = Outcome(math.inf, Choice(), task.first_gain)
-    if search and rows >= k.LEAST_FOR_TRIALS:
-        outcome = _Search(trials).run()
+    start = Choice(columns="unscaled", power=k.ONE_UNIT_POWER) if one_unit else Choice()
+    outcome = Outcome(math.inf, start, task.first_gain)
+    brief = one_unit and budget.rows > k.MANY_TRIALS_WORTH * trials.fitted
+    if search and len(x) >= k.LEAST_FOR_TRIALS:
+        outcome = _Search(trials).run_briefly(start) if brief else _Search(trials).run(start)
     choice = outcome.choice
     if outcome.loss == math.inf:
-        choice = Choice(max(budget.most_components(2, trials.rank("range")), 1))
-    epochs = round(choice.epochs * (budget.rows / trials.fitted) ** k.EPOCHS_BY_ROWS)
-    choice = choice._replace(epochs=max(min(epochs, budget.most_epochs(choice)), 1))
+        components = budget.most_components(2, trials.rank(start.columns))
+        choice = start._replace(components=max(components, 1))
+    growth = 1 if brief else (budget.rows / trials.fitted) ** k.EPOCHS_BY_ROWS
+    epochs = min(round(choice.epochs * growth), budget.most_epochs(choice))
+    choice = choice._replace(epochs=max(epochs, 1))
     choice = choice._replace(basis=budget.basis(choice))
     return Verdict(choice, trials.whitening(choice), outcome.gain)

@@ -1,41 +1,93 @@
-"""A model with settings from data, and its first training."""
+"""A model with settings from data, and how callers' samples become its steps."""
 
-from collections.abc import Callable, Iterator
+import copy
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._data.batch import chunk_rows
+from .._data.inputs import move
 from .._data.samples import Samples
 from .._sgd.engine import Course
-from .._sgd.epochs import Averaging, Stretch, run_epochs, shuffled
+from .._sgd.epochs import shuffled
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
+from .._torch import checks
+from .._torch.guards import no_autocast, without_grad
+from .._torch.memory import require_memory
+from ..maps import _chain as chains
 from . import constants as k
-from .budget import Budget
+from .budget import Budget, within
 from .choice import Choice
 from .rule import choose
 from .tasks import Task
 
-Watch = Callable[[TKernelSGD, int], object]  # gets the model and the number of its new steps
+
+class Mapped(NamedTuple):
+    """What an input map gave for some rows, so that it need not see them again."""
+
+    rows: Tensor
+    features: Tensor
 
 
 class Setup(NamedTuple):
-    """A model, and how callers' samples become its steps."""
-
     model: TKernelSGD
     choice: Choice
     weight_scale: float
     offset: Tensor
+    input_map: nn.Module | None  # the first link of the model's own
 
-    def course(self, samples: Samples, epochs: int = 1) -> Course:
-        """Checked `samples`, ready to be learned."""
+    def course(self, samples: Samples, epochs: int = 1, width: int | None = None) -> Course:
+        """Checked `samples`, ready to be learned. With `width`, they are `points` of such rows."""
         x, y, weight = _for_model(samples, self.weight_scale, self.offset)
         engine = engine_of(self.model)
-        return engine.prepare(engine.batch(x, y, weight, True), epochs, known_targets=True)
+        batch = (
+            engine.batch(x, y, weight, True)
+            if width is None
+            else engine.mapped(x, y, weight, width)
+        )
+        return engine.prepare(batch, epochs, known_targets=True, roomy=self.input_map is not None)
 
     def update(self, samples: Samples) -> Tensor:
         return engine_of(self.model).update(self.course(samples))
+
+    def points(self, samples: Samples, known: Mapped | None = None) -> Samples:
+        """`samples` as the kernel sees them, on the model's device."""
+        like, chain, count = engine_of(self.model).space.like, self.model.input_map, len(samples.x)
+        assert isinstance(chain, nn.Sequential)
+        if known is None:
+            return samples._replace(x=_through(chain, samples.x, like))
+        done = _through(chain[1:], known.features, like)
+        require_memory(
+            count * done[0].nbytes, "The mapped rows", "Pass a loader, with cache=False."
+        )
+        points = done.new_empty(count, done.shape[1]).index_copy_(
+            0, known.rows.to(like.device), done
+        )
+        rest = torch.ones(count, dtype=torch.bool, device="cpu").index_fill_(0, known.rows, False)
+        for rows in rest.nonzero()[:, 0].split(chunk_rows(known.features.shape[1], like)):
+            if len(rows):
+                points[rows.to(like.device)] = _through(chain, samples.pick(rows).x, like)
+        return samples._replace(x=points)
+
+
+def _through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
+    """`chain(x)` as flat rows, in chunks on the model's device."""
+
+    def run() -> Tensor:
+        with no_autocast(like.device):
+            parts = x.split(chunk_rows(x[0].numel(), like))
+            return torch.cat([chain(move(part, like.device, like.dtype)) for part in parts])
+
+    rows = without_grad(lambda: checks.checked(run, False))
+    if rows.ndim < 2 or len(rows) != len(x):
+        raise ValueError(
+            f"input_map turned shape {tuple(x.shape)} into {tuple(rows.shape)}, but must give "
+            "features for each row. Make it keep the first axis."
+        )
+    checks.checked(lambda: checks.require_finite(rows, "input_map(x)"), True)
+    return rows.flatten(1).to(like.dtype)
 
 
 def _for_model(samples: Samples, weight_scale: float, offset: Tensor) -> Samples:
@@ -44,53 +96,44 @@ def _for_model(samples: Samples, weight_scale: float, offset: Tensor) -> Samples
     return Samples(x, y - offset.to(y.device) if len(offset) else y, steps)
 
 
-def set_up(
-    samples: Samples,
-    task: Task,
-    budget: Budget,
-    like: Tensor,
-    generator: torch.Generator,
-    search: bool = True,
-) -> tuple[Setup, float]:
-    """An untrained model for `samples` of positive weight, and the gain that its trial had."""
-    weight = samples.weight.cpu().double()
-    weight_scale = (weight.square().sum() / weight.sum()).item()
-    offset = task.offset(samples.y, weight).to(like.dtype).to(like.device)
-    verdict = choose(_for_model(samples, weight_scale, offset), task, budget, generator, search)
-    model = verdict.choice.model(budget.outputs, like, verdict.whitening)
-    return Setup(model, verdict.choice, weight_scale, offset), verdict.gain
+class Blank(NamedTuple):
+    """What a head is before any data."""
 
+    task: Task
+    like: Tensor
+    input_map: nn.Module | None
+    refitted: list[str]  # the names of its links that the head fits
 
-def train(
-    setup: Setup, samples: Samples, task: Task, steps: int, generator: torch.Generator, watch: Watch
-) -> tuple[Tensor, Samples] | None:
-    """Take `steps` steps over reshuffled epochs, and average the later ones.
+    def fitted_map(self, x: Tensor) -> nn.Module | None:
+        """The map itself, or a copy that is fitted on `x` if it needs that."""
+        if self.input_map is None or not self.refitted:
+            return self.input_map
+        twin = copy.deepcopy(self.input_map)
+        chains.forget(twin, self.refitted)
+        chains.fit(twin, x, self.like)
+        return twin
 
-    On a large set, a few rows wait until the mean has begun to form and has been scored on them.
-    Those are returned after their scores.
-    """
-    n, held_out = len(samples.x), None
-    epochs, averaging = -(-steps // n), Averaging.later_third(steps, n)
-    order = torch.cat([shuffled(n, generator) for _ in range(epochs)])[:steps]
-    cut = averaging.steps + int(k.FORMED_SHARE * (steps - averaging.steps))
-    held = order[:0]
-    if min(n, steps) >= k.LEAST_FOR_HOLDING_OUT and task.calibrates:
-        # The rows of a stretch that lies ahead; their earlier turns go to other rows.
-        count = min(k.CALIBRATION_ROWS, int(k.CALIBRATION_SHARE * min(n, steps)))
-        held, everything = order[cut : cut + count].unique(), torch.arange(n, device="cpu")
-        early = torch.isin(order[:cut], held).nonzero()[:, 0]
-        others = everything[~torch.isin(everything, held)]
-        others = others[shuffled(len(others), generator)]
-        order[early] = others[torch.arange(len(early), device="cpu") % len(others)]
-    course = setup.course(samples, epochs)
+    def set_up(
+        self, samples: Samples, budget: Budget, generator: torch.Generator, search: bool = True
+    ) -> tuple[Setup, float, Mapped | None]:
+        """An untrained model for `samples` of positive weight, and the gain that its trial had."""
+        like, weight = self.like, samples.weight.cpu().double()
+        weight_scale = (weight.square().sum() / weight.sum()).item()
+        offset = self.task.offset(samples.y, weight).to(like.dtype).to(like.device)
+        order, input_map, known = shuffled(len(weight), generator), self.fitted_map(samples.x), None
 
-    def stretches() -> Iterator[Stretch]:
-        nonlocal held_out
-        yield course, order[:cut]
-        if len(held):
-            rows = samples.pick(held)
-            held_out = setup.model(rows.x), rows
-        yield course, order[cut:]
+        def sample(width: int) -> Samples:
+            return samples.pick(order[: within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // width)])
 
-    run_epochs([stretches()], averaging, lambda taken: watch(setup.model, taken))
-    return held_out
+        if input_map is None:
+            rows = sample(samples.x[0].numel())
+        else:  # the fewest rows that any sample has show how wide the features are
+            x = _through(input_map, samples.pick(order[: k.SAMPLE_ROWS[0]]).x, like)
+            rows = sample(x.shape[1])
+            if len(rows.x) > len(x):
+                x = torch.cat([x, _through(input_map, rows.x[len(x) :], like)])
+            rows, known = rows._replace(x=x), Mapped(order[: len(x)], x)
+        rows = _for_model(rows._replace(x=rows.x.flatten(1)), weight_scale, offset)
+        verdict = choose(rows, self.task, budget, search, chains.gives_one_unit(input_map))
+        model = verdict.choice.model(budget.outputs, like, verdict.whitening, input_map)
+        return Setup(model, verdict.choice, weight_scale, offset, input_map), verdict.gain, known

@@ -1,5 +1,6 @@
 """What a head saves beside its model."""
 
+import math
 from dataclasses import dataclass, fields
 
 from torch import Tensor
@@ -27,8 +28,9 @@ class HeadState:
     def check(self, width: int | None, outputs: int, labels: bool) -> None:
         """Hold the shapes to those of the model, whose targets may be `labels`."""
         kept, scored = self.kept_x.shape[:1], self.scores.shape[:1]
+        row = self.kept_x.shape[1:] if math.prod(self.kept_x.shape[1:]) == width else (width,)
         together: list[dict[str, tuple]] = [
-            {"kept_x": (*kept, width), "kept_y": kept if labels else (*kept, outputs)}
+            {"kept_x": (*kept, *row), "kept_y": kept if labels else (*kept, outputs)}
             | {"kept_weight": kept},
             {"scores": (*scored, outputs), "scored": (*scored, 2)},
             {"centre": (width,), "spread": ()},

@@ -22,7 +22,7 @@ from .._sgd.epochs import Averaging, run_epochs
 from .._sgd.iterates import Iterates
 from .._torch.guards import exactly
 from . import constants as k
-from .budget import Budget, within
+from .budget import Budget
 from .choice import Choice
 from .tasks import Task
 
@@ -63,8 +63,8 @@ class Trials:
         self.task, self.budget, self.spent = task, budget, 0.0
         x, self._origin = sample.x, sample.x[0].double()
         self._x, self._axes = x - x[0], dict[str, tuple[Axes, Tensor]]()
-        wanted = within(k.TRIAL_ROWS, budget.rows // k.ROWS_PER_TRIAL_ROW)
-        self.fitted = min(wanted, math.ceil(k.LEARNED_SHARE * len(x)))
+        self._scores: dict[str, Tensor] = {}  # the trials' rows along those axes
+        self.fitted = min(budget.trial_rows, math.ceil(k.LEARNED_SHARE * len(x)))
         held = min(len(x) - self.fitted, self.fitted)
         self._rows = self.fitted + held
         folds = min(math.ceil(k.HELD_OUT_ROWS / held), self._rows // held) if held else 0
@@ -75,30 +75,44 @@ class Trials:
     def axes(self, columns: str) -> tuple[Axes, Tensor]:
         """The principal axes after scaling the columns, and the columns' factors."""
         if columns not in self._axes:
-            x = self._x
-            sizes = x.amax(0) - x.amin(0)
-            if columns == "deviation":
-                unit = x / sizes.clamp(min=torch.finfo(x.dtype).tiny)
-                sizes = sizes * unit.sub_(unit.mean(0)).square_().mean(0).sqrt()
-            factors = torch.where(sizes > 1e3 * torch.finfo(x.dtype).tiny, 1 / sizes, 0)
-            self._axes[columns] = principal_axes(x * factors), factors.double()
+            x, count = self._x, max(self.budget.sought_components(self._x.shape[1]), 1)
+            factors = torch.ones_like(x[0])
+            if columns != "unscaled":
+                sizes = x.amax(0) - x.amin(0)
+                if columns == "deviation":
+                    unit = x / sizes.clamp(min=torch.finfo(x.dtype).tiny)
+                    sizes = sizes * unit.sub_(unit.mean(0)).square_().mean(0).sqrt()
+                factors = torch.where(sizes > 1e3 * torch.finfo(x.dtype).tiny, 1 / sizes, 0)
+                x = x * factors
+            self._axes[columns] = principal_axes(x, count), factors.double()
         return self._axes[columns]
 
     def rank(self, columns: str) -> int:
         return max(len(self.axes(columns)[0].variances), 1)
 
+    def _mean(self, columns: str) -> Tensor:
+        axes, factors = self.axes(columns)
+        return self._origin + torch.where(factors > 0, axes.mean / factors, 0)
+
     def whitening(self, choice: Choice) -> dict[str, Tensor]:
         """The state of a map that whitens unscaled rows."""
         axes, factors = self.axes(choice.columns)
         return {
-            "mean": self._origin + torch.where(factors > 0, axes.mean / factors, 0),
+            "mean": self._mean(choice.columns),
             "projection": factors[:, None] * axes.projection(choice.components, choice.power),
         }
 
     def folds(self, choice: Choice) -> list[_Fold]:
-        mean, projection = self.whitening(choice).values()
-        centred = self._x[: self._rows] - (mean - self._origin).to(self._x)
-        whitened = exactly(centred.device, lambda: product(centred, projection.to(centred)))
+        if choice.columns not in self._scores:  # found once, since wide rows make this costly
+            axes, factors = self.axes(choice.columns)
+            centred = self._x[: self._rows] - (self._mean(choice.columns) - self._origin).to(
+                self._x
+            )
+            turn = (factors[:, None] * axes.directions).to(centred)
+            self._scores[choice.columns] = exactly(turn.device, lambda: product(centred, turn))
+        gains = self.axes(choice.columns)[0].gains(choice.components, choice.power)
+        whitened = self._scores[choice.columns][:, : len(gains)] * gains.to(self._x)
+        whitened = whitened if len(gains) else whitened.new_zeros(self._rows, 1)
         rows = Samples(choice.onto_sphere()(whitened.float()), self._targets, self._weight)
         return [_Fold(choice, rows, *fold) for fold in self._folds]
 

@@ -11,12 +11,14 @@ from torch import Tensor
 from .._math.losses import Loss
 from .._torch import checks
 from .._torch.guards import without_grad
-from .._torch.memory import require_memory
+from .._torch.memory import device_memory, require_memory
 from .inputs import as_targets, as_weights, move
 
 _CHUNK_BYTES = 8 * 2**20
 # Mapped rows are kept from the checking pass up to this size, and mapped again beyond it.
+# A `fit` may keep this share of its device's memory instead.
 _KEPT_BYTES = 192 * 2**20
+_KEPT_SHARE = 0.25
 
 
 def chunk_rows(width: int, like: Tensor) -> int:
@@ -69,16 +71,13 @@ class Batch:
         self._to_points = lambda rows: without_grad(lambda: to_points(rows))
         self._like = like.new_empty(0)
         self._points: Tensor | None = None
+        self._mapped = False
         self.counted: np.ndarray | None = None  # which rows are steps, if not all
         self.heaviness = 1.0  # the weights' own weighted mean, where it threatens stability
-        self.d = 0
+        self.width, self.d = math.prod(x.shape[1:]), 0  # of the rows, and of their points
 
     def __len__(self) -> int:
         return len(self.x)
-
-    @property
-    def width(self) -> int:
-        return math.prod(self.x.shape[1:])
 
     @property
     def row_numbers(self) -> int:
@@ -95,23 +94,31 @@ class Batch:
             return self.x
         return self.x[(self.weight != 0).to(self.x.device)]
 
+    def as_mapped(self, width: int) -> "Batch":
+        """Take `x` to be the points already, of rows that were `width` wide."""
+        self._mapped, self.width = True, width
+        return self
+
     def _move(self, tensor: Tensor) -> Tensor:
         return move(tensor, self._like.device, self._like.dtype)
 
-    def inspect(self, loss: Loss | None, heavy: float = math.inf) -> None:
+    def inspect(self, loss: Loss | None, heavy: float = math.inf, roomy: bool = False) -> None:
         """Check every value and learn the points' width. Call this through `checks.checked`.
 
-        With `loss` None, the targets are known to be good.
+        With `loss` None, the targets are known to be good. If `roomy`, mapped rows may take
+        much memory, so that the map runs only once.
         """
-        step = chunk_rows(max(self.width, self.outputs), self._like)
+        step, room = chunk_rows(max(self.width, self.outputs), self._like), _KEPT_BYTES
+        if roomy and len(self) > step:
+            room = max(room, int(min(_KEPT_SHARE * device_memory(self._like), 2**62)))
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
             checks.from_row(first)
             points = self._to_points(self.x[rows])
             self.d = points.shape[1]
-            if len(self) <= step:
-                self._points = points
-            elif len(self) * self.d * points.element_size() <= _KEPT_BYTES:
+            if len(self) <= step or self._mapped:
+                self._points = self.x if self._mapped else points
+            elif len(self) * self.d * points.element_size() <= room:
                 if self._points is None:
                     self._points = points.new_empty(len(self), self.d)
                 self._points[rows] = points

@@ -1,4 +1,4 @@
-"""Checked, flat training rows."""
+"""Checked training rows."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from .inputs import as_inputs, row_width
 
 
 class Samples(NamedTuple):
-    x: Tensor  # (n, width)
+    x: Tensor  # (n, ...)
     y: Tensor  # (n,) labels, or (n, outputs) floats
     weight: Tensor  # (n,)
 
@@ -20,6 +20,10 @@ class Samples(NamedTuple):
         if isinstance(index, Tensor):
             return Samples(*(part[index.to(part.device)] for part in self))
         return Samples(*(part[index] for part in self))
+
+    def weighty(self) -> "Samples":
+        """Those of positive weight."""
+        return self if (positive := self.weight > 0).all() else self.pick(positive)
 
     def to(self, like: Tensor) -> "Samples":
         y = self.y.to(like) if self.y.is_floating_point() else self.y.to(like.device)
@@ -29,7 +33,8 @@ class Samples(NamedTuple):
         """A copy of these rows with `earlier` in front."""
         if len(earlier.x) == 0:
             return Samples(*(part.clone() for part in self))
-        return Samples(*(torch.cat([a.to(b), b]) for a, b in zip(earlier, self, strict=True)))
+        mine = self._replace(x=self.x.reshape(-1, *earlier.x.shape[1:]))  # images may come flat
+        return Samples(*(torch.cat([a.to(b), b]) for a, b in zip(earlier, mine, strict=True)))
 
     @classmethod
     def read(
@@ -37,9 +42,10 @@ class Samples(NamedTuple):
     ) -> "Samples":
         """A caller's whole batch, left where it lies, once it is known to suit `like`'s dtype."""
         x = as_inputs(x)
-        width = row_width(x, width, takes_images=True)
-        flat = x.reshape(len(x), width)
-        batch = Batch(flat, y, weight, outputs, lambda rows: finite_rows(rows, like)[:, :0], like)
+        row_width(x, width, takes_images=True)
+        batch = Batch(
+            x, y, weight, outputs, lambda rows: finite_rows(rows, like)[:, :0].flatten(1), like
+        )
         if len(batch):
             checks.checked(lambda: batch.inspect(Squared()), True)
         weight = torch.ones(len(x), device="cpu") if batch.weight is None else batch.weight

@@ -9,6 +9,7 @@ from .._torch.guards import exactly, interruptible
 from .products import product
 
 _CHUNK_NUMBERS = 2**22
+_SPARE_AXES, _ROUNDS = 16, 2
 _SLOW_WIDTH = 1000  # from here a decomposition can take a second or more
 
 
@@ -19,14 +20,17 @@ class Axes(NamedTuple):
     variances: Tensor  # (rank,)
     directions: Tensor  # (width, rank)
 
-    def projection(self, components: int | None, power: float) -> Tensor:
-        """The (width, k) matrix that whitens centred rows to a mean squared norm of 1."""
+    def gains(self, components: int | None, power: float) -> Tensor:
+        """The factors on the first components that whiten rows to a mean squared norm of 1."""
         variances = self.variances[:components]
-        if len(variances) == 0:  # all rows are equal, and go to the origin
+        gains = (variances / variances[:1]) ** (-power / 2)
+        return gains / (variances * gains**2).sum().sqrt()
+
+    def projection(self, components: int | None, power: float) -> Tensor:
+        """The (width, k) matrix that whitens centred rows."""
+        if len(self.variances) == 0:  # all rows are equal, and go to the origin
             return self.mean.new_zeros(len(self.mean), 1)
-        gains = (variances / variances[0]) ** (-power / 2)
-        gains /= (variances * gains**2).sum().sqrt()
-        return self.directions[:, :components] * gains
+        return self.directions[:, :components] * self.gains(components, power)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,8 +39,30 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return interruptible(lambda: torch.linalg.eigh(matrix))
 
 
-def principal_axes(x: Tensor) -> Axes:
-    """The axes of the finite (rows, width) matrix `x`."""
+def _worth_approximating(rank: int, count: int) -> bool:
+    return rank > max(_SLOW_WIDTH, 2 * count) or rank > max(_SLOW_WIDTH / 2, 4 * count)
+
+
+def _leading_subspace(z: Tensor, count: int) -> Tensor:
+    """An orthonormal (width, a few more than `count`) basis near the top axes of centred rows.
+
+    This is subspace iteration (Halko, Martinsson and Tropp, 2011), from random sums of the rows.
+    """
+    shape, generator = (count + _SPARE_AXES, len(z)), torch.Generator().manual_seed(0)
+    sums = torch.randn(shape, generator=generator, dtype=z.dtype, device="cpu").to(z.device)
+    for turn in range(_ROUNDS):
+        basis = torch.linalg.qr(product(sums, z).T)[0]
+        if turn + 1 < _ROUNDS:
+            sums = product(z, basis).T.contiguous()
+    return basis
+
+
+def principal_axes(x: Tensor, count: int | None = None) -> Axes:
+    """The axes of the finite (rows, width) matrix `x`.
+
+    If only `count` are needed and all would be slow, these are found approximately. Along the
+    directions found, the variances are exact and uncorrelated all the same.
+    """
     rows, width = x.shape
     dtype = torch.promote_types(x.dtype, torch.float32)
     chunks = x.split(max(_CHUNK_NUMBERS // width, 1))
@@ -60,7 +86,13 @@ def principal_axes(x: Tensor) -> Axes:
     def inner(z: Tensor) -> Tensor:
         return host(exactly(x.device, lambda: product(z.T.contiguous(), z)))
 
-    if rows < width:  # the smaller Gram matrix has the same spectrum
+    subspace = None
+    if count is not None and _worth_approximating(min(rows, width), count):
+        z = centred(x)
+        subspace = exactly(x.device, lambda: _leading_subspace(z, count))
+        values, vectors = _eigh(inner(exactly(x.device, lambda: product(z, subspace))) / rows)
+        values, vectors = values[-count:], host(subspace) @ vectors[:, -count:]
+    elif rows < width:  # the smaller Gram matrix has the same spectrum
         z = centred(x)
         values, vectors = _eigh(inner(z.T) / rows)
     else:
@@ -75,7 +107,7 @@ def principal_axes(x: Tensor) -> Axes:
     floor = 8 * eps * values[-1] + (eps * varying).square().sum() / 4
     keep = (values > max(floor.item(), 1e-13 * values[-1].item(), 0.0)).nonzero()[:, 0].flip(0)
     values, vectors = values[keep], vectors[:, keep]
-    if rows < width:
+    if rows < width and subspace is None:
         vectors = host(z).T @ vectors / (rows * values).sqrt()
     if len(keep):  # eigenvectors have no sign of their own; fix one, so that runs agree
         vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()

@@ -82,7 +82,16 @@ class Engine(Part):
         to_points = partial(self._to_sphere, known_finite=known_finite)
         return Batch(x, y, weight, self.space.outputs, to_points, self.space.like)
 
-    def prepare(self, batch: Batch, epochs: int = 1, known_targets: bool = False) -> "Course":
+    def mapped(self, points: Tensor, y: Tensor, weight: Tensor, width: int) -> Batch:
+        """A batch of what the map gave for rows of `width`, on the model's device."""
+        space = self.space
+        return Batch(points, y, weight, space.outputs, lambda rows: rows, space.like).as_mapped(
+            width
+        )
+
+    def prepare(
+        self, batch: Batch, epochs: int = 1, known_targets: bool = False, roomy: bool = False
+    ) -> "Course":
         """Check all of `batch` and plan its steps. Nothing changes yet."""
         settings, space, basis = self.settings, self.space, self.space.basis
         if len(batch) == 0:
@@ -94,7 +103,7 @@ class Engine(Part):
 
         def inspect() -> None:
             self.require_finite()
-            batch.inspect(None if known_targets else self.loss, heavy)
+            batch.inspect(None if known_targets else self.loss, heavy, roomy)
 
         checks.checked(inspect, settings.validate)
         kind, kernel = self.kernel_for(batch.d)
@@ -192,6 +201,13 @@ class Engine(Part):
         for rows in checks.chunks(x, chunk_rows(math.prod(x.shape[1:]), like)):
             parts += map(values, points(rows).split(basis.block_rows(like)))
         return torch.cat(parts).contiguous()
+
+    def values_at(self, points: Tensor) -> Tensor:
+        """The mean's (B, C) values at what the map has given."""
+        with self.home.still():
+            basis, function = self.space.function(average=True)
+        blocks = points.split(basis.block_rows(points))
+        return torch.cat([exactly(points.device, partial(function, block)) for block in blocks])
 
     def _zeros(self, x: Tensor) -> Tensor:
         """What an untrained model predicts, still differentiable. Its map may not be fitted."""

@@ -26,7 +26,8 @@ def _prepare(engine: Engine, data: tuple[Any, Any, Any], epochs: int) -> Course:
             peers.together(lambda: chains.fit(chain, batch.weighty_rows(), engine.space.like))
             for link in links:
                 peers.equalise(link)
-    return peers.together(lambda: engine.prepare(batch, epochs))
+    costly = chains.costly(chain)
+    return peers.together(lambda: engine.prepare(batch, epochs, roomy=costly))
 
 
 def _reporter(engine: Engine, bar: Any) -> Callable[[int], None]:

@@ -1,6 +1,7 @@
 """What the modules that choose a `TKernelSGD`'s settings have in common: saving and loading."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import torch
@@ -25,6 +26,9 @@ class FrontEnd(Model[S, E]):
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
 
+    def _description(self) -> dict[str, Any]:
+        return self._arguments()
+
     def _pickled(self) -> tuple[dict[str, Any], S]:
         return self._arguments(), self._state()
 
@@ -34,14 +38,14 @@ class FrontEnd(Model[S, E]):
 
     def save(self, path: files.PathLike) -> None:
         """Write everything to a safetensors file, atomically."""
-        self._file_writer(path, self._arguments)()
+        self._file_writer(path, self._description)()
 
     @classmethod
-    def load(cls, path: files.PathLike, *, device: torch.device | str | None = None) -> Self:
-        """Read what `save` wrote. No code from the file is run."""
-
+    def _read_file(
+        cls, path: files.PathLike, make: Callable[..., Self], device: torch.device | str | None
+    ) -> Self:
         def build(arguments: dict[str, Any], state: dict[str, Tensor]) -> Any:
-            module = cls(**arguments | {"device": device, "dtype": state["model.iterate"].dtype})
+            module = make(**arguments | {"device": device, "dtype": state["model.iterate"].dtype})
             module.load_state_dict(state)
             return module
 

@@ -203,8 +203,9 @@ class TKernelSGD(Model[State, Engine]):
         engine, k = self._engine, checks.whole_number("k", k, 0)
 
         def widen() -> None:
-            engine.require_room(self.out_features + k)
-            engine.space.rearrange(outputs=self.out_features + k)
+            if k:
+                engine.require_room(self.out_features + k)
+                engine.space.rearrange(outputs=self.out_features + k)
 
         engine.write(widen)
 

@@ -13,6 +13,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 T = TypeVar("T")
+_BACKENDS: tuple[Any, ...] = (
+    torch.backends.cuda.matmul,
+    torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
+    torch.backends.mkldnn.conv,  # type: ignore[attr-defined]
+)
 
 
 class _FullPrecisionProducts:
@@ -30,7 +35,7 @@ class _FullPrecisionProducts:
     def __enter__(self) -> None:
         with self._lock:
             self._inside += 1
-            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+            for backend in _BACKENDS:
                 lowered = backend.fp32_precision
                 if lowered not in ("ieee", "none"):
                     # An inherited value must go back as "none", or it would stay pinned.

@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import torch
 
 # The most that one temporary may take. A block has only a few alive at a time.
 SCRATCH_BYTES = 30 * 2**20
@@ -24,6 +25,7 @@ def format_bytes(count: float) -> str:
     return f"about 10^{math.log10(count):.0f} bytes"
 
 
+@cache
 def host_memory() -> float:
     """The bytes of the machine, or of the container if that has fewer. Infinite if unknown."""
     limits = [math.inf]
@@ -33,6 +35,13 @@ def host_memory() -> float:
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)
+
+
+def device_memory(like: torch.Tensor) -> float:
+    """The bytes that tensors on `like`'s device can hope for."""
+    if like.is_cuda and torch.cuda.is_available():
+        return torch.cuda.mem_get_info(like.device)[0]
+    return host_memory() if like.is_cpu else 0
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

@@ -1,6 +1,7 @@
 """Maps that take inputs onto the unit sphere. Chain them with `nn.Sequential`."""
 
+from ._patches import Patches
 from ._sphere import Normalize, Stereographic
 from ._whiten import Whiten
 
-__all__ = ["Normalize", "Stereographic", "Whiten"]
+__all__ = ["Normalize", "Patches", "Stereographic", "Whiten"]

@@ -15,6 +15,8 @@ class Traits(NamedTuple):
     arguments: dict[str, Any]  # JSON values that build the map again
     output_width: Callable[[int], int | None]  # for rows of this width; None until it is fitted
     takes_images: bool = False
+    costly: bool = False  # whether its results are worth much memory
+    one_unit: bool = False  # whether its outputs' sizes can be compared, and need no scaling
 
 
 # The maps that a file can hold, by name.
@@ -45,3 +47,11 @@ class FittedMap(Map):
 def precise(x: Any) -> Tensor:
     tensor = as_inputs(x)
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+def sample_rows(x: Tensor, limit: int) -> Tensor:
+    """At most `limit` of `x`'s rows, in a choice that depends only on their number."""
+    if len(x) <= limit:
+        return x
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
+    return x.index_select(0, order[:limit].sort().values.to(x.device))

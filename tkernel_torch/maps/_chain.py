@@ -1,5 +1,6 @@
 """What a model needs to know about its input map, which may be a chain of any modules."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from .._data.inputs import move
 from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.guards import no_autocast, without_grad
-from ._base import SAVED, FittedMap, Map, Traits
+from ._base import SAVED, FittedMap, Map, Traits, sample_rows
 
 _FITTING_ROWS = 16384
 _FITTING_NUMBERS = 2**25
@@ -41,6 +42,15 @@ def _traits(link: nn.Module) -> Traits | None:
 def takes_images(chain: nn.Module | None) -> bool:
     """Whether the chain starts with a link that takes images, or with a stranger that may."""
     return any(not isinstance(x, Map) or x.__traits__().takes_images for x in links(chain)[:1])
+
+
+def costly(chain: nn.Module | None) -> bool:
+    return any((traits := _traits(link)) is None or traits.costly for link in links(chain))
+
+
+def gives_one_unit(chain: nn.Module | None) -> bool:
+    last = [link for link in links(chain) if type(link) is not nn.Flatten][-1:]
+    return any(isinstance(link, Map) and link.__traits__().one_unit for link in last)
 
 
 def output_width(chain: nn.Module | None, width: int | None) -> int | None:
@@ -88,6 +98,22 @@ def unfitted(chain: nn.Module | None) -> list[FittedMap]:
     return [module for module in modules if isinstance(module, FittedMap) and not module.fitted]
 
 
+def unfitted_names(chain: nn.Module | None) -> list[str]:
+    waiting = unfitted(chain)
+    return (
+        [name for name, link in chain.named_modules() if link in waiting]
+        if chain is not None
+        else []
+    )
+
+
+def forget(chain: nn.Module, names: list[str]) -> None:
+    """Make the links of these `names` unfitted again."""
+    for link in map(chain.get_submodule, names):
+        kind = next(kind for kind in type(link).__mro__ if kind in SAVED.values())
+        link.load_state_dict(kind(**link.__traits__().arguments).state_dict())  # type: ignore[operator]
+
+
 def fitting_rows(width: int) -> int:
     """The most rows that a map is fitted on."""
     return max(min(_FITTING_ROWS, _FITTING_NUMBERS // width), 256)
@@ -95,22 +121,20 @@ def fitting_rows(width: int) -> int:
 
 def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
     """Fit each unfitted link on what reaches it from a bounded, fixed choice of `x`'s rows."""
-    limit = fitting_rows(x[0].numel())
-    sample = x
-    if len(x) > limit:
-        order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
-        sample = x.index_select(0, order[:limit].sort().values.to(x.device))
-    sample = move(sample, like.device, like.dtype)
+    sample = move(sample_rows(x, fitting_rows(x[0].numel())), like.device, like.dtype)
     if not sample.flatten(1).sum(1).isfinite().all():  # name the row as the caller counts it
         checks.checked(lambda: checks.require_finite(x, "x"), True)
 
     def fit_link(link: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         if isinstance(link, FittedMap) and not link.fitted:
             link.fit(inputs[0])
+            if not unfitted(chain):
+                raise StopIteration  # the rest of the chain has nothing to learn from these rows
 
-    hooks = [link.register_forward_pre_hook(fit_link) for link in unfitted(chain)]
+    hooks = [link.register_forward_pre_hook(fit_link, prepend=True) for link in unfitted(chain)]
     try:
-        without_grad(lambda: checks.checked(lambda: chain(sample), False))
+        with suppress(StopIteration), no_autocast(like.device):
+            without_grad(lambda: checks.checked(lambda: chain(sample), False))
     finally:
         for hook in hooks:
             hook.remove()

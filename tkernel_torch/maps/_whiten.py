@@ -64,7 +64,9 @@ class Whiten(FittedMap, Restorable[_Whitening]):
 
     def __traits__(self) -> Traits:
         width = self.projection.shape[1] if self.fitted else None
-        return Traits({"n_components": self.n_components, "power": self.power}, lambda _: width)
+        return Traits(
+            {"n_components": self.n_components, "power": self.power}, lambda _: width, costly=True
+        )
 
     def _state(self) -> _Whitening:
         return _Whitening(self.mean, self.projection)

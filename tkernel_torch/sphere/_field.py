@@ -11,6 +11,7 @@ from torch import Tensor
 from .._bases.harmonic import Harmonics
 from .._sgd.front import FrontEnd
 from .._sgd.model import TKernelSGD
+from .._storage import files
 from .._storage.model import engine_of
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
@@ -201,6 +202,11 @@ class SphereField(FrontEnd[_FieldState, Part]):
         ax.set(xlabel="degree", ylabel="power (squared units)", title="power spectrum")
         ax.grid(alpha=0.3)
         return ax
+
+    @classmethod
+    def load(cls, path: files.PathLike, *, device: torch.device | str | None = None) -> Self:
+        """Read what `save` wrote. No code from the file is run."""
+        return cls._read_file(path, cls, device)
 
     def extra_repr(self) -> str:
         return (

@@ -9,6 +9,7 @@ import torch
 from ..._sgd.model import TKernelSGD
 from ..._torch.display import clock
 from .. import datasets, recipes
+from ..augment import choose_augmentation
 from . import arguments
 
 
@@ -18,9 +19,14 @@ def add_command(commands: Any) -> ArgumentParser:
     add("dataset", nargs="?", choices=datasets.NAMES, help="default: mnist if at hand, else digits")
     add(
         "--recipe",
-        choices=["best", "paper"],
+        choices=["best", "pixels", "paper"],
         default="best",
-        help="the settings rule (default), or the paper's settings",
+        help="the settings rule on patch features (default) or on pixels, or the paper's settings",
+    )
+    add(
+        "--augment",
+        action="store_true",
+        help="also learn distorted and, if that helps, mirrored images",
     )
     add(
         "--effort",
@@ -45,6 +51,8 @@ def add_command(commands: Any) -> ArgumentParser:
 def run(options: Namespace) -> arguments.Outcome:
     if options.recipe == "paper" and options.effort is not None:
         raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
+    if options.recipe != "best" and options.augment:
+        raise ValueError("--augment belongs to --recipe best. Drop one of them.")
     device = options.device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
     data = datasets.load(options.dataset, options.data_dir)
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
@@ -69,7 +77,14 @@ def run(options: Namespace) -> arguments.Outcome:
             x, y, options.samples or recipes.PAPER_STEPS, options.seed, watch
         )
     else:
-        head = recipes.train_best(x, y, options.samples, options.effort or 1.0, options.seed, watch)
+        effort, patches = options.effort or 1.0, None
+        if options.recipe == "best":
+            x, patches = x.view(-1, *data.image_shape), recipes.patches_for(effort)
+        if options.augment:
+            augmentation = choose_augmentation(x, y, options.seed)
+            print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
+            x, y = augmentation.extended(x, y, options.seed)
+        head = recipes.train_head(x, y, patches, options.samples, effort, options.seed, watch)
         print(f"The settings rule chose {head.extra_repr()}.", file=sys.stderr)
         model = head.model
     seconds = clock(device) - start

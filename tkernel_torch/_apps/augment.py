@@ -1,0 +1,80 @@
+"""Distorted and mirrored images, made in batches on their device, and the choice between them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import affine_grid, grid_sample
+
+from .._auto.temperature import fit_gain
+from .._sgd.model import TKernelSGD
+from ..maps import Patches, Stereographic, Whiten
+
+_BATCH = 2048
+_TURN, _STRETCH, _SHIFT = math.radians(10), 0.1, 0.06  # at most; the shift as a share of the side
+_DISTORTED = (0.3, 1.0)  # of a copy's images. Resampling blurs, which costs some sets much
+_JUDGED_IMAGES, _JUDGE_FILTERS, _JUDGE_COMPONENTS = 6000, 8, 100
+_MIRROR_ALLOWANCE = 1.1  # a small model pays more for the second view than a large one
+
+
+def _changed(
+    images: Tensor, distorted: float, mirrored: float, generator: torch.Generator | None
+) -> Tensor:
+    """New (N, C, H, W) images, of which these shares have a small affine map and are mirrored."""
+    draws = torch.rand(len(images), 7, generator=generator, device="cpu")
+    flipped = (draws[:, 0] < mirrored).to(images.device)[:, None, None, None]
+    images = torch.where(flipped, images.flip(3), images) if mirrored else images.clone()
+    chosen = (draws[:, 1] < distorted).nonzero()[:, 0]
+    if len(chosen):
+        turn, wide, tall, right, down = (2 * draws[chosen, 2:] - 1).unbind(1)
+        cos, sin = (_TURN * turn).cos(), (_TURN * turn).sin()
+        wide, tall = 1 + _STRETCH * wide, 1 + _STRETCH * tall
+        entries = [cos * wide, -sin, 2 * _SHIFT * right, sin, cos * tall, 2 * _SHIFT * down]
+        maps, chosen = torch.stack(entries, 1).view(-1, 2, 3), chosen.to(images.device)
+        grid = affine_grid(maps.to(images), [len(chosen), *images.shape[1:]], False)
+        images[chosen] = grid_sample(images[chosen], grid, align_corners=False)
+    return images
+
+
+class Augmentation(NamedTuple):
+    """The images themselves, and one mirrored copy of each or else two plain ones."""
+
+    distorted: float  # the share of each copy's images that get a small affine map
+    mirror: bool
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.mirror else 2
+
+    def extended(self, images: Tensor, labels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+        generator = torch.Generator().manual_seed(seed)
+        parts = images.split(_BATCH) * self.copies
+        copies = (_changed(part, self.distorted, self.mirror, generator) for part in parts)
+        return torch.cat([images, *copies]), labels.repeat(1 + self.copies)
+
+    def draw(self, images: Tensor) -> Tensor:
+        """A new draw with the same shares of each change, for a rival that draws in every epoch."""
+        share = self.copies / (1 + self.copies)
+        return _changed(images, share * self.distorted, share * self.mirror, None)
+
+
+def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentation:
+    """Small models on a part of the training images say what helps on another part."""
+    generator, device = torch.Generator().manual_seed(seed), images.device
+    order = torch.randperm(len(images), generator=generator).to(device)
+    held, rest = (part[:_JUDGED_IMAGES] for part in order.tensor_split([len(order) // 4]))
+    patches = Patches(_JUDGE_FILTERS).to(device).fit(images[rest])
+    whiten = Whiten(_JUDGE_COMPONENTS, 0.7).to(device).fit(patches(images[rest[:2000]]))
+    chain = nn.Sequential(patches, whiten, Stereographic(warn=False))
+
+    def loss(augmentation: Augmentation) -> float:
+        model = TKernelSGD(None, int(labels.max()) + 1, degree=2, input_map=chain, device=device)
+        data = augmentation.extended(images[rest], labels[rest], seed)
+        model.fit(
+            *data, 4 - augmentation.copies, generator=generator, progress=False
+        )  # equal steps
+        return fit_gain(model(images[held]), labels[held])[1]
+
+    least, share = min((loss(Augmentation(share, False)), share) for share in _DISTORTED)
+    return Augmentation(share, loss(Augmentation(share, True)) < _MIRROR_ALLOWANCE * least)

@@ -1,0 +1,54 @@
+"""Convolution filters from unlabelled images: whitened patches, clustered up to sign."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+_PATCHES = 50_000
+_PATCHES_PER_IMAGE = 200  # a few images have no more to say
+_ROUNDS = 8
+_REGULARISATION = 0.1  # of the mean variance, so that whitening does not blow up noise
+
+
+def _draw(images: Tensor, size: int, generator: torch.Generator) -> Tensor:
+    """Random (patches, C size size) rows of (N, C, H, W) `images`."""
+    windows = images.unfold(2, size, 1).unfold(3, size, 1)  # (N, C, H', W', size, size)
+    count = min(_PATCHES, _PATCHES_PER_IMAGE * len(images))
+    n, row, column = (
+        torch.randint(windows.shape[axis], (count,), generator=generator, device="cpu").to(
+            images.device
+        )
+        for axis in (0, 2, 3)
+    )
+    return windows[n, :, row, column].flatten(1)
+
+
+def learn_filters(images: Tensor, count: int, size: int) -> tuple[Tensor, Tensor]:
+    """The (count, C, size, size) filters and their biases. The same images give the same filters.
+
+    Responses have a mean square of about 1, whatever the pixels' units.
+    """
+    generator = torch.Generator().manual_seed(0)
+    patches = _draw(images, size, generator)
+    origin = patches[0].clone()  # measured from here, constant channels are exactly zero
+    patches -= origin
+    unit = patches.abs().max().item() or 1.0
+    shift = patches.div_(unit).mean(0)
+    patches -= shift
+    values, vectors = torch.linalg.eigh((patches.T @ patches).cpu().double() / len(patches))
+    values = values.clamp(min=0) + (_REGULARISATION * values.mean().item() or 1.0)
+    whitening = (vectors * values.rsqrt() @ vectors.T).to(patches.dtype).to(patches.device)
+    patches = patches @ whitening
+
+    # Drawn in proportion to their squared norm, so that blank patches do not take the filters.
+    mass = patches.square().sum(1).cpu().double() + 1e-30
+    starts = patches[torch.multinomial(mass, count, True, generator=generator).to(patches.device)]
+    noise = torch.randn(starts.shape, generator=generator, dtype=starts.dtype, device="cpu")
+    filters = normalize(starts + 1e-3 * noise.to(starts.device))  # which parts any twins
+    for _ in range(_ROUNDS):
+        responses = patches @ filters.T
+        nearest = responses.abs().argmax(1, keepdim=True)
+        members = torch.zeros_like(responses).scatter_(1, nearest, responses.gather(1, nearest))
+        filters = normalize(members.T @ patches + filters)  # an empty cluster keeps its filter
+    weight = filters @ whitening / unit
+    return weight.view(count, -1, size, size), -weight @ (origin + shift * unit)

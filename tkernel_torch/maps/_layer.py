@@ -1,0 +1,84 @@
+"""One layer of patch features: convolve, split by sign, pool onto a grid, take the root."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, linear, pad
+
+from .._torch.guards import plain, traced
+
+_ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
+
+
+def _windows(length: int, cells: int) -> Tensor:
+    """(cells, length) Gaussian windows, of deviation half a cell, that each sum to 1."""
+    places = (torch.arange(length, dtype=torch.float64, device="cpu") + 0.5) * cells / length
+    centres = torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5
+    return (-2 * (places - centres[:, None]).square()).softmax(1)
+
+
+def _shifted(windows: Tensor, size: int) -> Tensor:
+    """Each of the windows at each of a filter's `size` offsets, as rows over the pixels."""
+    return torch.stack([pad(windows, (i, size - 1 - i)) for i in range(size)], 1).flatten(0, 1)
+
+
+class Layer(NamedTuple):
+    weight: Tensor  # (F, C, size, size)
+    bias: Tensor  # (F,)
+    down: Tensor  # (grid rows, response rows), the pooling windows
+    across: Tensor  # (grid columns, response columns)
+
+    @classmethod
+    def on(
+        cls, image: tuple[int, ...], weight: Tensor, bias: Tensor, grid: tuple[int, ...]
+    ) -> "Layer":
+        """For (C, H, W) images. The grid gets no more cells than there are responses."""
+        size = weight.shape[-1]
+        if (
+            weight.shape != (len(bias), image[0], size, size)
+            or bias.ndim != 1
+            or weight.numel() == 0
+        ):
+            raise ValueError(
+                f"Filters of shape {tuple(weight.shape)} do not suit images of {image}."
+            )
+        if size > min(image[1:]) or min(grid) < 1:
+            raise ValueError(
+                f"size={size} does not fit in {image[1]} x {image[2]} images. Lower it."
+            )
+        lengths = (length - size + 1 for length in image[1:])
+        down, across = (_windows(n, min(cells, n)) for n, cells in zip(lengths, grid, strict=True))
+        return cls(weight, bias, *(w.to(weight.dtype).to(weight.device) for w in (down, across)))
+
+    @property
+    def output(self) -> tuple[int, int, int]:
+        """Its features' channels, rows and columns."""
+        return 2 * self.weight.shape[0], self.down.shape[0], self.across.shape[0]
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """(N, rows, columns, 2 F) features: channels come last, where the work is fastest."""
+        weight, bias, down, across = (tensor.to(images) for tensor in self)
+        count, size = weight.shape[0], weight.shape[-1]
+
+        def pooled(responses: Tensor) -> Tensor:
+            return across @ (down @ responses.flatten(2)).unflatten(2, (-1, count))
+
+        if images.is_cuda and not traced():  # cuDNN would round to TF32
+            patches = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
+            responses = linear(patches.flatten(3), weight.flatten(1), bias)
+        else:
+            last = weight.to(memory_format=torch.channels_last)
+            responses = conv2d(images, last, bias).permute(0, 2, 3, 1)
+        if math.prod(weight.shape[1:]) > count:
+            whole = pooled(responses)
+        else:  # the patches are fewer numbers than the responses, and both steps are linear
+            means = _shifted(down, size) @ images @ _shifted(across, size).T
+            means = (
+                means.unflatten(3, (-1, size)).unflatten(2, (-1, size)).permute(0, 2, 4, 1, 3, 5)
+            )
+            whole = linear(means.flatten(3), weight.flatten(1), bias)
+        positive = pooled(responses.relu_() if plain(responses) else responses.relu())
+        negative = (positive - whole).relu()  # since relu(-a) = relu(a) - a
+        return (torch.cat([positive, negative], 3) + _ROOT_OFFSET).sqrt()

@@ -1,0 +1,250 @@
+"""`Patches`."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._data.inputs import as_inputs, move
+from .._storage.module import Restorable, adopt, placed
+from .._storage.records import CheckpointError, damaged
+from .._torch import checks
+from .._torch.guards import exactly, lasting, traced
+from .._torch.memory import keep_scratch, require_memory
+from ._base import FittedMap, Traits, precise, sample_rows
+from ._filters import learn_filters
+from ._layer import Layer
+
+_LARGEST_SIDE = 72
+_MOST_CHANNELS = 4
+_FITTING_IMAGES = (4096, 1024)  # for the first layer, and for the second
+_RESPONSES = {True: 2**22, False: 2**25}  # at a time, by whether on a CPU
+# The prefixes of each layer's buffers. A second layer sees the fine one's features as its image.
+_LAYERS = ("", "fine_", "second_")
+_SECOND_SIZE, _SECOND_GRID = 3, (4, 4)
+
+
+@dataclass
+class _Filters:
+    image: tuple[int, ...]  # (channels, height, width), or empty before fitting
+    grid: tuple[int, ...]  # (rows, columns)
+    balance: float  # the factor that gives the second layer's features the variance of the first's
+    weight: Tensor  # (filters, channels, size, size)
+    bias: Tensor
+    fine_weight: Tensor  # these four are empty without a second layer
+    fine_bias: Tensor
+    second_weight: Tensor
+    second_bias: Tensor
+
+
+def _fine_grid(image: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(max(length // 2 - 1, _SECOND_SIZE) for length in image[1:])
+
+
+class Patches(FittedMap, Restorable[_Filters]):
+    """Features of small images, from one convolution that is learned without labels or gradients.
+
+    The positive and the negative part of each filter's response are pooled onto a grid, and their
+    square roots are the features. Give it to a head as `input_map`, or put it before `Whiten`.
+
+    It takes (N, H, W) or (N, C, H, W) images of up to about 64 x 64 pixels, in any units, and once
+    fitted the same images as flat rows. What is None is chosen from the images' shape.
+
+    Args:
+        filters: How many. More are slower and a little more accurate.
+        size: The side of a filter, in pixels.
+        grid: The cells along each side of a square image; others get about as many in all.
+        layers: 2 adds patches of patch features, which take five times as long and gain more.
+
+    >>> images = torch.rand(100, 1, 12, 12)
+    >>> Patches(filters=8, grid=3).fit(images)(images).shape
+    torch.Size([100, 144])
+    """
+
+    weight: Tensor
+    bias: Tensor
+    _KIND, _STATE = "Patches", _Filters
+
+    def __init__(
+        self,
+        filters: int | None = None,
+        size: int | None = None,
+        grid: int | None = None,
+        *,
+        layers: int = 1,
+    ) -> None:
+        super().__init__()
+        self.filters, self.size, self.grid = (
+            None if value is None else checks.whole_number(name, value, 1)
+            for name, value in (("filters", filters), ("size", size), ("grid", grid))
+        )
+        self.layers = checks.whole_number("layers", layers, 1)
+        if self.layers > 2:
+            raise ValueError(f"layers must be 1 or 2, but is {layers}. Use a backbone for more.")
+        self._image: tuple[int, ...] = ()
+        self._balance = 1.0
+        for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
+            empty = lasting(lambda: torch.zeros(0, dtype=torch.float32))
+            self.register_buffer(name, empty, persistent=False)
+
+    @property
+    def fitted(self) -> bool:
+        return bool(self._image)
+
+    def _layer(self, prefix: str = "") -> Layer:
+        return Layer(*(getattr(self, prefix + part) for part in Layer._fields))
+
+    def _plan(self, channels: int, height: int, width: int) -> tuple[int, int, tuple[int, ...]]:
+        """The filters, their size and the grid for such images."""
+        side = math.sqrt(height * width)
+        size = 3 if side < 16 else 4 if channels == 1 and side < 40 else 5
+        size = self.size or min(size, height, width)
+        if max(size, 5 * (self.layers - 1)) > min(height, width):
+            raise ValueError(
+                f"size={size} with layers={self.layers} does not fit in {height} x {width} images. "
+                "Lower them."
+            )
+        # Colour needs more filters, and then gets fewer cells to keep the features affordable.
+        cells = self.grid or min(6 if channels == 1 else 4, max(side // 2 - 1, 1))
+        grid = tuple(max(round(cells * length / side), 1) for length in (height, width))
+        return self.filters or (32 if channels == 1 else 64), size, grid
+
+    def fit(self, x: Tensor) -> Self:
+        """Learn filters from at most 4,096 of the images `x`, replacing any earlier ones."""
+        x = as_inputs(x).detach()
+        images = self._as_images(x) if self.fitted and x.ndim == 2 else _checked_images(x)
+        if len(images) == 0:
+            raise ValueError("Patches cannot be fitted on no images. Pass at least a few hundred.")
+        count, size, grid = self._plan(*images.shape[1:])
+        what, numbers = (
+            f"Fitting {count:,} filters of size {size}",
+            count + images.shape[1] * size**2,
+        )
+        require_memory(10**6 * numbers * self.layers**2, what, "Use fewer or smaller ones.")
+        checks.checked(lambda: checks.require_finite(images, "x"), True)
+        if x.dtype == torch.float64 and self.weight.device.type != "mps":
+            self.double()
+        images = move(
+            sample_rows(images, _FITTING_IMAGES[0]), self.weight.device, self.weight.dtype
+        )
+        state = exactly(images.device, lambda: self._learn(images, count, size, grid))
+        lasting(lambda: self._restore(state, assign=False))
+        return self
+
+    def _learn(self, images: Tensor, count: int, size: int, grid: tuple[int, ...]) -> _Filters:
+        shape, nothing = tuple(images.shape[1:]), images.new_zeros(0)
+        first = Layer.on(shape, *learn_filters(images, count, size), grid)
+        if self.layers == 1:
+            return _Filters(shape, grid, 1.0, *first[:2], nothing, nothing, nothing, nothing)
+        fine = Layer.on(
+            shape, *learn_filters(images, -(-count // 2), _SECOND_SIZE), _fine_grid(shape)
+        )
+        parts = sample_rows(images, _FITTING_IMAGES[1]).split(64)
+        inner = torch.cat([fine(part) for part in parts]).permute(0, 3, 1, 2)
+        second = Layer.on(fine.output, *learn_filters(inner, 3 * count, _SECOND_SIZE), _SECOND_GRID)
+        wanted, found = (
+            torch.cat([layer(part) for part in given]).var(0, correction=0).sum().item()
+            for layer, given in ((first, parts), (second, inner.split(64)))
+        )
+        balance = math.sqrt(wanted / found) if min(wanted, found) > 1e-6 else 1.0
+        return _Filters(shape, grid, balance, *first[:2], *fine[:2], *second[:2])
+
+    def _as_images(self, x: Tensor) -> Tensor:
+        shapes = (self._image, (math.prod(self._image),), self._image[self._image[0] == 1 :])
+        if tuple(x.shape[1:]) not in shapes:
+            raise ValueError(
+                f"Patches was fitted on images of shape {self._image} (channels, height, width), "
+                f"but got a batch of shape {tuple(x.shape)}. Resize them, put channels first, or "
+                "use x[None] for one image."
+            )
+        return x.reshape(x.shape[0], *self._image)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The features, as flat rows: 2 * filters * cells of them from the first layer."""
+        x = precise(x)
+        if not self.fitted:
+            _checked_images(x)
+            raise ValueError(
+                "Patches has not been fitted. Train with model.fit(...), which fits it, or call "
+                "patches.fit(images) on a representative sample before update()."
+            )
+        images = self._as_images(x)
+        if traced():
+            return exactly(x.device, lambda: self._features(images))
+        keep_scratch()
+        step = max(_RESPONSES[x.is_cpu] // (len(self.weight) * math.prod(self._image[1:])), 1)
+        parts = [exactly(x.device, partial(self._features, part)) for part in images.split(step)]
+        return torch.cat(parts)
+
+    def _features(self, images: Tensor) -> Tensor:
+        features = self._layer()(images).flatten(1)
+        if self.layers == 1:
+            return features
+        second = self._layer("second_")(self._layer("fine_")(images).permute(0, 3, 1, 2))
+        return torch.cat([features, self._balance * second.flatten(1)], 1)
+
+    def __traits__(self) -> Traits:
+        names = "filters", "size", "grid", "layers"
+        width = sum(math.prod(self._layer(prefix).output) for prefix in ("", "second_")) or None
+        arguments = {name: getattr(self, name) for name in names}
+        return Traits(arguments, lambda _: width, takes_images=True, costly=True, one_unit=True)
+
+    def _state(self) -> _Filters:
+        filters = (tensor for prefix in _LAYERS for tensor in self._layer(prefix)[:2])
+        grid = self._layer().output[1:] if self.fitted else ()
+        return _Filters(self._image, grid, self._balance, *filters)
+
+    def _restore(self, state: _Filters, assign: bool) -> None:
+        like, image = placed(self.weight, state.weight, assign), state.image
+        layers = [Layer(*[like.new_zeros(0)] * 4)] * 3
+        if image:
+            if len(image) != 3 or max(image[1:]) > 2 * _LARGEST_SIDE:
+                raise damaged("Patches' images are impossible")
+            found = len(state.weight), state.weight.shape[-1], 1 + (len(state.second_weight) > 0)
+            if found != (self.filters or found[0], self.size or found[1], self.layers):
+                raise CheckpointError(
+                    "The checkpoint's Patches has filters={}, size={} and layers={}. "
+                    "Build it as it was when saved.".format(*found)
+                )
+            tensors = [adopt(t, like) for t in vars(state).values() if isinstance(t, Tensor)]
+            layers[0] = Layer.on(image, tensors[0], tensors[1], state.grid)
+            if self.layers == 2:
+                layers[1] = Layer.on(image, tensors[2], tensors[3], _fine_grid(image))
+                layers[2] = Layer.on(layers[1].output, tensors[4], tensors[5], _SECOND_GRID)
+        for prefix, layer in zip(_LAYERS, layers, strict=True):
+            self._buffers.update({prefix + k: v.clone() for k, v in layer._asdict().items()})
+        self._image, self._balance = image, state.balance
+
+    def extra_repr(self) -> str:
+        if not self.fitted:
+            return f"filters={self.filters}, size={self.size}, grid={self.grid}, not fitted"
+        return (
+            f"filters={len(self.weight)}, size={self.weight.shape[-1]}, grid={{}} x {{}}, ".format(
+                *self._layer().output[1:]
+            )
+            + f"layers={self.layers}, on {' x '.join(map(str, self._image))}"
+        )
+
+
+def _checked_images(x: Tensor) -> Tensor:
+    """`x` as (N, C, H, W), if it is a batch of small images."""
+    shape = tuple(x.shape)
+    if x.ndim not in (3, 4) or 0 in shape[1:]:
+        raise ValueError(
+            f"Patches needs images to be fitted on, as (N, H, W) or (N, C, H, W), but got shape "
+            f"{shape}. Reshape flat rows, as in x.view(-1, 1, 28, 28), and do not flatten first."
+        )
+    if shape[-1] <= _MOST_CHANNELS < shape[1] and x.ndim == 4:
+        raise ValueError(
+            f"x has shape {shape}, so its channels seem to come last. Patches needs them first: "
+            "pass x.permute(0, 3, 1, 2), or x.transpose(0, 3, 1, 2) for an array."
+        )
+    if math.prod(shape[-2:]) > _LARGEST_SIDE**2 or max(shape[-2:]) > 2 * _LARGEST_SIDE:
+        raise ValueError(
+            f"Images of {shape[-2]} x {shape[-1]} are too large for Patches, which is made for up "
+            "to about 64 x 64. Resize them, or use a pretrained backbone: head.fit(..., backbone=)."
+        )
+    return x if x.ndim == 4 else x[:, None]
