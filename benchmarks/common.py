@@ -1,25 +1,26 @@
 """Timing and reporting shared by the benchmarks."""
 
 import platform
-import resource
 import sys
-import time
 from pathlib import Path
 
 import torch
 
+from tkernel_torch._torch.display import clock
+
+
+def timed(job, *arguments, device="cpu", **options):
+    """`job`'s result and how long it took, including the device's queued work."""
+    start = clock(torch.device(device))
+    return job(*arguments, **options), clock(torch.device(device)) - start
+
 
 def seconds(job, device="cpu"):
-    """How long `job` takes, including the device's queued work."""
+    return timed(job, device=device)[1]
 
-    def now():
-        if torch.device(device).type != "cpu":
-            torch.accelerator.synchronize(device)
-        return time.perf_counter()
 
-    start = now()
-    job()
-    return now() - start
+def accuracy(guesses, y):
+    return (torch.as_tensor(guesses).cpu() == y).double().mean().item()
 
 
 def race(jobs, rounds=5, device="cpu"):
@@ -32,6 +33,12 @@ def peak_bytes():
     """This process's peak resident memory so far."""
     if sys.platform == "linux":  # getrusage would also count the parent's peak
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

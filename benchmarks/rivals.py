@@ -33,15 +33,33 @@ def train_mlp(x, y, epochs, seed):
     return lambda images: net((images - mean) / deviation).argmax(1)
 
 
+def ridge(x, y, strengths=(1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 100)):
+    """One-vs-rest ridge regression, with its strength chosen on a tenth of the training rows."""
+    mean, targets, held = x.mean(0), nn.functional.one_hot(y).to(x), len(x) // 10
+    x, prior = x - mean, targets.mean(0)
+    parts = [
+        (a.T @ a, a.T @ (b - prior))
+        for a, b in zip(x.tensor_split([held]), targets.tensor_split([held]), strict=True)
+    ]
+    unit = parts[1][0].diagonal().mean() * torch.eye(x.shape[1]).to(x)
+
+    def solve(moments, right, strength):
+        return torch.cholesky_solve(right, torch.linalg.cholesky(moments + strength * unit))
+
+    def right(strength):
+        return ((x[:held] @ solve(*parts[1], strength) + prior).argmax(1) == y[:held]).sum()
+
+    weights = solve(parts[0][0] + parts[1][0], parts[0][1] + parts[1][1], max(strengths, key=right))
+    return lambda rows: (rows - mean) @ weights + prior
+
+
 def run_svc(name, components):
-    """Training time, accuracy and prediction time of an RBF SVC with C = 10."""
+    """Training time and accuracy of an RBF SVC with C = 10."""
     x, y, test_x, test_y = (tensor.numpy() for tensor in load(name)[1:])
     model = make_pipeline(*[PCA(components)] * bool(components), SVC(C=10, cache_size=4000))
     start = time.perf_counter()
     model.fit(x, y)
-    trained = time.perf_counter()
-    score = model.score(test_x, test_y)
-    return trained - start, score, time.perf_counter() - trained
+    return time.perf_counter() - start, model.score(test_x, test_y)
 
 
 def logistic_regression(x, y):

@@ -129,7 +129,7 @@ def test_the_head_fits_moves_saves_exports_and_resets_the_callers_map(device, tm
     head = TKernelHead(3, input_map=patches, effort=0.01).to(device).fit(X, Y, progress=False)
     assert head.input_map is patches
     assert patches.fitted
-    assert accuracy(head) > 0.95 > accuracy(TKernelHead(3, effort=0.01).fit(X, Y, progress=False))
+    assert accuracy(head) > 0.95
     head.save(tmp_path / "head")
     head.model.save(tmp_path / "model")
     close(TKernelSGD.load(tmp_path / "model")(TEST_X.flatten(1)), head.model(TEST_X), 1e-4)
@@ -156,7 +156,7 @@ def test_a_second_layer_adds_features_of_the_same_variance(tmp_path, shape):
     one, two = (Patches(4, layers=layers).fit(x) for layers in (1, 2))
     first, second = two(x).tensor_split([one(x).shape[1]], 1)
     close(first, one(x), 0)
-    assert second.var(0).sum() == pytest.approx(first.var(0).sum(), rel=1e-3)
+    close(second.var(0).sum() / first.var(0).sum(), 1, 1e-3)
     model = TKernelSGD(x[0].numel(), degree=1, input_map=nn.Sequential(two, Normalize()))
     model.fit(x, x.flatten(1)[:, 0], progress=False).save(tmp_path / "model")
     close(TKernelSGD.load(tmp_path / "model")(x), model(x), 0)

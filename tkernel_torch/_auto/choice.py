@@ -24,6 +24,8 @@ class Choice(NamedTuple):
     scale: float = 1.0  # of the stereographic map
     step: float = 1.0  # relative to the default
     loss: str = "squared"
+    constant_weight: float = 1.0  # factors on the kernel's a_0 and a_1
+    linear_weight: float = 1.0
 
     def checked(self) -> "Choice":
         """Itself, if it is possible. `model` checks the rest."""
@@ -37,8 +39,11 @@ class Choice(NamedTuple):
         return self.step / (self.kernel().peak * LOSSES[self.loss].curvature)
 
     def kernel(self) -> Kernel:
-        d = self.components + 1
-        return Kernel.of(d, tuple(default_weight(d, k, SMOOTHNESS) for k in range(self.degree + 1)))
+        d, factors = self.components + 1, {0: self.constant_weight, 1: self.linear_weight}
+        weights = (
+            default_weight(d, k, SMOOTHNESS) * factors.get(k, 1) for k in range(self.degree + 1)
+        )
+        return Kernel.of(d, tuple(weights))
 
     def onto_sphere(self) -> Stereographic:
         return Stereographic(self.scale, warn=False)  # the scale is not the caller's to set
@@ -58,7 +63,7 @@ class Choice(NamedTuple):
         model = TKernelSGD(
             None,
             outputs,
-            s=SMOOTHNESS,
+            component_weights=self.kernel().weights,
             degree=self.degree,
             gamma0=self.gamma(),
             loss=self.loss,

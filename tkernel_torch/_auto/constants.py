@@ -56,11 +56,13 @@ ERROR_FLOOR = 1e-4  # of the targets' variance; smaller differences are not wort
 TRIAL_BYTES_PER_SCORE = 48  # the copies of (rows, outputs) matrices that a search keeps alive
 
 # The search
-ONE_UNIT_POWER = 0.7  # to start from on a map's features, whose small components are not noise
+ONE_UNIT_POWER = 0.65  # to start from on a map's features, whose small components are not noise
 MANY_TRIALS_WORTH = 8  # of rows, from which a map's features get only a short search
 MAPPED_STEPS = 0.8  # of the planned steps, on those features: the map takes the rest of the time
 EASY_LOSS = 0.1  # held out; below it, little is left to gain...
 EASY_SHARE = 0.5  # ...and this share of the basis and of the steps gains nearly all of it
+# There, with little noise to fit, the top degree gets most of each step.
+EASY_WEIGHTS: dict[str, Any] = {"constant_weight": 0.03, "linear_weight": 0.2}
 DEGREES = (2, 3, 4, 6, 9, 14, 20, 30)
 FEWEST_COMPONENTS = 3  # a degree that can pay for no more is not tried
 VARIATIONS: tuple[tuple[str, tuple[Any, ...]], ...] = (  # the likeliest gains come first

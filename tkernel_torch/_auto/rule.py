@@ -58,6 +58,7 @@ class _Search:
         best = self._follow(self._attempt(start), "degree", k.DEGREES[1:])
         best = self._follow(best, *k.VARIATIONS[0])
         share, choice = k.EASY_SHARE if best.loss < k.EASY_LOSS else 1.0, best.choice
+        choice = choice._replace(**k.EASY_WEIGHTS) if share < 1 else choice
         epochs = share * k.MAPPED_STEPS * self.budget.steps / self.budget.rows
         components = math.ceil(choice.components * share ** (1 / choice.degree))
         choice = choice._replace(components=components, epochs=max(math.ceil(epochs - 0.01), 2))

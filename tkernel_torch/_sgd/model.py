@@ -1,6 +1,6 @@
 """`TKernelSGD`, the public face of the learner."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -41,7 +41,8 @@ class TKernelSGD(Model[State, Engine]):
         t: The step size's rate of decay, from 0 to 1.
         degree: A fixed degree, or a non-decreasing function of n = 1, 2, ..., in place of `theta`.
         max_degree: Where a growing degree stops.
-        component_weights: A function k -> a_k > 0, in place of the weights that `s` gives.
+        component_weights: A function k -> a_k > 0, in place of the weights that `s` gives; or,
+            with a fixed degree or `max_degree`, their list, which a file can hold.
         loss: "squared", "huber", or on logits "logistic" or "cross_entropy".
         huber_delta: The error, in y's units, beyond which the Huber loss is linear. None means 1.
         input_map: A module that ends on the sphere; see `maps`. None: x must be unit vectors.
@@ -70,7 +71,7 @@ class TKernelSGD(Model[State, Engine]):
         t: float = 0.0,
         degree: int | Callable[[int], int] | None = None,
         max_degree: int | None = None,
-        component_weights: Callable[[int], float] | None = None,
+        component_weights: Callable[[int], float] | Sequence[float] | None = None,
         loss: str = "squared",
         huber_delta: float | None = None,
         input_map: nn.Module | None = None,

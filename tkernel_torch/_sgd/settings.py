@@ -1,6 +1,6 @@
 """A model's settings, checked once, and the degrees and step sizes that follow from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -42,7 +42,7 @@ class Settings:
     t: float
     degree: int | Callable[[int], int] | None
     max_degree: int | None
-    component_weights: Callable[[int], float] | None
+    component_weights: Callable[[int], float] | Sequence[float] | None
     loss: str
     basis: str
     max_bytes: int
@@ -65,7 +65,7 @@ class Settings:
         if self.degree is not None and self.theta is not None:
             raise ValueError("theta sets the rule that degree replaces. Pass only one of them.")
         if self.component_weights is not None and not callable(self.component_weights):
-            raise TypeError("component_weights must be a function k -> a_k, like lambda k: 1.0.")
+            self.component_weights = self._listed(self.component_weights)
         one_of("loss", self.loss, LOSSES)
         if self.huber_delta is not None:
             self.huber_delta = real_number("huber_delta", self.huber_delta, 0)
@@ -77,6 +77,15 @@ class Settings:
         self.max_bytes = int(real_number("max_bytes", self.max_bytes, 0))
         if not isinstance(self.validate, bool):
             raise TypeError(f"validate must be True or False, but is {self.validate!r}.")
+
+    def _listed(self, weights: Any) -> tuple[float, ...]:
+        top = self.degree if isinstance(self.degree, int) else self.max_degree
+        if not isinstance(weights, list | tuple) or top is None or len(weights) != top + 1:
+            raise TypeError(
+                "component_weights must be a function k -> a_k, like lambda k: 1.0, or a list of "
+                "one number for each k from 0 to a fixed degree or to max_degree."
+            )
+        return tuple(real_number(f"component_weights[{k}]", a, 0) for k, a in enumerate(weights))
 
     @property
     def first_degree(self) -> int:
@@ -101,6 +110,8 @@ class Settings:
 
     def weight(self, d: int, k: int) -> float:
         """a_k."""
+        if isinstance(self.component_weights, Sequence):
+            return self.component_weights[k]
         if self.component_weights is not None:
             value: Any = self.component_weights(k)
             value = value.item() if hasattr(value, "item") else value
