@@ -6,7 +6,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-PLACES = [(0, 7), (0, -7), (-7, 7), (7, -7), (8, 0), (-8, 0), (-7, -7), (7, 7), (0, 18), (0, -18)]
+PLACES = [(0, 7), (0, -7), (7, -7), (-7, 7), (8, 0), (-8, 0), (-7, -7), (7, 7), (0, 18), (0, -18)]
 
 
 def _label(axes, text, point, colour, taken):

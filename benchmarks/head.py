@@ -11,7 +11,8 @@ import warnings
 import numpy as np
 import torch
 from common import accuracy, describe_machine, report, timed
-from rivals import logistic_regression, resnet_features
+from rivals import logistic_regression
+from sets import resnet_features
 
 from tkernel_torch import TKernelHead
 from tkernel_torch._apps.datasets import load

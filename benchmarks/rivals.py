@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 from torch import nn
 
-from tkernel_torch._apps.datasets import cache_folder, load
+from tkernel_torch._apps.datasets import load
 
 
 def train_mlp(x, y, epochs, seed):
@@ -83,26 +83,26 @@ def logistic_regression(x, y):
     return lambda: fit(strength, threads), strength
 
 
-def resnet_features():
-    """Of 20,000 training and all test images of Fashion-MNIST at 96 pixels; cached."""
-    path = cache_folder() / "fashion-resnet18.pt"
-    if not path.exists():
-        import timm
+def train_linear(x, y, rate, epochs=20):
+    """`nn.Linear` on standardised features: fused Adam, a cosine decay, batches of 256."""
+    torch.manual_seed(0)
+    mean = x.mean(0)
+    x = x - mean
+    deviation, layer = x.std(), nn.Linear(x.shape[1], int(y.max()) + 1)
+    x /= deviation
+    optimiser = torch.optim.Adam(layer.parameters(), rate, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * -(-len(x) // 256))
+    for _ in range(epochs):
+        for rows in torch.randperm(len(x)).split(256):
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(layer(x[rows]), y[rows]).backward()
+            optimiser.step()
+            schedule.step()
+    layer.requires_grad_(False)
+    return lambda rows: layer((rows - mean) / deviation)
 
-        _, x, y, test_x, test_y = load("fashion")
-        net = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
-        mean, deviation = (
-            torch.tensor(net.pretrained_cfg[k]).view(3, 1, 1) for k in ("mean", "std")
-        )
 
-        @torch.no_grad()
-        def embed(rows):
-            large = (
-                nn.functional.interpolate(b.view(-1, 1, 28, 28), 96, mode="bilinear")
-                for b in rows.split(128)
-            )
-            return torch.cat([net((batch - mean) / deviation) for batch in large])
-
-        path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save((embed(x[:20_000]), y[:20_000], embed(test_x), test_y), path)
-    return torch.load(path)
+def nearest_mean(x, y):
+    targets = nn.functional.one_hot(y).to(x)
+    means = targets.T @ x / targets.sum(0)[:, None]
+    return lambda rows: -torch.cdist(rows, means)

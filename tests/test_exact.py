@@ -56,6 +56,15 @@ def test_a_stream_of_many_blocks_and_both_levels_of_the_mean(basis, device):
     matches(model, oracle, x[:10])
 
 
+@pytest.mark.parametrize(("d", "degree", "outputs"), [(300, 1, 3), (24, 2, 700)])
+def test_monomials_that_are_built_whole(device, d, degree, outputs):
+    x, y = stream(500, d, outputs)
+    oracle, model = Oracle(d, degree=degree), exact(d, outputs, degree=degree, device=device)
+    assert type(model._engine.space.basis).__name__ == "WholeMonomials"
+    close(feed(model, x, y, [490, 491, 495]), oracle.update(x, y))
+    matches(model, oracle, x[:3])
+
+
 @pytest.mark.parametrize("onednn", {False, products._ONEDNN})
 def test_float32_products_of_either_library(monkeypatch, device, onednn):
     monkeypatch.setattr(products, "_ONEDNN", onednn)

@@ -1,3 +1,4 @@
+import csv
 import gzip
 import os
 import re
@@ -81,3 +82,21 @@ def test_geoid(tmp_path, real):
     spread, error = map(float, re.findall(r"([\d.]+) m", output))
     assert error < spread / 10
     assert (tmp_path / "geoid.png").exists()
+
+
+def test_text(tmp_path):
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download("sentence-transformers/all-MiniLM-L6-v2", "model.safetensors")
+    except OSError as error:
+        pytest.skip(f"needs all-MiniLM-L6-v2 from Hugging Face: {error}")
+    for name in ("train.csv", "test.csv"):
+        with (real_data("banking77") / "banking77" / name).open(newline="") as file:
+            header, *rows = csv.reader(file)
+        rows = [row for row in rows if row[1] in ("card_arrival", "exchange_rate", "pin_blocked")]
+        with (tmp_path / name).open("w", newline="") as file:
+            csv.writer(file).writerows([header, *rows[::6]])
+    output = run(ROOT / "examples/text.py", "train.csv", "test.csv", cwd=tmp_path)
+    assert accuracies(output)[0] > 90
+    assert "card_arrival" in output

@@ -1,9 +1,12 @@
 import copy
 
 import lightning
+import numpy as np
 import pytest
 import torch
 from helpers import close, fingerprint
+from oracle import Oracle
+from sklearn.decomposition import PCA
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
@@ -11,8 +14,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._auto.budget import Budget
 from tkernel_torch._auto.choice import Choice
-from tkernel_torch._auto.tasks import TASKS
-from tkernel_torch._auto.trials import Trials
+from tkernel_torch._auto.columns import Columns
+from tkernel_torch._auto.trials import Fold
 from tkernel_torch._data.samples import Samples
 
 
@@ -38,17 +41,48 @@ def feed(head, x, y, size):
     return torch.cat([nn.functional.pad(p, (0, head.out_features - p.shape[1])) for p in logits])
 
 
-def test_a_trial_is_the_method_itself():
-    choice = Choice(5, 3, "monomial", step=0.3)
-    trials = Trials(
-        Samples(X[:200], Y[:200], torch.ones(200)), TASKS["multiclass"], Budget(200, 4, 1)
+@pytest.mark.parametrize("rest", [0.0, 0.7])
+@pytest.mark.parametrize("long", [False, True])
+def test_a_trial_is_the_method_itself(rest, long):
+    choice, columns = (
+        Choice(5, 3, "monomial", step=0.3, rest_weight=rest),
+        Columns(X[:200], 5, True),
     )
-    model = choice.model(4, X, trials.whitening(choice))
-    fold = trials.folds(choice)[0]
+    points, targets = columns.points(choice, 200), nn.functional.one_hot(Y[:200]).float()
+    rows = Samples(points[40:], targets[40:], torch.ones(160))
+    fold = Fold(choice, rows, points[:40], "monomial" if long else None)
+    model = choice.model(4, X, columns.whitening(choice))
     for epochs in (1, 1, 2):
         model.restart_average()
         model.update(X[40:200].repeat(epochs, 1), Y[40:200].repeat(epochs))
-        close(fold.scores_after(epochs), model(X[:40]), 1e-4)
+        close(fold.values_after(epochs), model(X[:40]), 1e-4)
+
+
+def test_the_sum_of_kernels_equals_a_plain_loop(basis, device, tmp_path):
+    x, y = X[:150].double(), nn.functional.one_hot(Y[:150]).double()
+    choice, like = Choice(3, 2, basis, rest_weight=0.7), x.to(device)
+    model = choice.model(4, like, Columns(x, 3, True).whitening(choice))
+    points = model.input_map(like).cpu().numpy()
+    first, rest = points[:, :4], points[:, 4:]
+    gram = Oracle(4).kernel(2, (first @ first.T).clip(-1, 1)) + 0.7 * rest @ rest.T
+    amounts, online = np.zeros((2, 150, 4))
+    for i in range(150):
+        online[i] = gram[i] @ amounts
+        amounts[i] = (y[i].numpy() - online[i]) / gram[i, i]
+    close(
+        torch.cat(
+            [model.update(x[part], y[part]) for part in np.split(np.arange(150), [140, 145])]
+        ),
+        online,
+    )
+    model.add_outputs(1)
+    model.save(tmp_path / "model")
+    mean = gram @ (amounts * np.arange(150, 0, -1)[:, None] / 151)
+    for twin in (model, TKernelSGD.load(tmp_path / "model"), copy.deepcopy(model)):
+        close(twin(x)[:, :4], mean)
+    scaled = ((x - x.mean(0)) / (x.amax(0) - x.amin(0))).numpy()
+    left_out = scaled - PCA(3).fit(scaled).inverse_transform(PCA(3).fit_transform(scaled))
+    close(rest[:, :-1] / (1 + rest[:, -1:]), left_out / np.sqrt((left_out**2).sum(1).mean()))
 
 
 def test_batches_of_one_seven_and_everything(device):
@@ -101,7 +135,7 @@ def test_logits_are_calibrated(n, method):
 
 @pytest.mark.parametrize(
     ("n", "width", "classes", "least"),
-    [(20, 2048, 2, 0.9), (1, 3, 2, 0.4), (3000, 64, 1000, 0.9), (200_000, 2, 2, 0.9)],
+    [(20, 2048, 2, 0.9), (1, 3, 2, 0.4), (4000, 32, 400, 0.9), (200_000, 2, 2, 0.9)],
 )
 def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
     centres = (
@@ -116,7 +150,7 @@ def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
 
 
 def test_effort_buys_a_larger_model():
-    sizes = [Budget(60_000, 10, effort).most_components(2, 784) for effort in (0.3, 1, 4)]
+    sizes = [Budget(60_000, 10, effort).most_components(Choice(), 784) for effort in (0.3, 1, 4)]
     assert sizes[0] < sizes[1] < sizes[2]
 
 

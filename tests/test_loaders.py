@@ -102,7 +102,9 @@ def test_features_that_do_not_fit_are_read_anew(monkeypatch):
 @pytest.mark.parametrize("cache", [None, False])
 def test_logits_are_calibrated(cache):
     head, (x, y) = fit(Loader(*rows(8000, 1.5)), epochs=3, cache=cache), rows(8000, 1.5)
-    assert head.predict_proba(x).amax(1).mean().item() == pytest.approx(accuracy(head, x, y), abs=0.04)
+    assert head.predict_proba(x).amax(1).mean().item() == pytest.approx(
+        accuracy(head, x, y), abs=0.04
+    )
 
 
 @pytest.mark.parametrize("trained", [False, True])

@@ -61,8 +61,8 @@ PUBLIC = {
     "": {
         "TKernelSGD": "add_outputs basis degree fit forward in_features load out_features reset "
         "restart_average samples_seen save update",
-        "TKernelHead": "add_outputs fit forward input_map load out_features predict_proba reset "
-        "restart_average samples_seen save settings update",
+        "TKernelHead": "add_outputs fit forward in_features input_map load out_features "
+        "predict_proba reset restart_average samples_seen save settings trials update",
         "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
         "maps": "",
     },
@@ -78,8 +78,9 @@ PUBLIC = {
         "predict_grid save spectrum update"
     },
     ".estimators": {
-        "TKernelClassifier": "decision_function fit partial_fit predict predict_proba settings_",
-        "TKernelRegressor": "fit partial_fit predict settings_",
+        "TKernelClassifier": "decision_function fit partial_fit predict predict_proba "
+        "settings_ trials_",
+        "TKernelRegressor": "fit partial_fit predict settings_ trials_",
     },
     ".optim": {"TSGD": "add_param_group averaged step"},
     ".plotting": {"learning_curve": ""},

@@ -89,7 +89,9 @@ def random_sgd(pick):
 
 def random_head(pick):
     arguments = {"warmup": pick(1, 20, 500), "effort": 0.001, "dtype": pick(None, torch.float64)}
-    arguments["task"] = pick("multiclass", "regression")
+    arguments["task"] = pick("multiclass", "multilabel", "regression")
+    arguments["settings"] = pick(None, {"degree": 2, "components": 2, "rest_weight": 0.5})
+    arguments["in_features"] = pick(None, 5)
     return TKernelHead(3, **arguments), TKernelHead(3, **arguments), {}
 
 
@@ -110,7 +112,11 @@ def test_any_mix_of_arguments_survives_each_way_of_storing(tmp_path, seed):
     rows, weight = pick(0, 7, 70), pick(None, np.arange(400) % 3 / 2)
 
     y = LABELS if model(X[:1]).shape[1] > 1 else (Y[:, 0] > 0).astype(float)
-    y = Y if isinstance(model, TKernelHead) and model._engine.task.name == "regression" else y
+    y = (
+        Y.clip(0, 1)
+        if isinstance(model, TKernelHead) and model._engine.options.task.name != "multiclass"
+        else y
+    )
     if isinstance(model, TKernelSGD):
         model.fit(X[:rows], y[:rows], pick(1, 2), progress=False)
         if rows:

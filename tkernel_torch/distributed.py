@@ -189,6 +189,8 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
     def check() -> None:
         if space.peers.shard.world > 1:
             raise ValueError("The model is sharded already. Load its checkpoint into a new one.")
+        if space.basis is not None and space.basis.kernel.linear:
+            raise ValueError("A head's model with a linear part cannot be sharded. Use copies.")
         if model.basis != "auto" and (reason := peers.obstacle(resolve(model.basis, 2))):
             raise ValueError(reason)
 

@@ -2,8 +2,10 @@
 
 import copy
 import inspect
+import re
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any, Self
 
@@ -14,15 +16,31 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._auto import fitting, stream
 from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
+from ._data.inputs import require_numbers
+from ._math.robust import only_rounding
 from ._storage.model import engine_of
+from ._torch.checks import real_number
+from ._torch.guards import without_grad
 
 __all__ = ["TKernelClassifier", "TKernelRegressor"]
 
 _FLOATS = [np.float64, np.float32]
 _DOUBLE_ROWS = 5000  # up to here float64 costs little
 _MOST_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are names or measurements
+
+
+def _origin(rows: np.ndarray) -> np.ndarray:
+    """What to measure columns from, so that such as timestamps keep their digits in float32.
+
+    A column that differs only by rounding keeps its size, by which the head can tell.
+    """
+    if len(rows) == 0:
+        return np.zeros(rows.shape[1:])
+    constant = only_rounding(*(torch.tensor(end) for end in (rows.min(0), rows.max(0)))).numpy()
+    return np.where(constant, 0, np.median(rows[:: -(-len(rows) // 512)], 0)).astype(np.float64)
 
 
 class _Estimator(BaseEstimator, ABC):
@@ -68,15 +86,33 @@ class _Estimator(BaseEstimator, ABC):
         check_is_fitted(self)
         return self._learner.settings
 
+    @property
+    def trials_(self) -> list[dict[str, Any]]:
+        """The settings that the rule tried, each with its `held_out_loss`."""
+        check_is_fitted(self)
+        return self._learner.trials
+
     @abstractmethod
-    def _targets(self, y: np.ndarray, first: bool, classes: Any) -> np.ndarray:
-        """`y` as the learner takes it."""
+    def _targets(
+        self, y: np.ndarray, weight: np.ndarray, first: bool, whole: bool, classes: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`y` as the head takes it, and the rows' weights."""
 
     @abstractmethod
     def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead: ...
 
+    def _validated(self, x: Any, *y: Any, **options: Any) -> Any:
+        try:
+            return validate_data(self, x, *y, dtype=_FLOATS, **options)
+        except (ValueError, TypeError) as error:
+            if re.search("could not convert|Cannot cast|promoted|not 'Timestamp'", str(error)):
+                require_numbers(x)
+            raise
+
+    def _in_double(self, rows: int, whole: bool) -> bool:
+        return (rows <= _DOUBLE_ROWS or not whole) and "mps" not in str(self.device)
+
     def _centred(self, x: np.ndarray) -> np.ndarray:
-        """Measured from the first row, so that columns such as timestamps keep their digits."""
         out = np.empty(x.shape, f"f{self._engine.like.element_size()}")
         return np.subtract(x, self._origin, out=out, casting="same_kind")
 
@@ -92,19 +128,22 @@ class _Estimator(BaseEstimator, ABC):
         return self
 
     def _take(self, x: Any, y: Any, weight: Any, whole: bool, classes: Any) -> None:
-        first = whole or not self.__sklearn_is_fitted__()
-        x, y = validate_data(
-            self, x, y, reset=first, dtype=_FLOATS, multi_output=isinstance(self, RegressorMixin)
+        first, many = whole or not self.__sklearn_is_fitted__(), isinstance(self, RegressorMixin)
+        x, y = self._validated(x, y, reset=first, multi_output=many)
+        weight = (
+            np.full(len(x), 1.0 if weight is None else weight) if np.ndim(weight) == 0 else weight
         )
-        if weight is not None:
-            weight = np.full(len(x), weight) if np.isscalar(weight) else weight
-            weight = check_array(
-                weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        weight = check_array(weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+        if weight.shape != (len(x),) or (weight < 0).any():
+            raise ValueError(
+                f"sample_weight must be {len(x)} numbers, none negative. Use 0 to pass over a row."
             )
-        targets = self._targets(y, first, classes)
+        targets, weight = self._targets(y, weight, first, whole, classes)
+        if not weight.all():
+            x, targets, weight = (part[weight > 0] for part in (x, targets, weight))
         if first:
-            double = (len(x) <= _DOUBLE_ROWS or not whole) and "mps" not in str(self.device)
-            self._origin = x[0].astype(np.float64)
+            double = self._in_double(len(x), whole)
+            self._origin = _origin(x[:0] if double else x)
             self._learner = self._new_learner(
                 targets,
                 effort=self.effort,
@@ -112,18 +151,19 @@ class _Estimator(BaseEstimator, ABC):
                 device=self.device,
                 dtype=torch.float64 if double else torch.float32,
             )
-        outputs = max(len(getattr(self, "classes_", ())), self._learner.out_features)
-        samples = self._engine.read(self._centred(x), targets, weight, outputs)
+        engine = self._engine
+        parts = engine.flat(self._centred(x), targets, weight)
+        samples = engine.checked(parts, len(getattr(self, "classes_", ())))
         if whole:
             seed = int(check_random_state(self.random_state).randint(2**31))
-            self._engine.fit(samples, None, torch.Generator().manual_seed(seed), self.verbose)
+            fitting.fit(engine, samples, None, torch.Generator().manual_seed(seed), self.verbose)
         else:
-            self._engine.update(samples)
+            stream.update(engine, samples)
 
     def _values(self, x: Any) -> np.ndarray:
         check_is_fitted(self)
-        x = validate_data(self, x, reset=False, dtype=_FLOATS)
-        return self._learner(self._centred(x)).cpu().double().numpy()
+        x = self._centred(self._validated(x, reset=False))
+        return without_grad(lambda: self._learner(x)).cpu().double().numpy()
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose settings and learn afresh."""
@@ -139,6 +179,8 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         device: Where to compute, such as "cuda".
         random_state: Seeds the trials and the shuffling.
         verbose: Whether `fit` shows progress.
+        class_weight: A dict of each label's weight, or for `fit` "balanced". As in scikit-learn's
+            own classifiers, the probabilities then follow the weighted classes.
 
     >>> from sklearn.datasets import load_wine
     >>> X, y = load_wine(return_X_y=True)
@@ -149,7 +191,44 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
     classes_: np.ndarray
     _outputs: np.ndarray  # the head's output for each of `classes_`, which are sorted
 
-    def _targets(self, y: np.ndarray, first: bool, classes: Any) -> np.ndarray:
+    def __init__(
+        self,
+        *,
+        effort: float = 1.0,
+        warmup: int = 2048,
+        device: str | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        class_weight: dict[Any, float] | str | None = None,
+    ) -> None:
+        super().__init__(
+            effort=effort, warmup=warmup, device=device, random_state=random_state, verbose=verbose
+        )
+        self.class_weight = class_weight
+
+    def _weighted(self, places: np.ndarray, weight: np.ndarray, whole: bool) -> np.ndarray:
+        """`weight` times that of each row's class, given as its place in `classes_`."""
+        given = self.class_weight
+        if given is None:
+            return weight
+        if isinstance(given, str) and given == "balanced" and whole:
+            totals = np.bincount(places, weight)
+            even = weight.sum() / np.count_nonzero(totals)
+            return weight * even / np.maximum(totals[places], 1e-300)
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"class_weight must be a dict of each label's weight, but is {given!r}. Only fit, "
+                'which sees all rows, takes "balanced"; see sklearn.utils.compute_class_weight.'
+            )
+        labels = self.classes_.tolist()
+        if whole and given.keys() - set(labels) and set(labels) - given.keys():
+            raise ValueError(f"class_weight names {list(given)}, but the labels are {labels}.")
+        factors = [real_number("class_weight", given.get(c, 1), 0, closed=True) for c in labels]
+        return weight * np.array(factors)[places]
+
+    def _targets(
+        self, y: np.ndarray, weight: np.ndarray, first: bool, whole: bool, classes: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         check_classification_targets(y)
         known = [] if first else [self.classes_]
         named = [] if classes is None else [np.asarray(classes)]
@@ -164,13 +243,15 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
             outputs[np.searchsorted(merged, self.classes_)] = self._outputs
         # New classes take the next outputs, in the order in which they appear.
         places = np.searchsorted(merged, y)
-        arrival = np.concatenate([np.searchsorted(merged, c) for c in named] + [places])
+        arrival = np.concatenate(
+            [np.searchsorted(merged, c) for c in named] + [places[weight > 0], places]
+        )
         new = [
             i for i in arrival[np.sort(np.unique(arrival, return_index=True)[1])] if outputs[i] < 0
         ]
         outputs[new] = np.arange(len(merged) - len(new), len(merged))
         self.classes_, self._outputs = merged, outputs
-        return outputs[places]
+        return outputs[places], self._weighted(places, weight, whole)
 
     def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead:
         return TKernelHead(2, **arguments)
@@ -180,8 +261,11 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         return self._learn(X, y, sample_weight, whole=False, classes=classes)
 
     def _logits(self, x: Any) -> np.ndarray:
-        logits = self._values(x)  # a class that no step has seen has the score 0
-        return np.pad(logits, ((0, 0), (0, len(self.classes_))))[:, self._outputs]
+        logits = self._values(x)  # a class that no step has seen has the value 0
+        unseen = ((0, 0), (0, len(self.classes_)))
+        return np.pad(logits, unseen, constant_values=self._engine.offset.min().item())[
+            :, self._outputs
+        ]
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Logits for each class; with two classes, the log-odds of the second."""
@@ -197,7 +281,8 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
 
 
 class TKernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
-    """T-kernel SGD as a regressor of one or several outputs. It takes the classifier's arguments.
+    """T-kernel SGD as a regressor of one or several outputs. It takes the classifier's arguments,
+    but for `class_weight`.
 
     >>> from sklearn.datasets import make_friedman1
     >>> X, y = make_friedman1(1000, random_state=0)
@@ -207,16 +292,19 @@ class TKernelRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 
     _target_origin: np.ndarray
 
-    def _targets(self, y: np.ndarray, first: bool, classes: Any) -> np.ndarray:
+    def _targets(
+        self, y: np.ndarray, weight: np.ndarray, first: bool, whole: bool, classes: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         if first:
-            self._target_origin = y[0].copy()
+            rows = y[weight > 0]
+            self._target_origin = _origin(rows[:0] if self._in_double(len(rows), whole) else rows)
         if y[0].size != self._target_origin.size:
             raise ValueError(
                 f"y has {y[0].size} output(s), but had {self._target_origin.size} before. "
                 "Call fit() to start afresh."
             )
-        return y.reshape(len(y), -1) - self._target_origin
+        return y.reshape(len(y), -1) - self._target_origin, weight
 
     def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead:
         return TKernelHead(targets.shape[1], task="regression", **arguments)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import affine_grid, grid_sample
+from torch.nn.functional import affine_grid, grid_sample, one_hot
 
-from .._auto.temperature import fit_gain
+from .._auto.calibration import for_softmax
 from .._sgd.model import TKernelSGD
 from ..maps import Patches, Stereographic, Whiten
 
@@ -74,7 +74,8 @@ def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentati
         model.fit(
             *data, 4 - augmentation.copies, generator=generator, progress=False
         )  # equal steps
-        return fit_gain(model(images[held]), labels[held])[1]
+        values, truth = model(images[held]).cpu(), one_hot(labels[held], model.out_features).cpu()
+        return for_softmax(values, truth, torch.ones(len(held)))[1].mean().item()
 
     least, share = min((loss(Augmentation(share, False)), share) for share in _DISTORTED)
     return Augmentation(share, loss(Augmentation(share, True)) < _MIRROR_ALLOWANCE * least)

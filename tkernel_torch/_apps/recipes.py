@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
+from .._auto.fitting import fit
 from .._auto.head import TKernelHead
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
@@ -76,5 +77,5 @@ def train_head(
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
     head = TKernelHead(10, input_map=input_map, effort=effort, device=x.device)
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
-    engine.fit(engine.read(x, y, None, 10), None, generator, True, steps, watch)
+    fit(engine, engine.checked(engine.flat(x, y)), None, generator, True, steps, watch)
     return head

@@ -1,14 +1,18 @@
 """The settings that the rule chooses, and the model that they stand for."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from .._bases import BASES
 from .._math.kernel import Kernel, default_weight
 from .._math.losses import LOSSES
 from .._sgd.model import TKernelSGD
-from .._torch import checks
+from .._torch.checks import one_of, real_number, whole_number
 from ..maps import Stereographic, Whiten
+from ..maps._split import Split
 from .constants import SMOOTHNESS
 
 
@@ -26,27 +30,19 @@ class Choice(NamedTuple):
     loss: str = "squared"
     constant_weight: float = 1.0  # factors on the kernel's a_0 and a_1
     linear_weight: float = 1.0
-
-    def checked(self) -> "Choice":
-        """Itself, if it is possible. `model` checks the rest."""
-        for name, most in (("components", 2**24), ("degree", 100), ("epochs", 2**62)):
-            checks.whole_number(name, getattr(self, name), 1)
-            checks.real_number(name, getattr(self, name), 0, most)
-        checks.one_of("columns", self.columns, ("range", "deviation", "unscaled"))
-        return self
+    rest_weight: float = 0.0  # of a linear kernel on what the components leave out
 
     def gamma(self) -> float:
         return self.step / (self.kernel().peak * LOSSES[self.loss].curvature)
 
-    def kernel(self) -> Kernel:
+    def kernel(self, width: int = 0) -> Kernel:
+        """For features of this `width`."""
         d, factors = self.components + 1, {0: self.constant_weight, 1: self.linear_weight}
         weights = (
             default_weight(d, k, SMOOTHNESS) * factors.get(k, 1) for k in range(self.degree + 1)
         )
-        return Kernel.of(d, tuple(weights))
-
-    def onto_sphere(self) -> Stereographic:
-        return Stereographic(self.scale, warn=False)  # the scale is not the caller's to set
+        kernel = Kernel.of(d, tuple(weights))
+        return kernel.plus_linear(width + 1, self.rest_weight) if self.rest_weight else kernel
 
     def model(
         self,
@@ -56,22 +52,53 @@ class Choice(NamedTuple):
         input_map: nn.Module | None = None,
     ) -> TKernelSGD:
         """An untrained model; `whitening` is the state of the map that follows `input_map`."""
-        whiten, first = (
+        links: list[nn.Module] = [
             Whiten(self.components, self.power),
-            [] if input_map is None else [input_map],
-        )
+            Stereographic(self.scale, warn=False),
+        ]
+        if self.rest_weight:
+            links = [Split(self.scale, self.rest_weight)]
+        first = [] if input_map is None else [input_map]
         model = TKernelSGD(
             None,
             outputs,
-            component_weights=self.kernel().weights,
             degree=self.degree,
+            component_weights=self.kernel().weights,
             gamma0=self.gamma(),
             loss=self.loss,
-            input_map=nn.Sequential(*first, nn.Flatten(), whiten, self.onto_sphere()),
+            input_map=nn.Sequential(*first, nn.Flatten(), *links),
             basis=self.basis,
             device=like.device,
             dtype=like.dtype,
         )
         if whitening is not None:
-            whiten.load_state_dict(whitening)
+            links[0].load_state_dict(whitening)
         return model
+
+
+def _count(most: int, name: str, value: Any) -> int:
+    return int(real_number(name, whole_number(name, value, 1), 1, most, closed=True))
+
+
+def checked_settings(settings: Any, losses: Collection[str]) -> dict[str, Any]:
+    """All or some of a `Choice`, as plain values."""
+    positive = partial(real_number, low=0, high=1e6)
+    rules: dict[str, Callable[[str, Any], Any]] = {
+        "components": partial(_count, 2**24),
+        "degree": partial(_count, 99),
+        "basis": partial(one_of, options=BASES),
+        "epochs": partial(_count, 2**50),
+        "columns": partial(one_of, options=("range", "deviation", "unscaled")),
+        "power": partial(real_number, low=0, high=1, closed=True),
+        "scale": positive,
+        "step": partial(real_number, low=0, high=2),
+        "loss": partial(one_of, options=losses),
+        "constant_weight": positive,
+        "linear_weight": positive,
+        "rest_weight": partial(positive, closed=True),
+    }
+    if not isinstance(settings, Mapping):
+        raise TypeError(f"settings must be a dict, such as head.settings, but is {settings!r}.")
+    if unknown := [key for key in settings if key not in rules]:
+        raise ValueError(f"The setting {unknown[0]!r} is unknown. Choose from {', '.join(rules)}.")
+    return {key: rules[key](key, value) for key, value in settings.items()}

@@ -15,8 +15,8 @@ SMALLEST_STEP = 1e-12  # so that a tiny weight stays a step in float32
 FUNCTIONS = 40_000  # the size of the basis: a few seconds for MNIST
 FUNCTIONS_BY_EFFORT = 0.75  # exponents of the effort, which sum to 1: size is worth more...
 STEPS_BY_EFFORT = 0.25  # ...than epochs
-FULL_SIZE_OUTPUTS = 100  # beyond this many outputs the basis shrinks...
-FUNCTIONS_BY_OUTPUTS = 0.7  # ...but not in proportion, or many classes would get a linear model
+FULL_SIZE_OUTPUTS = 16  # beyond this many outputs the basis shrinks, and gets the linear rest...
+FUNCTIONS_BY_OUTPUTS = 0.55  # ...but not in proportion, or many classes would get a linear model
 FEWEST_FUNCTIONS = 3  # a linear model of one component
 MOST_COEFFICIENTS = 2**27  # half of what `max_bytes` allows by default
 PLANNED_EPOCHS = 5  # after which a large set gains little
@@ -64,9 +64,10 @@ EASY_SHARE = 0.5  # ...and this share of the basis and of the steps gains nearly
 # There, with little noise to fit, the top degree gets most of each step.
 EASY_WEIGHTS: dict[str, Any] = {"constant_weight": 0.03, "linear_weight": 0.2}
 DEGREES = (2, 3, 4, 6, 9, 14, 20, 30)
+STEPS = (1.0, 0.3, 0.1, 0.03, 0.01)  # noise wants a small one, and so does a class of few rows
 FEWEST_COMPONENTS = 3  # a degree that can pay for no more is not tried
 VARIATIONS: tuple[tuple[str, tuple[Any, ...]], ...] = (  # the likeliest gains come first
-    ("step", (0.3, 0.1)),
+    ("step", STEPS[1:]),
     ("scale", (0.5, 0.25)),
     ("power", (0.1,)),
     ("power", (0.7, 1.0)),
@@ -76,12 +77,57 @@ WORTH_A_CHANGE = 1.02  # a smaller ratio of losses is noise
 ALLOWANCE = 0.035  # per factor e of rows beyond a trial's, which make better use of a large model
 WORTH_A_NEW_CLIMB = 1.1  # other columns that gain this much may suit another degree too
 NEAR_TIE = 1.05  # between degrees; it may mean that only a higher one still will find the signal
+WAVY_COMPONENTS = 3  # so few can hold a wave, which several degrees in a row may miss...
+WAVY_PATIENCE, WAVY_TIE = 2, 1.2  # ...so the climb bears this many ties, of this ratio
+LEAST_STAKE = 0.05  # of the loss: what a margin refers to where nearly nothing is explained
+LEAST_LEFT_OUT = 0.01  # of the variance, for which a linear kernel on the rest is worth its cost...
+MUCH_LEFT_OUT = 0.4  # ...and for which it is taken without a trial
+LARGEST_REST_WEIGHT = (100.0, 3.0)  # at degree 1, and above, where it must not starve the others
 LEAST_SHARP_EPOCHS = 4  # cross-entropy needs these to beat the squared loss
 EPOCHS_BY_ROWS = 1 / 3  # exponent: more rows than a trial's bear more epochs before they overfit
 
+# Few rows a class
+FEW_ROWS_A_CLASS = 30  # too few to estimate the columns' scales or the axes' variances from
+FEW_ROWS_A_COLUMN = 8  # unless there are more than this many in all, for each column
+EMBEDDING_WIDTH = 32  # so many columns...
+ONE_UNIT_RATIO = 8  # ...whose ranges lie within such ratios are taken to share a unit
+FEW_SHOT_SETTINGS: dict[str, Any] = {"columns": "unscaled", "power": 0.0, "constant_weight": 0.1}
+BEYOND_CHANCE = 2.0  # standard errors, by which a change must then win
+
+# Many classes
+MANY_CLASS_CONSTANT = 0.03  # a class's mean is tiny, and a_0 would waste half of each step on it
+MANY_CLASSES = 160  # beyond this, a trial's rows leave under ten to a class
+JUDGED_CLASSES = (32, 128)  # the outputs that a trial then learns...
+JUDGED_ROWS = 600  # ...are enough for this many held-out rows
+LONG_ROWS = 24_000  # and the rows that it learns them on, as far as LONG_NUMBERS allows
+LONG_NUMBERS = 2**26
+LONG_SLOTS = 4  # one row in so many of a judged class is held out
+LONG_EPOCHS = 4  # at most in a trial, and at least in training, so that all rows weigh alike
+LONG_COMPONENTS = 640  # sought, since a linear model gains from whitening them all
+LONG_STEP = 0.1  # to start from: a full step's noise drowns a class of few rows
+LONG_SHARP_STEP = 1.5  # for cross-entropy, whose logits must grow large on a class's few rows
+LONG_SHARP_POWERS = (0.1,)  # small components may hold more noise than so few rows can bear
+LONG_POWERS = (0.7, 1.0)  # a small step learns small components only if they are whitened
+MANY_CLASS_HELD_SHARE = 0.03  # for calibration; with a small step, held rows never catch up
+
+# Dirty data
+TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its reach
+WILD_REACH = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
+SAME_SCALING = 0.1  # the deviation of the log ratio of two scalings, below which one trial serves
+TAME_TARGETS = 3.0  # deviations, at which trials clip targets when some are wild
+FEWEST_FAR_TARGETS = 5  # beyond that, to tell a heavy tail from noise
+WILD_TARGET = 50  # deviations, for which a stream that was calibrated on tame ones warns
+MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused
+SUSPECT_GAP = 20  # unseen classes that one label skips, as a void label would
+IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns
+
 # Calibration
+LEAST_RARITY = 0.15  # the log ratio of a class's share to the even one, below which one gain serves
+LARGEST_BOOST = 10  # of a rare class's gain
+SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values
+STRANGER_CONFIDENCE = 0.3  # with one row a class: about that on a row of an unknown class
 DEFAULT_GAIN = 4.0  # from scores of 0 and 1 to logits, before there is anything to measure
-GAINS = (0.1, 1e3)
+GAINS = (0.1, 1e5)  # the largest is for many classes and a small step
 CALIBRATION_ROWS = 2000  # held out until the mean has begun to form...
 CALIBRATION_SHARE = 0.1  # ...but no more than this share of the rows
 LEAST_FOR_HOLDING_OUT = 5000  # below this, the trials saw most rows and calibrate well

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._math.robust import tamed
 from .._torch import checks
 from .._torch.module import Buffer, Home, Part
 from . import constants as k
@@ -24,6 +25,7 @@ class Drift(Part):
 
     def calibrate(self, x: Tensor) -> None:
         if len(rows := thinned(x).to(self.centre)) >= k.DRIFT_ROWS:
+            rows = tamed(rows, k.TAME_SHARE, k.WILD_REACH)
             self.centre = rows.mean(0)
             self.spread = (rows - self.centre).square().sum(1).mean()
 

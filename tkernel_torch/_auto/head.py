@@ -1,43 +1,53 @@
 """`TKernelHead`."""
 
+import copy
+from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._data.features import Backbone
+from .._data.features import Backbone, frozen
+from .._data.inputs import as_inputs
 from .._data.loaders import columns, is_loader
-from .._data.samples import Samples
 from .._sgd.front import FrontEnd
 from .._storage import files
 from .._storage.model import engine_of
 from .._storage.module import placed
 from .._storage.records import CheckpointError
 from .._torch import checks
+from .._torch.display import html_records
 from .._torch.module import placement, undone_on_error
 from ..maps import _chain as chains
-from .choice import Choice
+from . import fitting, stream
+from .choice import Choice, checked_settings
 from .drift import Drift
 from .engine import HeadEngine
+from .options import Options
 from .source import Source
 from .state import BUFFERS, HeadState
-from .tasks import TASKS
 
 _BACKBONE_ROWS = 256
 
 
 class TKernelHead(FrontEnd[HeadState, HeadEngine]):
-    """A classifier on a backbone's features that needs no settings.
+    """A last layer that needs no settings, for classes, labels or numbers.
 
     It learns through `fit` or `update`, never through an optimiser. `forward` gives calibrated
-    logits and passes gradients back to the features, which it flattens.
+    logits, or values in y's units, and passes gradients back to the features.
 
     Args:
-        out_features: The number of classes so far. A higher label adds classes.
-        task: "multiclass", or "regression" on (B, C) floats.
+        out_features: C, the number of outputs. With classes, a higher label adds more.
+        in_features: None flattens each row of x. With d, as in `nn.Linear`, x is (..., d).
+        task: "multiclass" takes integer labels (...,) or soft labels (..., C). "multilabel" takes
+            (..., C) booleans or numbers from 0 to 1, and "regression" any numbers; when C = 1,
+            both take (...,) too.
         input_map: A module that runs first, such as `maps.Patches()`. The head fits it if it
             needs that, and moves and saves it.
+        settings: All or part of another head's `settings`. The rule chooses the rest.
+        ignore_index: Rows with this class label are passed over.
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
@@ -54,8 +64,11 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         self,
         out_features: int,
         *,
+        in_features: int | None = None,
         task: str = "multiclass",
         input_map: nn.Module | None = None,
+        settings: Mapping[str, Any] | None = None,
+        ignore_index: int = -100,
         effort: float = 1.0,
         warmup: int = 2048,
         device: torch.device | str | None = None,
@@ -63,20 +76,20 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     ) -> None:
         super().__init__()
         refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
-        engine = self._engine = self._new_engine(task, effort, warmup, refitted)
-        outputs = checks.whole_number("out_features", out_features, engine.task.fewest_outputs)
+        options = Options.of(task, effort, warmup, in_features, ignore_index, settings, refitted)
+        outputs = checks.whole_number("out_features", out_features, 1)
+        if outputs < options.task.fewest_outputs:
+            raise ValueError(
+                "out_features is the number of classes, and must be at least 2. For one logit, "
+                'pass task="multilabel"; for one number, task="regression".'
+            )
+        engine = self._engine = HeadEngine(self._home, options)
         engine.write(lambda: engine.reset(outputs, placement(device, dtype), input_map))
 
-    def _new_engine(
-        self, task: str, effort: float, warmup: int, refitted: list[str] | None = None, **_: Any
-    ) -> HeadEngine:
-        return HeadEngine(
-            self._home,
-            TASKS[checks.one_of("task", task, TASKS)],
-            checks.real_number("effort", effort, 0),
-            checks.whole_number("warmup", warmup, 1),
-            refitted,
-        )
+    @property
+    def in_features(self) -> int | None:
+        """The numbers in a row of x: as given, or as first seen."""
+        return self._engine.options.in_features or self.model.in_features
 
     @property
     def out_features(self) -> int:
@@ -96,24 +109,31 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """What the settings rule chose, or None before `fit` or the end of the warm-up."""
         return self._engine.choice._asdict() if self._engine.calibrated else None
 
+    @property
+    def trials(self) -> list[dict[str, Any]]:
+        """The settings that the rule tried, in order, each with its `held_out_loss`."""
+        return copy.deepcopy(self._engine.trials)
+
     def forward(self, x: Tensor) -> Tensor:
-        """The (B, C) logits. They are zero before the first sample."""
+        """The (..., C) logits or values. They are zero before the first sample."""
         return self._engine.forward(x)
 
     def predict_proba(self, x: Tensor) -> Tensor:
-        """The (B, C) class probabilities."""
-        return self(x).softmax(-1)
+        """The (..., C) probabilities of the classes, or of each label."""
+        return self._engine.options.task.probabilities(self(x))
 
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
-        """Learn features `x` with integer labels `y`, in order; classes should come mixed.
+        """Learn features `x` with targets `y`, in order; classes should come mixed.
 
-        `x` is detached. Only the ratios of `weight` matter. Returns the logits that each row got
+        `x` is detached. Only the ratios of `weight` matter. Returns the outputs that each row got
         just before its step, which are noisier than those of `forward`.
         """
+        engine, x = self._engine, as_inputs(x)
         with self._home.learning:
-            samples = self._samples(x, y, weight)
-            self._engine.drift.watch(samples.x.flatten(1))
-            return self._engine.update(samples)
+            samples = engine.checked(engine.flat(x, y, weight))
+            engine.drift.watch(samples.weighty().x.flatten(1))
+            outputs = stream.update(engine, samples)
+        return outputs.reshape(*engine.options.leading_shape(x), outputs.shape[1])
 
     def fit(
         self,
@@ -143,24 +163,23 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             parts = columns([x, y] if weight is None else [x, y, weight])
             loader = list(zip(*(part.split(_BACKBONE_ROWS) for part in parts), strict=True))
             rows = len(parts[0])
+        engine = self._engine
+        if backbone is not None:
+            backbone = engine.misuse.guarded(partial(frozen, backbone))
         with self._home.learning:
             data = (
-                self._samples(x, y, weight)
+                engine.checked(engine.flat(x, y, weight))
                 if loader is None
-                else Source(loader, backbone, self._samples, cache, epochs, progress, rows)
+                else Source(loader, backbone, engine, cache, epochs, progress, rows)
             )
             # What is read anew cannot be checked ahead, so a copy is kept in case it turns out bad.
             risky = isinstance(data, Source) and data.whole is None
             with undone_on_error(self, self._home, self.buffers()) if risky else nullcontext():
-                self._engine.fit(data, epochs, generator, progress)
+                fitting.fit(engine, data, epochs, generator, progress)
         return self
 
-    def _samples(self, x: Any, y: Any, weight: Any) -> Samples:
-        y, outputs = self._engine.task.read(y, self.out_features)
-        return self._engine.read(x, y, weight, outputs)
-
     def add_outputs(self, k: int) -> None:
-        """Append `k` classes that have not been seen yet."""
+        """Append `k` classes or outputs that have not been seen yet."""
         self._engine.write(lambda: self._engine.add_outputs(checks.whole_number("k", k, 0)))
 
     def restart_average(self) -> None:
@@ -175,15 +194,16 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     def extra_repr(self) -> str:
         if self.settings is None:
-            kept = f"{len(self._engine.kept_x)} of {self._engine.warmup} samples"
+            kept = f"{len(self._engine.kept_x)} of {self._engine.options.warmup} samples"
             return f"out_features={self.out_features}, warming up: {kept}"
         shown = {"out_features": self.out_features, **self.settings}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + html_records("trials", self._engine.trials)
+
     def _arguments(self) -> dict[str, Any]:
-        engine = self._engine
-        arguments = {"task": engine.task.name, "effort": engine.effort, "warmup": engine.warmup}
-        return {"out_features": self.out_features, **arguments, "refitted": engine.refitted}
+        return {"out_features": self.out_features, **self._engine.options.describe()}
 
     def _description(self) -> dict[str, Any]:
         return self._arguments() | {"input_map": chains.describe(self.input_map)}
@@ -206,18 +226,25 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             head = cls(**arguments, input_map=chain)
             if chain is not None:
                 chains.forget(chain, refitted)
-                engine_of(head).refitted = refitted
+                engine_of(head).options = engine_of(head).options._replace(refitted=refitted)
             return head
 
         return cls._read_file(path, build, device)
 
     def _state(self) -> HeadState:
         engine, buffers = self._engine, {name: getattr(self, name) for name in BUFFERS}
-        return HeadState(engine.choice._asdict(), engine.calibrated, engine.weight_scale, **buffers)
+        records = engine.options.task.name, engine.choice._asdict(), engine.trials
+        return HeadState(*records, engine.calibrated, engine.weight_scale, **buffers)
 
     def _take(self, state: HeadState, like: Tensor) -> None:
-        engine = self._engine
-        engine.choice, engine.drift = Choice(**state.choice).checked(), Drift(self._home, like)
+        engine, task = self._engine, self._engine.options.task
+        if state.task != task.name:
+            raise CheckpointError(
+                f"The checkpoint has task={state.task!r}, but this head has {task.name!r}. "
+                "Build it as it was when saved, or use save() and TKernelHead.load()."
+            )
+        engine.choice = Choice(**checked_settings(state.choice, task.losses))
+        engine.trials, engine.drift = state.trials, Drift(self._home, like)
         engine.calibrated, engine.weight_scale = bool(state.calibrated), state.weight_scale
         for name in BUFFERS:
             tensor = getattr(state, name)
@@ -225,14 +252,17 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             setattr(self, name, tensor.to(dtype, copy=True).to(like.device))
 
     def _restore(self, state: HeadState, assign: bool) -> None:
-        like = placed(self._engine.like, state.offset, assign)
+        like = placed(self._engine.like, state.gain, assign)
         self._take(state, like)
         self.model = self._engine.choice.model(self.out_features, like, None, self.input_map)
 
     def _verify(self, state: HeadState) -> None:
-        labels = self._engine.task.name == "multiclass"
-        state.check(self.model.in_features, self.out_features, labels)
+        width = self.model.in_features
+        if width is not None and self.in_features != width:
+            raise CheckpointError(f"The checkpoint has in_features={width}. Build the head so.")
+        state.check(width, self.out_features)
 
     def _unpickle(self, state: HeadState, **arguments: Any) -> None:
-        self._engine = self._new_engine(**arguments)
-        self._take(state, state.offset)
+        arguments.pop("out_features", None)
+        self._engine = HeadEngine(self._home, Options.of(**arguments))
+        self._take(state, state.gain)

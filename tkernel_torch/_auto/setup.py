@@ -1,10 +1,11 @@
 """A model with settings from data, and how callers' samples become its steps."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from .._data.batch import chunk_rows
 from .._data.inputs import move
@@ -14,12 +15,14 @@ from .._sgd.epochs import shuffled
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch import checks
-from .._torch.guards import no_autocast, without_grad
+from .._torch.guards import exactly, no_autocast, without_grad
 from .._torch.memory import require_memory
 from ..maps import _chain as chains
 from . import constants as k
 from .budget import Budget, within
+from .calibration import Readout
 from .choice import Choice
+from .options import Options
 from .rule import choose
 from .tasks import Task
 
@@ -35,12 +38,17 @@ class Setup(NamedTuple):
     model: TKernelSGD
     choice: Choice
     weight_scale: float
-    offset: Tensor
+    readout: Readout
+    counts: Tensor  # of the classes' rows
+    trials: list[dict[str, Any]]
+    task: Task
     input_map: nn.Module | None  # the first link of the model's own
+    copies: bool = False  # whether the first rows had exact copies
 
     def course(self, samples: Samples, epochs: int = 1, width: int | None = None) -> Course:
         """Checked `samples`, ready to be learned. With `width`, they are `points` of such rows."""
-        x, y, weight = _for_model(samples, self.weight_scale, self.offset)
+        x, y, weight = _for_model(samples, self.weight_scale, self.task, self.readout)
+        y = samples._replace(y=y).targets(self.model.out_features) if y.is_floating_point() else y
         engine = engine_of(self.model)
         batch = (
             engine.batch(x, y, weight, True)
@@ -48,6 +56,14 @@ class Setup(NamedTuple):
             else engine.mapped(x, y, weight, width)
         )
         return engine.prepare(batch, epochs, known_targets=True, roomy=self.input_map is not None)
+
+    def calibrated_on(self, values: Tensor, rows: Samples) -> "Setup":
+        """With the readout that suits the model's `values` at `rows`, which it has not learned."""
+        values = pad(values, (0, self.model.out_features - values.shape[1])).cpu()
+        rows, counts = Samples(values[:, :0], rows.y.cpu(), rows.weight.cpu()), self.counts.cpu()
+        counts = pad(counts, (0, values.shape[1] - len(counts))) if len(counts) else counts
+        readout = exactly(values.device, lambda: self.task.score(values, rows, counts)[0])
+        return self._replace(readout=(readout or self.readout).to(engine_of(self.model).space.like))
 
     def update(self, samples: Samples) -> Tensor:
         return engine_of(self.model).update(self.course(samples))
@@ -90,40 +106,43 @@ def _through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
     return rows.flatten(1).to(like.dtype)
 
 
-def _for_model(samples: Samples, weight_scale: float, offset: Tensor) -> Samples:
+def _for_model(samples: Samples, weight_scale: float, task: Task, readout: Readout) -> Samples:
     x, y, weight = samples
     steps = (weight / weight_scale).clamp(k.SMALLEST_STEP, k.LARGEST_STEP) * (weight > 0)
-    return Samples(x, y - offset.to(y.device) if len(offset) else y, steps)
+    return Samples(x, task.for_model(y, readout), steps)
 
 
 class Blank(NamedTuple):
     """What a head is before any data."""
 
-    task: Task
+    options: Options
     like: Tensor
     input_map: nn.Module | None
-    refitted: list[str]  # the names of its links that the head fits
 
     def fitted_map(self, x: Tensor) -> nn.Module | None:
         """The map itself, or a copy that is fitted on `x` if it needs that."""
-        if self.input_map is None or not self.refitted:
+        if self.input_map is None or not self.options.refitted:
             return self.input_map
         twin = copy.deepcopy(self.input_map)
-        chains.forget(twin, self.refitted)
+        chains.forget(twin, self.options.refitted)
         chains.fit(twin, x, self.like)
         return twin
 
     def set_up(
         self, samples: Samples, budget: Budget, generator: torch.Generator, search: bool = True
-    ) -> tuple[Setup, float, Mapped | None]:
-        """An untrained model for `samples` of positive weight, and the gain that its trial had."""
-        like, weight = self.like, samples.weight.cpu().double()
-        weight_scale = (weight.square().sum() / weight.sum()).item()
-        offset = self.task.offset(samples.y, weight).to(like.dtype).to(like.device)
+    ) -> tuple[Setup, Mapped | None]:
+        """An untrained model for `samples` of positive weight."""
+        like, task, weight = self.like, self.options.task, samples.weight.cpu().double()
+        unit = weight / weight.max()
+        weight_scale = (weight.max() * unit.square().sum() / unit.sum()).item()
+        survey = task.survey(samples._replace(weight=weight / weight_scale), budget.outputs)
         order, input_map, known = shuffled(len(weight), generator), self.fitted_map(samples.x), None
 
         def sample(width: int) -> Samples:
-            return samples.pick(order[: within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // width)])
+            count = within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // width)
+            if len(survey.counts) > k.MANY_CLASSES:
+                count = max(count, min(k.LONG_ROWS, k.LONG_NUMBERS // width))
+            return samples.pick(order[:count])
 
         if input_map is None:
             rows = sample(samples.x[0].numel())
@@ -133,7 +152,12 @@ class Blank(NamedTuple):
             if len(rows.x) > len(x):
                 x = torch.cat([x, _through(input_map, rows.x[len(x) :], like)])
             rows, known = rows._replace(x=x), Mapped(order[: len(x)], x)
-        rows = _for_model(rows._replace(x=rows.x.flatten(1)), weight_scale, offset)
-        verdict = choose(rows, self.task, budget, search, chains.gives_one_unit(input_map))
+        rows = _for_model(
+            rows._replace(x=rows.x.flatten(1)), weight_scale, task, survey.readout.to(like)
+        )
+        one_unit = chains.gives_one_unit(input_map)
+        verdict = choose(rows, task, survey, budget, self.options.settings, search, one_unit)
         model = verdict.choice.model(budget.outputs, like, verdict.whitening, input_map)
-        return Setup(model, verdict.choice, weight_scale, offset, input_map), verdict.gain, known
+        readout, counts = verdict.readout.to(like), survey.counts.to(like.dtype).to(like.device)
+        found = verdict.choice, weight_scale, readout, counts, verdict.trials
+        return Setup(model, *found, task, input_map, verdict.copies), known

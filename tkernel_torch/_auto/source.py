@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -16,7 +16,14 @@ from .._torch.memory import host_memory, require_memory
 from . import constants as k
 from .budget import within
 
-Read = Callable[[Tensor, Tensor, Tensor | None], Samples]
+
+class Reader(Protocol):
+    def flat(self, x: Any, y: Any, weight: Any = None) -> list[Tensor]:
+        """A batch with one axis of rows."""
+
+    def checked(self, parts: list[Tensor]) -> Samples: ...
+
+
 NOTHING_TO_FIT = "There is nothing to fit: no rows, or every weight is zero. Pass some data."
 
 
@@ -31,7 +38,7 @@ class Source:
         self,
         loader: Iterable[Any],
         backbone: Backbone | None,
-        read: Read,
+        read: Reader,
         cache: bool | None,
         epochs: int | None,
         progress: bool,
@@ -43,7 +50,7 @@ class Source:
         self._loader, self._backbone, self._read, self._cache = loader, backbone, read, cache
         self.rows, self.bounded = rows or loader_rows(loader), cache is False
         self.repeats = not isinstance(loader, Iterator)
-        self._collected = 0
+        self._items, self._collected = self.rows, 0
         with progress_bar(progress and not self.bounded, self.rows, "features") as bar:
             self._unread: Iterator[Samples] | None = self._groups(bar.update)
             first = next(self._unread, None)
@@ -54,7 +61,7 @@ class Source:
         anew = cache is None and (epochs or 1) > 1 and backbone is None and self.repeats
         self.first: Samples | None = first
         self.whole = None if self.bounded or anew else first
-        self.rows = self.rows if self.bounded else len(first.x)
+        self.rows, self._items = self.rows if self.bounded else len(first.x), None
 
     def _group_rows(self, x: Tensor) -> int:
         """Everything, for as long as that fits in memory."""
@@ -71,13 +78,17 @@ class Source:
     def _groups(self, report: Callable[[int], object]) -> Iterator[Samples]:
         def batches() -> Iterator[list[Tensor]]:
             self._collected = 0
-            for parts in feature_batches(self._loader, self._backbone):
+            for given in feature_batches(self._loader, self._backbone):
+                parts = self._read.flat(*given)
+                if self._collected == 0 and self._items:  # an item may be a sequence of rows
+                    self.rows = self._items * len(parts[0]) // len(given[0])
                 self._collected += len(parts[0])
-                report(len(parts[0]))
+                report(len(given[0]))
                 yield parts if self.bounded else [part.cpu() for part in parts]
 
         for group in regroup(batches(), self._group_rows):
-            if len((samples := self._read(*group).weighty()).x):
+            samples = self._read.checked([part for part in group if part is not None]).weighty()
+            if len(samples.x):
                 yield samples
 
     def epoch(self) -> Iterator[Samples]:

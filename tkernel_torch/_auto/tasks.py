@@ -1,96 +1,197 @@
 """What the targets mean: how they are read, how a trial is scored, how outputs are presented."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from itertools import pairwise
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._data.inputs import as_tensor
+from .._data.samples import Samples
+from .._math.robust import middle_and_reach
+from .._torch import checks
+from . import calibration
 from . import constants as k
-from .temperature import fit_gain
+from .calibration import Readout
+
+
+class Survey(NamedTuple):
+    """What the training targets say before any trial."""
+
+    readout: Readout
+    counts: Tensor  # each class's weight; empty for other tasks
+    wild: bool = False  # whether some targets lie far from the rest
 
 
 class Task(ABC):
-    """A head presents gain * value + offset, where its model learns the targets less the offset."""
+    """Checked targets are (n,) labels or (n, C) floats."""
 
     name: ClassVar[str]
+    losses: ClassVar[tuple[str, ...]]  # that its model can have
     fewest_outputs = 1
-    first_gain = 1.0
-    calibrates = False  # whether the gain is fitted on held-out rows
-    sharp_loss: str | None = None  # worth a trial beside the squared loss
+    calibrates = True  # whether the readout is fitted on held-out rows, or else gives y its units
 
-    def read(self, y: Any, outputs: int) -> tuple[Tensor, int]:
-        """A caller's targets as a tensor, and the outputs that they need."""
-        return as_tensor(y, "y"), outputs
+    def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
+        """The targets of a batch whose leading shape is `rows`, as flat rows."""
+        if y.shape != (*rows, outputs) and not (outputs == 1 and y.shape == rows) and y.numel():
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but task={self.name!r} with out_features="
+                f"{outputs} needs {(*rows, outputs)}. Set out_features to y's last size; for one "
+                'class label per row, use task="multiclass".'
+            )
+        dtype = (
+            torch.promote_types(y.dtype, torch.float32) if y.is_floating_point() else torch.float64
+        )
+        return y.reshape(-1, outputs).to(torch.float32 if y.is_mps else dtype)
+
+    def check(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+        """Raise or warn about the values of flat targets. Rows of weight zero hold zeros."""
+        return None
 
     def outputs(self, y: Tensor, known: int) -> int:
         """The outputs that checked targets need."""
         return known
 
-    def offset(self, y: Tensor, weight: Tensor) -> Tensor:
-        """What the model does not have to learn; empty for nothing."""
-        return torch.zeros(0, device="cpu")
+    def counts(self, samples: Samples, outputs: int) -> Tensor:
+        return samples.weight.new_zeros(0)
 
     @abstractmethod
-    def trial_targets(self, y: Tensor, outputs: int) -> Tensor:
-        """The (n, C) float32 values that a trial learns."""
+    def survey(self, samples: Samples, outputs: int) -> Survey:
+        """Of samples whose weights have a weighted mean of 1."""
+
+    def for_model(self, y: Tensor, readout: Readout) -> Tensor:
+        return y
 
     @abstractmethod
-    def score(
-        self, values: Tensor, y: Tensor, targets: Tensor, weight: Tensor | None
-    ) -> tuple[float, float]:
-        """The best gain for held-out `values`, and their loss with it."""
+    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Readout | None, Tensor]:
+        """For the model's `values` at held-out `rows`: the best readout, and each row's loss."""
+
+    @abstractmethod
+    def probabilities(self, outputs: Tensor) -> Tensor: ...
+
+
+def _require_shares(good: Tensor, remedy: str) -> None:
+    checks.checked(
+        lambda: checks.require(good, lambda row, _: ValueError(f"Row {row} of y {remedy}")), True
+    )
 
 
 class Multiclass(Task):
-    name = "multiclass"
-    fewest_outputs, first_gain, calibrates, sharp_loss = 2, k.DEFAULT_GAIN, True, "cross_entropy"
+    name, losses, fewest_outputs = "multiclass", ("squared", "cross_entropy"), 2
 
-    def read(self, y: Any, outputs: int) -> tuple[Tensor, int]:
-        labels = as_tensor(y, "y")
-        if labels.is_floating_point() and labels.numel():
+    def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
+        if y.shape == rows and not (y.is_floating_point() and y.numel()):
+            return y.reshape(-1).long()
+        if y.shape == (*rows, outputs):
+            return (
+                y.reshape(-1, outputs) if y.is_floating_point() else y.reshape(-1, outputs).float()
+            )
+        if y.shape == rows:
             raise TypeError(
-                f"The head takes integer class labels, but y holds {labels.dtype}. Pass y.long() "
-                'or y.argmax(1); to regress, build the head with task="regression".'
+                f"The head takes integer class labels, but y holds {y.dtype}. If these are labels, "
+                'pass y.long(). To regress on them, use TKernelHead(1, task="regression").'
             )
-        needed = self.outputs(labels, outputs)
-        if needed > 2 * outputs + 100:
+        fix = "y.squeeze(-1).long()" if y.shape == (*rows, 1) else "one label per row"
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}, but must be labels {rows} or soft labels "
+            f"{(*rows, outputs)}. Pass {fix}, or build the head with out_features={y.shape[-1]} "
+            'and the task that suits y: "multiclass", "multilabel" or "regression".'
+        )
+
+    def check(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+        if y.is_floating_point():
+            slack = max(1e-3, 2 * torch.finfo(y.dtype).eps)
+            good = (y >= 0).all(1) & ((y.sum(1, dtype=torch.float32) - 1).abs() <= slack)
+            _require_shares(
+                good if weight is None else good | (weight == 0).to(y.device),
+                "is no soft label: its entries must be at least 0 and sum to 1. For logits, pass "
+                'y.softmax(-1). For several labels at once use task="multilabel", and for any '
+                'numbers task="regression".',
+            )
+            return
+        low, high = torch.stack(y.aminmax()).tolist()
+        if low < 0 or high >= 2 * outputs + k.MOST_NEW_CLASSES:
+            label = low if low < 0 else high
             raise ValueError(
-                f"y holds the label {needed - 1}, far past the head's {outputs} classes. "
-                "Number the classes from 0, or call add_outputs() if there really are so many."
+                f"y holds the label {label}, far outside the head's {outputs} classes. If it marks "
+                f"rows to pass over, build the head with ignore_index={label}. Otherwise number "
+                "the classes from 0, or call add_outputs() if there really are so many."
             )
-        return labels.long(), needed
+        if high >= outputs + k.SUSPECT_GAP:
+            labels = y.clamp(min=outputs - 1).unique().tolist()
+            gap, label = max((b - a - 1, b) for a, b in pairwise([outputs - 1, *labels]))
+            if gap >= k.SUSPECT_GAP:
+                checks.warn(
+                    f"The label {label} skips {gap} classes that the head has never seen, and adds "
+                    f"them all. If it marks rows to pass over, use ignore_index={label}; if not, "
+                    "set out_features to the number of classes."
+                )
 
     def outputs(self, y: Tensor, known: int) -> int:
-        return max(int(y.max()) + 1, known) if y.numel() else known
+        return known if y.is_floating_point() or len(y) == 0 else max(int(y.max()) + 1, known)
 
-    def trial_targets(self, y: Tensor, outputs: int) -> Tensor:
-        return y.new_zeros(len(y), outputs, dtype=torch.float32).scatter_(1, y[:, None], 1)
+    def counts(self, samples: Samples, outputs: int) -> Tensor:
+        y, weight = samples.y, samples.weight.float().to(samples.y.device)
+        if y.is_floating_point():
+            return (weight[:, None] * samples.targets(outputs)).sum(0)
+        return weight.new_zeros(outputs).index_add_(0, y, weight)
 
-    def score(
-        self, values: Tensor, y: Tensor, targets: Tensor, weight: Tensor | None
-    ) -> tuple[float, float]:
-        return fit_gain(values, y, weight)
+    def survey(self, samples: Samples, outputs: int) -> Survey:
+        return Survey(Readout.of(k.DEFAULT_GAIN), self.counts(samples, outputs).cpu())
+
+    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Readout, Tensor]:
+        return calibration.for_softmax(values, rows.targets(values.shape[1]), rows.weight, counts)
+
+    def probabilities(self, outputs: Tensor) -> Tensor:
+        return outputs.softmax(-1)
+
+
+class Multilabel(Task):
+    name, losses = "multilabel", ("squared", "logistic")
+
+    def check(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+        _require_shares(
+            ((y >= 0) & (y <= 1)).all(1),
+            "must hold booleans or numbers from 0 to 1. Pass y > 0 for -1 and +1, or y.sigmoid() "
+            'for logits; for any numbers, use task="regression".',
+        )
+
+    def survey(self, samples: Samples, outputs: int) -> Survey:
+        return Survey(Readout.of(k.DEFAULT_GAIN, -k.DEFAULT_GAIN / 2), torch.zeros(0, device="cpu"))
+
+    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Readout, Tensor]:
+        return calibration.for_sigmoid(values, rows.y, rows.weight)
+
+    def probabilities(self, outputs: Tensor) -> Tensor:
+        return outputs.sigmoid()
 
 
 class Regression(Task):
-    name = "regression"
+    name, losses, calibrates = "regression", ("squared", "huber"), False
 
-    def offset(self, y: Tensor, weight: Tensor) -> Tensor:
-        weight = weight.cpu().double()
-        return weight @ y.cpu().double() / weight.sum()
+    def survey(self, samples: Samples, outputs: int) -> Survey:
+        """Each output gets mean 0 and deviation 1; where some values are wild, robust ones."""
+        y, weight = samples.y.cpu().double(), samples.weight.cpu().double()
+        glance = y[:: -(-len(y) // k.SAMPLE_ROWS[1])]
+        middle, reach = middle_and_reach(glance, k.TAME_SHARE)
+        wild = ((y - middle).abs().amax(0) > k.WILD_REACH * reach) & (reach > 0)
+        bound = torch.where(wild, k.TAME_TARGETS * middle_and_reach(glance, 0.68)[1], torch.inf)
+        y, shares = (y - middle).clamp(-bound, bound), weight / weight.sum()
+        unit = y.abs().amax(0).clamp(min=1e-300)  # so that the squares stay in range
+        spread = unit * (shares @ ((y - shares @ y) / unit).square()).sqrt()
+        gain = torch.where(
+            spread > 1e-30, spread, torch.where(middle.abs() > 1e-30, middle.abs(), 1.0)
+        )
+        return Survey(Readout(gain, middle + shares @ y), y.new_zeros(0), bool(wild.any()))
 
-    def trial_targets(self, y: Tensor, outputs: int) -> Tensor:
-        centred = y.double() - y.double().mean(0)
-        return (centred / centred.square().mean(0).sqrt().clamp(min=1e-300)).float()
+    def for_model(self, y: Tensor, readout: Readout) -> Tensor:
+        return (y - readout.offset.to(y.device)) / readout.gain.to(y.device)
 
-    def score(
-        self, values: Tensor, y: Tensor, targets: Tensor, weight: Tensor | None
-    ) -> tuple[float, float]:
-        errors = (values - targets).square().mean(1)
-        error = errors.mean() if weight is None else errors @ weight / weight.sum()
-        return 1.0, k.ERROR_FLOOR + error.item()
+    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[None, Tensor]:
+        return None, k.ERROR_FLOOR + (values - rows.y).square().mean(1)
+
+    def probabilities(self, outputs: Tensor) -> Tensor:
+        raise TypeError('A head with task="regression" has no probabilities. Call head(x).')
 
 
-TASKS: dict[str, Task] = {task.name: task for task in (Multiclass(), Regression())}
+TASKS: dict[str, Task] = {task.name: task for task in (Multiclass(), Multilabel(), Regression())}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples
+from .._math.robust import copy_groups
 from .._sgd.engine import Course
 from .._sgd.epochs import Averaging, Stretch, run_epochs, shuffled
 from .._storage.model import engine_of
@@ -13,15 +14,24 @@ from .._torch import checks
 from . import constants as k
 from .setup import Mapped, Setup
 from .source import Source, mixed
-from .tasks import Task
 
 Report = Callable[[int], object]
 HeldOut = tuple[Tensor, Samples]  # the scores that some rows got before they were learned
 
 
-def _held_out_rows(task: Task, rows: int) -> int:
-    enough = task.calibrates and rows >= k.LEAST_FOR_HOLDING_OUT
-    return enough * min(k.CALIBRATION_ROWS, int(k.CALIBRATION_SHARE * rows))
+def _held_out_rows(setup: Setup, rows: int) -> int:
+    enough = setup.task.calibrates and rows >= k.LEAST_FOR_HOLDING_OUT
+    share = k.MANY_CLASS_HELD_SHARE if len(setup.counts) > k.MANY_CLASSES else k.CALIBRATION_SHARE
+    return enough * min(k.CALIBRATION_ROWS, int(share * rows))
+
+
+def _with_copies(held: Tensor, samples: Samples) -> Tensor:
+    """About as many rows as `held`, which take all their copies along."""
+    if (groups := copy_groups(samples.x, samples.y)) is None:
+        return held
+    chosen = groups[held].unique()
+    sizes = groups.bincount()[chosen].cumsum(0)
+    return torch.isin(groups, chosen[sizes <= min(2 * len(held), len(groups) // 4)]).nonzero()[:, 0]
 
 
 def _scores(setup: Setup, course: Course, rows: Tensor) -> Tensor:
@@ -30,7 +40,6 @@ def _scores(setup: Setup, course: Course, rows: Tensor) -> Tensor:
 
 def train_on_samples(
     setup: Setup,
-    task: Task,
     samples: Samples,
     known: Mapped | None,
     steps: int,
@@ -45,7 +54,8 @@ def train_on_samples(
     epochs, averaging = -(-steps // n), Averaging.later_third(steps, n)
     order = torch.cat([shuffled(n, generator) for _ in range(epochs)])[:steps]
     cut = averaging.steps + int(k.FORMED_SHARE * (steps - averaging.steps))
-    held = order[cut : cut + _held_out_rows(task, min(n, steps))].unique()
+    held = order[cut : cut + _held_out_rows(setup, min(n, steps))].unique()
+    held = _with_copies(held, samples) if setup.copies and len(held) else held
     if len(held):  # the rows of a stretch that lies ahead; their earlier turns go to other rows
         everything = torch.arange(n, device="cpu")
         early = torch.isin(order[:cut], held).nonzero()[:, 0]
@@ -74,14 +84,13 @@ class Rereading:
     def __init__(
         self,
         setup: Setup,
-        task: Task,
         source: Source,
         known: Mapped | None,
         generator: torch.Generator | None,
         widen: Callable[[int], None],
     ) -> None:
         """`known` is of the source's first group. `widen` adds outputs to the model."""
-        self._setup, self._task, self._source, self._known = setup, task, source, known
+        self._setup, self._source, self._known = setup, source, known
         self._generator, self._widen, self._width = generator, widen, 0
         self._shares: Tensor | None = None  # of the classes, in the pool's first rows
         self._warned = False
@@ -94,7 +103,7 @@ class Rereading:
     def _courses(self) -> Iterator[tuple[Course, Samples]]:
         for rows in mixed(self._points(), self._generator):
             outputs = self._setup.model.out_features
-            self._widen(self._task.outputs(rows.y, outputs) - outputs)
+            self._widen(self._setup.task.outputs(rows.y, outputs) - outputs)
             if self._source.bounded and not rows.y.is_floating_point():
                 self._watch_order(rows.y)
             yield self._setup.course(rows, 1, self._width), rows
@@ -103,10 +112,8 @@ class Rereading:
         shares = labels.bincount(minlength=self._setup.model.out_features) / len(labels)
         first = self._shares = shares if self._shares is None else self._shares
         noise = (len(shares) / min(len(labels), k.POOL_ROWS[0])) ** 0.5
-        if (
-            torch.minimum(first, shares[: len(first)]).sum() < k.MIXED_OVERLAP - noise
-            and not self._warned
-        ):
+        overlap = torch.minimum(first, shares[: len(first)]).sum()
+        if overlap < k.MIXED_OVERLAP - noise and not self._warned:
             self._warned = True
             checks.warn(
                 "The loader's classes come in turn, too far apart to be mixed without caching, so "
@@ -129,7 +136,8 @@ class Rereading:
             for course, samples in self._courses():
                 seen += course.steps
                 order = torch.arange(course.steps, device="cpu")
-                cut = max(course.steps - _held_out_rows(self._task, seen), course.steps // 2)
+                held = 0 if self._setup.copies else _held_out_rows(self._setup, seen)
+                cut = max(course.steps - held, course.steps // 2)
                 yield course, order[:cut]
                 if cut < course.steps:
                     held_out = _scores(self._setup, course, order[cut:]), samples.pick(order[cut:])

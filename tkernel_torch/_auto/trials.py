@@ -1,136 +1,192 @@
 """Short trials on held-out training rows.
 
 A trial is the method itself on a few thousand rows, in kernel form with the Gram matrix kept, so
-that further epochs cost the same at any degree.
+that further epochs cost the same at any degree. So few rows cannot judge very many classes. But
+one-vs-rest outputs are independent, so there a trial learns many more rows for a few of them.
 """
 
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._bases import BASES, Basis, Shard, build
 from .._bases.revisited import Revisited
 from .._data.batch import Rows
 from .._data.samples import Samples
 from .._math.losses import LOSSES
-from .._math.principal import Axes, principal_axes
 from .._math.products import product
+from .._math.robust import copy_groups
 from .._sgd.epochs import Averaging, run_epochs
 from .._sgd.iterates import Iterates
 from .._torch.guards import exactly
+from .._torch.memory import require_memory
 from . import constants as k
-from .budget import Budget
+from .budget import Budget, within
+from .calibration import Readout
 from .choice import Choice
+from .columns import Columns
 from .tasks import Task
+
+_SPAN_ROWS = 4096  # between which Ctrl-C is heard
 
 
 class Outcome(NamedTuple):
     loss: float
     choice: Choice  # with its best number of epochs
-    gain: float
+    readout: Readout | None = None
+    values: Tensor | None = None  # at the held-out rows
+    losses: Tensor | None = None  # of each of them
 
 
-class _Fold:
-    """A lesson on all rows but those from `first` to `end`, which are held out."""
+class Fold:
+    """A lesson on `rows`, to be scored at the points `held`. Without a basis, in kernel form."""
 
-    def __init__(self, choice: Choice, rows: Samples, first: int, end: int) -> None:
-        x, self._y, self._weight = (torch.cat([part[:first], part[end:]]) for part in rows)
-        self._basis = Revisited(choice.kernel(), x)
-        self._across = self._basis.sections(rows.x[first:end])
-        self._loss, self._gamma = LOSSES[choice.loss](), choice.gamma()
-        self._iterates, self.steps = Iterates(torch.zeros_like(self._y)), len(x)
+    def __init__(self, choice: Choice, rows: Samples, held: Tensor, basis: str | None) -> None:
+        self._rows, self._held, self.steps = rows, held, len(rows.x)
+        kernel, zeros = (
+            choice.kernel(rows.x.shape[1] - choice.components - 2),
+            torch.zeros_like(rows.y),
+        )
+        self._basis: Basis | Revisited
+        if basis is None:
+            self._basis = Revisited(kernel, rows.x)
+            self._held = self._basis.sections(held)
+        else:
+            size = 16 * zeros.shape[1] * BASES[basis].count(kernel.d, kernel.degree)
+            require_memory(size, "A trial of these settings", "Lower degree or components.")
+            self._basis = build(basis, kernel, zeros.shape[1], Shard(), zeros.is_cpu)
+            zeros = self._basis.zeros(zeros)
+        self._loss, self._gamma, self._iterates = (
+            LOSSES[choice.loss](),
+            choice.gamma(),
+            Iterates(zeros),
+        )
 
     def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
-        rows = Rows(self._y[:, :0], self._y, self._weight, self.steps)
-        step = self._iterates.take_steps
-        yield exactly(self._y.device, lambda: step(self._basis, self._loss, rows, self._gamma))
+        span = self.steps if isinstance(self._basis, Revisited) else _SPAN_ROWS
+        for x, y, weight in zip(*(part.split(span) for part in self._rows), strict=True):
+            arguments = self._basis, self._loss, Rows(x, y, weight, len(x)), self._gamma
+            yield exactly(x.device, partial(self._iterates.take_steps, *arguments))
 
-    def scores_after(self, epochs: int) -> Tensor:
-        """The held-out scores of the mean over `epochs` more epochs."""
+    def values_after(self, epochs: int) -> Tensor:
+        """The held-out values of the mean over `epochs` more epochs."""
         self._iterates.restart_average()
         run_epochs([[(self, None)]] * epochs, Averaging())
-        mean = self._iterates.coefficients(average=True)
-        return exactly(mean.device, lambda: product(self._across, mean))
+        basis, held, mean = self._basis, self._held, self._iterates.coefficients(average=True)
+        if isinstance(basis, Revisited):
+            return exactly(mean.device, lambda: product(held, mean))
+        parts = held.split(basis.block_rows(held))
+        return exactly(mean.device, lambda: torch.cat([basis.at(x).evaluate(mean) for x in parts]))
+
+
+def _slots(classes: Tensor, groups: Tensor | None, count: int) -> Tensor:
+    """Deal the rows out to `count` slots, class by class. Copies of a row stay together."""
+    slots = torch.empty_like(classes)
+    slots[classes.argsort(stable=True)] = torch.arange(len(classes), device="cpu") % count
+    if groups is None:
+        return slots
+    first = torch.full((int(groups.max()) + 1,), len(groups), device="cpu")
+    first.scatter_reduce_(0, groups, torch.arange(len(groups), device="cpu"), "amin")
+    return first.argsort().argsort()[groups] % count
 
 
 class Trials:
-    """`sample` is shuffled, and on the CPU."""
+    """`sample` is shuffled, and on the CPU. `counts` are those of all the rows' classes, if any."""
 
-    def __init__(self, sample: Samples, task: Task, budget: Budget) -> None:
-        self.task, self.budget, self.spent = task, budget, 0.0
-        x, self._origin = sample.x, sample.x[0].double()
-        self._x, self._axes = x - x[0], dict[str, tuple[Axes, Tensor]]()
-        self._scores: dict[str, Tensor] = {}  # the trials' rows along those axes
-        self.fitted = min(budget.trial_rows, math.ceil(k.LEARNED_SHARE * len(x)))
-        held = min(len(x) - self.fitted, self.fitted)
-        self._rows = self.fitted + held
-        folds = min(math.ceil(k.HELD_OUT_ROWS / held), self._rows // held) if held else 0
-        self._folds = [(i * held, (i + 1) * held) for i in range(folds)]
-        self._y, self._weight = sample.y[: self._rows], sample.weight[: self._rows].float()
-        self._targets = task.trial_targets(self._y, budget.outputs)
+    def __init__(
+        self, sample: Samples, columns: Columns, task: Task, budget: Budget, counts: Tensor
+    ) -> None:
+        self.columns, self.task, self.budget, self.counts = columns, task, budget, counts
+        self.record: list[dict[str, Any]] = []
+        self.spent, self.bound = 0.0, math.inf  # the latter on the targets
+        many, count = len(counts) > k.MANY_CLASSES, len(sample.x)
+        self.long = many and count > 2 * budget.trial_rows and budget.pinned_basis != "kernel"
+        fitted = min(budget.trial_rows, math.ceil(k.LEARNED_SHARE * count))
+        rows = self._rows = count if self.long else min(count, 2 * fitted)
+        slots = k.LONG_SLOTS if self.long else round(rows / max(rows - fitted, 1))
+        groups = copy_groups(sample.x, sample.y)
+        self.copies, (_, y, weight) = groups is not None, sample.pick(slice(rows))
 
-    def axes(self, columns: str) -> tuple[Axes, Tensor]:
-        """The principal axes after scaling the columns, and the columns' factors."""
-        if columns not in self._axes:
-            x, count = self._x, max(self.budget.sought_components(self._x.shape[1]), 1)
-            factors = torch.ones_like(x[0])
-            if columns != "unscaled":
-                sizes = x.amax(0) - x.amin(0)
-                if columns == "deviation":
-                    unit = x / sizes.clamp(min=torch.finfo(x.dtype).tiny)
-                    sizes = sizes * unit.sub_(unit.mean(0)).square_().mean(0).sqrt()
-                factors = torch.where(sizes > 1e3 * torch.finfo(x.dtype).tiny, 1 / sizes, 0)
-                x = x * factors
-            self._axes[columns] = principal_axes(x, count), factors.double()
-        return self._axes[columns]
+        classes = torch.zeros(rows, dtype=torch.int64, device="cpu")
+        judged = classes == 0
+        if len(counts):
+            classes = y.argmax(1) if y.is_floating_point() else y
+            outputs = torch.arange(len(counts), device="cpu")
+            if many:  # the classes of the first rows, which are a fair draw
+                wanted = math.ceil(k.JUDGED_ROWS * slots * len(counts) / rows)
+                outputs = classes.new_tensor(list(dict.fromkeys(classes.tolist())))
+                outputs = outputs[: within(k.JUDGED_CLASSES, wanted)]
+                judged, self.counts = torch.isin(classes, outputs), counts[outputs]
+            y = y[:, outputs] if y.is_floating_point() else y[:, None] == outputs
+        self._y, self._weight, self._judged = y.float(), weight.float(), judged
 
-    def rank(self, columns: str) -> int:
-        return max(len(self.axes(columns)[0].variances), 1)
+        slot = _slots(classes, None if groups is None else groups[:rows], slots)
+        folds = 1 if self.long else min(math.ceil(k.HELD_OUT_ROWS * slots / rows), slots)
+        masks = (judged & (slot == i) for i in range(folds))
+        self._held = [mask for mask in masks if 0 < mask.sum() < rows]
+        self.fitted = rows - (int(self._held[0].sum()) if self._held else 0)
+        # Whether a held-out row's class is usually unknown to the trial.
+        self.strangers = len(counts) > 0 and classes.bincount()[classes].median().item() < 2
 
-    def _mean(self, columns: str) -> Tensor:
-        axes, factors = self.axes(columns)
-        return self._origin + torch.where(factors > 0, axes.mean / factors, 0)
+    @property
+    def possible(self) -> bool:
+        return bool(self._held)
 
-    def whitening(self, choice: Choice) -> dict[str, Tensor]:
-        """The state of a map that whitens unscaled rows."""
-        axes, factors = self.axes(choice.columns)
-        return {
-            "mean": self._mean(choice.columns),
-            "projection": factors[:, None] * axes.projection(choice.components, choice.power),
-        }
+    def truth(self) -> Samples:
+        """The held-out rows, in the order of a trial's values."""
+        rows = torch.cat([held.nonzero()[:, 0] for held in self._held])
+        y = self._y[rows]
+        return Samples(y[:, :0], y, self._weight[rows])
 
-    def folds(self, choice: Choice) -> list[_Fold]:
-        if choice.columns not in self._scores:  # found once, since wide rows make this costly
-            axes, factors = self.axes(choice.columns)
-            centred = self._x[: self._rows] - (self._mean(choice.columns) - self._origin).to(
-                self._x
+    def folds(self, choice: Choice) -> list[Fold]:
+        y = self._y.clamp(-self.bound, self.bound)
+        rows = Samples(self.columns.points(choice, self._rows), y, self._weight)
+        basis = self.budget.basis(choice) if self.long else None
+        if LOSSES[choice.loss].joint:  # its outputs compete, so other classes' rows have no place
+            return [Fold(choice, rows.pick(self._judged & ~h), rows.x[h], None) for h in self._held]
+        return [Fold(choice, rows.pick(~held), rows.x[held], basis) for held in self._held]
+
+    def judge(self, choice: Choice, values: Tensor) -> Outcome:
+        truth = self.truth()
+        truth = truth._replace(y=truth.y.clamp(-self.bound, self.bound))
+        readout, losses = exactly(
+            values.device, lambda: self.task.score(values, truth, self.counts)
+        )
+        if readout is not None and len(self.counts) not in (0, self.budget.outputs):
+            readout = Readout.of(readout.gain.mean().item())  # all that holds for the other classes
+        loss = (losses * truth.weight).sum().item() / truth.weight.sum().item()
+        return Outcome(loss if math.isfinite(loss) else math.inf, choice, readout, values, losses)
+
+    def __call__(self, choice: Choice, epochs: int | None = None) -> Outcome:
+        """Score after 1, 2, 4, ... epochs with the mean over the later half, or after `epochs`."""
+        folds, allowed = self.folds(choice), max(self.budget.most_epochs(choice), 1)
+        most, patience = (min(allowed, k.LONG_EPOCHS), 1) if self.long else (allowed, k.PATIENCE)
+        allowed = min(allowed, 2 * most) if self.long else allowed
+        best, done, stale = Outcome(math.inf, choice), 0, 0
+        stages = [1, *(2**n for n in range(int(math.log2(most))))]
+        if epochs is not None:
+            stages = [n for n in (min(epochs, most) // 2, -(-min(epochs, most) // 2)) if n]
+        for stage, more in enumerate(stages, 1):
+            values, done = torch.cat([fold.values_after(more) for fold in folds]), done + more
+            if epochs is not None and stage < len(stages):
+                continue
+            # The last stage may stand for a few more epochs.
+            new = self.judge(
+                choice._replace(epochs=epochs or (allowed if stage == len(stages) else done)),
+                values,
             )
-            turn = (factors[:, None] * axes.directions).to(centred)
-            self._scores[choice.columns] = exactly(turn.device, lambda: product(centred, turn))
-        gains = self.axes(choice.columns)[0].gains(choice.components, choice.power)
-        whitened = self._scores[choice.columns][:, : len(gains)] * gains.to(self._x)
-        whitened = whitened if len(gains) else whitened.new_zeros(self._rows, 1)
-        rows = Samples(choice.onto_sphere()(whitened.float()), self._targets, self._weight)
-        return [_Fold(choice, rows, *fold) for fold in self._folds]
-
-    def __call__(self, choice: Choice) -> Outcome:
-        """Score after 1, 2, 4, ... epochs, with the mean over the later half."""
-        folds, held = self.folds(choice), slice(self._folds[-1][1])
-        truth = self._y[held], self._targets[held], self._weight[held]
-        most = max(self.budget.most_epochs(choice), 1)
-        best, epochs, stale = Outcome(math.inf, choice, self.task.first_gain), 1, 0
-        while True:
-            scores = torch.cat([fold.scores_after(-(-epochs // 2)) for fold in folds])
-            gain, loss = exactly(scores.device, partial(self.task.score, scores, *truth))
-            stale += 1
-            if loss < k.WORTH_MORE_EPOCHS * best.loss:  # the last may stand for a few more epochs
-                chosen = choice._replace(epochs=epochs if 2 * epochs <= most else most)
-                best, stale = Outcome(loss, chosen, gain), 0
-            if stale == k.PATIENCE or 2 * epochs > most:
+            best, stale = (
+                (new, 0) if new.loss < k.WORTH_MORE_EPOCHS * best.loss else (best, stale + 1)
+            )
+            if stale == patience:
                 break
-            epochs *= 2
-        self.spent += self.budget.trial_cost(choice, len(folds) * self.fitted * self._rows, epochs)
+        pairs = len(folds) * self.fitted * self._rows
+        self.spent += self.budget.trial_cost(choice, pairs, done)
+        if math.isfinite(best.loss):
+            tried = best.choice._replace(basis=self.budget.basis(best.choice))
+            self.record.append({**tried._asdict(), "held_out_loss": best.loss})
         return best

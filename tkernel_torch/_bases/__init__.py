@@ -1,7 +1,9 @@
 """Ways to store a function in the kernel's space. They know nothing of schedules or training."""
 
+from .._math.kernel import Kernel
 from .base import Basis, Shard
 from .harmonic import Harmonics
+from .linear import WithLinear
 from .monomial import Monomials
 from .sections import KernelForm
 
@@ -15,4 +17,11 @@ def resolve(name: str, d: int) -> type[Basis]:
     return BASES[name]
 
 
-__all__ = ["BASES", "Basis", "Shard", "resolve"]
+def build(name: str, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> Basis:
+    kind = BASES[name]
+    if not kernel.linear or kind.keeps_points:
+        return kind.build(kernel, outputs, shard, on_cpu)
+    return WithLinear(kind.build(kernel.plus_linear(0, 0.0), outputs, shard, on_cpu), kernel)
+
+
+__all__ = ["BASES", "Basis", "Shard", "build", "resolve"]

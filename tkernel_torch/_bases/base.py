@@ -40,8 +40,8 @@ class Basis(ABC, Generic[Tables]):
     """
 
     size: int  # on this shard
-    name: ClassVar[str]
-    delays: ClassVar[bool] = False  # whether `add` costs far more than evaluating the kernel
+    name: str
+    delays = False  # whether `add` costs far more than evaluating the kernel
     keeps_points: ClassVar[bool] = False  # whether each step adds its own basis function
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:

@@ -18,7 +18,7 @@ from .base import Basis, Shard, Tables, rows_within, table
 _FEATURE_NUMBERS = 2**21
 
 
-class _DenseBlock:
+class DenseBlock:
     def __init__(self, basis: "DenseExpansion", features: Tensor) -> None:
         self._basis, self._features = basis, features  # (D, B), over all shards
         self._weighted: Tensor | None = None
@@ -50,7 +50,7 @@ class DenseExpansion(Explicit):
         return features
 
     def at(self, x: Tensor) -> Block:
-        return _DenseBlock(self, self.all_features(x))
+        return DenseBlock(self, self.all_features(x))
 
     def block_rows(self, like: Tensor) -> int:
         # Rows of features that lie a power of two apart would evict each other from the cache.
@@ -65,7 +65,7 @@ class DenseExpansion(Explicit):
             features = self.all_features(x[start : start + chunk])
             for i, phi in enumerate(features.split(step, dim=1)):
                 first = start + i * step
-                yield slice(first, first + phi.shape[1]), _DenseBlock(self, phi)
+                yield slice(first, first + phi.shape[1]), DenseBlock(self, phi)
 
 
 class _DenseTables(NamedTuple, Generic[Tables]):

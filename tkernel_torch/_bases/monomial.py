@@ -7,6 +7,7 @@ It is covered by a few rectangular tiles, and each meets the lower monomials in 
 """
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,13 +21,15 @@ from .._math.recursion import Block, Updates
 from .._torch.guards import traced
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
-from .dense import DenseBasis
+from .dense import DenseBasis, DenseBlock
 
 # The tile planner's costs per row of lower monomials and per tile, in coefficients' worth of
 # arithmetic, and its largest tile. An accelerator pays for launches rather than for waste.
 _CPU_TILES = (20.0, 8e3, 2**22)
 _ACCELERATOR_TILES = (64.0, 4e5, 2**22)
 _DENSE_SIZE = 256
+# From so many outputs, up to this size, building every monomial costs less than the tiles' passes.
+_WHOLE_OUTPUTS, _WHOLE_SIZE = 48, 30_000
 
 
 class _Tile(NamedTuple):
@@ -62,8 +65,11 @@ class Monomials(Basis[Tables]):
 
     @classmethod
     def build(cls, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> Basis:
-        small = cls.count(kernel.d, kernel.degree) <= _DENSE_SIZE
-        return (DenseMonomials if small else TiledMonomials)(kernel, outputs, shard, on_cpu)
+        size = cls.count(kernel.d, kernel.degree)
+        if size <= _DENSE_SIZE:
+            return DenseMonomials(kernel, outputs, shard, on_cpu)
+        whole = kernel.degree == 1 or (outputs >= _WHOLE_OUTPUTS and size <= _WHOLE_SIZE)
+        return (WholeMonomials if whole else TiledMonomials)(kernel, outputs, shard, on_cpu)
 
     @classmethod
     def concern(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
@@ -111,6 +117,31 @@ class DenseMonomials(Monomials, DenseBasis[list[tuple[Tensor, Tensor]]]):
 
     def all_features(self, x: Tensor) -> Tensor:
         return _multiply_out(_with_constant(x), self.tables(x).features)[: self.full_size]
+
+
+class WholeMonomials(DenseMonomials):
+    """Built whole as well, but so many that Gram matrices come from dot products."""
+
+    delays, few = True, False
+
+    def at(self, x: Tensor) -> Block:
+        return _WholeBlock(self, x)
+
+    def block_rows(self, like: Tensor) -> int:
+        # The solve costs B C per sample, and the products 6 C size. 240 is no power of two.
+        return rows_within(self.full_size, like, 240 if self.full_size > 1024 else 144, 2048)
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
+        return Basis.blocks(self, x)
+
+
+class _WholeBlock(DenseBlock):
+    def __init__(self, basis: WholeMonomials, x: Tensor) -> None:
+        super().__init__(basis, basis.all_features(x))
+        self._kernel, self._x = basis.kernel, x
+
+    def gram(self) -> Tensor:
+        return self._kernel.between(self._x, self._x)
 
 
 class TiledMonomials(Monomials[_Tables]):
@@ -228,9 +259,9 @@ class _TiledBlock:
     def gram(self) -> Tensor:
         x, kernel = self._x, self._basis.kernel
         if not x.is_cpu or x.numel() < 2**16:
-            return kernel(product(x, x.T))
+            return kernel.between(x, x)
         gram, strip = x.new_zeros(len(x), len(x)), 16 * math.ceil(len(x) / 64)
         for first in range(0, len(x), strip):  # a large one omits what lies above the diagonal
             end = first + strip
-            gram[first:end, :end] = kernel(product(x[first:end], x[:end].T))
+            gram[first:end, :end] = kernel.between(x[first:end], x[:end])
         return gram

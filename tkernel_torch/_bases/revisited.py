@@ -24,7 +24,7 @@ class Revisited:
         """K(x_i, point j)."""
 
         def part(rows: Tensor) -> Tensor:
-            return exactly(x.device, lambda: self._kernel(product(rows, self._points.T)))
+            return exactly(x.device, lambda: self._kernel.between(rows, self._points))
 
         return torch.cat([part(rows) for rows in x.split(_BLOCK_ROWS)])
 

@@ -69,8 +69,8 @@ class _SectionBlock:
 
 
 def _zonal(kernel: Kernel, x: Tensor, z: Tensor) -> Tensor:
-    if kernel.degree <= SINGLE_PRECISION_DEGREE:
-        return kernel(product(x, z.T))
+    if kernel.degree <= SINGLE_PRECISION_DEGREE or kernel.linear:
+        return kernel.between(x, z)
     a, b = (torch.nn.functional.normalize(in_double(rows)) for rows in (x, z))
     return kernel(a @ b.T).to(x.dtype).to(x.device)
 

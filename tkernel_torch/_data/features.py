@@ -12,7 +12,7 @@ from .loaders import columns
 Backbone = Callable[[Tensor], Tensor]
 
 
-def _through(backbone: Backbone, x: Tensor) -> Tensor:
+def frozen(backbone: Backbone, x: Tensor) -> Tensor:
     """`backbone(x)` in eval mode and without gradients. Its modes are then put back."""
     modules = list(backbone.modules()) if isinstance(backbone, nn.Module) else []
     modes = [module.training for module in modules]
@@ -41,4 +41,4 @@ def feature_batches(batches: Iterable[Any], backbone: Backbone | None) -> Iterat
     for batch in batches:
         x, *rest = columns(batch)
         if len(x):
-            yield [x if backbone is None else _through(backbone, x), *rest]
+            yield [x if backbone is None else backbone(x), *rest]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
         except ValueError as error:
             raise ValueError(f"{name} is ragged: give all its rows one length.") from error
         if array.dtype.kind not in "fiub":
+            if hasattr(value, "columns"):
+                require_numbers(value)
             raise TypeError(
                 f"{name} must be a dense tensor or array of real numbers, but is "
                 f"{type(value).__name__} (read as {array.dtype}). Convert it first."
@@ -118,3 +121,27 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
         staged = torch.empty(tensor.shape, dtype=dtype, device="cpu", pin_memory=True)
         return staged.copy_(tensor).to(device, non_blocking=True)
     return tensor.to(device, dtype)
+
+
+def require_numbers(table: Any) -> None:
+    """Name the first column of a frame or a matrix that holds text or dates, if there is one."""
+    if hasattr(table, "columns"):
+        columns = ((repr(name), table[name]) for name in table.columns)
+    elif np.ndim(table) == 2:
+        columns = ((str(i), column) for i, column in enumerate(np.asarray(table).T))
+    else:
+        return
+    for name, column in columns:
+        values = np.asarray(column)
+        try:
+            values.astype(float)
+            bad = values.dtype.kind in "mM"
+        except (ValueError, TypeError):
+            bad = any(isinstance(value, str | bytes | date) for value in values.ravel().tolist())
+        if bad:
+            raise ValueError(
+                f"Column {name} holds text or dates, but only numbers can be learned. Drop it, or "
+                "encode it in front: make_pipeline(make_column_transformer((OneHotEncoder("
+                f"handle_unknown='ignore', sparse_output=False), [{name}]), "
+                "remainder='passthrough'), model), which builds a ColumnTransformer."
+            )

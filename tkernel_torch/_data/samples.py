@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._math.losses import Squared
 from .._torch import checks
@@ -21,6 +22,14 @@ class Samples(NamedTuple):
             return Samples(*(part[index.to(part.device)] for part in self))
         return Samples(*(part[index] for part in self))
 
+    def targets(self, outputs: int) -> Tensor:
+        """`y` as (n, outputs) floats."""
+        if self.y.is_floating_point():
+            return pad(self.y, (0, outputs - self.y.shape[1]))
+        return (self.y[:, None] == torch.arange(outputs, device=self.y.device)).to(
+            self.weight.dtype
+        )
+
     def weighty(self) -> "Samples":
         """Those of positive weight."""
         return self if (positive := self.weight > 0).all() else self.pick(positive)
@@ -34,6 +43,15 @@ class Samples(NamedTuple):
         if len(earlier.x) == 0:
             return Samples(*(part.clone() for part in self))
         mine = self._replace(x=self.x.reshape(-1, *earlier.x.shape[1:]))  # images may come flat
+        if floats := [part.y.shape[1] for part in (earlier, self) if part.y.is_floating_point()]:
+            labels = [
+                int(part.y.max()) + 1
+                for part in (earlier, self)
+                if part.y.ndim == 1 and len(part.y)
+            ]
+            earlier, mine = (
+                part._replace(y=part.targets(max(floats + labels))) for part in (earlier, mine)
+            )
         return Samples(*(torch.cat([a.to(b), b]) for a, b in zip(earlier, mine, strict=True)))
 
     @classmethod

@@ -16,6 +16,8 @@ from .losses import solve_unit_lower
 class Explicit(ABC):
     """K(x, x') = sum over j of w_j phi_j(x) phi_j(x'), with features that are built whole."""
 
+    few = True  # whether they are so few that a Gram matrix is best made from them
+
     @abstractmethod
     def all_features(self, x: Tensor) -> Tensor:
         """The (D, n) values of the phi_j."""

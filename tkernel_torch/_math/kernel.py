@@ -1,11 +1,13 @@
 """The truncated kernel K_L = sum over k <= L of a_k K_k on the unit sphere in R^d."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import torch
 from torch import Tensor
+
+from .products import product
 
 # Powers of u alternate in sign and cancel, so Horner's rule serves only the lowest degrees.
 _HORNER_DEGREE = 4
@@ -44,12 +46,17 @@ def _recurrence(d: int, k: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Kernel:
-    """K_L as a function of the dot product u of two unit vectors."""
+    """K_L as a function of the dot product u of two unit vectors.
+
+    Points may have `linear` more coordinates, a second unit vector, whose dot product is added.
+    """
 
     d: int
     weights: tuple[float, ...]  # a_0 ... a_L
     masses: tuple[float, ...]  # a_k K_k(1)
     horner: tuple[float, ...]  # `power_series()` at low degree, else empty
+    linear: int = 0
+    linear_weight: float = 0.0
 
     @classmethod
     def of(cls, d: int, weights: tuple[float, ...]) -> "Kernel":
@@ -64,12 +71,31 @@ class Kernel:
     @property
     def peak(self) -> float:
         """K_L(1), the kernel's largest value."""
-        return sum(self.masses)
+        return sum(self.masses) + self.linear_weight
+
+    @property
+    def width(self) -> int:
+        """The points' coordinates."""
+        return self.d + self.linear
+
+    def plus_linear(self, linear: int, weight: float) -> "Kernel":
+        return replace(self, linear=linear, linear_weight=weight)
+
+    def with_weights(self, weights: tuple[float, ...]) -> "Kernel":
+        return Kernel.of(self.d, weights).plus_linear(self.linear, self.linear_weight)
+
+    def between(self, x: Tensor, z: Tensor) -> Tensor:
+        """The whole kernel, between the rows of `x` and those of `z`."""
+        if not self.linear:
+            return self(product(x, z.T))
+        value = self(product(x[:, : self.d], z[:, : self.d].T))
+        return value.add_(product(x[:, self.d :], z[:, self.d :].T), alpha=self.linear_weight)
 
     def truncated(self, degree: int) -> "Kernel":
         if degree <= _HORNER_DEGREE:
-            return Kernel.of(self.d, self.weights[: degree + 1])
-        return Kernel(self.d, self.weights[: degree + 1], self.masses[: degree + 1], ())
+            return self.with_weights(self.weights[: degree + 1])
+        weights, masses = self.weights[: degree + 1], self.masses[: degree + 1]
+        return Kernel(self.d, weights, masses, (), self.linear, self.linear_weight)
 
     def power_series(self) -> tuple[float, ...]:
         """The b_m of K_L(u) = sum of b_m u^m, summed in exact arithmetic and rounded once."""

@@ -19,6 +19,7 @@ class Axes(NamedTuple):
     mean: Tensor  # (width,)
     variances: Tensor  # (rank,)
     directions: Tensor  # (width, rank)
+    unfound: float = 0.0  # the variance along axes that were not sought
 
     def gains(self, components: int | None, power: float) -> Tensor:
         """The factors on the first components that whiten rows to a mean squared norm of 1."""
@@ -86,9 +87,10 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
     def inner(z: Tensor) -> Tensor:
         return host(exactly(x.device, lambda: product(z.T.contiguous(), z)))
 
-    subspace = None
+    subspace, total = None, 0.0
     if count is not None and _worth_approximating(min(rows, width), count):
         z = centred(x)
+        total = torch.linalg.vector_norm(z, dim=1).square().mean().item()
         subspace = exactly(x.device, lambda: _leading_subspace(z, count))
         values, vectors = _eigh(inner(exactly(x.device, lambda: product(z, subspace))) / rows)
         values, vectors = values[-count:], host(subspace) @ vectors[:, -count:]
@@ -111,4 +113,5 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
         vectors = host(z).T @ vectors / (rows * values).sqrt()
     if len(keep):  # eigenvectors have no sign of their own; fix one, so that runs agree
         vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
-    return Axes(mean, values * spread**2, vectors)
+    unfound = max(total - values.sum().item(), 0.0) if len(values) == count else 0.0
+    return Axes(mean, values * spread**2, vectors, unfound * spread**2)

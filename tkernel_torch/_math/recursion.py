@@ -65,7 +65,8 @@ def take_steps(
     join: starts summing partial evaluations, if `iterate` holds only some of the coefficients.
     """
     keep_scratch()
-    if isinstance(basis, Explicit) and isinstance(loss, Squared) and join is None and len(x) > 256:
+    batched = isinstance(loss, Squared) and join is None and len(x) > 256
+    if batched and isinstance(basis, Explicit) and basis.few:
         return take_batched_steps(basis, x, y, gamma, iterate, mean)
     predictions = []
     for rows, block in basis.blocks(x):

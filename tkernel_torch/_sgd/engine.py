@@ -56,14 +56,16 @@ class Engine(Part):
     def kernel_for(self, d: int) -> tuple[type[Basis], Kernel]:
         """The kind of basis and the kernel with which points of width `d` are met."""
         if (basis := self.space.basis) is None:
-            kind = resolve(self.settings.basis, d)
-            return kind, self.settings.first_kernel(kind, d, self.space.outputs)
+            linear, weight = chains.linear_part(self.chain)
+            kind = resolve(self.settings.basis, d - linear)
+            kernel = self.settings.first_kernel(kind, d - linear, self.space.outputs)
+            return kind, kernel.plus_linear(linear, weight)
         _require_dimension(basis, d)
         return resolve(basis.name, d), basis.kernel
 
     def require_room(self, outputs: int) -> None:
         if self.space.basis is not None:
-            kind, kernel = self.kernel_for(self.space.basis.kernel.d)
+            kind, kernel = self.kernel_for(self.space.basis.kernel.width)
             self.settings.require_room(kind, kernel.d, kernel.degree, outputs, self.space.steps)
 
     def require_finite(self) -> None:
@@ -220,10 +222,10 @@ class Engine(Part):
 
 
 def _require_dimension(basis: Basis, d: int) -> None:
-    if d != basis.kernel.d:
+    if d != basis.kernel.width:
         raise ValueError(
             f"input_map gives {d} coordinates, but the model was built on "
-            f"{basis.kernel.d}. Restore its map, or start a new model."
+            f"{basis.kernel.width}. Restore its map, or start a new model."
         )
 
 
@@ -239,7 +241,8 @@ class Course:
 
     def _span_rows(self, kind: type[Basis], kernel: Kernel) -> int:
         space = self._engine.space
-        size = kind.count(kernel.d, kernel.degree) or space.steps * kernel.d / space.outputs
+        size = kind.count(kernel.d, kernel.degree) or space.steps * kernel.width / space.outputs
+        size += kernel.linear
         affordable = int(_SPAN_OPERATIONS / (6 * space.outputs * max(size, 1))) // 512 * 512
         widest = max(self.batch.row_numbers, space.outputs)
         return min(
@@ -260,7 +263,7 @@ class Course:
             runs[:1] = [(degree, count - taken)] if taken < count else []
             done += taken
             if degree != kernel.degree:
-                kernel = Kernel.of(batch.d, self._plan.weights[: degree + 1])
+                kernel = kernel.with_weights(self._plan.weights[: degree + 1])
             end = done if ends is None else len(batch) if done == steps else int(ends[done - 1])
             while first < end:
                 span = slice(first, first := min(first + self._span_rows(kind, kernel), end))

@@ -284,7 +284,10 @@ class TKernelSGD(Model[State, Engine]):
 
     def _verify(self, state: State) -> None:
         mapped = chains.output_width(self.input_map, state.in_features)
-        if state.dimension and mapped not in (None, state.dimension):
+        linear = chains.linear_part(self.input_map)
+        if state.dimension and linear != (state.linear, state.linear_weight):
+            raise mismatch("linear coordinates", (state.linear, state.linear_weight), linear)
+        if state.dimension and mapped not in (None, state.dimension + state.linear):
             mine = f"an input_map that gives {mapped}"
             raise mismatch("a sphere of dimension", state.dimension, mine)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._bases import BASES, Basis
+from .._bases import Basis, build
 from .._data.batch import Rows
 from .._math.kernel import Kernel
 from .._math.losses import Loss
@@ -63,7 +63,7 @@ class Space(Part):
             self.home.write(self.like.device, lambda: self.waiting.catch_up(basis))
 
     def _new_basis(self, name: str, kernel: Kernel, outputs: int, like: Tensor) -> Basis:
-        basis = BASES[name].build(kernel, outputs, self.peers.shard, like.is_cpu)
+        basis = build(name, kernel, outputs, self.peers.shard, like.is_cpu)
         basis.tables(like)  # now, since a traced `forward` cannot build them
         return basis
 
@@ -72,7 +72,7 @@ class Space(Part):
         basis = self._new_basis(name, kernel, self.outputs, self.like)
         self.iterates.start(lambda _: basis.zeros(self.like))
         self.waiting.drop()
-        self.basis, self.points = basis, self.like.new_zeros(0, kernel.d)
+        self.basis, self.points = basis, self.like.new_zeros(0, kernel.width)
         self._points_per_degree = (0,) * (kernel.degree + 1) if basis.keeps_points else ()
 
     def rearrange(self, kernel: Kernel | None = None, outputs: int | None = None) -> None:
@@ -140,6 +140,8 @@ class Space(Part):
             dimension=0 if basis is None else basis.kernel.d,
             degree=0 if basis is None else basis.kernel.degree,
             kernel_weights=() if basis is None else basis.kernel.weights,
+            linear=0 if basis is None else basis.kernel.linear,
+            linear_weight=0.0 if basis is None else basis.kernel.linear_weight,
             points=self.points,
             points_per_degree=self._points_per_degree,
         )
@@ -149,6 +151,7 @@ class Space(Part):
         basis = None
         if state.dimension:
             kernel = Kernel.of(state.dimension, state.kernel_weights)
+            kernel = kernel.plus_linear(state.linear, state.linear_weight)
             basis = self._new_basis(BASIS_CODES[state.basis], kernel, state.outputs, like)
 
         def laid_out(rows: Tensor) -> Tensor:

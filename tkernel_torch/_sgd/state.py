@@ -30,7 +30,9 @@ class State(Saved):
     dimension: int
     degree: int
     kernel_weights: tuple[float, ...]
-    points: Tensor  # (steps, dimension) in the kernel form, else no rows
+    linear: int  # further coordinates, whose rows come first outside the kernel form
+    linear_weight: float
+    points: Tensor  # (steps, dimension + linear) in the kernel form, else no rows
     points_per_degree: tuple[int, ...]  # (degree + 1,) in the kernel form, else empty
 
     def check(self) -> None:
@@ -48,11 +50,14 @@ class State(Saved):
             raise damaged(f"its kernel weights do not suit degree {self.degree}")
         kind = resolve(BASIS_CODES[self.basis], d)
         if kind.keeps_points:
-            fits = self.points.shape == (self.steps, d) and len(counts) == self.degree + 1
+            fits = (
+                self.points.shape == (self.steps, d + self.linear)
+                and len(counts) == self.degree + 1
+            )
             fits = fits and sum(counts) == rows == self.steps
         else:  # a cheap bound first, since the exact count of a wild claim takes long
             fits = min(self.degree, d - 2) <= math.log2(rows + 1) and not self.points.numel()
-            fits = fits and kind.count(d, self.degree) == rows and not counts
+            fits = fits and kind.count(d, self.degree) + self.linear == rows and not counts
         if not fits:
             raise damaged(f"it claims degree {self.degree} at d={d}, but has {rows} rows")
 

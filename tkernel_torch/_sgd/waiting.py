@@ -64,7 +64,7 @@ class Waiting(Part):
             x.new_full((), iterates.averaged),
         )
         points = torch.cat([old.x[n:], x])
-        earlier, gram = basis.kernel(x @ points.T).split([_MOST_WAITING - n, n], dim=1)
+        earlier, gram = basis.kernel.between(x, points).split([_MOST_WAITING - n, n], dim=1)
         start = basis.at(x).evaluate(iterates.iterate).addmm(earlier, old.c[n:])
         c, predictions = solve_block(loss, gram, start, rows.y, gamma)
         self._sections = _Sections(points, torch.cat([old.c[n:], c]), old.steps + n, old.averaged)
@@ -93,4 +93,6 @@ class Waiting(Part):
             coefficients.lerp_(self.iterates.iterate, steps / total)
             ages = torch.arange(_MOST_WAITING, 0, -1, dtype=c.dtype, device=c.device)
             c = c * ages[:, None] / total
-        return lambda rows: basis.at(rows).evaluate(coefficients).addmm(basis.kernel(rows @ x.T), c)
+        return lambda rows: (
+            basis.at(rows).evaluate(coefficients).addmm(basis.kernel.between(rows, x), c)
+        )

@@ -8,6 +8,7 @@ may return either. Released steps never change.
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .records import CheckpointError
@@ -41,14 +42,25 @@ def _head_1(entries: Entries) -> Entries:
         "step": step,
         "loss": ("squared", "cross_entropy")[int(loss)],
     }
-    empty = entries["offset"].new_zeros(0)
-    absent = dict.fromkeys(("scores", "scored", "centre", "spread"), empty)
-    return absent | {"gain": empty.new_ones(())} | entries | {"choice": choice}
+    empty, labels = entries["offset"].new_zeros(0), "gain" in entries
+    absent = dict.fromkeys(("scores", "scored", "centre", "spread", "counts"), empty)
+    entries = absent | {"gain": empty.new_ones(())} | entries
+    if len(scored := entries["scored"]):  # it held each row's label and weight
+        classes = torch.arange(entries["scores"].shape[1], device=scored.device)
+        entries["scored"] = torch.cat([scored[:, 1:], (scored[:, :1] == classes).to(scored)], 1)
+    return entries | {
+        "task": "multiclass" if labels else "regression",
+        "choice": choice,
+        "trials": [],
+        "offset": entries["offset"] if len(entries["offset"]) else empty.new_zeros(()),
+    }
 
 
 # By the version that a step starts from, and the kind of module. Other kinds did not change.
 _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
-    (1, "TKernelSGD"): _floats("kernel_weights"),
+    (1, "TKernelSGD"): lambda old: (
+        _floats("kernel_weights")(old) | {"linear": 0, "linear_weight": 0.0}
+    ),
     (1, "Stereographic"): _floats("scale"),
     (1, "SphereField"): _floats("decay", "offset", "scale", "weight_scale"),
     (1, "TKernelHead"): _head_1,

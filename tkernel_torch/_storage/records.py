@@ -4,7 +4,7 @@ A field's type says how it is held. No tensor is float64 unless the model is, si
 
     int, tuple[int, ...]        int64
     float, tuple[float, ...]    the bits of float64, as int64
-    dict, list                  JSON, as uint8
+    str, dict, list             JSON, as uint8
     Tensor                      as it is
 """
 

@@ -3,6 +3,7 @@
 import threading
 import time
 import warnings
+from collections.abc import Iterable
 from functools import cache
 from html import escape
 from typing import Any
@@ -25,13 +26,28 @@ def progress_bar(show: bool, total: int | None, label: str, unit: str = " sample
     )
 
 
-def html_table(title: str, rows: dict[str, Any]) -> str:
-    def cell(tag: str, value: Any) -> str:
-        text = f"{value:,}" if type(value) is int else str(value)
-        return f"<{tag} style='text-align:left'>{escape(text)}</{tag}>"
+def _cell(tag: str, value: Any) -> str:
+    text = f"{value:,}" if type(value) is int else f"{value:.4g}" if type(value) is float else value
+    return f"<{tag} style='text-align:left'>{escape(str(text))}</{tag}>"
 
-    body = "".join(f"<tr>{cell('th', k)}{cell('td', v)}</tr>" for k, v in rows.items())
+
+def _table(title: str, rows: Iterable[str]) -> str:
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
     return f"<table><caption><b>{escape(title)}</b></caption>{body}</table>"
+
+
+def html_table(title: str, rows: dict[str, Any]) -> str:
+    return _table(title, (_cell("th", key) + _cell("td", value) for key, value in rows.items()))
+
+
+def html_records(title: str, records: list[dict[str, Any]]) -> str:
+    """A row for each record, with the columns in which they differ, and the last."""
+    if not records:
+        return ""
+    *keys, last = records[0] or [""]
+    keys = [key for key in keys if any(row.get(key) != records[0][key] for row in records)] + [last]
+    rows = ("".join(_cell("td", row.get(key)) for key in keys) for row in records)
+    return _table(title, ["".join(_cell("th", key) for key in keys), *rows])
 
 
 def clock(device: torch.device) -> float:

@@ -16,6 +16,7 @@ class Traits(NamedTuple):
     output_width: Callable[[int], int | None]  # for rows of this width; None until it is fitted
     takes_images: bool = False
     costly: bool = False  # whether its results are worth much memory
+    linear: tuple[int, float] = (0, 0.0)  # last outputs that get a linear kernel, and its weight
     one_unit: bool = False  # whether its outputs' sizes can be compared, and need no scaling
 
 

@@ -53,6 +53,12 @@ def gives_one_unit(chain: nn.Module | None) -> bool:
     return any(isinstance(link, Map) and link.__traits__().one_unit for link in last)
 
 
+def linear_part(chain: nn.Module | None) -> tuple[int, float]:
+    """How many of the last coordinates are a second unit vector, and its linear kernel's weight."""
+    last = links(chain)[-1:]
+    return last[0].__traits__().linear if last and isinstance(last[0], Map) else (0, 0.0)
+
+
 def output_width(chain: nn.Module | None, width: int | None) -> int | None:
     """The width of mapped rows, if it can be told without data."""
     for link in links(chain):
@@ -151,6 +157,10 @@ def to_sphere(chain: nn.Module | None, x: Tensor, given: torch.dtype) -> Tensor:
             f"input_map turned shape {tuple(x.shape)} into {tuple(points.shape)}, but must give "
             "one unit vector per row. Put nn.Flatten() before the map onto the sphere."
         )
+    if checks.enabled() and (linear := linear_part(chain)[0]):
+        for part in points.tensor_split([-linear], 1):
+            _on_sphere(part, points.dtype, mapped=True)
+        return points
     return _on_sphere(points.to(x.dtype), points.dtype, mapped=True)
 
 

@@ -15,6 +15,14 @@ class _Scale:
     scale: float
 
 
+def onto_sphere(x: Tensor, scale: float, norms: Tensor | None = None) -> Tensor:
+    """The stereographic map of `scale * x`, whose `norms` may be known."""
+    if norms is None:
+        norms = torch.linalg.vector_norm(x, dim=-1, keepdim=True) * scale
+    factor = 2 / (1 + norms.square())
+    return torch.cat([x * (factor * scale), factor - 1], dim=-1)
+
+
 class Stereographic(Map, Restorable[_Scale]):
     """x -> (2z, 1 - |z|^2) / (1 + |z|^2) with z = scale * x, from R^d to the sphere in R^(d+1).
 
@@ -37,8 +45,7 @@ class Stereographic(Map, Restorable[_Scale]):
         norms = torch.linalg.vector_norm(x, dim=-1, keepdim=True) * self.scale
         if checks.enabled() and not self._warned and x.numel():
             self._judge(norms.detach(), x.numel())
-        factor = 2 / (1 + norms.square())
-        return torch.cat([x * (factor * self.scale), factor - 1], dim=-1)
+        return onto_sphere(x, self.scale, norms)
 
     def _judge(self, norms: Tensor, values: int) -> None:
         # A few outliers are no reason to warn, nor is a handful of values that are small by chance.

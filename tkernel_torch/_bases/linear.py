@@ -1,0 +1,71 @@
+"""Any basis of coefficients, plus linear functions of further coordinates."""
+
+import torch
+from torch import Tensor
+
+from .._math.kernel import Kernel
+from .._math.products import product
+from .._math.recursion import Block, Updates
+from .base import Basis
+
+
+class WithLinear(Basis[None]):
+    """A sum of kernels is a kernel. The linear rows come first, so that growth still appends."""
+
+    def __init__(self, inner: Basis, kernel: Kernel) -> None:
+        super().__init__(kernel, inner.outputs, inner.shard, inner.on_cpu)
+        self.inner, self.size = inner, inner.size + kernel.linear
+        self.name, self.delays = inner.name, inner.delays
+        self._shape = tuple(inner.zeros(torch.empty(0, device="meta")).shape)
+
+    @staticmethod
+    def count(d: int, degree: int) -> int:
+        """It adds none that depend on these."""
+        return 0
+
+    def parts(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """Views of the (linear, C) matrix, and of the inner basis's coefficients."""
+        cut = self.kernel.linear * self.outputs
+        return coefficients[:cut].view(-1, self.outputs), coefficients[cut:].view(self._shape)
+
+    def at(self, x: Tensor) -> Block:
+        return _SumBlock(self, self.inner.at(x[:, : self.kernel.d]), x[:, self.kernel.d :])
+
+    def block_rows(self, like: Tensor) -> int:
+        # Many coordinates make a long block's Gram matrix costly.
+        return min(self.inner.block_rows(like), 256 if like.is_cpu else 2048)
+
+    def _make_tables(self, like: Tensor) -> None:
+        self.inner.tables(like)
+
+    def zeros(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.kernel.linear * self.outputs + torch.Size(self._shape).numel())
+
+    def pack(self, canonical: Tensor) -> Tensor:
+        linear, rest = canonical.tensor_split([self.kernel.linear])
+        return torch.cat([linear.flatten(), self.inner.pack(rest).flatten()])
+
+    def unpack(self, coefficients: Tensor) -> Tensor:
+        linear, rest = self.parts(coefficients)
+        return torch.cat([linear, self.inner.unpack(rest)])
+
+    def probe(self, coefficients: Tensor) -> Tensor:
+        return coefficients[: self.outputs]
+
+
+class _SumBlock:
+    def __init__(self, basis: WithLinear, inner: Block, x: Tensor) -> None:
+        self._basis, self._inner, self._x = basis, inner, x
+
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        linear, rest = self._basis.parts(coefficients)
+        return self._inner.evaluate(rest) + product(self._x, linear)
+
+    def add(self, updates: Updates) -> None:
+        parts = [(*self._basis.parts(coefficients), c) for coefficients, c in updates]
+        self._inner.add([(rest, c) for _, rest, c in parts])
+        for linear, _, c in parts:
+            linear.addmm_(self._x.T, c, alpha=self._basis.kernel.linear_weight)
+
+    def gram(self) -> Tensor:
+        return self._inner.gram().addmm_(self._x, self._x.T, alpha=self._basis.kernel.linear_weight)

@@ -1,0 +1,63 @@
+"""Statistics of columns that a few wild values do not move."""
+
+import torch
+from torch import Tensor
+
+_GLANCE_ROWS = 512
+
+
+def middle_and_reach(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """Each column's median, and the distance from it within which this `share` of values lie.
+
+    Values equal to the median are not counted, so that a sparse column has a reach too.
+    """
+    middle = x.median(0).values
+    distances = (x - middle).abs_().sort(0, descending=True).values
+    beyond = ((distances > 0).sum(0, keepdim=True) * (1 - share) + 0.25).long()
+    return middle, distances.gather(0, beyond.clamp_(max=len(x) - 1))[0]
+
+
+def tamed(x: Tensor, share: float, factor: float) -> Tensor:
+    """`x`, or a copy with the median for each value beyond `factor` times its column's reach."""
+    middle, reach = middle_and_reach(x[:_GLANCE_ROWS], share)
+    farthest = torch.maximum(x.amax(0) - middle, middle - x.amin(0))
+    suspects = (farthest > factor / 2 * reach).nonzero()[:, 0]  # only these are sorted whole
+    if len(suspects) == 0:
+        return x
+    columns = x[:, suspects]
+    middle, reach = middle_and_reach(columns, share)
+    wild = (columns - middle).abs_() > factor * reach
+    return x.index_copy(1, suspects, torch.where(wild, middle, columns)) if wild.any() else x
+
+
+def only_rounding(low: Tensor, high: Tensor) -> Tensor:
+    """Which columns with these extremes differ by no more than rounding would make them.
+
+    float64 extremes that float32 can hold were probably computed in it.
+    """
+    single = (low.float() == low) & (high.float() == high)
+    steps = torch.where(single, 8 * torch.finfo(torch.float32).eps, 64 * torch.finfo(low.dtype).eps)
+    return high - low <= steps * torch.maximum(low.abs(), high.abs())
+
+
+def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
+    """A number for each row that its exact copies share, or None if no row seems to be a copy.
+
+    Inputs of a few discrete values, or with different targets, repeat by nature. They do in new
+    data as well, and are no copies.
+    """
+    x = x.flatten(1)[:, :: max(x[0].numel() // 256, 1)].cpu()
+    mix = torch.randint(
+        2**62, x.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu"
+    )
+    keys = torch.cat([(part.float().view(torch.int32) * mix).sum(1) for part in x.split(4096)])
+    distinct, groups = keys.unique(return_inverse=True)
+    if len(distinct) > 0.98 * len(x):
+        return None
+    targets = y.reshape(len(y), -1).cpu().double()
+    one_each = targets.new_empty(len(distinct), targets.shape[1]).index_copy_(0, groups, targets)
+    if (one_each[groups] != targets).any(1).sum() > (len(x) - len(distinct)) / 10:
+        return None
+    ordered = x[:_GLANCE_ROWS].sort(0).values
+    values = 1 + (ordered[1:] != ordered[:-1]).sum(0).max()
+    return groups if 4 * values > len(groups[:_GLANCE_ROWS].unique()) > 20 else None
