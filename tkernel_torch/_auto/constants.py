@@ -80,6 +80,8 @@ NEAR_TIE = 1.05  # between degrees; it may mean that only a higher one still wil
 WAVY_COMPONENTS = 3  # so few can hold a wave, which several degrees in a row may miss...
 WAVY_PATIENCE, WAVY_TIE = 2, 1.2  # ...so the climb bears this many ties, of this ratio
 LEAST_STAKE = 0.05  # of the loss: what a margin refers to where nearly nothing is explained
+NOISY_SHARE = 0.2  # of the loss explained, below which chance decides close trials...
+SMOOTHER_CREDIT = 0.5  # ...so a smoother model is taken even if this many standard errors worse
 LEAST_LEFT_OUT = 0.01  # of the variance, for which a linear kernel on the rest is worth its cost...
 MUCH_LEFT_OUT = 0.4  # ...and for which it is taken without a trial
 LARGEST_REST_WEIGHT = (100.0, 3.0)  # at degree 1, and above, where it must not starve the others
@@ -91,7 +93,16 @@ FEW_ROWS_A_CLASS = 30  # too few to estimate the columns' scales or the axes' va
 FEW_ROWS_A_COLUMN = 8  # unless there are more than this many in all, for each column
 EMBEDDING_WIDTH = 32  # so many columns...
 ONE_UNIT_RATIO = 8  # ...whose ranges lie within such ratios are taken to share a unit
-FEW_SHOT_SETTINGS: dict[str, Any] = {"columns": "unscaled", "power": 0.0, "constant_weight": 0.1}
+# New rows lie partly outside the span of so few, and so map to smaller norms than held-out ones.
+# A small scale keeps that from inflating their confidence.
+FEW_SHOT_SETTINGS: dict[str, Any] = {
+    "columns": "unscaled",
+    "power": 0.0,
+    "constant_weight": 0.1,
+    "scale": 0.5,
+    "step": 0.3,
+}
+ONE_SHOT_SETTINGS: dict[str, Any] = {"degree": 1, "scale": 0.4, "step": 0.1}  # near the class mean
 BEYOND_CHANCE = 2.0  # standard errors, by which a change must then win
 
 # Many classes
@@ -115,8 +126,8 @@ TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its 
 WILD_REACH = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
 SAME_SCALING = 0.1  # the deviation of the log ratio of two scalings, below which one trial serves
 TAME_TARGETS = 3.0  # deviations, at which trials clip targets when some are wild
-FEWEST_FAR_TARGETS = 5  # beyond that, to tell a heavy tail from noise
-WILD_TARGET = 50  # deviations, for which a stream that was calibrated on tame ones warns
+FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
+WILD_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
 MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused
 SUSPECT_GAP = 20  # unseen classes that one label skips, as a void label would
 IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns

@@ -41,6 +41,7 @@ def fit(
         _go_on(head, source or samples, epochs or head.choice.epochs, generator, progress)
         return
     samples = samples.after(head.kept) if len(head.kept_x) else samples
+    samples = samples if source else samples.merged()  # or held-out rows would have been learned
     outputs = head.options.task.outputs(samples.y, head.model.out_features)
     rows = len(samples.x) if source is None or not source.bounded else source.rows
     head.require_trials(len(samples.x), outputs)
@@ -62,7 +63,7 @@ def fit(
         bar.set_description(f"degree {choice.degree}, {choice.components} components", False)
         bar.reset(rows and steps)
         if source is None:
-            held = train_on_samples(setup, samples, known, steps, own, report)
+            held = train_on_samples(setup, setup.without_errors(samples), known, steps, own, report)
         else:
             source.first, samples = samples, samples._replace(x=thinned(samples.x).clone())
             training = Rereading(setup, source, known, own, setup.model.add_outputs)

@@ -38,10 +38,10 @@ def _start(columns: Columns, counts: Tensor, rows: int, one_unit: bool) -> tuple
     return start, False
 
 
-def _are_foreseen(trials: Trials, outcome: Outcome) -> bool:
-    """Whether far targets are a heavy tail that the inputs explain, and no noise."""
+def _are_foreseen(trials: Trials, outcome: Outcome, limits: Tensor) -> bool:
+    """Whether wild targets are a heavy tail that the inputs explain, and no noise."""
     truth = trials.truth().y
-    far = truth.abs() > k.TAME_TARGETS
+    far = truth.abs() > limits
     if outcome.values is None or far.sum() < k.FEWEST_FAR_TARGETS:
         return False
     return (outcome.values * truth.sign())[far].median().item() > k.TAME_TARGETS / 2
@@ -70,6 +70,7 @@ def choose(
     columns = Columns(x, sought, tame=not one_unit)
     trials = Trials(Samples(x, y, weight), columns, task, budget, survey.counts)
     start, cautious = _start(columns, survey.counts, budget.rows, one_unit)
+    start = start._replace(**k.ONE_SHOT_SETTINGS) if cautious and trials.strangers else start
     brief = one_unit and not trials.long and budget.rows > k.MANY_TRIALS_WORTH * trials.fitted
     left_out = columns.left_out_share(completed(start, pinned, columns, budget))
     rest = budget.outputs > k.FULL_SIZE_OUTPUTS or (left_out > k.MUCH_LEFT_OUT and not one_unit)
@@ -82,7 +83,7 @@ def choose(
             start
         )
 
-    robust, free = survey.wild, pinned.keys() < set(Choice._fields)
+    robust, free = survey.wild is not None, pinned.keys() < set(Choice._fields)
     if (
         search
         and trials.possible
@@ -92,7 +93,7 @@ def choose(
     ):
         trials.bound = k.TAME_TARGETS if robust else math.inf
         best = searched()
-        if robust and _are_foreseen(trials, best):
+        if survey.wild is not None and _are_foreseen(trials, best, survey.wild):
             robust, trials.bound = False, math.inf
             best = searched()
         outcome = best if best.loss < math.inf else outcome

@@ -121,8 +121,14 @@ class Search:
             return new.loss < best.loss
         stake = min(new.loss, max(self._ignorance - new.loss, k.LEAST_STAKE * new.loss))
         margin = (ratio - 1) * stake
-        if self._cautious:
-            chance = (new.losses - best.losses).std().item() / math.sqrt(len(new.losses))
+        chance = (new.losses - best.losses).std().item() / math.sqrt(len(new.losses))
+        noisy = new.loss > (1 - k.NOISY_SHARE) * self._ignorance
+        smoother = any(
+            getattr(new.choice, n) < getattr(best.choice, n) for n in ("degree", "step", "scale")
+        )
+        if noisy and smoother and not self._cautious:
+            margin = -k.SMOOTHER_CREDIT * chance
+        elif noisy or self._cautious:
             margin = max(margin, k.BEYOND_CHANCE * chance)
         return new.loss + margin < best.loss
 

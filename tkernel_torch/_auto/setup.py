@@ -65,6 +65,16 @@ class Setup(NamedTuple):
         readout = exactly(values.device, lambda: self.task.score(values, rows, counts)[0])
         return self._replace(readout=(readout or self.readout).to(engine_of(self.model).space.like))
 
+    def without_errors(self, samples: Samples) -> Samples:
+        """With next to no weight on the wildest targets, which even Huber's loss heeds too often."""
+        if self.choice.loss != "huber":
+            return samples
+        wild = self.task.for_model(samples.y, self.readout).abs().amax(1) > k.WILD_TARGET
+        least = k.SMALLEST_STEP * self.weight_scale
+        return samples._replace(
+            weight=samples.weight.masked_fill(wild.to(samples.weight.device), least)
+        )
+
     def update(self, samples: Samples) -> Tensor:
         return engine_of(self.model).update(self.course(samples))
 

@@ -20,7 +20,7 @@ class Survey(NamedTuple):
 
     readout: Readout
     counts: Tensor  # each class's weight; empty for other tasks
-    wild: bool = False  # whether some targets lie far from the rest
+    wild: Tensor | None = None  # if some targets lie far from the rest: from where, for each output
 
 
 class Task(ABC):
@@ -182,7 +182,8 @@ class Regression(Task):
         gain = torch.where(
             spread > 1e-30, spread, torch.where(middle.abs() > 1e-30, middle.abs(), 1.0)
         )
-        return Survey(Readout(gain, middle + shares @ y), y.new_zeros(0), bool(wild.any()))
+        limits = torch.where(wild, k.WILD_REACH * reach / gain, torch.inf) if wild.any() else None
+        return Survey(Readout(gain, middle + shares @ y), y.new_zeros(0), limits)
 
     def for_model(self, y: Tensor, readout: Readout) -> Tensor:
         return (y - readout.offset.to(y.device)) / readout.gain.to(y.device)

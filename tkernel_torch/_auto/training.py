@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples
-from .._math.robust import copy_groups
 from .._sgd.engine import Course
 from .._sgd.epochs import Averaging, Stretch, run_epochs, shuffled
 from .._storage.model import engine_of
@@ -23,15 +22,6 @@ def _held_out_rows(setup: Setup, rows: int) -> int:
     enough = setup.task.calibrates and rows >= k.LEAST_FOR_HOLDING_OUT
     share = k.MANY_CLASS_HELD_SHARE if len(setup.counts) > k.MANY_CLASSES else k.CALIBRATION_SHARE
     return enough * min(k.CALIBRATION_ROWS, int(share * rows))
-
-
-def _with_copies(held: Tensor, samples: Samples) -> Tensor:
-    """About as many rows as `held`, which take all their copies along."""
-    if (groups := copy_groups(samples.x, samples.y)) is None:
-        return held
-    chosen = groups[held].unique()
-    sizes = groups.bincount()[chosen].cumsum(0)
-    return torch.isin(groups, chosen[sizes <= min(2 * len(held), len(groups) // 4)]).nonzero()[:, 0]
 
 
 def _scores(setup: Setup, course: Course, rows: Tensor) -> Tensor:
@@ -55,7 +45,6 @@ def train_on_samples(
     order = torch.cat([shuffled(n, generator) for _ in range(epochs)])[:steps]
     cut = averaging.steps + int(k.FORMED_SHARE * (steps - averaging.steps))
     held = order[cut : cut + _held_out_rows(setup, min(n, steps))].unique()
-    held = _with_copies(held, samples) if setup.copies and len(held) else held
     if len(held):  # the rows of a stretch that lies ahead; their earlier turns go to other rows
         everything = torch.arange(n, device="cpu")
         early = torch.isin(order[:cut], held).nonzero()[:, 0]

@@ -19,7 +19,7 @@ from .._data.batch import Rows
 from .._data.samples import Samples
 from .._math.losses import LOSSES
 from .._math.products import product
-from .._math.robust import copy_groups
+from .._math.robust import copy_groups, firsts
 from .._sgd.epochs import Averaging, run_epochs
 from .._sgd.iterates import Iterates
 from .._torch.guards import exactly
@@ -67,15 +67,21 @@ class Fold:
         )
 
     def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
-        span = self.steps if isinstance(self._basis, Revisited) else _SPAN_ROWS
-        for x, y, weight in zip(*(part.split(span) for part in self._rows), strict=True):
+        """`order` is that of whole passes, and only its length counts."""
+        passes = 1 if order is None else len(order) // self.steps
+        rows = self._rows if passes == 1 else self._rows._replace(x=self._rows.x[:, :0]).pick(order)
+        span = len(rows.x) if isinstance(self._basis, Revisited) else _SPAN_ROWS
+        for x, y, weight in zip(*(part.split(span) for part in rows), strict=True):
             arguments = self._basis, self._loss, Rows(x, y, weight, len(x)), self._gamma
             yield exactly(x.device, partial(self._iterates.take_steps, *arguments))
 
     def values_after(self, epochs: int) -> Tensor:
         """The held-out values of the mean over `epochs` more epochs."""
         self._iterates.restart_average()
-        run_epochs([[(self, None)]] * epochs, Averaging())
+        # Short passes go several to a call, which costs more than their arithmetic.
+        together = max(_SPAN_ROWS // self.steps, 1) if isinstance(self._basis, Revisited) else 1
+        order = torch.arange(self.steps, device="cpu").repeat(epochs)
+        run_epochs([[(self, part) for part in order.split(together * self.steps)]], Averaging())
         basis, held, mean = self._basis, self._held, self._iterates.coefficients(average=True)
         if isinstance(basis, Revisited):
             return exactly(mean.device, lambda: product(held, mean))
@@ -87,11 +93,7 @@ def _slots(classes: Tensor, groups: Tensor | None, count: int) -> Tensor:
     """Deal the rows out to `count` slots, class by class. Copies of a row stay together."""
     slots = torch.empty_like(classes)
     slots[classes.argsort(stable=True)] = torch.arange(len(classes), device="cpu") % count
-    if groups is None:
-        return slots
-    first = torch.full((int(groups.max()) + 1,), len(groups), device="cpu")
-    first.scatter_reduce_(0, groups, torch.arange(len(groups), device="cpu"), "amin")
-    return first.argsort().argsort()[groups] % count
+    return slots if groups is None else firsts(groups).argsort().argsort()[groups] % count
 
 
 class Trials:

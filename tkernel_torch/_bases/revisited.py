@@ -18,7 +18,9 @@ class Revisited:
 
     def __init__(self, kernel: Kernel, points: Tensor) -> None:
         self._kernel, self._points = kernel, points
-        self._gram = self.sections(points)
+        gram, count = self.sections(points), len(points)
+        cuts = (slice(a, min(a + _BLOCK_ROWS, count)) for a in range(0, count, _BLOCK_ROWS))
+        self._blocks = [(rows, _KnownBlock(gram[rows], rows)) for rows in cuts]
 
     def sections(self, x: Tensor) -> Tensor:
         """K(x_i, point j)."""
@@ -29,15 +31,15 @@ class Revisited:
         return torch.cat([part(rows) for rows in x.split(_BLOCK_ROWS)])
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
-        """Of all the points in turn, for which `x` stands."""
-        for first in range(0, len(x), _BLOCK_ROWS):
-            rows = slice(first, first + _BLOCK_ROWS)
-            yield rows, _KnownBlock(self._gram[rows], rows)
+        """Of all the points in turn, as many times over as the length of `x` says."""
+        for start in range(0, len(x), len(self._points)):
+            for rows, block in self._blocks:
+                yield slice(start + rows.start, start + rows.stop), block
 
 
 class _KnownBlock:
     def __init__(self, sections: Tensor, rows: slice) -> None:
-        self._sections, self._rows = sections, rows
+        self._sections, self._rows, self._gram = sections, rows, sections[:, rows]
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         return product(self._sections, coefficients)
@@ -47,4 +49,4 @@ class _KnownBlock:
             coefficients[self._rows].add_(c)
 
     def gram(self) -> Tensor:
-        return self._sections[:, self._rows].clone()
+        return self._gram.clone()

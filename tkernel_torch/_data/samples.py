@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._math.losses import Squared
+from .._math.robust import copy_groups, firsts
 from .._torch import checks
 from .batch import Batch, finite_rows
 from .inputs import as_inputs, row_width
@@ -33,6 +34,15 @@ class Samples(NamedTuple):
     def weighty(self) -> "Samples":
         """Those of positive weight."""
         return self if (positive := self.weight > 0).all() else self.pick(positive)
+
+    def merged(self) -> "Samples":
+        """With exact copies of a row as one row of their summed weight, if there are many."""
+        if (groups := copy_groups(self.x, self.y)) is None:
+            return self
+        rows, weight = self.pick(firsts(groups)), self.weight
+        return rows._replace(
+            weight=torch.zeros_like(rows.weight).index_add_(0, groups.to(weight.device), weight)
+        )
 
     def to(self, like: Tensor) -> "Samples":
         y = self.y.to(like) if self.y.is_floating_point() else self.y.to(like.device)

@@ -40,24 +40,36 @@ def only_rounding(low: Tensor, high: Tensor) -> Tensor:
     return high - low <= steps * torch.maximum(low.abs(), high.abs())
 
 
+def _keys(rows: Tensor) -> Tensor:
+    """A hash of each row's bits."""
+    generator, rows = torch.Generator().manual_seed(0), rows.reshape(len(rows), -1)
+    mix = 2 * torch.randint(2**62, rows.shape[1:], generator=generator, device="cpu") + 1
+    parts = (p.cpu().double().view(torch.int64) for p in rows.split(max(2**19 // len(mix), 1)))
+    return torch.cat([((bits ^ (bits >> 31)) * mix).sum(1) for bits in parts])
+
+
 def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
-    """A number for each row that its exact copies share, or None if no row seems to be a copy.
+    """A number for each row that its exact copies share, or None if hardly any row is a copy.
 
     Inputs of a few discrete values, or with different targets, repeat by nature. They do in new
     data as well, and are no copies.
     """
-    x = x.flatten(1)[:, :: max(x[0].numel() // 256, 1)].cpu()
-    mix = torch.randint(
-        2**62, x.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu"
+    x = x.flatten(1)
+    if len(_keys(x[:, :: max(x.shape[1] // 32, 1)]).unique()) > 0.98 * len(x):  # a quick look
+        return None
+    inputs = _keys(x)
+    distinct, groups = (inputs + 12_345 * _keys(y)).unique(return_inverse=True)
+    if len(distinct) > min(0.98 * len(x), 1.1 * len(inputs.unique())):
+        return None
+    glance = slice(None, None, -(-len(x) // _GLANCE_ROWS))
+    ordered = x[glance].sort(0).values
+    values = 1 + int((ordered[1:] != ordered[:-1]).sum(0).max())
+    return groups if 4 * values > len(groups[glance].unique()) > 20 else None
+
+
+def firsts(groups: Tensor) -> Tensor:
+    """The first row of each group."""
+    rows = torch.arange(len(groups), device="cpu")
+    return rows.new_full((int(groups.max()) + 1,), len(rows)).scatter_reduce_(
+        0, groups, rows, "amin"
     )
-    keys = torch.cat([(part.float().view(torch.int32) * mix).sum(1) for part in x.split(4096)])
-    distinct, groups = keys.unique(return_inverse=True)
-    if len(distinct) > 0.98 * len(x):
-        return None
-    targets = y.reshape(len(y), -1).cpu().double()
-    one_each = targets.new_empty(len(distinct), targets.shape[1]).index_copy_(0, groups, targets)
-    if (one_each[groups] != targets).any(1).sum() > (len(x) - len(distinct)) / 10:
-        return None
-    ordered = x[:_GLANCE_ROWS].sort(0).values
-    values = 1 + (ordered[1:] != ordered[:-1]).sum(0).max()
-    return groups if 4 * values > len(groups[:_GLANCE_ROWS].unique()) > 20 else None
