@@ -64,7 +64,7 @@ EASY_SHARE = 0.5  # ...and this share of the basis and of the steps gains nearly
 # There, with little noise to fit, the top degree gets most of each step.
 EASY_WEIGHTS: dict[str, Any] = {"constant_weight": 0.03, "linear_weight": 0.2}
 DEGREES = (2, 3, 4, 6, 9, 14, 20, 30)
-STEPS = (1.0, 0.3, 0.1, 0.03, 0.01)  # noise wants a small one, and so does a class of few rows
+STEPS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)  # noise wants a small one, as a class of few rows does
 FEWEST_COMPONENTS = 3  # a degree that can pay for no more is not tried
 VARIATIONS: tuple[tuple[str, tuple[Any, ...]], ...] = (  # the likeliest gains come first
     ("step", STEPS[1:]),
@@ -99,26 +99,25 @@ FEW_SHOT_SETTINGS: dict[str, Any] = {
     "columns": "unscaled",
     "power": 0.0,
     "constant_weight": 0.1,
-    "scale": 0.5,
+    "scale": 0.4,
     "step": 0.3,
 }
-ONE_SHOT_SETTINGS: dict[str, Any] = {"degree": 1, "scale": 0.4, "step": 0.1}  # near the class mean
+ONE_SHOT_SETTINGS: dict[str, Any] = {"degree": 1, "scale": 0.4, "step": 0.03}  # near the class mean
 BEYOND_CHANCE = 2.0  # standard errors, by which a change must then win
 
 # Many classes
 MANY_CLASS_CONSTANT = 0.03  # a class's mean is tiny, and a_0 would waste half of each step on it
 MANY_CLASSES = 160  # beyond this, a trial's rows leave under ten to a class
 JUDGED_CLASSES = (32, 128)  # the outputs that a trial then learns...
-JUDGED_ROWS = 600  # ...are enough for this many held-out rows
+JUDGED_ROWS = 400  # ...are enough for this many held-out rows
 LONG_ROWS = 24_000  # and the rows that it learns them on, as far as LONG_NUMBERS allows
 LONG_NUMBERS = 2**26
 LONG_SLOTS = 4  # one row in so many of a judged class is held out
 LONG_EPOCHS = 4  # at most in a trial, and at least in training, so that all rows weigh alike
 LONG_COMPONENTS = 640  # sought, since a linear model gains from whitening them all
-LONG_STEP = 0.1  # to start from: a full step's noise drowns a class of few rows
+LONG_STEP = 0.03  # to start from: a full step's noise drowns a class of few rows
 LONG_SHARP_STEP = 1.5  # for cross-entropy, whose logits must grow large on a class's few rows
-LONG_SHARP_POWERS = (0.1,)  # small components may hold more noise than so few rows can bear
-LONG_POWERS = (0.7, 1.0)  # a small step learns small components only if they are whitened
+LONG_POWERS = (0.1,)  # small components may hold more noise than so few rows can bear
 MANY_CLASS_HELD_SHARE = 0.03  # for calibration; with a small step, held rows never catch up
 
 # Dirty data

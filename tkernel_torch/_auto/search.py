@@ -74,14 +74,14 @@ class Search:
     def run_long(self, start: Choice) -> Outcome:
         """For very many classes, where the step matters most and a linear trial is far cheaper."""
         best = self._best_step(self.attempt(start, degree=1))
-        best = self._follow(best, "power", k.LONG_POWERS)
+        best = self._follow(best, "power", k.LONG_POWERS, 1)
         # Classes that share their parts are told apart far better by cross-entropy.
         changes = {"degree": 2, "loss": "cross_entropy", "step": k.LONG_SHARP_STEP}
         sharp = best if self.budget.streaming else self.attempt(best.choice, **changes)
         if self._wins(sharp, best, 1):
             bare = self.attempt(sharp.choice, rest_weight=0.0)
             self._rest = not self._wins(bare, sharp, 1)
-            return self._follow(sharp if self._rest else bare, "power", k.LONG_SHARP_POWERS)
+            return self._follow(sharp if self._rest else bare, "power", k.LONG_POWERS)
         for degree in k.DEGREES:
             step = next((s for s in reversed(k.STEPS) if s > best.choice.step), k.STEPS[0])
             new = self.attempt(best.choice, degree=degree, step=step)
@@ -132,18 +132,20 @@ class Search:
             margin = max(margin, k.BEYOND_CHANCE * chance)
         return new.loss + margin < best.loss
 
-    def _follow(self, best: Outcome, name: str, values: Iterable[Any]) -> Outcome:
+    def _follow(
+        self, best: Outcome, name: str, values: Iterable[Any], ratio: float | None = None
+    ) -> Outcome:
         """Move one setting through `values` for as long as that clearly helps."""
         for value in values:
             if value != getattr(best.choice, name):
                 new = self.attempt(best.choice, **{name: value})
-                if not self._wins(new, best, k.WORTH_A_CHANGE * self._allowance):
+                if not self._wins(new, best, ratio or k.WORTH_A_CHANGE * self._allowance):
                     break
                 best = new
         return best
 
     def _best_step(self, start: Outcome) -> Outcome:
-        best = self._follow(start, "step", (s for s in k.STEPS if s < start.choice.step))
+        best = self._follow(start, "step", (s for s in k.STEPS if s < start.choice.step), 1)
         larger = (s for s in reversed(k.STEPS) if s > start.choice.step)
         return self._follow(start, "step", larger) if best is start else best
 

@@ -66,7 +66,7 @@ class Setup(NamedTuple):
         return self._replace(readout=(readout or self.readout).to(engine_of(self.model).space.like))
 
     def without_errors(self, samples: Samples) -> Samples:
-        """With next to no weight on the wildest targets, which even Huber's loss heeds too often."""
+        """With next to no weight on the wildest targets, which even Huber's loss heeds."""
         if self.choice.loss != "huber":
             return samples
         wild = self.task.for_model(samples.y, self.readout).abs().amax(1) > k.WILD_TARGET

@@ -167,7 +167,13 @@ class Trials:
         """Score after 1, 2, 4, ... epochs with the mean over the later half, or after `epochs`."""
         folds, allowed = self.folds(choice), max(self.budget.most_epochs(choice), 1)
         most, patience = (min(allowed, k.LONG_EPOCHS), 1) if self.long else (allowed, k.PATIENCE)
-        allowed = min(allowed, 2 * most) if self.long else allowed
+        if self.long:  # a trial is costly, and a quadratic one of the squared loss most of all
+            allowed = allowed if LOSSES[choice.loss].joint else most
+            most = (
+                min(most, k.LONG_EPOCHS // 2)
+                if choice.degree > 1 and choice.loss == "squared"
+                else most
+            )
         best, done, stale = Outcome(math.inf, choice), 0, 0
         stages = [1, *(2**n for n in range(int(math.log2(most))))]
         if epochs is not None:

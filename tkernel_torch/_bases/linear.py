@@ -33,7 +33,8 @@ class WithLinear(Basis[None]):
 
     def block_rows(self, like: Tensor) -> int:
         # Many coordinates make a long block's Gram matrix costly.
-        return min(self.inner.block_rows(like), 256 if like.is_cpu else 2048)
+        on_cpu = 128 if self.kernel.linear * 64 > self.size * self.outputs / 2 else 256
+        return min(self.inner.block_rows(like), on_cpu if like.is_cpu else 2048)
 
     def _make_tables(self, like: Tensor) -> None:
         self.inner.tables(like)

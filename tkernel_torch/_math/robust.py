@@ -19,7 +19,7 @@ def middle_and_reach(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 def tamed(x: Tensor, share: float, factor: float) -> Tensor:
     """`x`, or a copy with the median for each value beyond `factor` times its column's reach."""
-    middle, reach = middle_and_reach(x[:_GLANCE_ROWS], share)
+    middle, reach = middle_and_reach(x[: _GLANCE_ROWS // 4], share)
     farthest = torch.maximum(x.amax(0) - middle, middle - x.amin(0))
     suspects = (farthest > factor / 2 * reach).nonzero()[:, 0]  # only these are sorted whole
     if len(suspects) == 0:
