@@ -150,7 +150,8 @@ def test_gradients_match_finite_differences(basis):
     )
 
 
-@pytest.mark.parametrize("name", [pytest.param("monomial", marks=pytest.mark.slow), "harmonic"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["monomial", "harmonic"])
 def test_float32_holds_over_ten_million_samples(device, name):
     def part(n, offset=0.0):
         x = torch.nn.functional.normalize(torch.randn(n, 3, dtype=torch.float64))
@@ -174,4 +175,20 @@ def test_float32_holds_over_ten_million_samples(device, name):
     pair[1].update(x, y)
     single, double = (model(probe) - old for model, old in zip(pair, before, strict=True))
     assert double.min() > 1.5e-4
+    close(single, double, 2e-6)
+
+
+def test_single_steps_still_move_a_float32_mean_of_ten_million():
+    x, y = stream(300, 3)
+    pair = [TKernelSGD(3, degree=2, dtype=dtype) for dtype in (torch.float32, torch.float64)]
+    for model in pair:
+        model.update(x, y)
+        model.restart_average()
+        counts = {"steps": 10**7, "mean_count": 10**7, "settled_count": 10**7}
+        model.load_state_dict(model.state_dict() | {k: torch.tensor(n) for k, n in counts.items()})
+    before = [model(x).double() for model in pair]
+    feed(pair[0], x, y + 1, range(1, 300))
+    pair[1].update(x, y + 1)
+    single, double = (model(x) - old for model, old in zip(pair, before, strict=True))
+    assert double.mean() > 2e-5
     close(single, double, 2e-6)

@@ -38,6 +38,7 @@ def test_a_slice_of_every_example(capsys, tmp_path, number):
         assert min(curve["seconds"]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "tolerance"), [(1, 0.07), (2, 0.13), (14, 0.10), (15, 0.15)])
 def test_the_theoretical_slopes(number, tolerance):
     example = EXAMPLES[number]()

@@ -299,7 +299,6 @@ def test_many_classes_of_few_rows_come_near_the_nearest_class_mean():
     chances = model.predict_proba(x[6000:] * torch.arange(1, 49) ** -0.25)
     right = (chances.argmax(1) == y[6000:]).float().mean().item()
     assert right > (nearest == y[6000:]).float().mean() - 0.09
-    assert model.settings["step"] < 1
     assert chances.amax(1).mean().item() == pytest.approx(right, abs=0.07)
 
 

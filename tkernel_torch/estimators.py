@@ -131,7 +131,9 @@ class _Estimator(BaseEstimator, ABC):
         first, many = whole or not self.__sklearn_is_fitted__(), isinstance(self, RegressorMixin)
         x, y = self._validated(x, y, reset=first, multi_output=many)
         weight = (
-            np.full(len(x), 1.0 if weight is None else weight) if np.ndim(weight) == 0 else weight
+            np.full(len(x), 1.0 if weight is None else weight)
+            if weight is None or np.isscalar(weight)
+            else weight
         )
         weight = check_array(weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
         if weight.shape != (len(x),) or (weight < 0).any():

@@ -13,7 +13,7 @@ from .._sgd.model import TKernelSGD
 from .._torch.checks import one_of, real_number, whole_number
 from ..maps import Stereographic, Whiten
 from ..maps._split import Split
-from .constants import SMOOTHNESS
+from .constants import SMOOTHNESS, TAME_TARGETS
 
 
 class Choice(NamedTuple):
@@ -66,6 +66,7 @@ class Choice(NamedTuple):
             component_weights=self.kernel().weights,
             gamma0=self.gamma(),
             loss=self.loss,
+            huber_delta=TAME_TARGETS if self.loss == "huber" else None,
             input_map=nn.Sequential(*first, nn.Flatten(), *links),
             basis=self.basis,
             device=like.device,

@@ -124,7 +124,7 @@ MANY_CLASS_HELD_SHARE = 0.03  # for calibration; with a small step, held rows ne
 TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its reach
 WILD_REACH = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
 SAME_SCALING = 0.1  # the deviation of the log ratio of two scalings, below which one trial serves
-TAME_TARGETS = 3.0  # deviations, at which trials clip targets when some are wild
+TAME_TARGETS = 3.0  # deviations, Huber's delta, and where trials clip targets if some are wild
 FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
 WILD_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
 MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused
@@ -132,6 +132,7 @@ SUSPECT_GAP = 20  # unseen classes that one label skips, as a void label would
 IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns
 
 # Calibration
+SETTLING_STEP = 0.3  # below it, the values' size depends on the number of steps
 LEAST_RARITY = 0.15  # the log ratio of a class's share to the even one, below which one gain serves
 LARGEST_BOOST = 10  # of a rare class's gain
 SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values

@@ -57,7 +57,9 @@ def fit(
             watch(setup.model)
 
     with progress_bar(progress, None, "choosing settings") as bar:
-        setup, known = head.blank.set_up(samples, budget, own)
+        pinned = head.options.settings | ({"epochs": epochs} if epochs else {})
+        blank = head.blank._replace(options=head.options._replace(settings=pinned))
+        setup, known = blank.set_up(samples, budget, own)
         epochs = -(-steps // budget.rows) if steps else epochs or setup.choice.epochs
         choice, steps = setup.choice._replace(epochs=epochs), steps or epochs * budget.rows
         bar.set_description(f"degree {choice.degree}, {choice.components} components", False)

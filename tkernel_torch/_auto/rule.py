@@ -64,6 +64,11 @@ def choose(
             f"settings asks for {pinned['components']} components, but there are only "
             f"{x.shape[1]} features. Lower it, or leave it out."
         )
+    heavy_tail = False
+    if survey.wild is not None:  # a lone error is left out of the trials, and a tail is clipped
+        wild = (y.abs() > survey.wild).any(1)
+        if not (heavy_tail := bool(wild.sum() >= k.FEWEST_FAR_TARGETS)):
+            y, weight = y.masked_fill(wild[:, None], 0), weight.masked_fill(wild, k.SMALLEST_STEP)
     budget = budget.on(x.shape[1], pinned.get("basis"), len(survey.counts) > k.MANY_CLASSES)
     sought = max(budget.sought_components(), pinned.get("components", 1))
     sought = max(sought, k.LONG_COMPONENTS) if len(survey.counts) > k.MANY_CLASSES else sought
@@ -91,7 +96,7 @@ def choose(
         and len(x) >= k.LEAST_FOR_TRIALS
         and not trials.strangers
     ):
-        trials.bound = k.TAME_TARGETS if robust else math.inf
+        trials.bound = k.TAME_TARGETS if heavy_tail else math.inf
         best = searched()
         if survey.wild is not None and _are_foreseen(trials, best, survey.wild):
             robust, trials.bound = False, math.inf
@@ -103,7 +108,8 @@ def choose(
             outcome = outcome._replace(readout=calibration.for_strangers(outcome.values))
 
     choice = outcome.choice
-    growth = 1 if brief else max(budget.rows / trials.fitted, 1) ** k.EPOCHS_BY_ROWS
+    growth = max(budget.rows / trials.fitted, 1) ** k.EPOCHS_BY_ROWS
+    growth = 1 if brief or trials.keeps_pace(choice) else growth
     epochs = min(round(choice.epochs * growth), budget.most_epochs(choice))
     choice = choice._replace(epochs=max(epochs, 1), loss="huber" if robust else choice.loss)
     choice = choice._replace(**pinned)

@@ -144,7 +144,15 @@ class Trials:
         y = self._y[rows]
         return Samples(y[:, :0], y, self._weight[rows])
 
+    def keeps_pace(self, choice: Choice) -> bool:
+        """Whether a trial must get just as far as the model will, which will use its readout."""
+        small = self.budget.rows < k.LEAST_FOR_HOLDING_OUT and choice.step < k.SETTLING_STEP
+        return small and self.task.calibrates
+
     def folds(self, choice: Choice) -> list[Fold]:
+        if self.keeps_pace(choice):
+            step = choice.step * self.budget.rows / self.fitted
+            choice = choice._replace(step=min(step, k.SETTLING_STEP))
         y = self._y.clamp(-self.bound, self.bound)
         rows = Samples(self.columns.points(choice, self._rows), y, self._weight)
         basis = self.budget.basis(choice) if self.long else None
