@@ -102,7 +102,8 @@ FEW_SHOT_SETTINGS: dict[str, Any] = {
     "scale": 0.4,
     "step": 0.3,
 }
-ONE_SHOT_SETTINGS: dict[str, Any] = {"degree": 1, "scale": 0.4, "step": 0.03}  # near the class mean
+# Near the class mean, in steps so small that the rows' order does not matter.
+ONE_SHOT_SETTINGS: dict[str, Any] = {"degree": 1, "scale": 0.4, "step": 0.025, "epochs": 32}
 BEYOND_CHANCE = 2.0  # standard errors, by which a change must then win
 
 # Many classes
@@ -136,7 +137,7 @@ SETTLING_STEP = 0.3  # below it, the values' size depends on the number of steps
 LEAST_RARITY = 0.15  # the log ratio of a class's share to the even one, below which one gain serves
 LARGEST_BOOST = 10  # of a rare class's gain
 SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values
-STRANGER_CONFIDENCE = 0.3  # with one row a class: about that on a row of an unknown class
+STRANGER_CONFIDENCE = 0.44  # with one row a class: about that on a row of an unknown class
 DEFAULT_GAIN = 4.0  # from scores of 0 and 1 to logits, before there is anything to measure
 GAINS = (0.1, 1e5)  # the largest is for many classes and a small step
 CALIBRATION_ROWS = 2000  # held out until the mean has begun to form...
