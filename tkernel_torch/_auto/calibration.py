@@ -117,10 +117,13 @@ def for_softmax(
 
 def for_strangers(values: Tensor) -> Readout:
     """From the values of rows whose classes had no other row, when no accuracy can be measured."""
-    gains = torch.logspace(0, 3, 60, device="cpu")
     wanted = k.STRANGER_CONFIDENCE + (1 - k.STRANGER_CONFIDENCE) / values.shape[1]
-    enough = (g for g in gains.tolist() if (g * values).softmax(1).amax(1).mean() >= wanted)
-    return Readout.of(next(enough, k.DEFAULT_GAIN))
+    low, high = k.GAINS
+    for _ in range(_ROUNDS):
+        gain = math.sqrt(low * high)
+        enough = (gain * values).softmax(1).amax(1).mean() >= wanted
+        low, high = (low, gain) if enough else (gain, high)
+    return Readout.of(high if high < k.GAINS[1] else k.DEFAULT_GAIN)
 
 
 def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readout, Tensor]:

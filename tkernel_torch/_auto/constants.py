@@ -137,7 +137,10 @@ SETTLING_STEP = 0.3  # below it, the values' size depends on the number of steps
 LEAST_RARITY = 0.15  # the log ratio of a class's share to the even one, below which one gain serves
 LARGEST_BOOST = 10  # of a rare class's gain
 SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values
-STRANGER_CONFIDENCE = 0.44  # with one row a class: about that on a row of an unknown class
+STRANGER_CONFIDENCE = 0.41  # with one row a class: about that on a row of an unknown class
+# The few rows of a few-shot set all helped to fit the map and to pick the winning trial, so their
+# gain is too high. It is divided by 1 + this over the root of their number.
+FEW_SHOT_DOUBT = 1.2
 DEFAULT_GAIN = 4.0  # from scores of 0 and 1 to logits, before there is anything to measure
 GAINS = (0.1, 1e5)  # the largest is for many classes and a small step
 CALIBRATION_ROWS = 2000  # held out until the mean has begun to form...

@@ -115,4 +115,6 @@ def choose(
     choice = choice._replace(**pinned)
     choice = choice._replace(basis=budget.basis(choice))
     readout = outcome.readout or survey.readout
+    if cautious and not trials.strangers:
+        readout = readout._replace(gain=readout.gain / (1 + k.FEW_SHOT_DOUBT / budget.rows**0.5))
     return Verdict(choice, columns.whitening(choice), readout, trials.record, trials.copies)
