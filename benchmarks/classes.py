@@ -48,7 +48,7 @@ def gaussian():
 def digits():
     x, y, test_x, test_y = data = sets.three_digits()
     best = max(
-        accuracy(train_linear(x, y, rate, 8)(test_x).argmax(1), test_y) for rate in (1e-3, 4e-3)
+        accuracy(train_linear(x, y, rate)(test_x).argmax(1), test_y) for rate in (3e-4, 1e-3, 3e-3)
     )
     score, took, _ = ours(*data)
     report(f"three digits, in {took:.0f} s, against Linear + Adam", score, ".1%", least=best)
