@@ -1,12 +1,10 @@
-"""The head on ResNet features against logistic regression, and on streams in several orders.
+"""The head on ResNet features against logistic regression.
 
-python benchmarks/head.py [features] [order]
+python benchmarks/head.py
 
 Our times include preprocessing and trials. Figures are means of three seeds.
 """
 
-import sys
-import warnings
 
 import numpy as np
 import torch
@@ -15,7 +13,6 @@ from rivals import logistic_regression
 from sets import resnet_features
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._apps.datasets import load
 
 SEEDS = range(3)
 
@@ -25,8 +22,8 @@ def fit_head(x, y, seed, effort=1):
     return TKernelHead(10, effort=effort).fit(x, y, generator=generator, progress=False)
 
 
-def stream_head(x, y, head=None):
-    head = head or TKernelHead(10)
+def stream_head(x, y):
+    head = TKernelHead(10)
     for batch in zip(x.split(256), y.split(256), strict=True):
         head.update(*batch)
     return head
@@ -71,43 +68,6 @@ def features():
     )
 
 
-def order():
-    """20,000 digits through `update`, in good and bad orders."""
-    _, x, y, test_x, test_y = load("mnist")
-    x, y = x[:20_000], y[:20_000]
-    by_class = y.argsort(stable=True)
-    blocks = [by_class[y[by_class] == label] for label in range(10)]
-    warnings.filterwarnings("ignore", "The features have drifted")
-
-    def with_memory(refit):
-        head, memory = TKernelHead(10), by_class[:0]
-        for rows in blocks:
-            if refit:
-                memory = torch.cat([memory, rows[:200]])
-                continue
-            old = memory[torch.randint(len(memory), (len(rows),))] if len(memory) else memory
-            mixed = torch.cat([rows, old])
-            mixed = mixed[torch.randperm(len(mixed))]
-            if len(memory):
-                head.restart_average()
-            stream_head(x[mixed], y[mixed], head)
-            memory = torch.cat([memory, rows[:200]])
-        return head.fit(x[memory], y[memory], progress=False) if refit else head
-
-    torch.manual_seed(0)
-    print("\nA stream of 20,000 digits")
-    for label, head in {
-        "classes mixed": stream_head(x, y),
-        "one class at a time": stream_head(x[by_class], y[by_class]),
-        "the same, mixed 1:1 with a memory of 200 a class": with_memory(False),
-        "fit on that memory alone": with_memory(True),
-        "fit on all rows, sorted": fit_head(x[by_class], y[by_class], 0),
-    }.items():
-        print(f"  {label}: {quality(head, test_x, test_y)[0]:.1%}")
-
-
 if __name__ == "__main__":
     describe_machine()
-    for part in (order, features):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    features()

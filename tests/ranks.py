@@ -14,7 +14,7 @@ import torch.distributed.nn  # imported later, as optimisers do, it would keep t
 from helpers import agree, close, exact, fingerprint, stream
 from torch import nn
 
-from tkernel_torch import TKernelSGD
+from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._bases import BASES
 from tkernel_torch._math.losses import LOSSES
 from tkernel_torch.distributed import gather_batch, shard
@@ -121,6 +121,21 @@ def replicas_under_ddp():
         gather_batch(x, y[RANK:])
 
 
+def heads_renew_alike():
+    torch.manual_seed(0)
+    x = torch.randn(2000, 4)
+    y = (x[:, 0] > 0).long() ^ (torch.arange(2000) > 700)
+    head = TKernelHead(2, effort=0.01, warmup=512, memory=50, settings={"degree": 1})
+    torch.manual_seed(RANK)
+    for rows in torch.arange(2000).split(500):
+        mine = rows.tensor_split(WORLD)[RANK]
+        head.update(*gather_batch(x[mine], y[mine]))
+    states = [None] * WORLD
+    dist.all_gather_object(states, fingerprint(head))
+    assert head.renewals
+    assert states == states[:1] * WORLD
+
+
 if __name__ == "__main__":
     RANK, WORLD, FOLDER = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
     torch.set_num_threads(1)
@@ -131,6 +146,7 @@ if __name__ == "__main__":
     checkpoints_cross_world_sizes()
     a_bad_batch_raises_everywhere()
     replicas_under_ddp()
+    heads_renew_alike()
     gc.collect()  # gloo's threads abort the process if they outlive the interpreter
     dist.barrier()
     dist.destroy_process_group()

@@ -202,11 +202,12 @@ def test_fit_takes_over_the_warm_up_then_continues_until_reset():
 @pytest.mark.parametrize(
     "drift", [lambda x: x + 3, lambda x: 3 + 4 * (x - 3), lambda x: 3 + (x - 3) / 4]
 )
-def test_drift_warns_once(drift):
-    head = TKernelHead(4, warmup=100)
-    feed(head, X[:600], Y[:600], 20)
-    with pytest.warns(UserWarning, match="drifted.*reset") as caught:
-        feed(head, drift(X[:200]), Y[:200], 20)
+def test_a_further_fit_warns_once_of_other_features(drift):
+    head = TKernelHead(4, effort=0.05).fit(X[:600], Y[:600], progress=False)
+    head.fit(X[600:], Y[600:], 1, progress=False)
+    with pytest.warns(UserWarning, match="drifted.*reset") as caught:  # noqa: PT031
+        for _ in range(2):
+            head.fit(drift(X[:200]), Y[:200], 1, progress=False)
     assert len(caught) == 1
 
 

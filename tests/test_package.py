@@ -62,7 +62,7 @@ PUBLIC = {
         "TKernelSGD": "add_outputs basis degree fit forward in_features load out_features reset "
         "restart_average samples_seen save update",
         "TKernelHead": "add_outputs fit forward in_features input_map load out_features "
-        "predict_proba reset restart_average samples_seen save settings trials update",
+        "predict_proba renewals reset restart_average samples_seen save settings trials update",
         "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
         "maps": "",
     },
@@ -79,8 +79,8 @@ PUBLIC = {
     },
     ".estimators": {
         "TKernelClassifier": "decision_function fit partial_fit predict predict_proba "
-        "settings_ trials_",
-        "TKernelRegressor": "fit partial_fit predict settings_ trials_",
+        "renewals_ settings_ trials_",
+        "TKernelRegressor": "fit partial_fit predict renewals_ settings_ trials_",
     },
     ".optim": {"TSGD": "add_param_group averaged step"},
     ".plotting": {"learning_curve": ""},

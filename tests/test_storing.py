@@ -311,7 +311,7 @@ class TestThreads:
         def watch():
             head.save(tmp_path / "head")
             for stored in (TKernelHead.load(tmp_path / "head"), pickle.loads(pickle.dumps(head))):
-                assert stored.settings or len(stored.kept_x) == stored.samples_seen
+                assert stored.settings or len(stored._engine.kept) == stored.samples_seen
 
         beside(two_feeders(lambda rows: head.update(X[rows], LABELS[rows])), watch)
         assert head.samples_seen == 800

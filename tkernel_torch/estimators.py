@@ -16,7 +16,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._auto import fitting, stream
+from ._auto import fitting, renewal, stream
 from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
 from ._data.inputs import require_numbers
@@ -55,9 +55,14 @@ class _Estimator(BaseEstimator, ABC):
         device: str | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        memory: int = 0,
     ) -> None:
         self.effort, self.warmup, self.device = effort, warmup, device
-        self.random_state, self.verbose = random_state, verbose
+        self.random_state, self.verbose, self.memory = random_state, verbose, memory
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        said = renewal.summary(self._engine.progress) if self.__sklearn_is_fitted__() else []
+        return "  # ".join([super().__repr__(N_CHAR_MAX), *said])
 
     def _lock(self) -> threading.RLock:
         return self.__dict__.setdefault("_turn", threading.RLock())
@@ -91,6 +96,12 @@ class _Estimator(BaseEstimator, ABC):
         """The settings that the rule tried, each with its `held_out_loss`."""
         check_is_fitted(self)
         return self._learner.trials
+
+    @property
+    def renewals_(self) -> list[dict[str, Any]]:
+        """When and why `partial_fit` followed a change, as in `TKernelHead.renewals`."""
+        check_is_fitted(self)
+        return self._learner.renewals
 
     @abstractmethod
     def _targets(
@@ -150,10 +161,12 @@ class _Estimator(BaseEstimator, ABC):
                 targets,
                 effort=self.effort,
                 warmup=self.warmup,
+                memory=self.memory,
                 device=self.device,
                 dtype=torch.float64 if double else torch.float32,
             )
         engine = self._engine
+        engine.misuse.names = getattr(self, "feature_names_in_", None)
         parts = engine.flat(self._centred(x), targets, weight)
         samples = engine.checked(parts, len(getattr(self, "classes_", ())))
         if whole:
@@ -181,6 +194,7 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         device: Where to compute, such as "cuda".
         random_state: Seeds the trials and the shuffling.
         verbose: Whether `fit` shows progress.
+        memory: How many rows to keep for replay, so that `partial_fit` may get classes in turn.
         class_weight: A dict of each label's weight, or for `fit` "balanced". As in scikit-learn's
             own classifiers, the probabilities then follow the weighted classes.
 
@@ -201,10 +215,16 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         device: str | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        memory: int = 0,
         class_weight: dict[Any, float] | str | None = None,
     ) -> None:
         super().__init__(
-            effort=effort, warmup=warmup, device=device, random_state=random_state, verbose=verbose
+            effort=effort,
+            warmup=warmup,
+            device=device,
+            random_state=random_state,
+            verbose=verbose,
+            memory=memory,
         )
         self.class_weight = class_weight
 

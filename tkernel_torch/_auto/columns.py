@@ -55,7 +55,7 @@ class Columns:
     def scalings_differ(self) -> bool:
         """Whether dividing by deviations is other than dividing by ranges."""
         ratios = (self._sizes("deviation") / self._ranges)[self._live].log()
-        return len(ratios) > 1 and bool(ratios.std() > k.SAME_SCALING)
+        return len(ratios) > 1 and bool(ratios.std() > k.SAME_SCALING * min(self.width / k.WIDE, 1))
 
     def _view(self, columns: str) -> _View:
         if columns not in self._views:

@@ -124,7 +124,10 @@ MANY_CLASS_HELD_SHARE = 0.03  # for calibration; with a small step, held rows ne
 # Dirty data
 TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its reach
 WILD_REACH = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
-SAME_SCALING = 0.1  # the deviation of the log ratio of two scalings, below which one trial serves
+SAME_SCALING = (
+    0.1  # the deviation of the log ratio of two scalings, below which one trial serves...
+)
+WIDE = 256  # ...from this many columns. Fewer make a second trial cheap, and get a lower bound
 TAME_TARGETS = 3.0  # deviations, Huber's delta, and where trials clip targets if some are wild
 FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
 WILD_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
@@ -157,12 +160,48 @@ POOL_ROWS = (4096, 65_536)  # mixed at a time without a cache: as many as POOL_N
 POOL_NUMBERS = 2**22  # a pool has three copies at most, so 50 MB
 MIXED_OVERLAP = 0.7  # of the classes' shares in two pools, below which a loader seems sorted
 
-# Streams. The mean has barely felt the latest rows, so they serve as held-out rows.
-WINDOW = 512  # rows between calibrations...
-PROBED = 128  # ...of which the last ones are scored
+# Streams
+WINDOW = 512  # steps between reviews...
+QUIET_ROWS, MOST_WINDOWS = 16_384, 4  # ...and as many more after so many steady ones, up to a limit
+PROBED = 128  # the last steps of a window, which are scored
 SCORED = (512, 2048)  # the scores needed for a gain, and the latest that are kept
-QUIET_ROWS = 8192  # learned at a time where nothing is scored
-DRIFT_ROWS = 64  # compared with the calibration at a time
-DRIFT_SAMPLE = 4096  # rows of a large set that stand for it
-DRIFT_SHIFT = 1.0  # of the mean, squared and relative to the spread, that is worth a warning...
-DRIFT_SPREAD = 5.0  # ...and the ratio of spreads, either way
+GLANCED_ROWS = 1024  # of a large set, which stand for it
+RENEWALS_LISTED = 100
+KERNEL_FORM_ROWS = 50_000  # streamed into a model that keeps them all, before it is replaced
+
+# Signs of a change. A steady stream gives none in a million rows.
+SPANS = (1, 2, 4, 8, 16)  # the latest probes, which are compared with all before them...
+LATELY = 8  # ...and with so many just before, since errors fall as the model learns
+RISE, LEAST_RISE = 1.2, 0.01  # of the error: as a ratio, and as a share of the targets' variance
+CLEARLY_RISEN, CLEARLY_BEHIND = 5.0, 4.0  # standard errors
+LEAST_LEAD = 0.05  # of the mean's error, by which the last iterate must be better
+PULL_SPANS, CLEARLY_PULLED = (
+    (2, 8),
+    3.0,
+)  # probes and standard errors, for the mean to lose weight...
+LIGHTEST_MEAN = 512  # ...down to that of so many iterates
+STRAY_MARGIN = 0.25  # of a column's range, beyond its extremes
+STRAY_FADING = 0.875  # of the strays' count, per probe
+STRAY_CHANCE, FEWEST_STRAYS = 1e-8, 20  # of so many in a steady stream
+WIDER, NARROWER = 1.5, 2.5  # a probe's median squared norm, beyond the usual quartiles
+PLANNED_RADIUS = 2.0  # at a mean of 1, no median is higher
+DRIFTED = 1.6  # times the usual norms, either way, of which a further `fit` warns
+ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other norms than new ones
+
+# Renewal
+RECOVERED = 1.1  # times its earlier level: an error that is back there needs no new model
+WINNING_MARGINS = (0.5, 3.0)  # standard errors: for a model from a full warm-up, or a provisional
+CLOSE_RATIO = 1.3  # of losses, within which a model for moved inputs gets twice the rows...
+MOST_WARMUPS = 4  # ...up to this many warm-ups
+HASTY_WARMUPS, HOPELESS_STREAK = 4, 3  # columns that stray so soon, so often in a row, run away
+
+# Classes that come in turn, and the memory
+ABSENT_SHARE = 0.3  # of the earlier rows, whose classes a probe lacks...
+CROWDING = 1.5  # ...while its own rows share a class this much more often than with earlier ones
+REPLAYS = 3  # old rows after each new one
+NOVEL_SHARES = (0.06, 0.2)  # of the memory: new to it, for a new model if its classes have...
+SETTLED_GAIN = 0.01  # ...gained less than this share in the last window, or in any case
+ARRIVING_PULL = 0.5  # of its weight, which the mean loses in each window while classes gain rows
+MEMORY_EPOCHS = 3
+CONTRADICTION = 0.15  # of the targets' variance: old rows that add this much error are dropped...
+VARIED_SHARE = 0.5  # ...unless the new targets have less than this share of it

@@ -1,5 +1,6 @@
 """The engine of the head and the estimators: a model that sets itself up from its data."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,25 +19,33 @@ from ..maps import _chain as chains
 from . import constants as k
 from .calibration import Readout
 from .choice import Choice
-from .drift import Drift
+from .memory import Memory
 from .options import Options
+from .probe import Probe
+from .progress import Progress
 from .setup import Blank, Setup
+from .shelf import Shelf
+from .usual import History, Inputs, come_in_turn, radii
 from .watch import Misuse
 
 T = TypeVar("T")
 
 
 class HeadEngine(Part):
-    """A head's state. `fitting` and `stream` make it learn.
+    """A head's state. `fitting`, `stream` and `renewal` make it learn.
 
     They train a new model on the side, where Ctrl-C can stop them, and it is then adopted whole.
     """
 
     gain, offset = Buffer(), Buffer()  # the readout
-    counts = Buffer()  # (C,) rows of each class so far; empty for other tasks
-    kept_x, kept_y, kept_weight = Buffer(), Buffer(), Buffer()  # a warm-up, or rows to score
-    scores = Buffer()  # (n, C), the model's values at a stream's recent rows
+    counts, arrived = Buffer(), Buffer()  # (C,) rows of each class: up to the last event, and since
+    online = Buffer()  # (n, C), the values that the latest kept rows got before their steps
+    scores = Buffer()  # (n, C), the mean's values at probed rows
     scored = Buffer()  # (n, 1 + C), those rows' weights and targets
+    bounds, strays = Buffer(), Buffer()  # of `inputs`
+    memory_x, memory_y, memory_weight, memory_keys = Buffer(), Buffer(), Buffer(), Buffer()
+    kept: Shelf  # a warm-up, rows for a new model, or the latest rows
+    progress: Progress
 
     def __init__(self, home: Home, options: Options) -> None:
         super().__init__(home)
@@ -64,8 +73,34 @@ class HeadEngine(Part):
         return Blank(self.options, self.like, self.input_map)
 
     @property
-    def kept(self) -> Samples:
-        return Samples(self.kept_x, self.kept_y, self.kept_weight)
+    def samples_seen(self) -> int:
+        return self.model.samples_seen + self.progress.uncounted
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.bounds, self.strays, self.progress.bounded_rows, self.progress.quartiles)
+
+    @inputs.setter
+    def inputs(self, inputs: Inputs) -> None:
+        self.bounds, self.strays = (tensor.clone() for tensor in inputs[:2])
+        self.progress = self.progress._replace(bounded_rows=inputs.rows, quartiles=inputs.quartiles)
+
+    @property
+    def memory(self) -> Memory:
+        rows = Samples(self.memory_x, self.memory_y, self.memory_weight)
+        return Memory(rows, self.memory_keys, self.progress.offered)
+
+    @memory.setter
+    def memory(self, memory: Memory) -> None:
+        tensors = (t.clone() if t.is_inference() else t for t in (*memory.rows, memory.keys))
+        self.memory_x, self.memory_y, self.memory_weight, self.memory_keys = tensors
+        self.progress = self.progress._replace(offered=memory.offered)
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether a kernel form, which `fit` chose for a small set, has got a long stream."""
+        chosen = self.choice.basis == "kernel" and "basis" not in self.options.settings
+        return chosen and self.progress.quiet >= k.KERNEL_FORM_ROWS
 
     def write(self, change: Callable[[], T]) -> T:
         """Run `change` whole, between other threads' calls that learn."""
@@ -76,14 +111,14 @@ class HeadEngine(Part):
         if input_map is not None:
             chains.forget(input_map, self.options.refitted or [])
         model = self.home.modules["model"] = Choice().model(outputs, like, None, input_map)
-        self.drift, nothing = Drift(self.home, like), like.new_zeros(0)
-        readout = Readout.of(1.0).to(like)
-        self.adopt(Setup(model, Choice(), 1.0, readout, nothing, [], self.options.task, input_map))
-        self.calibrated, self.scores, self.scored = False, nothing.clone(), nothing.clone()
-        self.keep(None)
+        self.progress, self.memory = Progress(), Memory.empty(like)
+        self.kept, self.inputs = Shelf(self.home, Memory.empty(like).rows), Inputs.unknown(like)
+        found = Choice(), 1.0, Readout.of(1.0).to(like), like.new_zeros(0)
+        self.adopt(Setup(model, *found, [], self.options.task, input_map), None, 0)
 
-    def adopt(self, setup: Setup, calibration: Samples | None = None) -> None:
-        """With `calibration`, the settings have been chosen for good, from those samples."""
+    def adopt(self, setup: Setup, calibration: Samples | None, seen: int) -> None:
+        """Take a model that stands for `seen` samples. Without `calibration`, the rows from which
+        its settings were chosen, it is provisional, and the kept rows stay as a warm-up."""
         mine, fitted = self.input_map, setup.input_map
         if mine is not None and fitted is not None and fitted is not mine:
             for name in self.options.refitted or []:  # the caller's own map goes on serving
@@ -91,18 +126,74 @@ class HeadEngine(Part):
             setup.model.get_submodule("input_map").add_module("0", mine)
         self.home.modules["model"], self.choice, self.weight_scale = setup[:3]
         self.gain, self.offset, self.counts = (t.clone() for t in (*setup.readout, setup.counts))
-        self.trials = setup.trials
+        self.trials, self.calibrated = setup.trials, calibration is not None
+        self.arrived, self.online = torch.zeros_like(self.counts), self.like.new_zeros(0)
         self._pad_outputs()
+        self.forget_scores()
+        history = [] if setup.errors is None else History([]).after(setup.errors).sums
+        nature = (
+            self.progress.nature if self.progress.renewed else "steady" if history else "unknown"
+        )
+        self.progress = self.progress._replace(
+            position=0, quiet=0, suspicion="", novel=0, history=history, nature=nature
+        )._replace(uncounted=seen - self.model.samples_seen)
         if calibration is not None:
-            self.calibrated = True
-            self.drift.calibrate(calibration.x.flatten(1))
-            self.keep(None)
+            rows, glance = len(calibration.x), calibration.thinned(k.GLANCED_ROWS)
+            typical = rows >= k.ROWS_PER_COMPONENT * self.choice.components
+            squares = radii(self.setup.points(glance).x, self.choice) if typical else None
+            self.inputs = Inputs.unknown(self.like).including(calibration.x, squares)
+            self.kept.clear(calibration.x.shape[1:])
 
-    def keep(self, samples: Samples | None) -> None:
-        """Append `samples` to the kept rows, or with None drop them all."""
-        nothing = (self.like.new_zeros(0) for _ in range(3))
-        kept = nothing if samples is None else samples.to(self.like).after(self.kept)
-        self.kept_x, self.kept_y, self.kept_weight = kept
+    def start_window(self, memory: Memory) -> None:
+        """After a `fit`, whose steps lie between the kept rows and the next ones."""
+        self.memory = memory
+        self.progress = self.progress._replace(position=0, suspicion="")
+        self.kept.clear()
+        self.settle_counts()
+
+    def keep(self, samples: Samples, online: Tensor) -> None:
+        self.kept.append(samples)
+        if self.calibrated:
+            self.online = torch.cat([self.online, online])[-k.WINDOW :]
+
+    def latest(self, count: int) -> Samples:
+        return self.kept.rows.pick(slice(-count, None))
+
+    def probe(self, count: int) -> Probe:
+        spacing = 1 + k.REPLAYS * (self.progress.replays > 0)
+        return Probe.of(self.setup, self.latest(count), self.online[-count:], spacing)
+
+    def remembering(self, samples: Samples, memory: Memory | None = None) -> tuple[Memory, int]:
+        """`Memory.after`, by default of the head's own, which stays as it is."""
+        memory = self.memory if memory is None else memory
+        return memory.after(samples, self.options.memory, self.options.task.has_classes)
+
+    def classes_come_in_turn(self, latest: Samples) -> bool:
+        """Without a memory, that is worth a warning."""
+        in_turn = len(self.counts) > 0 and come_in_turn(latest.classes().cpu(), self.counts.cpu())
+        if in_turn and self.options.memory == 0:
+            self.misuse.on_classes_in_turn()
+        return in_turn
+
+    def forget_scores(self) -> None:
+        self.scores, self.scored = self.like.new_zeros(0), self.like.new_zeros(0)
+
+    def lighten_mean(self, share: float) -> None:
+        engine = engine_of(self.model)
+        count = max(round((1 - share) * engine.space.averaged), k.LIGHTEST_MEAN)
+        if count < engine.space.averaged:
+            engine.write(lambda: engine.space.lighten_average(count))
+
+    def recalibrate(self, probe: Probe) -> None:
+        if not self.options.task.calibrates:
+            return
+        rows, (least, most) = probe.rows, k.SCORED
+        truth = torch.cat([rows.weight[:, None], rows.targets(self.model.out_features)], 1)
+        self.scores = torch.cat([self.scores, probe.values[0]])[-most:]
+        self.scored = torch.cat([self.scored, truth])[-most:]
+        if len(self.scores) >= least:
+            scored = Samples(self.scores, self.scored[:, 1:], self.scored[:, 0])
+            self.gain, self.offset = self.setup.calibrated_on(self.scores, scored).readout
 
     def _pad_outputs(self) -> None:
         """New classes are as unlikely as the rarest, and new values have the mean gain."""
@@ -111,33 +202,37 @@ class HeadEngine(Part):
         for name, filler in ("gain", self.gain.mean()), ("offset", offset):
             if (old := getattr(self, name)).ndim:
                 setattr(self, name, torch.cat([old, filler.expand(outputs - len(old))]))
-        self.counts = pad(self.counts, (0, outputs - len(self.counts))) if counted else self.counts
+        if counted:
+            more = 0, outputs - len(self.counts)
+            self.counts, self.arrived = pad(self.counts, more), pad(self.arrived, more)
 
     def add_outputs(self, count: int) -> None:
         if count:
             self.model.add_outputs(count)
             self._pad_outputs()
-            for name in ("scores", "scored", "kept_y"):
-                if (rows := getattr(self, name)).ndim == 2:
-                    setattr(self, name, pad(rows, (0, count)))
+            for name in ("online", "scores", "scored", "kept_y", "memory_y"):
+                if (rows := self.home.buffers[name]).ndim == 2:
+                    self.home.buffers[name] = pad(rows, (0, count))
 
     def count(self, samples: Samples) -> None:
         """Add the classes of `samples`, which the model is about to learn."""
         if len(self.counts):
             scaled = samples._replace(weight=samples.weight / self.weight_scale)
-            self.counts = self.counts + self.options.task.counts(scaled, len(self.counts)).to(
-                self.counts
-            )
+            new = self.options.task.counts(scaled, len(self.counts))
+            self.arrived = self.arrived + new.to(self.counts)
 
-    def forward(self, x: Any) -> Tensor:
+    def settle_counts(self) -> None:
+        self.counts, self.arrived = self.counts + self.arrived, torch.zeros_like(self.counts)
+
+    def forward(self, x: Any, average: bool) -> Tensor:
         with self.home.still():
             model, gain, offset = self.model, self.gain, self.offset
         self.misuse.on_forward(trained=model.in_features is not None)
         if (width := self.options.in_features) is None:
-            return torch.addcmul(offset, model(x), gain)
+            return torch.addcmul(offset, model(x, average), gain)
         x = as_inputs(x)
         rows = self.options.leading_shape(x)
-        values = torch.addcmul(offset, model(x.reshape(-1, width)), gain)
+        values = torch.addcmul(offset, model(x.reshape(-1, width), average), gain)
         return values.reshape(*rows, values.shape[1])
 
     def flat(self, x: Any, y: Any, weight: Any = None) -> list[Tensor]:
@@ -150,13 +245,22 @@ class HeadEngine(Part):
         engine_of(self.model).require_room(self.options.task.outputs(samples.y, outputs))
         return samples
 
+    def watch_features(self, samples: Samples) -> None:
+        """Warn if a further `fit`, which never renews the model, gets other features."""
+        if len(samples.x) >= k.PROBED // 2:
+            points = self.setup.points(samples.thinned(k.PROBED)).x
+            self.misuse.on_features(self.inputs.change_of_scale(radii(points, self.choice)))
+
     def watch_targets(self, samples: Samples) -> None:
         """Warn of a wild target in `samples` of positive weight, which are about to be learned."""
         task = self.options.task
         if self.calibrated and not task.calibrates and self.choice.loss == "squared":
             self.misuse.on_targets(task.for_model(samples.y, self.setup.readout))
 
-    def require_trials(self, rows: int, outputs: int) -> None:
+    def require_room(self, rows: int, x: Tensor, outputs: int) -> None:
+        """For choosing settings on so many `rows` like those of `x`, and for a full memory."""
+        size = 2 * self.options.memory * math.prod(x.shape[1:]) * self.like.element_size()
+        require_memory(size, f"memory={self.options.memory:,}", "Keep fewer rows.")
         size = min(rows, 2 * k.TRIAL_ROWS[1]) * outputs * k.TRIAL_BYTES_PER_SCORE
         what = f"Choosing settings for {outputs:,} outputs"
         require_memory(size, what, "Use fewer outputs or classes.")

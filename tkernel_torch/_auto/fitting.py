@@ -10,9 +10,10 @@ from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.display import progress_bar
+from . import constants as k
 from .budget import Budget
-from .drift import thinned
 from .engine import HeadEngine
+from .setup import Setup
 from .source import NOTHING_TO_FIT, Source
 from .training import Rereading, train_on_samples
 
@@ -35,16 +36,52 @@ def fit(
         raise ValueError(NOTHING_TO_FIT)
     if source is not None and not source.repeats:
         epochs = 1
+    outputs = head.options.task.outputs(samples.y, head.model.out_features)
+    head.require_room(0 if head.calibrated else len(samples.x), samples.x, outputs)
+    memory = head.memory
+
+    def remember(rows: Samples) -> None:
+        nonlocal memory
+        memory = head.remembering(rows, memory)[0]
+
+    remember(
+        head.latest(head.progress.position) if head.progress.position else samples.pick(slice(0))
+    )
+    if source is None:
+        remember(samples)
+    else:
+        source.tap = remember
     if head.calibrated:
-        head.drift.watch(thinned(samples.x).flatten(1))
+        head.watch_features(samples)
         head.watch_targets(samples)
         _go_on(head, source or samples, epochs or head.choice.epochs, generator, progress)
+        head.write(lambda: head.start_window(memory))
         return
-    samples = samples.after(head.kept) if len(head.kept_x) else samples
+    earlier = head.samples_seen - len(head.kept)
+    samples = samples.after(head.kept.rows) if len(head.kept) else samples
     samples = samples if source else samples.merged()  # or held-out rows would have been learned
+    setup, samples = _first(head, samples, source, epochs, generator, progress, steps, watch)
+
+    def adopt() -> None:
+        head.adopt(setup, samples, earlier + setup.model.samples_seen)
+        head.start_window(memory)
+
+    head.write(adopt)
+
+
+def _first(
+    head: HeadEngine,
+    samples: Samples,
+    source: Source | None,
+    epochs: int | None,
+    generator: torch.Generator | None,
+    progress: bool,
+    steps: int | None,
+    watch: Watch | None,
+) -> tuple[Setup, Samples]:
+    """Choose settings from `samples` and train a model; returns it with the rows that it suits."""
     outputs = head.options.task.outputs(samples.y, head.model.out_features)
     rows = len(samples.x) if source is None or not source.bounded else source.rows
-    head.require_trials(len(samples.x), outputs)
     device = "cpu" if generator is None else generator.device
     own = torch.Generator().manual_seed(
         int(torch.randint(2**62, (), generator=generator, device=device))
@@ -64,15 +101,19 @@ def fit(
         choice, steps = setup.choice._replace(epochs=epochs), steps or epochs * budget.rows
         bar.set_description(f"degree {choice.degree}, {choice.components} components", False)
         bar.reset(rows and steps)
+        glance = Samples(*(part.clone() for part in samples.thinned(k.GLANCED_ROWS)))
         if source is None:
-            held = train_on_samples(setup, setup.without_errors(samples), known, steps, own, report)
+            learner, samples = setup, setup.without_errors(samples)
+            if known is not None:
+                learner = setup._replace(width=samples.x[0].numel())
+                samples = setup.points(samples, known)
+            held = train_on_samples(learner, samples, steps, own, report)
         else:
-            source.first, samples = samples, samples._replace(x=thinned(samples.x).clone())
+            source.first = samples
             training = Rereading(setup, source, known, own, setup.model.add_outputs)
-            del known
+            del known, samples
             held = training.begin(epochs, report)
-    finished = (setup if held is None else setup.calibrated_on(*held))._replace(choice=choice)
-    head.write(lambda: head.adopt(finished, samples))
+    return (setup if held is None else setup.calibrated_on(*held))._replace(choice=choice), glance
 
 
 def _go_on(

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .._data.features import Backbone, frozen
 from .._data.inputs import as_inputs
 from .._data.loaders import columns, is_loader
+from .._data.samples import Samples
 from .._sgd.front import FrontEnd
 from .._storage import files
 from .._storage.model import engine_of
@@ -21,11 +22,12 @@ from .._torch import checks
 from .._torch.display import html_records
 from .._torch.module import placement, undone_on_error
 from ..maps import _chain as chains
-from . import fitting, stream
+from . import fitting, renewal, stream
 from .choice import Choice, checked_settings
-from .drift import Drift
 from .engine import HeadEngine
 from .options import Options
+from .progress import Progress
+from .shelf import Shelf
 from .source import Source
 from .state import BUFFERS, HeadState
 
@@ -48,6 +50,8 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             needs that, and moves and saves it.
         settings: All or part of another head's `settings`. The rule chooses the rest.
         ignore_index: Rows with this class label are passed over.
+        memory: How many rows of a stream to keep, with equal room for each class. They are replayed
+            once the stream changes, so that classes may come in turn.
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
@@ -69,6 +73,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         input_map: nn.Module | None = None,
         settings: Mapping[str, Any] | None = None,
         ignore_index: int = -100,
+        memory: int = 0,
         effort: float = 1.0,
         warmup: int = 2048,
         device: torch.device | str | None = None,
@@ -76,7 +81,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     ) -> None:
         super().__init__()
         refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
-        options = Options.of(task, effort, warmup, in_features, ignore_index, settings, refitted)
+        options = Options.of(
+            task, effort, warmup, in_features, ignore_index, settings, refitted, memory
+        )
         outputs = checks.whole_number("out_features", out_features, 1)
         if outputs < options.task.fewest_outputs:
             raise ValueError(
@@ -101,38 +108,42 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     @property
     def samples_seen(self) -> int:
-        """The number of steps that the current model has taken."""
-        return self.model.samples_seen
+        """The steps taken since the last `reset`, by all its models, and without replayed rows."""
+        return self._engine.samples_seen
 
     @property
     def settings(self) -> dict[str, Any] | None:
         """What the settings rule chose, or None before `fit` or the end of the warm-up."""
-        return self._engine.choice._asdict() if self._engine.calibrated else None
+        engine = self._engine
+        return engine.choice._asdict() if engine.calibrated or engine.progress.renewed else None
+
+    @property
+    def renewals(self) -> list[dict[str, Any]]:
+        """The `sample`, `action` and `reason` of the latest 100 times that it followed a change."""
+        return copy.deepcopy(self._engine.progress.renewals)
 
     @property
     def trials(self) -> list[dict[str, Any]]:
         """The settings that the rule tried, in order, each with its `held_out_loss`."""
         return copy.deepcopy(self._engine.trials)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The (..., C) logits or values. They are zero before the first sample."""
-        return self._engine.forward(x)
+    def forward(self, x: Tensor, average: bool = True) -> Tensor:
+        """The (..., C) logits or values, of the mean or of the last iterate; zero at first."""
+        return self._engine.forward(x, average)
 
     def predict_proba(self, x: Tensor) -> Tensor:
         """The (..., C) probabilities of the classes, or of each label."""
         return self._engine.options.task.probabilities(self(x))
 
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
-        """Learn features `x` with targets `y`, in order; classes should come mixed.
+        """Learn features `x` with targets `y`, in order, and follow the stream if it changes.
 
         `x` is detached. Only the ratios of `weight` matter. Returns the outputs that each row got
         just before its step, which are noisier than those of `forward`.
         """
         engine, x = self._engine, as_inputs(x)
         with self._home.learning:
-            samples = engine.checked(engine.flat(x, y, weight))
-            engine.drift.watch(samples.weighty().x.flatten(1))
-            outputs = stream.update(engine, samples)
+            outputs = stream.update(engine, engine.checked(engine.flat(x, y, weight)))
         return outputs.reshape(*engine.options.leading_shape(x), outputs.shape[1])
 
     def fit(
@@ -194,10 +205,11 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     def extra_repr(self) -> str:
         if self.settings is None:
-            kept = f"{len(self._engine.kept_x)} of {self._engine.options.warmup} samples"
+            kept = f"{len(self._engine.kept)} of {self._engine.options.warmup} samples"
             return f"out_features={self.out_features}, warming up: {kept}"
         shown = {"out_features": self.out_features, **self.settings}
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        said = [f"{name}={value!r}" for name, value in shown.items()]
+        return ", ".join(said + renewal.summary(self._engine.progress))
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + html_records("trials", self._engine.trials)
@@ -233,8 +245,10 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     def _state(self) -> HeadState:
         engine, buffers = self._engine, {name: getattr(self, name) for name in BUFFERS}
+        buffers |= {f"kept_{name}": t.clone() for name, t in engine.kept.rows._asdict().items()}
         records = engine.options.task.name, engine.choice._asdict(), engine.trials
-        return HeadState(*records, engine.calibrated, engine.weight_scale, **buffers)
+        scalars = engine.calibrated, engine.weight_scale, engine.progress._asdict()
+        return HeadState(*records, *scalars, **buffers)
 
     def _take(self, state: HeadState, like: Tensor) -> None:
         engine, task = self._engine, self._engine.options.task
@@ -244,12 +258,15 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
                 "Build it as it was when saved, or use save() and TKernelHead.load()."
             )
         engine.choice = Choice(**checked_settings(state.choice, task.losses))
-        engine.trials, engine.drift = state.trials, Drift(self._home, like)
+        engine.trials, engine.progress = state.trials, Progress.read(state.progress)
         engine.calibrated, engine.weight_scale = bool(state.calibrated), state.weight_scale
         for name in BUFFERS:
             tensor = getattr(state, name)
             dtype = like.dtype if tensor.is_floating_point() else torch.int64
             setattr(self, name, tensor.to(dtype, copy=True).to(like.device))
+        engine.kept = Shelf(
+            self._home, Samples(*(getattr(self, f"kept_{n}") for n in Samples._fields))
+        )
 
     def _restore(self, state: HeadState, assign: bool) -> None:
         like = placed(self._engine.like, state.gain, assign)

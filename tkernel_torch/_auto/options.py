@@ -20,6 +20,7 @@ class Options(NamedTuple):
     ignore_index: int
     effort: float
     warmup: int
+    memory: int
     settings: dict[str, Any]  # those that are pinned
     refitted: list[str] | None  # the links of the input map that the head fits; None if no map
 
@@ -33,6 +34,7 @@ class Options(NamedTuple):
         ignore_index: int = -100,
         settings: Mapping[str, Any] | None = None,
         refitted: list[str] | None = None,
+        memory: int = 0,
     ) -> "Options":
         kind = TASKS[checks.one_of("task", task, TASKS)]
         return cls(
@@ -41,6 +43,7 @@ class Options(NamedTuple):
             checks.whole_number("ignore_index", ignore_index, -(2**63)),
             checks.real_number("effort", effort, 0),
             checks.whole_number("warmup", warmup, 1),
+            checks.whole_number("memory", memory, 0),
             checked_settings({} if settings is None else settings, kind.losses),
             refitted,
         )

@@ -24,6 +24,7 @@ class Verdict(NamedTuple):
     readout: Readout
     trials: list[dict[str, Any]]
     copies: bool  # whether rows repeat, so that held-out ones must take their copies with them
+    errors: Tensor | None  # the squared ones of the best trial, if that learned every output
 
 
 def _start(columns: Columns, counts: Tensor, rows: int, one_unit: bool) -> tuple[Choice, bool]:
@@ -117,4 +118,5 @@ def choose(
     readout = outcome.readout or survey.readout
     if cautious and not trials.strangers:
         readout = readout._replace(gain=readout.gain / (1 + k.FEW_SHOT_DOUBT / budget.rows**0.5))
-    return Verdict(choice, columns.whitening(choice), readout, trials.record, trials.copies)
+    whitening, errors = columns.whitening(choice), trials.errors(outcome)
+    return Verdict(choice, whitening, readout, trials.record, trials.copies, errors)

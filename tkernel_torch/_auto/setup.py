@@ -44,16 +44,29 @@ class Setup(NamedTuple):
     task: Task
     input_map: nn.Module | None  # the first link of the model's own
     copies: bool = False  # whether the first rows had exact copies
+    errors: Tensor | None = None  # on held-out rows, as `usual.errors_of` measures them
+    width: int | None = None  # if it is given `points` and not rows: the width of the rows
 
-    def course(self, samples: Samples, epochs: int = 1, width: int | None = None) -> Course:
-        """Checked `samples`, ready to be learned. With `width`, they are `points` of such rows."""
+    def for_model(self, samples: Samples) -> Samples:
+        """With (n, C) targets in the model's units, and with weights as factors on the step."""
+        scaled = _for_model(samples, self.weight_scale, self.task, self.readout)
+        return scaled._replace(y=scaled.targets(self.model.out_features))
+
+    def in_own_units(self, values: Tensor, other: "Setup") -> Tensor:
+        """The `values` of another model."""
+        if self.task.calibrates:
+            return values
+        return self.task.for_model(other.readout(values), self.readout)
+
+    def course(self, samples: Samples, epochs: int = 1) -> Course:
+        """Checked `samples`, ready to be learned."""
         x, y, weight = _for_model(samples, self.weight_scale, self.task, self.readout)
         y = samples._replace(y=y).targets(self.model.out_features) if y.is_floating_point() else y
         engine = engine_of(self.model)
         batch = (
             engine.batch(x, y, weight, True)
-            if width is None
-            else engine.mapped(x, y, weight, width)
+            if self.width is None
+            else engine.mapped(x, y, weight, self.width)
         )
         return engine.prepare(batch, epochs, known_targets=True, roomy=self.input_map is not None)
 
@@ -170,4 +183,4 @@ class Blank(NamedTuple):
         model = verdict.choice.model(budget.outputs, like, verdict.whitening, input_map)
         readout, counts = verdict.readout.to(like), survey.counts.to(like.dtype).to(like.device)
         found = verdict.choice, weight_scale, readout, counts, verdict.trials
-        return Setup(model, *found, task, input_map, verdict.copies), known
+        return Setup(model, *found, task, input_map, verdict.copies, verdict.errors), known

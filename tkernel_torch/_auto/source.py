@@ -51,6 +51,7 @@ class Source:
         self.rows, self.bounded = rows or loader_rows(loader), cache is False
         self.repeats = not isinstance(loader, Iterator)
         self._items, self._collected = self.rows, 0
+        self.tap: Callable[[Samples], None] | None = None  # sees each group of the first epoch
         with progress_bar(progress and not self.bounded, self.rows, "features") as bar:
             self._unread: Iterator[Samples] | None = self._groups(bar.update)
             first = next(self._unread, None)
@@ -98,7 +99,10 @@ class Source:
         empty = True
         for samples in groups:
             empty = False
+            if self.tap is not None:
+                self.tap(samples)
             yield samples
+        self.tap = None
         if empty:
             raise ValueError(
                 "The loader gave no rows when it was read again. Pass cache=True, to read it once."

@@ -29,6 +29,7 @@ class Task(ABC):
     name: ClassVar[str]
     losses: ClassVar[tuple[str, ...]]  # that its model can have
     fewest_outputs = 1
+    has_classes = False
     calibrates = True  # whether the readout is fitted on held-out rows, or else gives y its units
 
     def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
@@ -78,6 +79,7 @@ def _require_shares(good: Tensor, remedy: str) -> None:
 
 class Multiclass(Task):
     name, losses, fewest_outputs = "multiclass", ("squared", "cross_entropy"), 2
+    has_classes = True
 
     def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
         if y.shape == rows and not (y.is_floating_point() and y.numel()):

@@ -29,12 +29,7 @@ def _scores(setup: Setup, course: Course, rows: Tensor) -> Tensor:
 
 
 def train_on_samples(
-    setup: Setup,
-    samples: Samples,
-    known: Mapped | None,
-    steps: int,
-    generator: torch.Generator,
-    report: Report,
+    setup: Setup, samples: Samples, steps: int, generator: torch.Generator, report: Report
 ) -> HeldOut | None:
     """Take `steps` steps over reshuffled epochs, and average the later ones.
 
@@ -51,10 +46,7 @@ def train_on_samples(
         others = everything[~torch.isin(everything, held)]
         others = others[shuffled(len(others), generator)]
         order[early] = others[torch.arange(len(early), device="cpu") % len(others)]
-    if known is None:
-        course = setup.course(samples, epochs)
-    else:
-        course = setup.course(setup.points(samples, known), epochs, samples.x[0].numel())
+    course = setup.course(samples, epochs)
 
     def stretches() -> Iterator[Stretch]:
         nonlocal held_out
@@ -95,7 +87,7 @@ class Rereading:
             self._widen(self._setup.task.outputs(rows.y, outputs) - outputs)
             if self._source.bounded and not rows.y.is_floating_point():
                 self._watch_order(rows.y)
-            yield self._setup.course(rows, 1, self._width), rows
+            yield self._setup._replace(width=self._width).course(rows), rows
 
     def _watch_order(self, labels: Tensor) -> None:
         shares = labels.bincount(minlength=self._setup.model.out_features) / len(labels)

@@ -30,6 +30,7 @@ from .calibration import Readout
 from .choice import Choice
 from .columns import Columns
 from .tasks import Task
+from .usual import errors_of
 
 _SPAN_ROWS = 4096  # between which Ctrl-C is heard
 
@@ -116,7 +117,7 @@ class Trials:
         classes = torch.zeros(rows, dtype=torch.int64, device="cpu")
         judged = classes == 0
         if len(counts):
-            classes = y.argmax(1) if y.is_floating_point() else y
+            classes = sample.pick(slice(rows)).classes()
             outputs = torch.arange(len(counts), device="cpu")
             if many:  # the classes of the first rows, which are a fair draw
                 wanted = math.ceil(k.JUDGED_ROWS * slots * len(counts) / rows)
@@ -143,6 +144,11 @@ class Trials:
         rows = torch.cat([held.nonzero()[:, 0] for held in self._held])
         y = self._y[rows]
         return Samples(y[:, :0], y, self._weight[rows])
+
+    def errors(self, outcome: Outcome) -> Tensor | None:
+        if outcome.values is None or outcome.values.shape[1] != self.budget.outputs:
+            return None
+        return errors_of(LOSSES[outcome.choice.loss](), outcome.values, self.truth())
 
     def keeps_pace(self, choice: Choice) -> bool:
         """Whether a trial must get just as far as the model will, which will use its readout."""

@@ -15,7 +15,9 @@ class Misuse:
     """None of this is saved, and none of it changes what is learned."""
 
     def __init__(self) -> None:
-        self._idle_calls, self._wild_target = 0, False
+        self.names: list[str] | None = None  # of the columns
+        self._idle_calls = 0
+        self._said: set[str] = set()
         self._extracting: int | None = None  # the thread that is running a backbone for the head
 
     def guarded(self, backbone: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -41,16 +43,46 @@ class Misuse:
                     "training loop, or head.fit(...) before it."
                 )
 
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._said:
+            checks.warn(message)
+            self._said.add(topic)
+
     def on_targets(self, deviations: Tensor) -> None:
         """For the targets of a model with the squared loss, as it sees them."""
-        if (
-            not self._wild_target
-            and len(deviations)
-            and (worst := deviations.abs().max()) > k.WILD_TARGET
-        ):
-            checks.warn(
-                f"A target lies {worst.item():.3g} deviations from those that the settings were "
+        if "target" in self._said or len(deviations) == 0:
+            return
+        if (worst := deviations.abs().max().item()) > k.WILD_TARGET:
+            self._warn_once(
+                "target",
+                f"A target lies {worst:.3g} deviations from those that the settings were "
                 "chosen on, and the squared loss lets it pull the whole model. If it is an "
-                'outlier, drop it, or use TKernelHead with settings={"loss": "huber"}.'
+                'outlier, drop it, or use TKernelHead with settings={"loss": "huber"}.',
             )
-            self._wild_target = True
+
+    def on_features(self, change_of_scale: float) -> None:
+        if not 1 / k.DRIFTED < change_of_scale < k.DRIFTED:
+            self._warn_once(
+                "features",
+                f"The features have drifted: they lie {change_of_scale:.2g} times as far from the "
+                "centre as those that the head was set up on. Only update() renews the model; if "
+                "the backbone has changed, call reset() before fit().",
+            )
+
+    def on_classes_in_turn(self) -> None:
+        self._warn_once(
+            "classes",
+            "The classes come in turn, so the model will forget the earlier ones. Shuffle the "
+            "rows, or keep some for replay by building it with memory=8192. If the earlier classes "
+            "are gone for good, start afresh.",
+        )
+
+    def on_runaway_columns(self, columns: list[int]) -> None:
+        names = [str(i) if self.names is None else repr(self.names[i]) for i in columns[:10]]
+        more = f" and {len(columns) - 10} more" * (len(columns) > 10)
+        self._warn_once(
+            "columns",
+            f"Renewal cannot keep up with column{'s' * (len(columns) > 1)} {', '.join(names)}"
+            f"{more}, whose values leave their range as soon as a model has been set up for it. "
+            "Drop such as times and counters, or pass their differences or logarithms.",
+        )

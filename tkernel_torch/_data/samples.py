@@ -31,6 +31,14 @@ class Samples(NamedTuple):
             self.weight.dtype
         )
 
+    def classes(self) -> Tensor:
+        """Each row's label, or the likeliest of its soft label."""
+        return self.y.argmax(1) if self.y.is_floating_point() else self.y
+
+    def thinned(self, count: int) -> "Samples":
+        """Evenly spaced rows: all, or at least `count` and under twice as many."""
+        return self.pick(slice(None, None, max(len(self.x) // count, 1)))
+
     def weighty(self) -> "Samples":
         """Those of positive weight."""
         return self if (positive := self.weight > 0).all() else self.pick(positive)

@@ -57,7 +57,7 @@ class Squared(Loss):
 class Huber(Loss):
     """Squared within `delta` of the target and linear beyond, so that outliers pull no harder."""
 
-    def __init__(self, delta: float) -> None:
+    def __init__(self, delta: float = 1.0) -> None:
         self.delta = delta
 
     def residual(self, p: Tensor, y: Tensor) -> Tensor:

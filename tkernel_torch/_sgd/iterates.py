@@ -119,6 +119,12 @@ class Iterates(Part):
         self.recent.zero_()
         self.set_counts(self.steps, 1, 1)
 
+    def lighten_average(self, count: int) -> None:
+        """Let the mean stand for only `count` iterates, so that later ones weigh more in it."""
+        self.settled.copy_(self.coefficients(average=True))
+        self.recent.zero_()
+        self.set_counts(self.steps, count, count)
+
     def take_steps(
         self,
         basis: Expansion,

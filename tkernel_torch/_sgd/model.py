@@ -339,7 +339,7 @@ def summary(model: TKernelSGD) -> dict[str, Any]:
         "basis": model.basis,
         "degree": f"{model.degree}{' (fixed)' * isinstance(settings.degree, int)}",
         "samples seen": model.samples_seen,
-        "iterates in the mean": space.iterates.averaged + space.waiting.steps,
+        "iterates in the mean": space.averaged,
         "coefficients": 0 if space.basis is None else space.expansion().size * space.outputs,
         "memory": f"{size} of {space.like.dtype} on {space.like.device}",
     }

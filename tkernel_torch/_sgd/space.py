@@ -48,6 +48,10 @@ class Space(Part):
     def steps(self) -> int:
         return self.iterates.steps + self.waiting.steps
 
+    @property
+    def averaged(self) -> int:
+        return self.iterates.averaged + self.waiting.steps
+
     def expansion(self) -> Basis:
         """The basis, with the samples that it keeps."""
         assert self.basis is not None
@@ -101,6 +105,10 @@ class Space(Part):
     def restart_average(self) -> None:
         self.catch_up()
         self.iterates.restart_average()
+
+    def lighten_average(self, count: int) -> None:
+        self.catch_up()
+        self.iterates.lighten_average(count)
 
     def advance(self, loss: Loss, rows: Rows, gamma0: float, t: float, average: bool) -> Tensor:
         """Take steps in the current basis, first making room if it keeps its samples."""

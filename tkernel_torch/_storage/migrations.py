@@ -43,8 +43,10 @@ def _head_1(entries: Entries) -> Entries:
         "loss": ("squared", "cross_entropy")[int(loss)],
     }
     empty, labels = entries["offset"].new_zeros(0), "gain" in entries
-    absent = dict.fromkeys(("scores", "scored", "centre", "spread", "counts"), empty)
-    entries = absent | {"gain": empty.new_ones(())} | entries
+    absent = "scores scored counts arrived online bounds strays memory_x memory_y memory_weight"
+    entries = dict.fromkeys(absent.split(), empty) | {"gain": empty.new_ones(())} | entries
+    # A summary of the first inputs served a warning. A stream's next rows now give a fuller one.
+    entries = {name: entry for name, entry in entries.items() if name not in ("centre", "spread")}
     if len(scored := entries["scored"]):  # it held each row's label and weight
         classes = torch.arange(entries["scores"].shape[1], device=scored.device)
         entries["scored"] = torch.cat([scored[:, 1:], (scored[:, :1] == classes).to(scored)], 1)
@@ -52,6 +54,8 @@ def _head_1(entries: Entries) -> Entries:
         "task": "multiclass" if labels else "regression",
         "choice": choice,
         "trials": [],
+        "progress": {},
+        "memory_keys": empty.long(),
         "offset": entries["offset"] if len(entries["offset"]) else empty.new_zeros(()),
     }
 

@@ -1,0 +1,44 @@
+"""A stream's latest rows, as held-out rows.
+
+Their own steps are kernel sections with known amounts, so they can be taken out of the model's
+values again. That leaves what the mean and the last iterate would have said of unseen rows.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.samples import Samples
+from .._storage.model import engine_of
+from .._torch.guards import exactly
+from . import constants as k
+from .setup import Setup
+from .usual import errors_of
+
+
+class Probe(NamedTuple):
+    rows: Samples
+    values: Tensor  # (2, n, C): of the mean, and of the last iterate
+    errors: Tensor  # (3, n): their weighted squared errors, and their squared distance
+    variance: float  # the error of a model that knows only the rows' mean target
+    points: Tensor
+
+    @classmethod
+    def of(cls, setup: Setup, rows: Samples, online: Tensor, spacing: int = 1) -> "Probe":
+        """The model's latest `rows` got the values `online`, and came `spacing` steps apart."""
+        engine, points = engine_of(setup.model), setup.points(rows).x
+        truth = _, y, weight = setup.for_model(rows).to(points)
+        kernel, mean = engine.space.expansion().kernel, engine.values_at(points)
+        amounts = engine.loss.residual(online, y) * weight[:, None] * setup.choice.gamma()
+        ages = torch.arange(len(y), 0, -1, dtype=y.dtype, device=y.device)[:, None]
+        shares = ages.mul_(spacing / engine.space.averaged).clamp_(max=1)
+
+        def unlearned() -> Tensor:
+            gram = kernel.between(points, points)
+            return torch.stack([mean - gram @ (amounts * shares), online - gram.tril(-1) @ amounts])
+
+        values = exactly(points.device, unlearned)
+        errors = errors_of(engine.loss, values, truth)
+        variance = (y - y.mean(0)).clamp_(-k.TAME_TARGETS, k.TAME_TARGETS).square_().sum(1).mean()
+        return cls(rows, values, errors, variance.item(), points)
