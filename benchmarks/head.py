@@ -5,7 +5,6 @@ python benchmarks/head.py
 Our times include preprocessing and trials. Figures are means of three seeds.
 """
 
-
 import numpy as np
 import torch
 from common import accuracy, describe_machine, report, timed

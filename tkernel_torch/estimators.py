@@ -16,7 +16,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._auto import fitting, renewal, stream
+from ._auto import arrival, fitting, renewal, stream
 from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
 from ._data.inputs import require_numbers
@@ -35,12 +35,14 @@ _MOST_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are names or
 def _origin(rows: np.ndarray) -> np.ndarray:
     """What to measure columns from, so that such as timestamps keep their digits in float32.
 
-    A column that differs only by rounding keeps its size, by which the head can tell.
+    A column that differs only by rounding keeps its size, by which the head can tell. Of a
+    single row, only large values are taken to need an origin.
     """
     if len(rows) == 0:
         return np.zeros(rows.shape[1:])
     constant = only_rounding(*(torch.tensor(end) for end in (rows.min(0), rows.max(0)))).numpy()
-    return np.where(constant, 0, np.median(rows[:: -(-len(rows) // 512)], 0)).astype(np.float64)
+    middle = np.median(rows[:: -(-len(rows) // 512)], 0).astype(np.float64)
+    return np.where(constant & ((len(rows) > 1) | (np.abs(middle) < 2**20)), 0, middle)
 
 
 class _Estimator(BaseEstimator, ABC):
@@ -56,7 +58,9 @@ class _Estimator(BaseEstimator, ABC):
         random_state: Any = None,
         verbose: bool = False,
         memory: int = 0,
+        precision: str = "highest",
     ) -> None:
+        self.precision = precision
         self.effort, self.warmup, self.device = effort, warmup, device
         self.random_state, self.verbose, self.memory = random_state, verbose, memory
 
@@ -121,7 +125,8 @@ class _Estimator(BaseEstimator, ABC):
             raise
 
     def _in_double(self, rows: int, whole: bool) -> bool:
-        return (rows <= _DOUBLE_ROWS or not whole) and "mps" not in str(self.device)
+        """Only on a CPU: most cards run float64 many times slower, or not at all."""
+        return (rows <= _DOUBLE_ROWS or not whole) and torch.empty(0, device=self.device).is_cpu
 
     def _centred(self, x: np.ndarray) -> np.ndarray:
         out = np.empty(x.shape, f"f{self._engine.like.element_size()}")
@@ -162,18 +167,20 @@ class _Estimator(BaseEstimator, ABC):
                 effort=self.effort,
                 warmup=self.warmup,
                 memory=self.memory,
+                precision=self.precision,
                 device=self.device,
                 dtype=torch.float64 if double else torch.float32,
             )
         engine = self._engine
         engine.misuse.names = getattr(self, "feature_names_in_", None)
         parts = engine.flat(self._centred(x), targets, weight)
-        samples = engine.checked(parts, len(getattr(self, "classes_", ())))
+        outputs = len(getattr(self, "classes_", ()))
         if whole:
+            samples = engine.checked(parts, outputs)
             seed = int(check_random_state(self.random_state).randint(2**31))
             fitting.fit(engine, samples, None, torch.Generator().manual_seed(seed), self.verbose)
         else:
-            stream.update(engine, samples)
+            stream.update(engine, arrival.read(engine, parts, outputs))
 
     def _values(self, x: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -195,6 +202,7 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         random_state: Seeds the trials and the shuffling.
         verbose: Whether `fit` shows progress.
         memory: How many rows to keep for replay, so that `partial_fit` may get classes in turn.
+        precision: As in `TKernelSGD`. Small fits and streams on a CPU are in float64 all the same.
         class_weight: A dict of each label's weight, or for `fit` "balanced". As in scikit-learn's
             own classifiers, the probabilities then follow the weighted classes.
 
@@ -216,6 +224,7 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         random_state: Any = None,
         verbose: bool = False,
         memory: int = 0,
+        precision: str = "highest",
         class_weight: dict[Any, float] | str | None = None,
     ) -> None:
         super().__init__(
@@ -225,6 +234,7 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
             random_state=random_state,
             verbose=verbose,
             memory=memory,
+            precision=precision,
         )
         self.class_weight = class_weight
 

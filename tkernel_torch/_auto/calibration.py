@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as binary_loss
 
+from .._data.inputs import move
 from . import constants as k
 
 _ROUNDS = 20
@@ -23,7 +24,7 @@ class Readout(NamedTuple):
         return cls(*torch.tensor([gain, offset], device="cpu", dtype=torch.float64))
 
     def to(self, like: Tensor) -> "Readout":
-        return Readout(*(part.to(like.dtype, copy=True).to(like.device) for part in self))
+        return Readout(*(move(part, like.device, like.dtype).clone() for part in self))
 
     def __call__(self, values: Tensor) -> Tensor:
         return torch.addcmul(self.offset, values, self.gain)

@@ -31,6 +31,7 @@ class Choice(NamedTuple):
     constant_weight: float = 1.0  # factors on the kernel's a_0 and a_1
     linear_weight: float = 1.0
     rest_weight: float = 0.0  # of a linear kernel on what the components leave out
+    clip: float = 0.0  # if positive, the deviations from their middle at which targets are cut off
 
     def gamma(self) -> float:
         return self.step / (self.kernel().peak * LOSSES[self.loss].curvature)
@@ -50,6 +51,7 @@ class Choice(NamedTuple):
         like: Tensor,
         whitening: dict[str, Tensor] | None = None,
         input_map: nn.Module | None = None,
+        **arguments: Any,
     ) -> TKernelSGD:
         """An untrained model; `whitening` is the state of the map that follows `input_map`."""
         links: list[nn.Module] = [
@@ -71,6 +73,7 @@ class Choice(NamedTuple):
             basis=self.basis,
             device=like.device,
             dtype=like.dtype,
+            **arguments,
         )
         if whitening is not None:
             links[0].load_state_dict(whitening)
@@ -97,6 +100,7 @@ def checked_settings(settings: Any, losses: Collection[str]) -> dict[str, Any]:
         "constant_weight": positive,
         "linear_weight": positive,
         "rest_weight": partial(positive, closed=True),
+        "clip": partial(positive, closed=True),
     }
     if not isinstance(settings, Mapping):
         raise TypeError(f"settings must be a dict, such as head.settings, but is {settings!r}.")

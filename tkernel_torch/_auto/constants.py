@@ -161,6 +161,7 @@ POOL_NUMBERS = 2**22  # a pool has three copies at most, so 50 MB
 MIXED_OVERLAP = 0.7  # of the classes' shares in two pools, below which a loader seems sorted
 
 # Streams
+NO_WEIGHT = 1e-30  # of a row that is passed over without a look at it
 WINDOW = 512  # steps between reviews...
 QUIET_ROWS, MOST_WINDOWS = 16_384, 4  # ...and as many more after so many steady ones, up to a limit
 PROBED = 128  # the last steps of a window, which are scored

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._data.inputs import as_inputs
+from .._data.inputs import as_inputs, move
 from .._data.samples import Samples
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
@@ -60,8 +60,12 @@ class HeadEngine(Part):
         return engine_of(self.model).space.like
 
     @property
+    def readout(self) -> Readout:
+        return Readout(self.gain, self.offset)
+
+    @property
     def setup(self) -> Setup:
-        found = self.choice, self.weight_scale, Readout(self.gain, self.offset), self.counts
+        found = self.choice, self.weight_scale, self.readout, self.counts
         return Setup(self.model, *found, self.trials, self.options.task, self.input_map)
 
     @property
@@ -110,7 +114,9 @@ class HeadEngine(Part):
     def reset(self, outputs: int, like: Tensor, input_map: nn.Module | None) -> None:
         if input_map is not None:
             chains.forget(input_map, self.options.refitted or [])
-        model = self.home.modules["model"] = Choice().model(outputs, like, None, input_map)
+        model = self.home.modules["model"] = Choice().model(
+            outputs, like, None, input_map, **self.options.of_model
+        )
         self.progress, self.memory = Progress(), Memory.empty(like)
         self.kept, self.inputs = Shelf(self.home, Memory.empty(like).rows), Inputs.unknown(like)
         found = Choice(), 1.0, Readout.of(1.0).to(like), like.new_zeros(0)
@@ -160,17 +166,21 @@ class HeadEngine(Part):
         return self.kept.rows.pick(slice(-count, None))
 
     def probe(self, count: int) -> Probe:
+        """Its `others` are the counts of classes and of strays, and the earlier scores."""
         spacing = 1 + k.REPLAYS * (self.progress.replays > 0)
-        return Probe.of(self.setup, self.latest(count), self.online[-count:], spacing)
+        others = self.counts, self.arrived, self.strays, self.scores, self.scored
+        rows = self.latest(count), self.online[-count:]
+        return Probe.of(self.setup, *rows, spacing, self.inputs, *others)
 
     def remembering(self, samples: Samples, memory: Memory | None = None) -> tuple[Memory, int]:
         """`Memory.after`, by default of the head's own, which stays as it is."""
         memory = self.memory if memory is None else memory
         return memory.after(samples, self.options.memory, self.options.task.has_classes)
 
-    def classes_come_in_turn(self, latest: Samples) -> bool:
-        """Without a memory, that is worth a warning."""
-        in_turn = len(self.counts) > 0 and come_in_turn(latest.classes().cpu(), self.counts.cpu())
+    def classes_come_in_turn(self, latest: Samples, counts: Tensor) -> bool:
+        """Without a memory, that is worth a warning. The arguments are on the CPU."""
+        heeded = latest.weight > k.SMALLEST_STEP * latest.weight.max()
+        in_turn = len(counts) > 0 and come_in_turn(latest.classes()[heeded], counts)
         if in_turn and self.options.memory == 0:
             self.misuse.on_classes_in_turn()
         return in_turn
@@ -187,13 +197,19 @@ class HeadEngine(Part):
     def recalibrate(self, probe: Probe) -> None:
         if not self.options.task.calibrates:
             return
-        rows, (least, most) = probe.rows, k.SCORED
-        truth = torch.cat([rows.weight[:, None], rows.targets(self.model.out_features)], 1)
-        self.scores = torch.cat([self.scores, probe.values[0]])[-most:]
-        self.scored = torch.cat([self.scored, truth])[-most:]
-        if len(self.scores) >= least:
-            scored = Samples(self.scores, self.scored[:, 1:], self.scored[:, 0])
-            self.gain, self.offset = self.setup.calibrated_on(self.scores, scored).readout
+        counts, arrived, _, scores, scored = probe.others
+        (least, most), like, (_, y, weight) = k.SCORED, self.like, probe.truth
+        scores = torch.cat([scores, probe.values[0]])[-most:]
+        scored = torch.cat([scored, torch.cat([weight[:, None], y], 1)])[-most:]
+        self.scores, self.scored = (
+            move(rows, like.device, like.dtype) for rows in (scores, scored)
+        )
+        if len(scores) >= least:
+            setup, rows = (
+                self.setup._replace(counts=counts + arrived),
+                Samples(scores, scored[:, 1:], scored[:, 0]),
+            )
+            self.gain, self.offset = setup.calibrated_on(scores, rows).readout
 
     def _pad_outputs(self) -> None:
         """New classes are as unlikely as the rarest, and new values have the mean gain."""
@@ -216,10 +232,13 @@ class HeadEngine(Part):
 
     def count(self, samples: Samples) -> None:
         """Add the classes of `samples`, which the model is about to learn."""
-        if len(self.counts):
-            scaled = samples._replace(weight=samples.weight / self.weight_scale)
-            new = self.options.task.counts(scaled, len(self.counts))
-            self.arrived = self.arrived + new.to(self.counts)
+        arrived, (_, y, weight) = self.arrived, samples
+        if arrived.shape[0] and y.is_floating_point():
+            new = self.options.task.counts(samples, len(arrived)).to(arrived)
+            self.arrived = arrived.add(new, alpha=1 / self.weight_scale)
+        elif arrived.shape[0]:
+            rows = y.to(arrived.device), weight.to(arrived)
+            self.arrived = arrived.index_add(0, *rows, alpha=1 / self.weight_scale)
 
     def settle_counts(self) -> None:
         self.counts, self.arrived = self.counts + self.arrived, torch.zeros_like(self.counts)
@@ -251,11 +270,15 @@ class HeadEngine(Part):
             points = self.setup.points(samples.thinned(k.PROBED)).x
             self.misuse.on_features(self.inputs.change_of_scale(radii(points, self.choice)))
 
+    @property
+    def heeds_wild_targets(self) -> bool:
+        robust = self.choice.loss != "squared" or self.choice.clip
+        return self.calibrated and not self.options.task.calibrates and not robust
+
     def watch_targets(self, samples: Samples) -> None:
         """Warn of a wild target in `samples` of positive weight, which are about to be learned."""
-        task = self.options.task
-        if self.calibrated and not task.calibrates and self.choice.loss == "squared":
-            self.misuse.on_targets(task.for_model(samples.y, self.setup.readout))
+        if self.heeds_wild_targets:
+            self.misuse.on_targets(self.options.task.for_model(samples.y, self.readout))
 
     def require_room(self, rows: int, x: Tensor, outputs: int) -> None:
         """For choosing settings on so many `rows` like those of `x`, and for a full memory."""

@@ -13,6 +13,7 @@ from .._data.features import Backbone, frozen
 from .._data.inputs import as_inputs
 from .._data.loaders import columns, is_loader
 from .._data.samples import Samples
+from .._math.products import PRECISIONS
 from .._sgd.front import FrontEnd
 from .._storage import files
 from .._storage.model import engine_of
@@ -22,7 +23,7 @@ from .._torch import checks
 from .._torch.display import html_records
 from .._torch.module import placement, undone_on_error
 from ..maps import _chain as chains
-from . import fitting, renewal, stream
+from . import arrival, fitting, renewal, stream
 from .choice import Choice, checked_settings
 from .engine import HeadEngine
 from .options import Options
@@ -52,6 +53,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         ignore_index: Rows with this class label are passed over.
         memory: How many rows of a stream to keep, with equal room for each class. They are replayed
             once the stream changes, so that classes may come in turn.
+        precision: As in `TKernelSGD`.
+        validate: If False, `update` and `forward` check only shapes, and wait for the device only
+            at fixed counts. A label beyond `out_features` is then passed over, and adds no class.
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
@@ -74,6 +78,8 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         settings: Mapping[str, Any] | None = None,
         ignore_index: int = -100,
         memory: int = 0,
+        precision: str = "highest",
+        validate: bool = True,
         effort: float = 1.0,
         warmup: int = 2048,
         device: torch.device | str | None = None,
@@ -82,7 +88,16 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         super().__init__()
         refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
         options = Options.of(
-            task, effort, warmup, in_features, ignore_index, settings, refitted, memory
+            task,
+            effort,
+            warmup,
+            in_features,
+            ignore_index,
+            settings,
+            refitted,
+            memory,
+            validate,
+            precision,
         )
         outputs = checks.whole_number("out_features", out_features, 1)
         if outputs < options.task.fewest_outputs:
@@ -143,8 +158,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """
         engine, x = self._engine, as_inputs(x)
         with self._home.learning:
-            outputs = stream.update(engine, engine.checked(engine.flat(x, y, weight)))
-        return outputs.reshape(*engine.options.leading_shape(x), outputs.shape[1])
+            outputs = stream.update(engine, arrival.read(engine, engine.flat(x, y, weight)))
+        flat = engine.options.in_features is None
+        return outputs if flat else outputs.reshape(*x.shape[:-1], outputs.shape[1])
 
     def fit(
         self,
@@ -218,7 +234,8 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         return {"out_features": self.out_features, **self._engine.options.describe()}
 
     def _description(self) -> dict[str, Any]:
-        return self._arguments() | {"input_map": chains.describe(self.input_map)}
+        saved = {name: value for name, value in self._arguments().items() if name != "precision"}
+        return saved | {"input_map": chains.describe(self.input_map)}
 
     @classmethod
     def load(
@@ -227,15 +244,17 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         *,
         device: torch.device | str | None = None,
         input_map: nn.Module | None = None,
+        precision: str = "highest",
     ) -> Self:
         """Read what `save` wrote. No code from the file is run, so pass a custom map again."""
+        checks.one_of("precision", precision, PRECISIONS)
 
         def build(refitted: Any = None, **arguments: Any) -> Any:
             described = arguments.pop("input_map", None)
             if described is None and input_map is not None:
                 raise CheckpointError("It has no input map. Call load() without input_map.")
             chain = chains.rebuild(described) if input_map is None else input_map
-            head = cls(**arguments, input_map=chain)
+            head = cls(**arguments, input_map=chain, precision=precision)
             if chain is not None:
                 chains.forget(chain, refitted)
                 engine_of(head).options = engine_of(head).options._replace(refitted=refitted)
@@ -271,7 +290,10 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     def _restore(self, state: HeadState, assign: bool) -> None:
         like = placed(self._engine.like, state.gain, assign)
         self._take(state, like)
-        self.model = self._engine.choice.model(self.out_features, like, None, self.input_map)
+        engine, outputs = self._engine, self.out_features
+        self.model = engine.choice.model(
+            outputs, like, None, self.input_map, **engine.options.of_model
+        )
 
     def _verify(self, state: HeadState) -> None:
         width = self.model.in_features

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._data.inputs import as_inputs, as_tensor, row_width
 from .._data.samples import Samples
+from .._math.products import PRECISIONS
 from .._torch import checks
 from .choice import checked_settings
 from .tasks import TASKS, Task
@@ -21,6 +22,8 @@ class Options(NamedTuple):
     effort: float
     warmup: int
     memory: int
+    validate: bool
+    precision: str
     settings: dict[str, Any]  # those that are pinned
     refitted: list[str] | None  # the links of the input map that the head fits; None if no map
 
@@ -35,6 +38,8 @@ class Options(NamedTuple):
         settings: Mapping[str, Any] | None = None,
         refitted: list[str] | None = None,
         memory: int = 0,
+        validate: bool = True,
+        precision: str = "highest",
     ) -> "Options":
         kind = TASKS[checks.one_of("task", task, TASKS)]
         return cls(
@@ -44,6 +49,8 @@ class Options(NamedTuple):
             checks.real_number("effort", effort, 0),
             checks.whole_number("warmup", warmup, 1),
             checks.whole_number("memory", memory, 0),
+            checks.flag("validate", validate),
+            checks.one_of("precision", precision, PRECISIONS),
             checked_settings({} if settings is None else settings, kind.losses),
             refitted,
         )
@@ -51,6 +58,10 @@ class Options(NamedTuple):
     def describe(self) -> dict[str, Any]:
         """As the JSON values that `of` takes."""
         return self._asdict() | {"task": self.task.name}
+
+    @property
+    def of_model(self) -> dict[str, Any]:
+        return {"validate": self.validate, "precision": self.precision}
 
     def leading_shape(self, x: Tensor) -> tuple[int, ...]:
         """The axes of `x` that count its rows."""
@@ -67,7 +78,7 @@ class Options(NamedTuple):
 
     def flat(self, x: Any, y: Any, weight: Any, outputs: int) -> list[Tensor]:
         """[x, y] or [x, y, weight] with one axis of rows. No value is looked at."""
-        x, y = as_inputs(x).detach(), as_tensor(y, "y").detach()
+        x, y = (t.detach() if t.requires_grad else t for t in (as_inputs(x), as_tensor(y, "y")))
         rows = self.leading_shape(x)
         if y.shape[: len(rows)] != rows:
             raise ValueError(
@@ -85,7 +96,9 @@ class Options(NamedTuple):
                 f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}, but this head flattens each "
                 f"row. For a target at each position, build it with in_features={x.shape[-1]}."
             )
-        if self.in_features is not None or self.refitted is None:
+        if (x.ndim, len(rows)) != (2, 1) and (
+            self.in_features is not None or self.refitted is None
+        ):
             x = x.reshape(math.prod(rows), math.prod(x.shape[len(rows) :]))
         parts = [x, self.task.shaped(y, rows, outputs)]
         if weight is None:

@@ -9,26 +9,43 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._data.inputs import fetch
 from .._data.samples import Samples
 from .._storage.model import engine_of
 from .._torch.guards import exactly
 from . import constants as k
 from .setup import Setup
-from .usual import errors_of
+from .usual import Inputs, errors_of, radii
 
 
 class Probe(NamedTuple):
-    rows: Samples
+    rows: Samples  # on the model's device; the rest is on the CPU
+    truth: Samples  # without inputs, and in the model's units
     values: Tensor  # (2, n, C): of the mean, and of the last iterate
     errors: Tensor  # (3, n): their weighted squared errors, and their squared distance
-    variance: float  # the error of a model that knows only the rows' mean target
-    points: Tensor
+    radii: Tensor  # (n,)
+    outside: Tensor  # for each column, the share of rows well outside its bounds
+    others: list[Tensor]  # which came along, to save a wait
+
+    @property
+    def variance(self) -> float:
+        """The error of a model that knows only the rows' mean target."""
+        y = self.truth.y - self.truth.y.mean(0)
+        return y.clamp_(-k.TAME_TARGETS, k.TAME_TARGETS).square_().sum(1).mean().item()
 
     @classmethod
-    def of(cls, setup: Setup, rows: Samples, online: Tensor, spacing: int = 1) -> "Probe":
+    def of(
+        cls,
+        setup: Setup,
+        rows: Samples,
+        online: Tensor,
+        spacing: int,
+        inputs: Inputs,
+        *others: Tensor,
+    ) -> "Probe":
         """The model's latest `rows` got the values `online`, and came `spacing` steps apart."""
-        engine, points = engine_of(setup.model), setup.points(rows).x
-        truth = _, y, weight = setup.for_model(rows).to(points)
+        engine, points = engine_of(setup.model), setup.points(rows, seen=True).x
+        _, y, weight = setup.for_model(rows).to(points)
         kernel, mean = engine.space.expansion().kernel, engine.values_at(points)
         amounts = engine.loss.residual(online, y) * weight[:, None] * setup.choice.gamma()
         ages = torch.arange(len(y), 0, -1, dtype=y.dtype, device=y.device)[:, None]
@@ -38,7 +55,9 @@ class Probe(NamedTuple):
             gram = kernel.between(points, points)
             return torch.stack([mean - gram @ (amounts * shares), online - gram.tril(-1) @ amounts])
 
-        values = exactly(points.device, unlearned)
-        errors = errors_of(engine.loss, values, truth)
-        variance = (y - y.mean(0)).clamp_(-k.TAME_TARGETS, k.TAME_TARGETS).square_().sum(1).mean()
-        return cls(rows, values, errors, variance.item(), points)
+        found = exactly(y.device, unlearned), radii(points, setup.choice), inputs.outside(rows.x)
+        y, weight, values, squares, outside, *rest = fetch(y, weight, *found, *others)
+        truth = Samples(y[:, :0], y, weight)
+        return cls(
+            rows, truth, values, errors_of(engine.loss, values, truth), squares, outside, rest
+        )

@@ -15,7 +15,7 @@ from .engine import HeadEngine
 from .memory import Memory
 from .progress import Progress
 from .setup import Setup
-from .usual import History, radii
+from .usual import History
 
 _log = logging.getLogger("tkernel_torch")
 _MOVED, _RISEN = "the inputs moved", "the error on new rows rose"
@@ -42,7 +42,7 @@ def review(head: HeadEngine) -> None:
 class _Review:
     def __init__(self, head: HeadEngine) -> None:
         self.head, self.probe = head, head.probe(k.PROBED)
-        self.in_turn = head.classes_come_in_turn(self.probe.rows)
+        self.in_turn = head.classes_come_in_turn(self.probe.truth, self.probe.others[0])
         self.memory, self.gained = head.remembering(head.latest(head.progress.position))
         self.inputs, self.history = head.inputs, History(head.progress.history)
         self.progress = head.progress._replace(
@@ -80,7 +80,8 @@ class _Review:
 
     def watch(self) -> None:
         head, probe, progress = self.head, self.probe, self.progress
-        self.inputs, moved = self.inputs.after(probe.rows.x, radii(probe.points, head.choice))
+        strays = k.STRAY_FADING * probe.others[2] + k.PROBED * probe.outside
+        self.inputs, moved = self.inputs.after(probe.rows.x, probe.radii, strays)
         self.history = self.history.after(probe.errors)
         level, lags = self.history.level_left(probe.variance), self.history.lags()
         risen = level is not None or (lags and progress.nature == "unknown")
@@ -126,15 +127,13 @@ class _Review:
 
     def _give_up(self) -> None:
         """The model stays, and the stream as it is now counts as usual."""
-        squares = radii(self.probe.points, self.head.choice)
-        self.inputs = self.inputs.including(self.head.kept.rows.x, squares)
+        self.inputs = self.inputs.including(self.head.kept.rows.x, self.probe.radii)
         self.history = History(self.history.sums[-k.LATELY // 2 :])
         self._set(suspicion="", quiet=0)
 
     def _blame(self) -> None:
         """Warn of columns that leave their bounds again as soon as they have new ones."""
-        shares = self.inputs.outside(self.probe.rows.x)
-        columns = (shares > 0.5).nonzero()[:, 0].tolist()
+        columns = (self.probe.outside > 0.5).nonzero()[:, 0].tolist()
         again = sorted(set(columns) & set(self.progress.suspects)) if self.progress.streak else []
         streak = self.progress.streak + 1 if again else int(bool(columns))
         self._set(suspects=again or columns, streak=streak)

@@ -13,6 +13,7 @@ from .._data.samples import Samples
 from .._sgd.engine import Course
 from .._sgd.epochs import shuffled
 from .._sgd.model import TKernelSGD
+from .._sgd.waiting import SHORT_BATCH
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import exactly, no_autocast, without_grad
@@ -49,8 +50,19 @@ class Setup(NamedTuple):
 
     def for_model(self, samples: Samples) -> Samples:
         """With (n, C) targets in the model's units, and with weights as factors on the step."""
-        scaled = _for_model(samples, self.weight_scale, self.task, self.readout)
+        scaled = self._scaled(samples)
         return scaled._replace(y=scaled.targets(self.model.out_features))
+
+    def _scaled(self, samples: Samples) -> Samples:
+        rows, clip = (
+            _for_model(samples, self.weight_scale, self.task, self.readout),
+            self.choice.clip,
+        )
+        return (
+            rows._replace(y=rows.y.clamp(-clip, clip))
+            if clip and not self.task.calibrates
+            else rows
+        )
 
     def in_own_units(self, values: Tensor, other: "Setup") -> Tensor:
         """The `values` of another model."""
@@ -58,9 +70,9 @@ class Setup(NamedTuple):
             return values
         return self.task.for_model(other.readout(values), self.readout)
 
-    def course(self, samples: Samples, epochs: int = 1) -> Course:
-        """Checked `samples`, ready to be learned."""
-        x, y, weight = _for_model(samples, self.weight_scale, self.task, self.readout)
+    def course(self, samples: Samples, epochs: int = 1, known: str = "targets") -> Course:
+        """Checked `samples`, ready to be learned. `known` is as in `Engine.prepare`."""
+        x, y, weight = self._scaled(samples)
         y = samples._replace(y=y).targets(self.model.out_features) if y.is_floating_point() else y
         engine = engine_of(self.model)
         batch = (
@@ -68,7 +80,7 @@ class Setup(NamedTuple):
             if self.width is None
             else engine.mapped(x, y, weight, self.width)
         )
-        return engine.prepare(batch, epochs, known_targets=True, roomy=self.input_map is not None)
+        return engine.prepare(batch, epochs, known, roomy=self.input_map is not None)
 
     def calibrated_on(self, values: Tensor, rows: Samples) -> "Setup":
         """With the readout that suits the model's `values` at `rows`, which it has not learned."""
@@ -80,7 +92,7 @@ class Setup(NamedTuple):
 
     def without_errors(self, samples: Samples) -> Samples:
         """With next to no weight on the wildest targets, which even Huber's loss heeds."""
-        if self.choice.loss != "huber":
+        if self.choice.loss != "huber" and not self.choice.clip:
             return samples
         wild = self.task.for_model(samples.y, self.readout).abs().amax(1) > k.WILD_TARGET
         least = k.SMALLEST_STEP * self.weight_scale
@@ -91,12 +103,25 @@ class Setup(NamedTuple):
     def update(self, samples: Samples) -> Tensor:
         return engine_of(self.model).update(self.course(samples))
 
-    def points(self, samples: Samples, known: Mapped | None = None) -> Samples:
-        """`samples` as the kernel sees them, on the model's device."""
+    def take_steps(self, samples: Samples, unweighted: bool) -> Tensor:
+        """`update` for rows on the model's device that are all steps. It never waits."""
+        engine, (x, y, _) = engine_of(self.model), samples
+        if x.shape[0] > SHORT_BATCH or not engine.is_settled(x.shape[0]):
+            return engine.update(self.course(samples, known="all"))
+        with no_autocast(x.device):
+            points = checks.checked(lambda: engine.chain(x), False)  # type: ignore[misc]
+        if unweighted and not y.is_floating_point():
+            return engine.step(
+                points, engine.one_hot(y), min(1 / self.weight_scale, k.LARGEST_STEP)
+            )
+        return engine.step(points, *self.for_model(samples)[1:])
+
+    def points(self, samples: Samples, known: Mapped | None = None, seen: bool = False) -> Samples:
+        """`samples` as the kernel sees them, on the model's device. If `seen`, they were good."""
         like, chain, count = engine_of(self.model).space.like, self.model.input_map, len(samples.x)
         assert isinstance(chain, nn.Sequential)
         if known is None:
-            return samples._replace(x=_through(chain, samples.x, like))
+            return samples._replace(x=_through(chain, samples.x, like, not seen))
         done = _through(chain[1:], known.features, like)
         require_memory(
             count * done[0].nbytes, "The mapped rows", "Pass a loader, with cache=False."
@@ -111,7 +136,7 @@ class Setup(NamedTuple):
         return samples._replace(x=points)
 
 
-def _through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
+def _through(chain: nn.Module, x: Tensor, like: Tensor, check: bool = True) -> Tensor:
     """`chain(x)` as flat rows, in chunks on the model's device."""
 
     def run() -> Tensor:
@@ -125,7 +150,7 @@ def _through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
             f"input_map turned shape {tuple(x.shape)} into {tuple(rows.shape)}, but must give "
             "features for each row. Make it keep the first axis."
         )
-    checks.checked(lambda: checks.require_finite(rows, "input_map(x)"), True)
+    checks.checked(lambda: checks.require_finite(rows, "input_map(x)"), True) if check else None
     return rows.flatten(1).to(like.dtype)
 
 
@@ -175,12 +200,17 @@ class Blank(NamedTuple):
             if len(rows.x) > len(x):
                 x = torch.cat([x, _through(input_map, rows.x[len(x) :], like)])
             rows, known = rows._replace(x=x), Mapped(order[: len(x)], x)
-        rows = _for_model(
-            rows._replace(x=rows.x.flatten(1)), weight_scale, task, survey.readout.to(like)
+        x = move(
+            rows.x.flatten(1),
+            like.device,
+            torch.promote_types(rows.x.dtype, torch.float32) if like.is_cpu else like.dtype,
         )
+        rows = _for_model(rows._replace(x=x), weight_scale, task, survey.readout.to(like))
         one_unit = chains.gives_one_unit(input_map)
         verdict = choose(rows, task, survey, budget, self.options.settings, search, one_unit)
-        model = verdict.choice.model(budget.outputs, like, verdict.whitening, input_map)
+        model = verdict.choice.model(
+            budget.outputs, like, verdict.whitening, input_map, **self.options.of_model
+        )
         readout, counts = verdict.readout.to(like), survey.counts.to(like.dtype).to(like.device)
         found = verdict.choice, weight_scale, readout, counts, verdict.trials
         return Setup(model, *found, task, input_map, verdict.copies, verdict.errors), known

@@ -6,6 +6,9 @@ provisional model, set up without trials, is rebuilt whenever their number doubl
 cuts do not matter.
 """
 
+from functools import partial
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,36 +18,46 @@ from .._data.samples import Samples
 from .._storage.model import engine_of
 from . import constants as k
 from . import renewal, successor
+from .arrival import Arrival
 from .engine import HeadEngine
 
 
-def update(head: HeadEngine, samples: Samples) -> Tensor:
-    """Learn `samples` in order, and return the predictions made before each step."""
+def update(head: HeadEngine, arrival: Arrival) -> Tensor:
+    """Learn the rows in order, and return the predictions made before each step."""
+    samples, rows = arrival.samples, arrival.samples.x.shape[0]
     if not head.calibrated:
-        _require_room(head, samples)
-    counts, first, parts = (samples.weight.cpu() > 0).cumsum(0), 0, []
-    while first < len(counts):
+        _require_room(head, arrival)
+    elif arrival.plain and rows < _steps_to_event(head):
+        return head.write(lambda: _advance(head, arrival))
+    counts = np.cumsum(np.ones(rows, int) if arrival.plain else samples.weight.cpu().numpy() > 0)
+    first, parts = 0, []
+    while first < rows:
         if _steps_to_event(head) <= 0:  # Ctrl-C has left it undone
             renewal.review(head)
         due = _steps_to_event(head) + (int(counts[first - 1]) if first else 0)
-        end = min(int(torch.searchsorted(counts, due)) + 1, len(counts))
-        rows, event = samples.pick(slice(first, end)), int(counts[end - 1]) == due
-        if head.calibrated:
-            parts.append(head.write(lambda rows=rows: _advance(head, rows)))  # type: ignore[misc]
+        end = min(int(counts.searchsorted(due)) + 1, rows)
+        piece, event = arrival.pick(slice(first, end)), counts[end - 1] == due
+        if event and not head.calibrated:
+            parts.append(_end_with_a_new_model(head, piece))
+        else:
+            parts.append(head.write(partial(_advance, head, piece)))
             if event:
                 renewal.review(head)
-        else:
-            parts.append(_warm_up(head, rows, event))
         first = end
     outputs = head.model.out_features
-    padded = (pad(part, (0, outputs - part.shape[1])) for part in parts)
+    padded = (pad(p, (0, outputs - p.shape[1])) if p.shape[1] < outputs else p for p in parts)
     return torch.cat([head.like.new_zeros(0, outputs), *padded])
 
 
-def _require_room(head: HeadEngine, samples: Samples) -> None:
+def _outputs(head: HeadEngine, arrival: Arrival) -> int:
+    known = head.model.out_features
+    return known if arrival.plain else head.options.task.outputs(arrival.samples.weighty().y, known)
+
+
+def _require_room(head: HeadEngine, arrival: Arrival) -> None:
     """Refuse now what would fail at the end of the warm-up."""
-    outputs = head.options.task.outputs(samples.y, head.model.out_features)
-    head.require_room(head.options.warmup, samples.x, outputs)
+    outputs = _outputs(head, arrival)
+    head.require_room(head.options.warmup, arrival.samples.x, outputs)
     pinned = head.options.settings
     if {"components", "degree"} <= pinned.keys() and pinned.get("basis") != "kernel":
         d = pinned["components"] + 1
@@ -59,21 +72,18 @@ def _steps_to_event(head: HeadEngine) -> int:
     return min(1 << kept.bit_length(), max(head.options.warmup, kept + 1)) - kept
 
 
-def _warm_up(head: HeadEngine, samples: Samples, event: bool) -> Tensor:
-    if not event:
-        return head.write(lambda: _advance(head, samples))
-    steps, seen = samples.weighty(), head.samples_seen
+def _end_with_a_new_model(head: HeadEngine, arrival: Arrival) -> Tensor:
+    """Learn rows that end at an event of the warm-up."""
+    steps, seen = arrival.samples.weighty(), head.samples_seen
     kept = steps.to(head.like).after(head.kept.rows)
-    outputs = head.options.task.outputs(steps.y, head.model.out_features)
-    setup = successor.from_warm_up(head, kept, outputs)
+    setup = successor.from_warm_up(head, kept, _outputs(head, arrival))
     latest = kept.pick(slice(-head.progress.position - len(steps.x), None))
-    in_turn = len(kept.x) >= 2 * k.PROBED and head.classes_come_in_turn(
-        kept.pick(slice(-k.PROBED, None))
-    )
+    last = Samples(*(part[-k.PROBED :].cpu() for part in (kept.weight, kept.y, kept.weight)))
+    in_turn = len(kept.x) >= 2 * k.PROBED and head.classes_come_in_turn(last, head.counts.cpu())
     memory, lasting = head.remembering(latest)[0], in_turn or head.progress.replays == 2
 
     def change() -> Tensor:
-        predictions = _advance(head, samples)
+        predictions = _advance(head, arrival)
         head.adopt(setup, kept if len(kept.x) >= head.options.warmup else None, seen + len(steps.x))
         head.memory = memory
         head.progress = head.progress._replace(replays=2 * (lasting and head.options.memory > 0))
@@ -82,42 +92,52 @@ def _warm_up(head: HeadEngine, samples: Samples, event: bool) -> Tensor:
     return head.write(change)
 
 
-def _advance(head: HeadEngine, samples: Samples) -> Tensor:
+def _advance(head: HeadEngine, arrival: Arrival) -> Tensor:
     """Learn rows that end at the next event, or before it. Call this through `head.write`."""
-    steps, known = samples.weighty(), head.model.out_features
-    outputs = head.options.task.outputs(steps.y, known)
-    head.watch_targets(steps)
-    head.add_outputs(outputs - known)
-    values = predictions = head.like.new_zeros(len(samples.x), outputs)
-    if head.model.in_features is not None:
-        predictions = head.setup.readout(values := _with_replay(head, samples))
+    samples = steps = arrival.samples
+    known = outputs = head.model.out_features
+    if not arrival.plain:
+        steps, outputs = samples.weighty(), _outputs(head, arrival)
+        head.watch_targets(steps)
+        head.add_outputs(outputs - known)
+    if head.model.in_features is None:
+        values = predictions = head.like.new_zeros(len(samples.x), outputs)
+    else:
+        predictions = head.readout(values := _with_replay(head, arrival))
         if outputs > known:  # a class that is not there yet has the logit 0, however cut
             labels = torch.arange(outputs, device=predictions.device)
             there = samples.y.to(labels.device).cummax(0).values.clamp(min=known - 1)
             predictions *= labels <= there[:, None]
-    if count := len(steps.x):
+    if count := steps.x.shape[0]:
         progress = head.progress = head.progress._replace(position=head.progress.position + count)
         head.count(steps)
         whole = not head.calibrated or progress.suspicion or head.options.memory
         wanted = count if whole else k.PROBED - _steps_to_event(head)
         if wanted > 0:
             values = values if steps is samples else values[(samples.weight > 0).to(values.device)]
-            head.keep(steps.pick(slice(-wanted, None)), values[-wanted:])
+            head.keep(
+                steps if wanted >= count else steps.pick(slice(-wanted, None)), values[-wanted:]
+            )
     return predictions
 
 
-def _with_replay(head: HeadEngine, samples: Samples) -> Tensor:
+def _with_replay(head: HeadEngine, arrival: Arrival) -> Tensor:
     """Replay begins with the first sign of a change, such as a label that is new."""
-    if len(head.memory.keys) == 0:
-        return head.setup.update(samples)
+    samples, setup = arrival.samples, head.setup
+    if head.memory_keys.shape[0] == 0:
+        return (
+            setup.take_steps(samples, arrival.unweighted)
+            if arrival.plain
+            else setup.update(samples)
+        )
     followed = torch.full((len(samples.x),), head.progress.replays > 0, device="cpu")
     if not head.progress.replays and len(head.counts):
         new = head.counts.cpu()[samples.classes().cpu()] == 0
         followed = (new & (samples.weight.cpu() > 0)).cumsum(0) > 0
     if not followed[-1]:
-        return head.setup.update(samples)
+        return setup.update(samples)
     mixed, places = head.memory.among(samples, head.samples_seen, followed)
-    values, progress = head.setup.update(mixed), head.progress
+    values, progress = setup.update(mixed), head.progress
     uncounted = progress.uncounted - (len(mixed.x) - len(places))
     head.progress = progress._replace(uncounted=uncounted, replays=progress.replays or 1)
     return values[places.to(values.device)]

@@ -23,6 +23,8 @@ def _generator() -> torch.Generator:
 
 def _untrained(head: HeadEngine, rows: Samples, outputs: int, final: bool) -> tuple[Setup, Samples]:
     """A model for `rows`, and their points. Unless `final` it is provisional, and has no trials."""
+    if (heeded := rows.weight > k.NO_WEIGHT * 2).any() and not heeded.all():
+        rows = rows.pick(heeded)
     budget = Budget(None if final else len(rows.x), outputs, head.options.effort)
     setup, known = head.blank.set_up(rows, budget, _generator(), search=final)
     choice = setup.choice._replace(epochs=head.options.settings.get("epochs", 1))
@@ -46,7 +48,7 @@ def from_warm_up(head: HeadEngine, kept: Samples, outputs: int) -> Setup:
     if head.options.memory:  # they may be sorted
         kept = kept.pick(shuffled(len(kept.x), _generator()))
     setup, points = _untrained(head, kept, outputs, len(kept.x) >= head.options.warmup)
-    if cut := int((1 - k.REPLAY_SCORED_SHARE) * len(kept.x)):
+    if cut := int((1 - k.REPLAY_SCORED_SHARE) * len(points.x)):
         engine_of(setup.model).update(setup.course(points.pick(slice(cut))))
     return _finished(setup, points.pick(slice(cut, None)))
 
@@ -103,14 +105,16 @@ def challenge(head: HeadEngine, probe: Probe, final: bool) -> Contest:
         contradicts = varied and error(*both) - error(*new) > k.CONTRADICTION * variance
         new = new if contradicts else both
     setup, late, values = new
-    truth = setup.for_model(late).to(torch.zeros(0, device="cpu"))
+    truth = setup.for_model(late._replace(x=late.x[:, :0])).to(torch.zeros(0, device="cpu"))
 
     def losses(values: Tensor) -> Tensor:
         rows = task.score(values.float().cpu(), truth, torch.zeros(0, device="cpu"))[1]
         return rows.log1p() * truth.weight
 
     theirs = losses(values)
-    ours = min((losses(setup.in_own_units(v, head.setup)) for v in probe.values), key=torch.sum)
+    ours = min(
+        (losses(setup.in_own_units(v, head.setup)) for v in probe.values.to(values)), key=torch.sum
+    )
     gain, doubt = (ours - theirs).mean().item(), (ours - theirs).std().item() / len(ours) ** 0.5
     margin = k.WINNING_MARGINS[0] if final else k.WINNING_MARGINS[1]
     close = bool(theirs.mean() < k.CLOSE_RATIO * ours.mean())

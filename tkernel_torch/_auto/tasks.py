@@ -49,6 +49,10 @@ class Task(ABC):
         """Raise or warn about the values of flat targets. Rows of weight zero hold zeros."""
         return None
 
+    def limits(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
+        """Numbers that lie within these bounds if flat targets need no further look."""
+        return y, 0, 1
+
     def outputs(self, y: Tensor, known: int) -> int:
         """The outputs that checked targets need."""
         return known
@@ -83,7 +87,7 @@ class Multiclass(Task):
 
     def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
         if y.shape == rows and not (y.is_floating_point() and y.numel()):
-            return y.reshape(-1).long()
+            return y if y.ndim == 1 and y.dtype == torch.int64 else y.reshape(-1).long()
         if y.shape == (*rows, outputs):
             return (
                 y.reshape(-1, outputs) if y.is_floating_point() else y.reshape(-1, outputs).float()
@@ -128,6 +132,11 @@ class Multiclass(Task):
                     f"them all. If it marks rows to pass over, use ignore_index={label}; if not, "
                     "set out_features to the number of classes."
                 )
+
+    def limits(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
+        if not y.is_floating_point():
+            return y, 0, outputs - 1
+        return torch.cat([y.flatten(), 1e3 * (y.sum(1) - 1).abs()]), 0, 1
 
     def outputs(self, y: Tensor, known: int) -> int:
         return known if y.is_floating_point() or len(y) == 0 else max(int(y.max()) + 1, known)

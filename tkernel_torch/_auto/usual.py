@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._data.inputs import move
 from .._data.samples import Samples
 from .._math.losses import Loss
 from . import constants as k
@@ -26,13 +27,15 @@ def errors_of(loss: Loss, values: Tensor, truth: Samples) -> Tensor:
 
 def radii(points: Tensor, choice: Choice) -> Tensor:
     """The squared norms that `points` had before the sphere, in units of their planned mean."""
-    heights = points[:, [choice.components, -1] if choice.rest_weight else [-1]]
+    heights = points[:, choice.components :: max(points.shape[1] - choice.components - 1, 1)]
     squares = (1 - heights) / (1 + heights).clamp(min=1e-7)
     return squares[:, 0] / choice.scale**2 + squares[:, 1:].sum(1)
 
 
 def come_in_turn(labels: Tensor, counts: Tensor) -> bool:
     """Whether the latest `labels` keep to a few classes, and lack many that `counts` has."""
+    if len(labels) < k.LEAST_SCORED:
+        return False
     now = labels.bincount(minlength=len(counts)).double()
     before, pairs = counts.double() / counts.sum(), len(labels) * (len(labels) - 1) / 2
     expected = (now[: len(before)] @ before).item() / len(labels) * pairs
@@ -65,6 +68,8 @@ class Inputs(NamedTuple):
 
     def outside(self, x: Tensor) -> Tensor:
         """For each column, the share of the rows `x` that lie well outside its bounds."""
+        if not self.rows:
+            return self.strays
         low, high = self.bounds
         margin = k.STRAY_MARGIN * (high - low) + 1e-5 * high.abs()
         x = x.flatten(1).to(low)
@@ -77,18 +82,17 @@ class Inputs(NamedTuple):
             return math.sqrt(median / high)
         return math.sqrt(median / low) if median < low / k.NARROWER else 1.0
 
-    def after(self, x: Tensor, squares: Tensor) -> tuple["Inputs", bool]:
-        """Count a probe's rows, and say whether the inputs have moved."""
+    def after(self, x: Tensor, squares: Tensor, strays: Tensor) -> tuple["Inputs", bool]:
+        """With a probe's rows, `radii` and count of `strays`; and whether the inputs have moved."""
         moved = self.change_of_scale(squares) != 1
         if not self.rows:
             return self.including(x, squares), moved
-        strays = k.STRAY_FADING * self.strays + len(x) * self.outside(x)
         # Among exchangeable rows, each extreme is a new one's with this chance.
         probed = k.PROBED / (1 - k.STRAY_FADING)
         most = math.log(k.STRAY_CHANCE / len(strays)) / math.log(probed / (probed + self.rows))
         quartiles = self.quartiles or self.including(x, squares).quartiles
         moved = moved or strays.max().item() > max(most, k.FEWEST_STRAYS)
-        return self._replace(strays=strays, quartiles=quartiles), moved
+        return self._replace(strays=move(strays, x.device, x.dtype), quartiles=quartiles), moved
 
 
 class History(NamedTuple):

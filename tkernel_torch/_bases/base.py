@@ -2,17 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._data.inputs import move
 from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._torch.guards import lasting, transformed
-from .._torch.memory import SCRATCH_BYTES
+from .._torch.memory import scratch_bytes
 
 Tables = TypeVar("Tables")
 
@@ -26,7 +27,7 @@ class Shard(NamedTuple):
 
 def rows_within(numbers_per_row: int, like: Tensor, on_cpu: int, on_accelerator: int) -> int:
     """The preferred number of rows for `like`'s device, or fewer if scratch memory says so."""
-    fitting = SCRATCH_BYTES // (max(numbers_per_row, 1) * like.element_size())
+    fitting = scratch_bytes(like) // (max(numbers_per_row, 1) * like.element_size())
     rows = min(on_cpu if like.is_cpu else on_accelerator, fitting)
     return rows // 16 * 16 or max(rows, 1)
 
@@ -60,6 +61,10 @@ class Basis(ABC, Generic[Tables]):
     @abstractmethod
     def at(self, x: Tensor) -> Block:
         """The (B, d) unit vectors `x`, ready to evaluate functions at and to add sections at."""
+
+    def evaluator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
+        """`evaluate` for many short blocks in turn, without gradients."""
+        return lambda x: self.at(x).evaluate(coefficients)
 
     @abstractmethod
     def block_rows(self, like: Tensor) -> int:
@@ -118,7 +123,7 @@ class Basis(ABC, Generic[Tables]):
 def table(array: np.ndarray, like: Tensor) -> Tensor:
     """`array` on `like`'s device, and in its dtype unless it holds indices."""
     dtype = like.dtype if array.dtype.kind == "f" else torch.int64
-    return torch.from_numpy(np.ascontiguousarray(array)).to(dtype).to(like.device)
+    return move(torch.from_numpy(np.ascontiguousarray(array)), like.device, dtype)
 
 
 def in_double(x: Tensor) -> Tensor:

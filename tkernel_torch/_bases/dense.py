@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._math.batched import Explicit
 from .._math.kernel import Kernel
-from .._math.products import product
+from .._math.products import add_product, product, wide_product
 from .._math.recursion import Block, Updates
 from .base import Basis, Shard, Tables, rows_within, table
 
@@ -29,12 +29,12 @@ class DenseBlock:
         return self._weighted
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
-        return product(coefficients.T, self._basis.own(self._features)).T
+        return wide_product(self._basis.own(self._features).T, coefficients)
 
     def add(self, updates: Updates) -> None:
         sections = self._basis.own(self._sections())
         for coefficients, c in updates:
-            coefficients.addmm_(sections, c)
+            add_product(coefficients, sections, c)
 
     def gram(self) -> Tensor:
         return product(self._features.T, self._sections())
@@ -59,6 +59,9 @@ class DenseExpansion(Explicit):
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
         # A Gram matrix costs B * size per sample here, so blocks are much shorter than chunks.
+        if x.shape[0] == 1:
+            yield slice(1), self.at(x)
+            return
         chunk = self.block_rows(x)
         step = 1024 if not x.is_cpu else 128 if self.full_size <= 512 else 64
         for start in range(0, len(x), chunk):

@@ -1,10 +1,12 @@
 """Any basis of coefficients, plus linear functions of further coordinates."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._math.kernel import Kernel
-from .._math.products import product
+from .._math.products import add_product, wide_product
 from .._math.recursion import Block, Updates
 from .base import Basis
 
@@ -30,6 +32,11 @@ class WithLinear(Basis[None]):
 
     def at(self, x: Tensor) -> Block:
         return _SumBlock(self, self.inner.at(x[:, : self.kernel.d]), x[:, self.kernel.d :])
+
+    def evaluator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
+        (linear, rest), d = self.parts(coefficients), self.kernel.d
+        inner = self.inner.evaluator(rest)
+        return lambda x: inner(x[:, :d]).addmm(x[:, d:], linear)
 
     def block_rows(self, like: Tensor) -> int:
         # Many coordinates make a long block's Gram matrix costly.
@@ -60,13 +67,13 @@ class _SumBlock:
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         linear, rest = self._basis.parts(coefficients)
-        return self._inner.evaluate(rest) + product(self._x, linear)
+        return self._inner.evaluate(rest) + wide_product(self._x, linear)
 
     def add(self, updates: Updates) -> None:
         parts = [(*self._basis.parts(coefficients), c) for coefficients, c in updates]
         self._inner.add([(rest, c) for _, rest, c in parts])
         for linear, _, c in parts:
-            linear.addmm_(self._x.T, c, alpha=self._basis.kernel.linear_weight)
+            add_product(linear, self._x.T, c, self._basis.kernel.linear_weight)
 
     def gram(self) -> Tensor:
         return self._inner.gram().addmm_(self._x, self._x.T, alpha=self._basis.kernel.linear_weight)

@@ -7,7 +7,7 @@ It is covered by a few rectangular tiles, and each meets the lower monomials in 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from .._math.kernel import Kernel
-from .._math.products import product
+from .._math.products import wide_product
 from .._math.recursion import Block, Updates
-from .._torch.guards import traced
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
 from .dense import DenseBasis, DenseBlock
@@ -27,7 +26,7 @@ from .dense import DenseBasis, DenseBlock
 # arithmetic, and its largest tile. An accelerator pays for launches rather than for waste.
 _CPU_TILES = (20.0, 8e3, 2**22)
 _ACCELERATOR_TILES = (64.0, 4e5, 2**22)
-_DENSE_SIZE = 256
+_DENSE_SIZE = 400
 # From so many outputs, up to this size, building every monomial costs less than the tiles' passes.
 _WHOLE_OUTPUTS, _WHOLE_SIZE = 48, 30_000
 
@@ -46,7 +45,7 @@ class _Tables(NamedTuple):
 
 def _with_constant(x: Tensor) -> Tensor:
     """The (d + 1, B) coordinates, after x_0 = 1."""
-    return torch.nn.functional.pad(x.T, (0, 0, 1, 0), value=1.0).contiguous()
+    return torch.cat([x.new_ones(1, x.shape[0]), x.T])
 
 
 def _gathers(levels: list[mt.Level], like: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -193,6 +192,31 @@ class TiledMonomials(Monomials[_Tables]):
             coordinates = coordinates.index_select(0, tables.coordinates)
         return _TiledBlock(self, x, lower, coordinates[:, None])
 
+    def evaluator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
+        """For one row on a CPU, every view and temporary is made ahead."""
+        general, gathers = super().evaluator(coefficients), self.tables(coefficients).gathers
+        if not coefficients.is_cpu or self._level == 0:
+            return general
+        coordinates = coefficients.new_ones(self.kernel.d + 1)
+        lower = coefficients.new_empty(self._tiles[-1].width) if gathers else coordinates
+        partial = coefficients.new_empty(len(coordinates), self.outputs)
+        outs = partial.view(-1).split([tile.columns * self.outputs for tile in self._tiles])
+        tiles = [view.flatten(0, 1) for view in self.views(coefficients)]
+        work = [(t, lower[: t.shape[1]], out) for t, out in zip(tiles, outs, strict=True)]
+        real, last = coordinates[None, 1:], coordinates[None]
+
+        def evaluate(x: Tensor) -> Tensor:
+            if x.shape[0] > 1:
+                return general(x)
+            real.copy_(x)
+            if gathers:
+                lower.copy_(_multiply_out(coordinates, gathers))
+            for tile, monomials, out in work:
+                torch.mv(tile, monomials, out=out)
+            return torch.mm(last, partial)
+
+        return evaluate
+
     def views(self, coefficients: Tensor) -> list[Tensor]:
         """The (J, C, P) tiles of `coefficients`."""
         parts = coefficients.split_with_sizes(
@@ -234,14 +258,11 @@ class _TiledBlock:
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         lower, views = self._lower, self._basis.views(coefficients)
-        if views and not traced() and lower.shape[1] == 1:
-            parts = [view @ lower[: view.shape[2], 0] for view in views]
-            return self._last.view(1, -1) @ torch.cat(parts)
         sizes = [view.shape[0] for view in views]
         total = lower.new_zeros(max([0, *sizes]), self._basis.outputs, lower.shape[1])
         for view, coordinates in zip(views, self._last.split_with_sizes(sizes), strict=True):
             columns, outputs, width = view.shape
-            partial = product(view.view(-1, width), lower[:width])
+            partial = wide_product(view.view(-1, width), lower[:width])
             total[:columns].addcmul_(partial.unflatten(0, (columns, outputs)), coordinates)
         return total.sum(0).T
 
@@ -252,7 +273,7 @@ class _TiledBlock:
         by_tile = self._last.split_with_sizes([len(weight) for weight in weights])
         for coordinates, weight, *views in zip(by_tile, weights, *targets, strict=True):
             scaled = (amounts * coordinates).view(-1, lower.shape[1])
-            sums = product(scaled, lower[: weight.shape[2]].T)
+            sums = wide_product(scaled, lower[: weight.shape[2]].T)
             for view, part in zip(views, sums.view(-1, *views[0].shape).unbind(), strict=True):
                 view.addcmul_(part, weight)
 

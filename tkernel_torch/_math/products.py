@@ -1,13 +1,20 @@
-"""The large matrix product, sent to whichever of PyTorch's libraries is faster here."""
+"""Large matrix products: sent to the fastest of PyTorch's libraries, and rounded where allowed."""
 
 import platform
+import threading
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .._torch.guards import plain
+from .._torch.guards import plain, restoring, traced
+from .._torch.precision import full_precision
 
+T = TypeVar("T")
+PRECISIONS = ("highest", "high", "medium")
 _LARGE = 2**22  # multiplications from which oneDNN repays its higher cost per call
 
 
@@ -34,13 +41,88 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` for matrices, in full precision. Fastest when `a` is contiguous."""
     if (
         _ONEDNN
+        and not traced()
+        and a.numel() * b.shape[1] >= _LARGE
         and plain(a, b)  # oneDNN's operation has no derivatives, and would silently drop them
         and a.is_cpu
         and a.dtype == torch.float32
-        and a.numel() * b.shape[1] >= _LARGE
         and min(*a.shape, b.shape[1]) >= 8
         and (b.is_contiguous() or b.T.is_contiguous())
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
     return a @ b
+
+
+def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
+    """Sums are in float32 on either device, but a CPU then rounds the result."""
+    if a.is_cuda:
+        return torch.mm(a.bfloat16(), b.bfloat16(), out_dtype=torch.float32)
+    return (a.bfloat16() @ b.bfloat16()).float()
+
+
+@cache
+def _processor_has_bfloat16() -> bool:
+    tests = ("_is_amx_tile_supported", "_is_avx512_bf16_supported")
+    return torch.backends.mkldnn.is_available() and any(
+        getattr(torch.cpu, t, bool)() for t in tests
+    )
+
+
+Product = Callable[[Tensor, Tensor], Tensor]
+
+
+def faster_product(precision: str, like: Tensor) -> Product | None:
+    """The product that `precision` allows on `like`'s device, if that is faster than float32's."""
+    if precision == "highest" or like.dtype != torch.float32:
+        return None
+    if like.is_cpu:
+        return _in_bfloat16 if precision == "medium" and _processor_has_bfloat16() else None
+    if (
+        like.is_cuda
+        and torch.cuda.is_available()
+        and torch.cuda.get_device_capability(like.device)[0] >= 8
+    ):
+        return _in_bfloat16 if precision == "medium" else full_precision.in_tf32
+    return None
+
+
+class _Allowed(threading.local):
+    faster: Product | None = None
+
+
+_allowed = _Allowed()
+
+
+def at_precision(precision: str, like: Tensor, compute: Callable[[], T]) -> T:
+    """Run `compute`, in which `wide_product` and `add_product` may round their operands."""
+    if (faster := faster_product(precision, like)) is None:
+        return compute()
+
+    def run() -> T:
+        _allowed.faster = faster
+        return compute()
+
+    return restoring(run, lambda: setattr(_allowed, "faster", None))
+
+
+def _rounded(a: Tensor, b: Tensor) -> Tensor | None:
+    faster = None if traced() else _allowed.faster
+    large = (
+        faster is not None and a.numel() * b.shape[1] >= _LARGE and min(*a.shape, b.shape[1]) >= 32
+    )
+    return faster(a, b) if faster is not None and large else None
+
+
+def wide_product(a: Tensor, b: Tensor) -> Tensor:
+    """`product`, for evaluating or adding to coefficients; never for a Gram matrix."""
+    rounded = _rounded(a, b)
+    return product(a, b) if rounded is None else rounded
+
+
+def add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float = 1.0) -> None:
+    """Add `alpha * wide_product(a, b)` in place."""
+    result = _rounded(a, b)
+    if result is None and _ONEDNN and a.is_cpu and a.shape[1] >= 64:
+        result = product(a, b)
+    total.addmm_(a, b, alpha=alpha) if result is None else total.add_(result, alpha=alpha)

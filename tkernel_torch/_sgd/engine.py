@@ -13,6 +13,7 @@ from .._bases import Basis, resolve
 from .._data.batch import Batch, Rows, chunk_rows, finite_rows, require_outputs
 from .._data.inputs import as_inputs, move, row_width
 from .._math.kernel import Kernel
+from .._math.products import at_precision
 from .._torch import checks
 from .._torch.guards import exactly, traced
 from .._torch.module import Home, Part
@@ -26,6 +27,7 @@ T = TypeVar("T")
 _SPAN_OPERATIONS = 4e10
 # The paper's own steps start above the stable size; only a lasting excess is worth a warning.
 _PATIENCE = 100
+_TABLED_OUTPUTS = 256
 
 
 class Engine(Part):
@@ -38,6 +40,7 @@ class Engine(Part):
         self.width: int | None = None
         self.warned: set[str] = set()
         self.unstable_steps = 0
+        self._identity = like.new_zeros(0)
 
     @property
     def chain(self) -> nn.Module | None:
@@ -92,9 +95,12 @@ class Engine(Part):
         )
 
     def prepare(
-        self, batch: Batch, epochs: int = 1, known_targets: bool = False, roomy: bool = False
+        self, batch: Batch, epochs: int = 1, known: str = "", roomy: bool = False
     ) -> "Course":
-        """Check all of `batch` and plan its steps. Nothing changes yet."""
+        """Check `batch`, but for its "targets" or "all" that is `known`, and plan its steps.
+
+        Nothing changes yet.
+        """
         settings, space, basis = self.settings, self.space, self.space.basis
         if len(batch) == 0:
             return Course(self, batch, Plan([], (), None))
@@ -105,9 +111,9 @@ class Engine(Part):
 
         def inspect() -> None:
             self.require_finite()
-            batch.inspect(None if known_targets else self.loss, heavy, roomy)
+            batch.inspect(None if known else self.loss, heavy, roomy)
 
-        checks.checked(inspect, settings.validate)
+        checks.checked(inspect, settings.validate and known != "all")
         kind, kernel = self.kernel_for(batch.d)
         if batch.steps == 0:
             return Course(self, batch, Plan([], (), None))
@@ -130,6 +136,41 @@ class Engine(Part):
             first += len(span)
         return predictions
 
+    def is_settled(self, steps: int) -> bool:
+        """Whether so many more steps need no growth, no room, no peers and no warning."""
+        space, settings, basis = self.space, self.settings, self.space.basis
+        if basis is None or basis.keeps_points or space.peers.shard.world > 1:
+            return False
+        if settings.gamma0 is not None and settings.stiffness(basis.kernel, space.steps + 1) > 2:
+            return False
+        if settings.degree is not None:
+            return isinstance(settings.degree, int)
+        plan = settings.plan(type(basis), basis.kernel, space.outputs, space.steps, steps)
+        return plan.runs[-1][0] == basis.kernel.degree and (not plan.held or "held" in self.warned)
+
+    def one_hot(self, labels: Tensor) -> Tensor:
+        """For labels that are known to be in range."""
+        like, outputs, table = self.space.like, self.space.outputs, self._identity
+        if outputs > _TABLED_OUTPUTS:
+            return like.new_zeros(len(labels), outputs).scatter_(1, labels[:, None], 1)
+        if (table.shape[0], table.dtype, table.device) != (outputs, like.dtype, like.device):
+            table = self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)
+        return table.index_select(0, labels)
+
+    def step(self, points: Tensor, y: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+        """Learn a few good rows, for which the model `is_settled`."""
+        factor, weights = (1.0, weight) if isinstance(weight, Tensor) else (weight, None)
+        rows = Rows(points, y, weights, points.shape[0])
+        self.unstable_steps = 0
+        return self.write(lambda: self._advance(rows, True, factor))
+
+    def _advance(self, rows: Rows, mean: bool, factor: float = 1.0) -> Tensor:
+        space, settings = self.space, self.settings
+        assert space.basis is not None
+        gamma0 = factor * settings.step_size(space.basis.kernel)
+        advance = partial(space.advance, self.loss, rows, gamma0, settings.t, mean)
+        return at_precision(settings.precision, rows.x, advance)
+
     def take_span(self, name: str, kernel: Kernel, rows: Rows, batch: Batch, mean: bool) -> Tensor:
         """Learn `rows` of `batch` at `kernel`'s degree, whole or not at all."""
         space, settings = self.space, self.settings
@@ -140,7 +181,7 @@ class Engine(Part):
             elif kernel.degree != space.basis.kernel.degree:
                 space.rearrange(kernel)
             self.width = batch.width
-            return space.advance(self.loss, rows, settings.step_size(kernel), settings.t, mean)
+            return self._advance(rows, mean)
 
         predictions = self.write(step)
         stiffness = settings.stiffness(kernel, max(space.steps, 1)) * batch.heaviness

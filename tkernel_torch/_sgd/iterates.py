@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._data.batch import Rows
 from .._math.losses import Loss
-from .._math.recursion import Expansion, Join, take_steps
+from .._math.recursion import Block, Expansion, Join, take_steps
 from .._storage.records import damaged
 from .._torch.guards import lasting
 from .._torch.module import Buffer, Home, Part
@@ -44,15 +44,21 @@ class Saved:
             raise damaged("its coefficients are not floats")
 
 
-def step_sizes(rows: Rows, done: int, gamma0: float, t: float) -> tuple[Tensor, Tensor]:
-    """As (n, 1) columns: each row's step, counted from 1, and its size after `done` others."""
+def _counted(rows: Rows) -> Tensor:
+    """Each row's step, counted from 1, as an (n, 1) column."""
     x, _, weight, steps = rows
-    if weight is None or steps == len(x):
-        step = torch.arange(1, steps + 1, dtype=x.dtype, device=x.device)[:, None]
-    else:
-        step = (weight > 0).cumsum(0).clamp_(min=1).to(x.dtype)[:, None]
-    gamma = (step + done).pow_(-t).mul_(gamma0) if t else torch.full_like(step, gamma0)
-    return step, gamma if weight is None else gamma.mul_(weight[:, None])
+    if weight is None or steps == x.shape[0]:
+        return torch.arange(1, steps + 1, dtype=x.dtype, device=x.device)[:, None]
+    return (weight > 0).cumsum(0).clamp_(min=1).to(x.dtype)[:, None]
+
+
+def step_sizes(rows: Rows, done: int, gamma0: float, t: float) -> Tensor:
+    """The (n, 1) sizes of the rows' steps, after `done` others."""
+    x, weight = rows.x, rows.weight
+    gamma = (
+        (_counted(rows) + done).pow_(-t).mul_(gamma0) if t else x.new_full((x.shape[0], 1), gamma0)
+    )
+    return gamma if weight is None else gamma.mul_(weight[:, None])
 
 
 class Iterates(Part):
@@ -139,8 +145,10 @@ class Iterates(Part):
 
         Without `average` the mean's work is skipped, and it restarts at the last iterate.
         """
-        step, gamma = step_sizes(rows, self.steps, gamma0, t)
-        mean = self.open_mean(step, rows.steps) if average else None
+        gamma = step_sizes(rows, self.steps, gamma0, t)
+        if average and join is None and rows.steps == rows.x.shape[0] == 1:
+            return self._take_one(next(basis.blocks(rows.x))[1], loss, rows.y, gamma)
+        mean = self.open_mean(rows) if average else None
         predictions = take_steps(basis, loss, rows.x, rows.y, gamma, self.iterate, mean, join)
         if average:
             self.close_mean(rows.steps)
@@ -149,14 +157,23 @@ class Iterates(Part):
             self.restart_average()
         return predictions
 
-    def open_mean(self, step: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """Average in `steps` copies of the iterate; returns where to add what share of each step.
+    def _take_one(self, block: Block, loss: Loss, y: Tensor, gamma: Tensor) -> Tensor:
+        """The mean takes the new iterate itself, which spares it a product."""
+        iterate = self.iterate
+        prediction = block.evaluate(iterate)
+        block.add([(iterate, loss.residual(prediction, y).mul_(gamma))])
+        self.recent.lerp_(iterate, 1 / (self.averaged + 1))
+        self.close_mean(1)
+        return prediction
+
+    def open_mean(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Average in a copy of the iterate for each step; returns where to add what share of each.
 
         Each new iterate is the present one plus the steps up to its own.
         """
-        averaged = self.averaged + steps
+        steps, averaged = rows.steps, self.averaged + rows.steps
         self.recent.lerp_(self.iterate, steps / averaged)
-        return self.recent, (steps + 1 - step).div_(averaged)
+        return self.recent, (steps + 1 - _counted(rows)).div_(averaged)
 
     def close_mean(self, steps: int) -> None:
         """Count `steps` steps, once they have been added."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._bases import resolve
 from .._data.loaders import is_loader
+from .._math.products import PRECISIONS
 from .._storage import files
 from .._storage.model import Model, engine_of
 from .._storage.module import placed
@@ -17,7 +18,7 @@ from .._torch.display import html_table
 from .._torch.memory import format_bytes
 from .._torch.module import placement
 from ..maps import _chain as chains
-from . import fitting, iterates
+from . import fitting, iterates, quick
 from .engine import Engine
 from .peers import Peers
 from .settings import NotSaved, Settings
@@ -50,6 +51,8 @@ class TKernelSGD(Model[State, Engine]):
             for d <= 4, else monomial.
         max_bytes: A bound on 8 C times the number of basis functions. Growth stops there.
         validate: If False, only shapes are checked, and the host never waits for the device.
+        precision: "high" lets training round its large products to TF32, and "medium" to bfloat16,
+            where the hardware is faster with them. Predictions stay at full precision.
 
     >>> x = nn.functional.normalize(torch.randn(5000, 3))
     >>> model = TKernelSGD(3).fit(x, x[:, 0] * x[:, 1], progress=False)
@@ -78,6 +81,7 @@ class TKernelSGD(Model[State, Engine]):
         basis: str = "auto",
         max_bytes: int = 2**31,
         validate: bool = True,
+        precision: str = "highest",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -94,6 +98,7 @@ class TKernelSGD(Model[State, Engine]):
             max_bytes,
             validate,
             huber_delta,
+            precision,
         )
         super().__init__()
         like, outputs = (
@@ -162,6 +167,8 @@ class TKernelSGD(Model[State, Engine]):
         """
         engine = self._engine
         with self._home.learning:
+            if weight is None and (predictions := quick.update(engine, x, y)) is not None:
+                return predictions
             course = engine.space.peers.together(
                 lambda: engine.prepare(engine.batch(x, y, weight)),
                 lambda course: [course.batch.x, course.batch.y, course.batch.weight],
@@ -238,12 +245,14 @@ class TKernelSGD(Model[State, Engine]):
         input_map: nn.Module | None = None,
         degree: Callable[[int], int] | None = None,
         component_weights: Callable[[int], float] | None = None,
+        precision: str = "highest",
     ) -> Self:
         """Read what `save` wrote. No code from the file is run.
 
         So a custom `input_map` must be passed again. So must a function that was given as
         `degree` or `component_weights`, if the model is to go on learning.
         """
+        checks.one_of("precision", precision, PRECISIONS)
         functions = {"degree": degree, "component_weights": component_weights}
 
         def build(config: dict[str, Any], state: dict[str, Tensor]) -> Any:
@@ -258,7 +267,7 @@ class TKernelSGD(Model[State, Engine]):
                 chains.rebuild(config["input_map"]) if input_map is None else input_map
             )
             # The widths come from the tensors, so nothing is allocated on the description's word.
-            rows = state["iterate"]
+            rows, config["precision"] = state["iterate"], precision
             model = cls(None, rows.shape[1], **config, device=device, dtype=rows.dtype)
             model.load_state_dict(state)
             return model
@@ -309,7 +318,7 @@ class TKernelSGD(Model[State, Engine]):
         engine.warned, engine.unstable_steps = arguments["warned"], arguments["unstable_steps"]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with self._home.learning, self._home.still():
+        with self._home.learning, self._home.still():  # so that no step waits during the move
             self._engine.space.catch_up()
             super()._apply(fn, recurse)
             self._engine.write(self._engine.space.follow_buffers)

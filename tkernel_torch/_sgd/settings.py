@@ -9,7 +9,8 @@ from .._bases import BASES, Basis
 from .._math import losses, schedules
 from .._math.kernel import Kernel, default_weight, space_dimension
 from .._math.losses import LOSSES
-from .._torch.checks import one_of, real_number, whole_number
+from .._math.products import PRECISIONS
+from .._torch.checks import flag, one_of, real_number, whole_number
 from .._torch.memory import format_bytes
 
 
@@ -48,6 +49,7 @@ class Settings:
     max_bytes: int
     validate: bool
     huber_delta: float | None
+    precision: str = "highest"
 
     def __post_init__(self) -> None:
         self.s = real_number("s", self.s, 0.5)
@@ -75,8 +77,8 @@ class Settings:
                 )
         one_of("basis", self.basis, ("auto", *BASES))
         self.max_bytes = int(real_number("max_bytes", self.max_bytes, 0))
-        if not isinstance(self.validate, bool):
-            raise TypeError(f"validate must be True or False, but is {self.validate!r}.")
+        flag("validate", self.validate)
+        one_of("precision", self.precision, PRECISIONS)
 
     def _listed(self, weights: Any) -> tuple[float, ...]:
         top = self.degree if isinstance(self.degree, int) else self.max_degree
@@ -92,8 +94,9 @@ class Settings:
         return self.degree if isinstance(self.degree, int) else 0
 
     def describe(self) -> dict[str, Any]:
-        """The settings as JSON values, with "function" in place of each function."""
-        return {k: "function" if callable(v) else v for k, v in vars(self).items()}
+        """What a file holds of them, as JSON values, with "function" for each function."""
+        saved = {k: v for k, v in vars(self).items() if k != "precision"}
+        return {k: "function" if callable(v) else v for k, v in saved.items()}
 
     def make_loss(self) -> losses.Loss:
         return (

@@ -1,8 +1,8 @@
 """Steps that wait, in kernel form, to be added to the coefficients together.
 
-Adding to a large basis rewrites all of it, twice, whether for one sample or for sixty. So the
-steps of very short batches wait beside the coefficients as kernel sections. The function that
-the two make together is exact at every moment.
+Adding to a large basis rewrites all of it, twice, whether for one sample or for hundreds. So the
+steps of short batches wait beside the coefficients as kernel sections. The function that the two
+make together is exact at every moment.
 """
 
 from collections.abc import Callable
@@ -15,21 +15,24 @@ from .._bases import Basis
 from .._data.batch import Rows
 from .._math.losses import Loss
 from .._math.recursion import solve_block
+from .._torch.guards import traced
 from .._torch.module import Part
 from .iterates import Iterates, step_sizes
 
-_SHORT_BATCH = 16
-_MOST_WAITING = 64
-_LEAST_COEFFICIENTS = 200_000
+SHORT_BATCH = 128
+_MOST_WAITING = (128, 512)  # as many as cost this share of an evaluation, within these bounds
+_WAITING_SHARE = 0.35
+_LEAST_COEFFICIENTS = 20_000
 
 
 class _Sections(NamedTuple):
-    """The newest step comes last, after rows of zeros. Shapes are fixed, for `torch.compile`."""
+    """Shapes are fixed and counts are tensors, for `torch.compile`. Rows are written only once."""
 
-    x: Tensor  # (_MOST_WAITING, d)
-    c: Tensor  # (_MOST_WAITING, C)
+    x: Tensor  # (room, d)
+    c: Tensor  # (room, C)
     steps: Tensor  # how many wait
     averaged: Tensor  # iterates in the mean without them
+    evaluate: Callable[[Tensor], Tensor]  # the iterate without them
 
 
 class Waiting(Part):
@@ -47,36 +50,43 @@ class Waiting(Part):
     def suits(self, basis: Basis, rows: Rows) -> bool:
         return (
             basis.delays
-            and rows.steps == len(rows.x) <= _SHORT_BATCH
-            and self.iterates.iterate.numel() >= _LEAST_COEFFICIENTS
+            and rows.steps == rows.x.shape[0] <= SHORT_BATCH
+            and basis.size * basis.outputs >= _LEAST_COEFFICIENTS
+        )
+
+    def _room(self, basis: Basis, like: Tensor) -> _Sections:
+        width, outputs = basis.kernel.width, basis.outputs
+        rows = int(_WAITING_SHARE * basis.size * outputs / (width + outputs)) // 128 * 128
+        rows = min(max(rows, _MOST_WAITING[0]), _MOST_WAITING[1])
+        counts = like.new_zeros(()), like.new_full((), self.iterates.averaged)
+        evaluate = basis.evaluator(self.iterates.iterate)
+        return _Sections(
+            like.new_zeros(rows, width), like.new_zeros(rows, outputs), *counts, evaluate
         )
 
     def take_steps(self, basis: Basis, loss: Loss, rows: Rows, gamma0: float, t: float) -> Tensor:
         """Like `Iterates.take_steps`, but only reading the coefficients."""
-        x, n, iterates = rows.x, rows.steps, self.iterates
-        gamma = step_sizes(rows, iterates.steps + self.steps, gamma0, t)[1]
-        if self.steps + n > _MOST_WAITING:
+        x, n = rows.x, rows.steps
+        gamma = step_sizes(rows, self.iterates.steps + self.steps, gamma0, t)
+        if self._sections is not None and self.steps + n > self._sections.x.shape[0]:
             self.catch_up(basis)
-        old = self._sections or _Sections(
-            x.new_zeros(_MOST_WAITING, x.shape[1]),
-            x.new_zeros(_MOST_WAITING, basis.outputs),
-            x.new_zeros(()),
-            x.new_full((), iterates.averaged),
-        )
-        points = torch.cat([old.x[n:], x])
-        earlier, gram = basis.kernel.between(x, points).split([_MOST_WAITING - n, n], dim=1)
-        start = basis.at(x).evaluate(iterates.iterate).addmm(earlier, old.c[n:])
-        c, predictions = solve_block(loss, gram, start, rows.y, gamma)
-        self._sections = _Sections(points, torch.cat([old.c[n:], c]), old.steps + n, old.averaged)
-        self.steps += n
+        old, first, end = self._sections or self._room(basis, x), self.steps, self.steps + n
+        old.x[first:end] = x
+        start, gram = old.evaluate(x), None
+        if n > 1:
+            earlier, gram = basis.kernel.between(x, old.x[:end]).split_with_sizes([first, n], 1)
+        elif first:
+            earlier = basis.kernel.between(x, old.x[:first])
+        start = start.addmm(earlier, old.c[:first]) if first else start
+        old.c[first:end], predictions = solve_block(loss, gram, start, rows.y, gamma)
+        self._sections, self.steps = old._replace(steps=x.new_full((), end)), end
         return predictions
 
     def catch_up(self, basis: Basis) -> None:
         if self._sections is None:
             return
-        x, c = (part[-self.steps :] for part in self._sections[:2])
-        step = torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device)[:, None]
-        mean, share = self.iterates.open_mean(step, len(x))
+        x, c = (part[: self.steps] for part in self._sections[:2])
+        mean, share = self.iterates.open_mean(Rows(x, c, None, self.steps))
         for rows, block in basis.blocks(x):
             block.add([(self.iterates.iterate, c[rows]), (mean, c[rows] * share[rows])])
         self.iterates.close_mean(len(x))
@@ -87,12 +97,13 @@ class Waiting(Part):
         coefficients = self.iterates.coefficients(average)
         if self._sections is None:
             return lambda rows: basis.at(rows).evaluate(coefficients)
-        x, c, steps, averaged = self._sections
+        x, c, steps, averaged, _ = self._sections
+        if not traced():
+            x, c = x[: self.steps].clone(), c[: self.steps]
+        ages = (steps - torch.arange(c.shape[0], dtype=c.dtype, device=c.device)).relu()[:, None]
         if average:
-            total = averaged + steps
-            coefficients.lerp_(self.iterates.iterate, steps / total)
-            ages = torch.arange(_MOST_WAITING, 0, -1, dtype=c.dtype, device=c.device)
-            c = c * ages[:, None] / total
+            coefficients.lerp_(self.iterates.iterate, steps / (averaged + steps))
+        c = c * (ages / (averaged + steps) if average else ages.sign())
         return lambda rows: (
             basis.at(rows).evaluate(coefficients).addmm(basis.kernel.between(rows, x), c)
         )

@@ -1,10 +1,10 @@
 """What it takes to keep exact, growing state safe inside other people's PyTorch programs."""
 
-import signal
+import _signal  # type: ignore[import-not-found]  # `signal` spends most of its time on enums
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -12,47 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .precision import full_precision
+
 T = TypeVar("T")
-_BACKENDS: tuple[Any, ...] = (
-    torch.backends.cuda.matmul,
-    torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
-    torch.backends.mkldnn.conv,  # type: ignore[attr-defined]
-)
-
-
-class _FullPrecisionProducts:
-    """Holds float32 products at IEEE precision while any thread is inside.
-
-    The switches are global and touched only when lowered. No user code may run inside: reading
-    the older `allow_tf32` flag raises while the two disagree.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._inside = 0
-        self._restore: list[tuple[Any, str]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._inside += 1
-            for backend in _BACKENDS:
-                lowered = backend.fp32_precision
-                if lowered not in ("ieee", "none"):
-                    # An inherited value must go back as "none", or it would stay pinned.
-                    backend.fp32_precision = "none"
-                    inherited = backend.fp32_precision == lowered
-                    self._restore.append((backend, "none" if inherited else lowered))
-                    backend.fp32_precision = "ieee"
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            while self._restore and not self._inside:
-                backend, value = self._restore.pop()
-                backend.fp32_precision = value
-
-
-_full_precision_products = _FullPrecisionProducts()
 
 
 def traced() -> bool:
@@ -73,28 +35,32 @@ def plain(*tensors: Tensor) -> bool:
     )
 
 
+def _autocasts(device: torch.device) -> bool:
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
 def no_autocast(device: torch.device) -> Any:
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return torch.autocast(device.type, enabled=False) if _autocasts(device) else nullcontext()
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C until the end of the block, then hand it to the earlier handler."""
+class _Caught(list[FrameType | None]):
+    def __call__(self, _: int, frame: FrameType | None) -> None:
+        self.append(frame)
+
+
+def uninterrupted(compute: Callable[[], T]) -> T:
+    """Put off Ctrl-C until `compute` has ended, then hand it to the earlier handler."""
+    earlier = _signal.getsignal(_signal.SIGINT)
     main = threading.current_thread() is threading.main_thread()
-    earlier = signal.getsignal(signal.SIGINT) if main else None
-    if not callable(earlier):
-        yield
-        return
-    caught: list[FrameType | None] = []
-    signal.signal(signal.SIGINT, lambda _, frame: caught.append(frame))
+    if not (main and callable(earlier)) or isinstance(earlier, _Caught):
+        return compute()
+    _signal.signal(_signal.SIGINT, caught := _Caught())
     try:
-        yield
+        return compute()
     finally:
-        signal.signal(signal.SIGINT, earlier)
+        _signal.signal(_signal.SIGINT, earlier)
         if caught:
-            earlier(signal.SIGINT, caught.pop())
+            earlier(_signal.SIGINT, caught.pop())
 
 
 def interruptible(compute: Callable[[], T]) -> T:
@@ -122,13 +88,18 @@ def restoring(compute: Callable[[], T], restore: Callable[[], object]) -> T:
 
 def without_grad(compute: Callable[[], T]) -> T:
     """Like `torch.no_grad()`, which an ill-timed Ctrl-C leaves switched on for good."""
-    before = torch.is_grad_enabled()
+    if not torch.is_grad_enabled():
+        return compute()
 
     def run() -> T:
         torch.set_grad_enabled(False)
         return compute()
 
-    return restoring(run, lambda: torch.set_grad_enabled(before))
+    return restoring(run, lambda: torch.set_grad_enabled(True))
+
+
+# These guards take functions because Ctrl-C can land between a `with` statement and its context
+# manager, which would leave the global switches set.
 
 
 def exactly(device: torch.device, compute: Callable[[], T]) -> T:
@@ -136,27 +107,31 @@ def exactly(device: torch.device, compute: Callable[[], T]) -> T:
     if traced():  # a traced graph cannot set global switches
         with no_autocast(device):
             return compute()
-    with uninterrupted(), no_autocast(device), _full_precision_products:
+    if full_precision.needless(device) and not _autocasts(device):
         return compute()
+
+    def run() -> T:
+        with no_autocast(device), full_precision:
+            return compute()
+
+    return uninterrupted(run)
 
 
 def lasting(compute: Callable[[], T]) -> T:
-    """Run `compute` so that its tensors stay usable outside inference mode and carry no graph."""
-    with uninterrupted(), torch.inference_mode(False), torch.no_grad():
-        return compute()
+    """Run `compute` whole, so that its tensors outlive inference mode and carry no graph."""
+
+    def run() -> T:
+        if torch.is_inference_mode_enabled():
+            with torch.inference_mode(False), torch.no_grad():
+                return compute()
+        if not torch.is_grad_enabled():
+            return compute()
+        with torch.set_grad_enabled(False):
+            return compute()
+
+    return uninterrupted(run)
 
 
 def writing(device: torch.device, change: Callable[[], T]) -> T:
-    """Run `change`, which writes a model's state, whole and in full precision.
-
-    These guards take functions because Ctrl-C can land between a `with` statement and its
-    context manager, which would leave the global switches set.
-    """
-    with (
-        uninterrupted(),
-        torch.inference_mode(False),
-        torch.no_grad(),
-        no_autocast(device),
-        _full_precision_products,
-    ):
-        return change()
+    """Run `change`, which writes a model's state, whole and in full precision."""
+    return lasting(lambda: exactly(device, change))

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 # The most that one temporary may take. A block has only a few alive at a time.
-SCRATCH_BYTES = 30 * 2**20
+_SCRATCH_BYTES = 30 * 2**20  # on a CPU, where glibc keeps no larger ones
+_ACCELERATOR_SCRATCH = (2**29, 1 / 32)  # elsewhere: bytes, and their largest share of a card
 _ALWAYS_FITS = 2**28
 
 
@@ -44,6 +45,13 @@ def device_memory(like: torch.Tensor) -> float:
     return host_memory() if like.is_cpu else 0
 
 
+def scratch_bytes(like: torch.Tensor) -> int:
+    most, share = _ACCELERATOR_SCRATCH
+    if like.is_cuda and torch.cuda.is_available():
+        return min(most, int(share * torch.cuda.get_device_properties(like.device).total_memory))
+    return _SCRATCH_BYTES if like.is_cpu else most
+
+
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Refuse work that needs `size` bytes, if they are not there."""
     if size > _ALWAYS_FITS and size > (memory := host_memory()):
@@ -59,4 +67,4 @@ def keep_scratch() -> None:
 
     It does so once it has seen a larger allocation freed. No page of this one is touched.
     """
-    np.empty(SCRATCH_BYTES + 2**20, np.uint8)
+    np.empty(_SCRATCH_BYTES + 2**20, np.uint8)

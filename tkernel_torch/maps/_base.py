@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._data.inputs import as_inputs
-from .._torch.module import GuardedModule
+from .._torch.module import PRECISE, GuardedModule
 
 
 class Traits(NamedTuple):
@@ -46,6 +46,8 @@ class FittedMap(Map):
 
 
 def precise(x: Any) -> Tensor:
+    if isinstance(x, Tensor) and x.dtype in PRECISE and x.ndim and x.layout == torch.strided:
+        return x
     tensor = as_inputs(x)
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 

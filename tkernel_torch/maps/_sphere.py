@@ -15,12 +15,12 @@ class _Scale:
     scale: float
 
 
-def onto_sphere(x: Tensor, scale: float, norms: Tensor | None = None) -> Tensor:
-    """The stereographic map of `scale * x`, whose `norms` may be known."""
-    if norms is None:
-        norms = torch.linalg.vector_norm(x, dim=-1, keepdim=True) * scale
-    factor = 2 / (1 + norms.square())
-    return torch.cat([x * (factor * scale), factor - 1], dim=-1)
+def onto_sphere(x: Tensor, scale: float) -> Tensor:
+    """The stereographic map of `scale * x`."""
+    z, one = x if scale == 1 else x * scale, x.new_ones(())
+    norms = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
+    factor = (one + one) / torch.addcmul(one, norms, norms)
+    return torch.cat([z * factor, factor - one], dim=-1)
 
 
 class Stereographic(Map, Restorable[_Scale]):
@@ -42,10 +42,9 @@ class Stereographic(Map, Restorable[_Scale]):
 
     def forward(self, x: Tensor) -> Tensor:
         x = precise(x)
-        norms = torch.linalg.vector_norm(x, dim=-1, keepdim=True) * self.scale
-        if checks.enabled() and not self._warned and x.numel():
-            self._judge(norms.detach(), x.numel())
-        return onto_sphere(x, self.scale, norms)
+        if not self._warned and checks.enabled() and x.numel():
+            self._judge(torch.linalg.vector_norm(x.detach(), dim=-1) * self.scale, x.numel())
+        return onto_sphere(x, self.scale)
 
     def _judge(self, norms: Tensor, values: int) -> None:
         # A few outliers are no reason to warn, nor is a handful of values that are small by chance.

@@ -84,20 +84,22 @@ class Whiten(FittedMap, Restorable[_Whitening]):
         self.mean, self.projection = adopt(mean, like), adopt(projection, like)
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.fitted:
+        mean, projection, x = self.mean, self.projection, precise(x)
+        if mean.shape[0] == 0:
             raise ValueError(
                 "Whiten has not been fitted. Train with model.fit(...), which fits it, or call "
                 "whiten.fit(x) on a representative sample before update()."
             )
-        x = precise(x)
-        if x.shape[-1] != len(self.mean):
+        if x.shape[-1] != mean.shape[0]:
             raise ValueError(
-                f"Whiten was fitted on {len(self.mean)} features, but got shape {tuple(x.shape)}. "
+                f"Whiten was fitted on {len(mean)} features, but got shape {tuple(x.shape)}. "
                 "Pass rows of that width; for images, put nn.Flatten() in front."
             )
-        centred = (x - self.mean.to(x)).reshape(-1, x.shape[-1])
-        rows = exactly(x.device, lambda: product(centred, self.projection.to(x)))
-        return rows.reshape(*x.shape[:-1], rows.shape[1])
+        if (mean.dtype, mean.device) != (x.dtype, x.device):
+            mean, projection = mean.to(x), projection.to(x)
+        centred = x - mean if x.ndim == 2 else (x - mean).reshape(-1, x.shape[-1])
+        rows = exactly(x.device, lambda: product(centred, projection))
+        return rows if x.ndim == 2 else rows.reshape(*x.shape[:-1], rows.shape[1])
 
     def extra_repr(self) -> str:
         state = "{} -> {}".format(*self.projection.shape) if self.fitted else "not fitted"

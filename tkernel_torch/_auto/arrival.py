@@ -1,0 +1,68 @@
+"""A batch for a head's `update`. Most need only one look at their values, and some none."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.inputs import fetch, move, row_width
+from .._data.samples import Samples
+from . import constants as k
+from .engine import HeadEngine
+
+_LOOKED_AT_NUMBERS = 2**24  # a larger batch is checked and moved in chunks
+
+
+class Arrival(NamedTuple):
+    samples: Samples
+    plain: bool = False  # whether they are on the model's device, all steps, and of known classes
+    unweighted: bool = False
+
+    def pick(self, rows: slice) -> "Arrival":
+        return self._replace(samples=self.samples.pick(rows))
+
+
+def read(head: HeadEngine, parts: list[Tensor], outputs: int = 0) -> Arrival:
+    """What `Options.flat` gave. Labels below `outputs` are known to be meant."""
+    options, like, (x, y, *given) = head.options, head.like, parts
+    if x.shape[0] == 0 or (options.validate and x.numel() > _LOOKED_AT_NUMBERS):
+        return Arrival(head.checked(parts, outputs))
+    row_width(x, head.model.in_features, takes_images=True)
+    device, dtype = like.device, like.dtype
+    x, y = move(x, device, dtype), move(y, device, dtype if y.is_floating_point() else torch.int64)
+    weight = move(given[0], device, dtype) if given else x.new_ones(x.shape[0])
+    if not options.validate:
+        return Arrival(_on_trust(head, Samples(x, y, weight)), True)
+    if _all_is_well(head, x, y, weight if given else None):
+        return Arrival(Samples(x, y, weight), True, not given)
+    return Arrival(head.checked(parts, outputs))
+
+
+def _on_trust(head: HeadEngine, samples: Samples) -> Samples:
+    """Rows to pass over, and labels beyond the outputs, become steps of next to no weight."""
+    x, y, weight = samples
+    if not y.is_floating_point():
+        known = y.clamp(0, head.model.out_features - 1)
+        y, weight = known, weight * ((y == known) & (y != head.options.ignore_index))
+    return Samples(x, y, weight.clamp(min=k.NO_WEIGHT))
+
+
+def _all_is_well(head: HeadEngine, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
+    """At one wait for the device. If not, the full check says what is wrong or special."""
+    task, ignored, outputs = head.options.task, head.options.ignore_index, head.model.out_features
+    if task.calibrates:
+        ranges = [task.limits(y, outputs)]
+    else:
+        most = k.WILD_TARGET if head.heeds_wild_targets else 1e30
+        ranges = [(task.for_model(y, head.readout), -most, most)]
+    if weight is not None:
+        ranges.append((weight, k.NO_WEIGHT, 1e30))
+    if 0 <= ignored < outputs and not y.is_floating_point():
+        ranges.append(((y == ignored).long(), 0, 0))
+    ends = [x.sum(), *(end for values, *_ in ranges for end in values.aminmax())]
+    total, *found = (end.item() for end in (ends if x.is_cpu else fetch(*ends)))
+    return math.isfinite(total) and all(
+        least <= low and high <= most
+        for (_, least, most), low, high in zip(ranges, found[::2], found[1::2], strict=True)
+    )

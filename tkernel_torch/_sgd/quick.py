@@ -1,0 +1,72 @@
+"""A short way through `update` for a few plain rows on a CPU, where calls cost more than sums.
+
+It only ever says that all is well. At the least doubt it declines, having changed nothing, and the
+general way then names the fault or deals with the special case.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._torch import checks
+from .._torch.guards import no_autocast, without_grad
+from .engine import Engine
+from .waiting import SHORT_BATCH
+
+
+def plain_tensors(x: Any, y: Any) -> bool:
+    return type(x) is type(y) is Tensor and x.layout == y.layout == torch.strided
+
+
+def sums_to_a_number(values: Tensor) -> bool:
+    return math.isfinite(values.sum().item())
+
+
+def _targets(engine: Engine, y: Tensor, rows: int) -> Tensor | None:
+    outputs, like = engine.space.outputs, engine.space.like
+    if y.dtype == torch.int64 and y.shape == (rows,):
+        labels = y.tolist()
+        return engine.one_hot(y) if min(labels) >= 0 and 1 < outputs > max(labels) else None
+    fits = y.shape == (rows, outputs) or (y.shape == (rows,) and outputs == 1)
+    if not (fits and y.dtype == like.dtype) or engine.loss.probabilities:
+        return None
+    return y.detach().reshape(rows, outputs) if sums_to_a_number(y) else None
+
+
+def _points(engine: Engine, x: Tensor) -> Tensor | None:
+    points, chain, basis = x.detach() if x.requires_grad else x, engine.chain, engine.space.basis
+    assert basis is not None
+    if chain is not None:
+        if not sums_to_a_number(points):
+            return None
+        with no_autocast(x.device):
+            points = without_grad(
+                lambda: checks.checked(lambda: chain(x), engine.settings.validate)
+            )
+    if points.shape != (x.shape[0], basis.kernel.d) or points.dtype != x.dtype:
+        return None
+    norms = torch.linalg.vector_norm(points, dim=1).tolist()
+    return points if all(abs(norm - 1) <= 1e-5 for norm in norms) else None
+
+
+def update(engine: Engine, x: Any, y: Any) -> Tensor | None:
+    """What `TKernelSGD.update` returns, or None."""
+    space, like = engine.space, engine.space.like
+    if not (
+        plain_tensors(x, y)
+        and x.is_cpu
+        and y.is_cpu
+        and like.is_cpu
+        and x.dtype == like.dtype
+        and x.ndim == 2
+        and x.shape[1] == engine.width
+        and 0 < (rows := x.shape[0]) <= SHORT_BATCH
+        and engine.is_settled(rows)
+        and sums_to_a_number(space.expansion().probe(like))
+        and (targets := _targets(engine, y, rows)) is not None
+        and (points := _points(engine, x)) is not None
+    ):
+        return None
+    return engine.step(points, targets)

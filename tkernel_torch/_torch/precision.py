@@ -1,0 +1,84 @@
+"""PyTorch's global switches for the precision of float32 products."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_CUDA: Any = torch.backends.cuda.matmul
+_CPU: tuple[Any, ...] = (torch.backends.mkldnn.matmul, torch.backends.mkldnn.conv)  # type: ignore[attr-defined]
+_BACKENDS, _FULL = (_CUDA, *_CPU), ("ieee", "none")
+
+
+def _older_setting() -> str:
+    """What the older switches say. They cannot be read while the newer ones disagree."""
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return "highest"
+
+
+class _FullPrecision:
+    """Holds float32 products at IEEE precision while any thread is inside.
+
+    The switches are touched only when lowered, and in the way in which they were, so that
+    `allow_tf32` stays as readable as it was. No user code runs inside.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._inside: list[int] = []  # threads
+        self._undo: list[Callable[[], None]] = []
+
+    def needless(self, device: torch.device) -> bool:
+        """Whether products there are exact as things stand, and no other thread is the reason."""
+        if device.type != "cpu":
+            return False
+        return all(backend.fp32_precision in _FULL for backend in _CPU) and not self._undo
+
+    def _remember(self, backend: Any, value: str) -> None:
+        self._undo.append(lambda: setattr(backend, "fp32_precision", value))
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside.append(threading.get_ident())
+            if all(backend.fp32_precision in _FULL for backend in _BACKENDS):
+                return
+            if (older := _older_setting()) != "highest":
+                for backend in _BACKENDS[:2]:
+                    self._remember(backend, backend.fp32_precision)
+                self._undo.append(lambda: torch.set_float32_matmul_precision(older))
+                torch.set_float32_matmul_precision("highest")
+            for backend in _BACKENDS:
+                if (lowered := backend.fp32_precision) not in _FULL:
+                    # An inherited value must go back as "none", or it would stay pinned.
+                    self._remember(backend, "none")
+                    backend.fp32_precision = "none"
+                    if backend.fp32_precision != lowered:
+                        self._remember(backend, lowered)
+                        del self._undo[-2]
+                    backend.fp32_precision = "ieee"
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside.remove(threading.get_ident())
+            while self._undo and not self._inside:
+                self._undo[-1]()
+                self._undo.pop()
+
+    def in_tf32(self, a: Tensor, b: Tensor) -> Tensor:
+        """`a @ b` on CUDA, from inside. It stays exact while another thread is inside too."""
+        with self._lock:
+            if set(self._inside) != {threading.get_ident()}:
+                return a @ b
+            before, _CUDA.allow_tf32 = _CUDA.fp32_precision, True
+            try:
+                return a @ b
+            finally:
+                _CUDA.allow_tf32 = False
+                _CUDA.fp32_precision = before
+
+
+full_precision = _FullPrecision()
