@@ -34,18 +34,17 @@ def become(*arguments: str) -> None:
     python(*arguments)
 
 
-def install(dev: bool) -> None:
+def install(extras: list[str]) -> None:
     """Install the project, unless this pyproject.toml is installed already."""
     digest = hashlib.sha256(bytes(ROOT) + (ROOT / "pyproject.toml").read_bytes()).hexdigest()[:16]
-    stamps = [ENVIRONMENT / f"installed-{kind}-{digest}" for kind in ("base", "dev")[: 1 + dev]]
+    stamps = [ENVIRONMENT / f"installed-{kind}-{digest}" for kind in ("base", *extras)]
     if PYTHON.exists() and stamps[-1].exists():
         return
     print(f"Installing into {ENVIRONMENT}; the first time takes a few minutes.", file=sys.stderr)
     if not PYTHON.exists() or not any(PYTHON.parent.glob("pip*")):
         venv.create(ENVIRONMENT, with_pip=True)
-    python(
-        "-m", "pip", "install", "-q", "-e", ".[dev]" if dev else ".", cwd=ROOT, stdout=sys.stderr
-    )
+    project = f".[{','.join(extras)}]" if extras else "."
+    python("-m", "pip", "install", "-q", "-e", project, cwd=ROOT, stdout=sys.stderr)
     for stamp in stamps:
         stamp.touch()
 
@@ -56,8 +55,11 @@ def main(arguments: list[str]) -> None:
     if not arguments:
         sys.exit(__doc__)
     command, *rest = arguments
-    install(dev=command == "test" or command.endswith(".py"))
-    if command.endswith(".py"):
+    script = command.endswith(".py")
+    install(
+        ["dev"] * (script or command == "test") + ["bench"] * (script and "benchmarks" in command)
+    )
+    if script:
         become(*arguments)
     elif command != "test":
         become("-m", "tkernel_torch", *arguments)

@@ -1,108 +1,137 @@
-"""Speed against a large matrix product and a one-sample loop; memory; import time.
+"""Speed in every shape, against the machine's fastest product or a step of Adam; memory; import.
 
-python benchmarks/throughput.py [--device cuda]
+python benchmarks/throughput.py [large] [small] [serving] [scaling] [--device cuda] [--precision P]
 """
 
 import argparse
 import multiprocessing
 import subprocess
 import sys
+from functools import partial
 
 import torch
 from common import describe_machine, peak_bytes, race, report, seconds
+from torch import nn
 
-from tkernel_torch import TKernelSGD
-from tkernel_torch._math import products
+from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._math.kernel import space_dimension
 
-# d, L, C, rows on a CPU, and the targets for update and forward
-CASES = [(785, 2, 10, 4096, 0.8, 0.8), (41, 3, 10, 65536, 0.55, 0.5), (257, 2, 100, 4096, 0.8, 0.8)]
+# d, L, C, and the target for update's share of the fastest product's rate
+SHAPES = [
+    (785, 2, 10, 0.85),
+    (281, 2, 10, 0.75),
+    (61, 3, 10, 0.6),
+    (281, 2, 1, 0.4),
+    (101, 2, 150, 0.6),
+    (513, 1, 1000, 0.5),
+    (61, 2, 1000, 0.5),
+]
 
 
 def samples(n, d, outputs, device):
-    x = torch.randn(n, d, device=device)
-    return x.div_(x.norm(dim=1, keepdim=True)), torch.randint(outputs, (n,), device=device)
+    x = nn.functional.normalize(torch.randn(n, d, device=device))
+    return x, torch.randint(outputs, (n,), device=device) if outputs > 1 else x[:, 0].clone()
 
 
-def without_onednn(job):
-    def run():
-        torch.backends.mkldnn.enabled = False
-        job()
-        torch.backends.mkldnn.enabled = True
+def large_products(side, device):
+    """A square float32 product by each library that has one."""
+    a, b, out = torch.randn(3, side, side, device=device)
+    jobs = {"torch.mm": lambda: torch.mm(a, b, out=out)}
+    if a.is_cpu and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        jobs["oneDNN"] = lambda: torch.ops.mkldnn._linear_pointwise(a, b, None, "none", [], "")
+    if a.is_cpu:  # last, since its threads spin for a while afterwards
+        jobs["NumPy"] = lambda: a.numpy() @ b.numpy()
+    return jobs
 
-    return run
+
+def large(device, precision="highest", work=2e10, rounds=7):
+    """Each job is about `work` operations long, so that a busy spell meets all of them alike."""
+    work *= 1 if device == "cpu" else 50
+    side = round((work / 2) ** (1 / 3) / 16) * 16
+    products = large_products(side, device)
+    for d, degree, outputs, target in SHAPES:
+        each = 2 * outputs * space_dimension(d, degree)
+        x, y = samples(max(int(work / each / 3), min(2048, int(work // 1e6))), d, outputs, device)
+        model = TKernelSGD(d, outputs, degree=degree, precision=precision, device=device)
+        jobs = {"forward": partial(model, x), "update": partial(model.update, x, y)}
+        best = race(jobs | products, rounds, device)
+        fastest = min(products, key=best.get)
+        rate = 2 * side**3 / best[fastest]
+        print(f"d = {d}, L = {degree}, C = {outputs}; {fastest} runs at {rate / 1e9:.0f} GFLOP/s")
+        for name, factor, least in ("update", 3, target), ("forward", 1, None):
+            what = f"  {name}, {len(x) / best[name]:,.0f} samples/s: share of that rate"
+            report(what, factor * each * len(x) / best[name] / rate, ".0%", least=least)
 
 
-def rates(d, degree, outputs, n, update_target, forward_target, device):
-    x, y = samples(n if device == "cpu" else 16 * n, d, outputs, device)
-    model = TKernelSGD(d, outputs, degree=degree, device=device)
-    a, b, out = torch.randn(3, 3000, 3000, device=device)
-    jobs = {"update": lambda: model.update(x, y), "forward": lambda: model(x)}
-    two_libraries = products._ONEDNN and device == "cpu"
-    if two_libraries:
-        jobs |= {f"{name}, MKL": without_onednn(job) for name, job in jobs.items()}
-        jobs["oneDNN"] = lambda: products.product(a, b)
-    best = race(jobs | {"mm": lambda: torch.mm(a, b, out=out)}, device=device)
-    product = 2 * 3000**3 / best["mm"]
-    print(f"\nd = {d}, L = {degree}, C = {outputs}; torch.mm runs at {product / 1e9:.0f} GFLOP/s")
-    for name, factor, target in (("update", 6, update_target), ("forward", 2, forward_target)):
-        work = factor * outputs * space_dimension(d, degree) * len(x)
-        share = work / best[name] / product
+def trained_head(device):
+    """280 components of 512 features, and more of them to learn."""
+    x = torch.randn(2048 + 8192, 512, device=device) * torch.arange(1, 513, device=device) ** -0.7
+    y = (x[:, :10] / x[:, :10].std(0)).argmax(1)
+    settings = {"components": 280, "degree": 2, "rest_weight": 0.0}
+    head = TKernelHead(10, settings=settings, device=device)
+    head.update(x[:2048], y[:2048])
+    return head, x[2048:], y[2048:]
+
+
+def feeding(learn, x, y, size):
+    batches = list(zip(x.split(size), y.split(size), strict=True))
+
+    def job():
+        for batch in batches:
+            learn(*batch)
+
+    return job
+
+
+def adam(device, **options):
+    layer = nn.Linear(512, 10, device=device)
+    optimiser = torch.optim.Adam(layer.parameters(), **options)
+
+    def step(x, y):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(layer(x), y).backward()
+        optimiser.step()
+
+    return step
+
+
+def small(device):
+    (head, x, y), model = trained_head(device), TKernelSGD(11, 10, degree=3, device=device)
+    rows = x[:512], y[:512], 1
+    jobs = {
+        "Adam": feeding(adam(device), *rows),
+        "fused": feeding(adam(device, fused=True), *rows),
+        "d = 11, L = 3, C = 10": feeding(model.update, *samples(512, 11, 10, device), 1),
+        "a head on 512 features": feeding(head.update, *rows),
+    }
+    best = race(jobs, 8, device)
+    print(f"a step of Linear(512, 10) + Adam takes {best['Adam'] / 512e-6:.0f} microseconds")
+    for name, target in zip(list(jobs)[2:], (2, 0.6), strict=True):
         report(
-            f"{name}, {len(x) / best[name]:,.0f} samples/s: share of torch.mm's rate",
-            share,
-            ".0%",
+            f"one row a call, {name}: times its rate",
+            best["Adam"] / best[name],
+            ".2f",
             least=target,
         )
-        if two_libraries:
-            report("  of oneDNN's own rate", share * best["oneDNN"] / best["mm"], ".0%")
-            report(
-                "  with oneDNN off, of torch.mm's rate",
-                work / best[f"{name}, MKL"] / product,
-                ".0%",
-            )
+        report("  times that of fused Adam", best["fused"] / best[name], ".2f")
+    best = race({size: feeding(head.update, x, y, size) for size in (64, 4096)}, 6, device)
+    what = f"that head in batches of 64, {len(x) / best[64]:,.0f} rows/s: share of batches of 4,096"
+    report(what, best[4096] / best[64], ".0%", least=0.75)
 
 
-def gather_loops(d, outputs, device):
-    """Degree 2, one sample at a time: as the formulas read, and tuned to allocate nothing large."""
-    first, second = torch.triu_indices(d + 1, d + 1, device=device).int()
-    weights = torch.full((len(first),), 0.1, device=device)
-    iterate, mean = torch.zeros(2, outputs, len(first), device=device)
-    targets = torch.eye(outputs, device=device)
-
-    def steps(x, y):
-        return enumerate(zip(torch.nn.functional.pad(x, (1, 0), value=1), y.tolist(), strict=True))
-
-    def plain(x, y):
-        for n, (row, label) in steps(x, y):
-            features = row[first] * row[second]
-            iterate.add_(torch.outer(targets[label] - iterate @ features, weights * features))
-            mean.add_((iterate - mean) / (n + 2))
-
-    def tuned(x, y):
-        for n, (row, label) in steps(x, y):
-            features = row.index_select(0, first).mul_(row.index_select(0, second))
-            iterate.addr_(targets[label] - iterate @ features, features.mul_(weights))
-            mean.lerp_(iterate, 1 / (n + 2))
-
-    return plain, tuned
-
-
-def single_samples(device):
-    x, y = samples(4096, 785, 10, device)
-    plain, tuned = gather_loops(785, 10, device)
-    model = TKernelSGD(785, 10, degree=2, device=device)
-    jobs = {
-        "plain": lambda: plain(x[:128], y[:128]),
-        "tuned": lambda: tuned(x[:128], y[:128]),
-        "single": lambda: [model.update(x[i : i + 1], y[i : i + 1]) for i in range(128)],
-        "blocked": lambda: model.update(x, y),
-    }
-    best = race(jobs, rounds=10, device=device)
-    for loop in ("plain", "tuned"):
-        print(f"\nd = 785, L = 2, C = 10; {loop} gather loop: {128 / best[loop]:.0f} samples/s")
-        report("a batch, times its speed", 32 * best[loop] / best["blocked"], ".1f", least=20)
-        report("one sample a call, times its speed", best[loop] / best["single"], ".2f", least=1)
+def serving(device):
+    head, x, _ = trained_head(device)
+    mlp = nn.Sequential(nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 10)).to(device)
+    models = {"frozen": head.freeze(), "head": head, "MLP": mlp}
+    with torch.inference_mode():
+        rows = x[:200].split(1)
+        best = race(
+            {name: lambda m=m: [m(row) for row in rows] for name, m in models.items()}, 15, device
+        )
+    what = f"one row, frozen, {best['frozen'] / 200e-6:.0f} microseconds: times a 512-512-10 MLP's"
+    report(what, best["frozen"] / best["MLP"], ".1f", most=4)
+    report("  the head itself", best["head"] / best["MLP"], ".1f")
+    report("  frozen, MB", sum(t.nbytes for t in models["frozen"].buffers()) / 1e6, ".2f", most=3)
 
 
 def memory(job):
@@ -127,9 +156,6 @@ def scaling(device):
     report("ten times the stream: times the peak memory", long[1] / short[1], ".2f", most=1.1)
     for (n, *_), (*_, scratch) in zip(jobs[2:], large, strict=True):
         report(f"scratch memory for {n:,} rows in one call, MB", scratch / 1e6, ".0f", most=512)
-
-
-def import_time():
     code = "import torch, time; t = time.time(); import tkernel_torch; print(time.time() - t)"
     best = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
     report("import tkernel_torch after torch, seconds", best, ".3f", most=0.2)
@@ -137,11 +163,11 @@ def import_time():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    device = parser.parse_args().device
-    describe_machine(device)
-    for case in CASES:
-        rates(*case, device)
-    single_samples(device)
-    scaling(device)
-    import_time()
+    parser.add_argument("--precision", default="highest")
+    options = parser.parse_args()
+    describe_machine(options.device)
+    for part in (large, small, serving, scaling):
+        if part.__name__ in options.parts or not options.parts:
+            part(options.device, *[options.precision] * (part is large))

@@ -5,7 +5,6 @@ python examples/train_backbone.py [data folder] [training images]
 
 import os
 import sys
-import warnings
 
 import torch
 from torch import nn
@@ -21,10 +20,9 @@ train, test = (FashionMNIST(root, part, download=True) for part in (True, False)
 loader = DataLoader(
     TensorDataset(train.data[:count, None] / 255, train.targets[:count]), 128, shuffle=True
 )
-warnings.filterwarnings("ignore", "The features have drifted")  # they will, and we refit
 
 
-def run(make_head):
+def run(make_head, temperature=1):
     torch.manual_seed(0)
     backbone = nn.Sequential(
         *(nn.Conv2d(1, 16, 5, 2, 2), nn.ReLU(), nn.Conv2d(16, 32, 3, 2, 1), nn.ReLU()),
@@ -36,19 +34,17 @@ def run(make_head):
     for _ in range(3):
         for x, y in loader:
             features, y = backbone(x.to(device)), y.to(device)
-            loss = nn.functional.cross_entropy(head(features), y)
+            loss = nn.functional.cross_entropy(head(features) / temperature, y)
             if isinstance(head, TKernelHead):
                 head.update(features, y)  # the head's own step; the optimiser trains the rest
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
-    if isinstance(head, TKernelHead):  # it was calibrated on an untrained backbone
-        head.reset()
-        head.fit(loader, backbone=backbone, progress=False)
     with torch.no_grad():
         guesses = [net.eval()(x.to(device) / 255).argmax(1) for x in test.data[:, None].split(500)]
     return (torch.cat(guesses).cpu() == test.targets).float().mean()
 
 
 print(f"nn.Linear accuracy: {run(lambda: nn.Linear(64, 10)):.2%}")
-print(f"TKernelHead accuracy: {run(lambda: TKernelHead(10)):.2%}")
+# Logits that are calibrated from the start ask little of the backbone; softer ones keep it at work.
+print(f"TKernelHead accuracy: {run(lambda: TKernelHead(10), temperature=2):.2%}")

@@ -6,6 +6,7 @@ import gc
 import pickle
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -100,6 +101,20 @@ def a_bad_batch_raises_everywhere():
         shard(model)
 
 
+def without_validation_under_nccl_save_still_reports():
+    model = shard(exact(6, degree=2, validate=False))
+    peers = model._engine.space.peers
+    with mock.patch.object(type(peers), "_waits_cost", True):
+        assert peers.together(lambda: RANK, lambda rank: [rank]) == RANK
+        with pytest.raises(OSError, match="Cannot save"):
+            model.save(FOLDER / "missing/model")
+    with mock.patch.object(dist, "get_backend_config", lambda _: "cuda:nccl"):
+        assert type(peers)(None, lambda: torch.device("cuda:3")).device == torch.device("cuda:3")
+    x, y = stream(50, 6)
+    model.update(x, y)
+    assert model.freeze()(x).allclose(model(x))
+
+
 def replicas_under_ddp():
     torch.manual_seed(0)
     net = nn.Sequential(nn.Linear(4, 4), TKernelSGD(None, 2, input_map=Stereographic()))
@@ -145,6 +160,7 @@ if __name__ == "__main__":
     fit_shuffles_alike()
     checkpoints_cross_world_sizes()
     a_bad_batch_raises_everywhere()
+    without_validation_under_nccl_save_still_reports()
     replicas_under_ddp()
     heads_renew_alike()
     gc.collect()  # gloo's threads abort the process if they outlive the interpreter

@@ -8,14 +8,14 @@ from oracle import Oracle, dimension, zonal
 from scipy.special import sph_harm_y
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._bases import BASES, Shard
+from tkernel_torch._bases import Shard, build
 from tkernel_torch._math.kernel import Kernel
 
 
 def built(name, d, degree, x, outputs=2):
     """A basis with room for the sections at `x`, and its zero function."""
     kernel = Kernel.of(d, tuple(0.5**k for k in range(degree + 1)))
-    basis = BASES[name].build(kernel, outputs, Shard(), x.is_cpu).over(x, (*[0] * degree, len(x)))
+    basis = build(name, kernel, outputs, Shard(), x.is_cpu).over(x, (*[0] * degree, len(x)))
     return basis, basis.zeros(x)
 
 
@@ -54,6 +54,25 @@ def test_canonical_rows_keep_their_places_as_the_degree_grows(basis):
     high = built(basis, 5, 3, x)[0].over(x, (0, 0, 30, 0))
     rows = torch.nn.functional.pad(low.unpack(function), (0, 0, 0, high.size - low.size))
     close(high.at(x).evaluate(high.pack(rows)), low.at(x).evaluate(function))
+
+
+@pytest.mark.parametrize(("degree", "outputs"), [(20, 1), (33, 3)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 5e-5), (torch.float64, 1e-11)])
+def test_the_fourier_route_equals_a_plain_loop(device, degree, outputs, dtype, tolerance):
+    x = with_poles(300, 3)
+    y, settings = (
+        stream(len(x), 3, outputs)[1],
+        {"degree": degree, "component_weights": lambda k: 1.0},
+    )
+    oracle, model = (
+        Oracle(3, **settings),
+        TKernelSGD(3, outputs, dtype=dtype, device=device, **settings),
+    )
+    close(model.update(x, y), oracle.update(x, y), tolerance)
+    assert model._engine.space.basis._fourier
+    close(model(x), oracle.mean(x), tolerance)
+    close(model(x[:5], average=False), oracle.last(x[:5]), tolerance)
+    close(model(torch.tensor(x, requires_grad=True)), oracle.mean(x), tolerance)
 
 
 def harmonics(x, degree, dtype=torch.float64):

@@ -4,7 +4,7 @@ import pytest
 from helpers import real_data
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._apps import datasets
+from tkernel_torch._apps import datasets, devices
 from tkernel_torch._apps.cli import main
 
 
@@ -103,3 +103,15 @@ def test_a_saved_model_takes_raw_pixels(capsys, tmp_path):
     data, model = datasets.load("digits"), TKernelSGD.load(tmp_path / "model")
     for x in (data.test_x, data.test_x.view(-1, 1, 8, 8)):
         assert (model(x).argmax(1) == data.test_y).double().mean() == result["accuracy"]
+
+
+@pytest.mark.parametrize("sign", ["available", "nvidia-smi", None])
+def test_a_card_that_torch_cannot_use_gives_way_to_the_cpu(sign, monkeypatch, capsys):
+    def ones(*_, device):
+        raise RuntimeError("CUDA error: no kernel image is available\nFor debugging...")
+
+    monkeypatch.setattr(torch, "ones", ones)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: sign == "available")
+    monkeypatch.setattr(devices.shutil, "which", lambda name: name == sign)
+    assert devices.default_device().type == "cpu"
+    assert ("no kernel image is available. Using the CPU" in capsys.readouterr().err) == bool(sign)

@@ -1,5 +1,10 @@
+import subprocess
+import sys
+
 import pytest
+import simulated_device
 import torch
+from helpers import ROOT
 from simulated_cuda import simulated_cuda
 
 from tkernel_torch import TKernelSGD
@@ -28,7 +33,7 @@ def test_growth_and_prediction_stay_on_the_device_and_never_wait(basis, where, w
         model.fit(x, y, 2, progress=False)
         assert model.degree >= 2
         assert all(t.is_cuda for t in (*results, *model.buffers()))
-    assert meter.waits == 0
+    assert meter.waits == meter.pageable == 0
 
 
 def test_validation_waits_once_per_call(basis):
@@ -69,3 +74,23 @@ def test_launches_and_waits_per_thousand_samples(d, degree, outputs, validate):
     print(f"d = {d}, validate = {validate}: {meter.launches / 10} launches per 1,000 samples")
     assert meter.launches / 10 < 150
     assert (meter.waits, meter.pageable) == (validate, 0)
+
+
+@pytest.mark.parametrize("outputs", [1, 10])
+def test_harmonics_of_high_degree_take_few_launches(outputs):
+    with simulated_cuda() as meter:
+        model = TKernelSGD(3, outputs, degree=360, validate=False, device="cuda")
+        x, y = torch.empty(2048, 3, device="cuda"), torch.empty(2048, outputs, device="cuda")
+        meter.launches = 0
+        model.update(x, y)
+    print(f"degree 360, C = {outputs}: {meter.launches / 2.048:.0f} launches per 1,000 samples")
+    assert meter.launches / 2.048 < 2000
+
+
+@pytest.mark.skipif(not simulated_device.AVAILABLE, reason="this torch has no Python backend")
+def test_heads_fields_estimators_and_the_command_on_a_device_with_values():
+    done = subprocess.run(
+        [sys.executable, ROOT / "tests/on_device.py"], capture_output=True, text=True
+    )
+    print(done.stdout)
+    assert done.returncode == 0, done.stderr[-3000:]

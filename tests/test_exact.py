@@ -192,3 +192,27 @@ def test_single_steps_still_move_a_float32_mean_of_ten_million():
     single, double = (model(x) - old for model, old in zip(pair, before, strict=True))
     assert double.mean() > 2e-5
     close(single, double, 2e-6)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"degree": 3}, {"theta": 0.6, "t": 0.2}, {"degree": 2, "loss": "huber"}]
+)
+@pytest.mark.parametrize("labels", [False, True])
+def test_the_short_way_for_a_few_plain_rows(basis, settings, labels):
+    x, y = stream(700, 5, 3)
+    y = np.eye(3)[y.argmax(1)] if labels else y
+    model, oracle = exact(5, 3, basis=basis, **settings), Oracle(5, **settings)
+    given = torch.tensor(x), torch.tensor(y.argmax(1) if labels else y)
+    cuts = [1] * 150 + [2, 17, 128, 1, 1, 129, 100, 100, 72]
+    online = [model.update(*batch) for batch in zip(*(t.split(cuts) for t in given), strict=True)]
+    close(torch.cat(online), oracle.update(x, y))
+    matches(model, oracle, x)
+    before = fingerprint(model)
+    for bad in (
+        (2 * given[0][:1], given[1][:1]),
+        (given[0][:1], torch.tensor([3])),
+        (given[0][:1] / 0, given[1][:1]),
+    ):
+        with pytest.raises(ValueError, match="Row 0"):
+            model.update(*bad)
+    assert fingerprint(model) == before

@@ -286,3 +286,17 @@ def test_inside_lightning(tmp_path):
     close(loaded(TEST_X), model(TEST_X), 0)
     assert not torch.equal(start, model.backbone.weight)
     assert accuracy(loaded) > 0.85
+
+
+def test_without_validation_a_head_learns_the_same_and_passes_over_what_it_cannot_know(device):
+    arguments = {"warmup": 200, "effort": 0.02, "device": device, "dtype": torch.float64}
+    heads = [TKernelHead(4, validate=validate, **arguments) for validate in (True, False)]
+    online = [feed(head, X, Y, 50) for head in heads]
+    close(*online)
+    close(heads[0](X), heads[1](X))
+    before = heads[1](X, average=False)
+    heads[1].update(X[:3], torch.tensor([-100, 4, 1]), torch.tensor([1.0, 1, 0]))
+    close(heads[1](X, average=False), before)
+    padded = TKernelHead(4, validate=False, **arguments)
+    feed(padded, X, Y.masked_fill(torch.arange(1500) % 3 == 0, -100), 50)
+    assert accuracy(padded) > 0.85

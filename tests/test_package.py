@@ -59,10 +59,11 @@ def test_the_wheel_trains_outside_the_checkout(tmp_path):
 
 PUBLIC = {
     "": {
-        "TKernelSGD": "add_outputs basis degree fit forward in_features load out_features reset "
-        "restart_average samples_seen save update",
-        "TKernelHead": "add_outputs fit forward in_features input_map load out_features "
-        "predict_proba renewals reset restart_average samples_seen save settings trials update",
+        "TKernelSGD": "add_outputs basis degree fit forward freeze in_features load "
+        "out_features reset restart_average samples_seen save update",
+        "TKernelHead": "add_outputs fit forward freeze in_features input_map load "
+        "out_features predict_proba renewals reset restart_average samples_seen save "
+        "settings trials update",
         "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
         "maps": "",
     },

@@ -22,6 +22,7 @@ from tkernel_torch._data import batch
 from tkernel_torch._math import products
 from tkernel_torch._sgd import iterates
 from tkernel_torch._torch.guards import interruptible
+from tkernel_torch._torch.precision import full_precision
 from tkernel_torch.maps import Stereographic, Whiten
 
 X, Y = (torch.tensor(a, dtype=torch.float32) for a in stream(600, 5, 2))
@@ -149,6 +150,33 @@ def test_lowered_matmul_precision_is_lifted_and_put_back(monkeypatch, device, in
     if inherited:
         torch.backends.fp32_precision = "ieee"
         assert precisions() == ["ieee", "ieee"]
+
+
+@pytest.mark.usefixtures("_precision_restored")
+@pytest.mark.parametrize("older", ["allow_tf32", "high", "medium"])
+def test_the_older_switches_stay_readable_meanwhile(older):
+    def switches():
+        older = torch.backends.cuda.matmul.allow_tf32, torch.get_float32_matmul_precision()
+        return *older, *(backend.fp32_precision for backend in BACKENDS)
+
+    if older == "allow_tf32":
+        torch.backends.cuda.matmul.allow_tf32 = True
+    else:
+        torch.set_float32_matmul_precision(older)
+    before, inside = switches(), []
+
+    class Watched(torch.Tensor):
+        def __matmul__(self, other):
+            inside.append(switches()[0])
+
+    with full_precision:
+        assert switches()[:2] == (False, "highest")
+        full_precision.in_tf32(Watched(), None)
+        other = threading.Thread(target=full_precision.in_tf32, args=(Watched(), None))
+        other.start()
+        other.join()
+        assert switches()[:2] == (False, "highest")
+    assert (switches(), inside) == (before, [True, False])
 
 
 @pytest.mark.parametrize("route", [lambda m: m, copy.deepcopy, lambda m: m.double().float()])

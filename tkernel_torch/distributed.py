@@ -1,6 +1,7 @@
 """One model over many processes (`shard`), or one copy in each (`gather_batch`)."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NoReturn, TypeVar
 
 import torch
@@ -57,17 +58,34 @@ class _Join(torch.autograd.Function):
 class _Group(Peers):
     """The processes of a `torch.distributed` group."""
 
-    def __init__(self, group: Any, validate: bool = True) -> None:
+    def __init__(
+        self, group: Any, place: Callable[[], torch.device], validate: bool = True
+    ) -> None:
+        """`place` says where the model or the batch is now."""
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError(
                 "There is no process group. Start the program with torchrun and call "
                 "torch.distributed.init_process_group() first."
             )
-        self.group, self.validate = group, validate
+        self.group, self._place, self.validate = group, place, validate
         self.shard = Shard(dist.get_rank(group), dist.get_world_size(group))
         if self.shard.rank < 0:
             raise ValueError("This process is not in the group. Call this on its members only.")
-        self.device = torch.device("cpu" if "gloo" in dist.get_backend_config(group) else "cuda")
+
+    @property
+    def device(self) -> torch.device:
+        """Where collectives run."""
+        if "gloo" in dist.get_backend_config(self.group):
+            return torch.device("cpu")
+        return place if (place := self._place()).type == "cuda" else torch.device("cuda")
+
+    @property
+    def _waits_cost(self) -> bool:
+        return self.device.type != "cpu"
+
+    def _there(self) -> AbstractContextManager[Any]:
+        """Collectives of objects use the current card."""
+        return torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext()
 
     def __deepcopy__(self, memo: Any) -> "_Group":
         return self
@@ -79,7 +97,8 @@ class _Group(Peers):
 
     def everyone(self, value: T) -> list[T]:
         values: list[Any] = [None] * self.shard.world
-        dist.all_gather_object(values, value, self.group)
+        with self._there():
+            dist.all_gather_object(values, value, self.group)
         return values
 
     def sum(self, tensor: Tensor) -> Tensor:
@@ -88,9 +107,12 @@ class _Group(Peers):
         return total
 
     def together(
-        self, prepare: Callable[[], T], summary: Callable[[T], Summary] | None = None
+        self,
+        prepare: Callable[[], T],
+        summary: Callable[[T], Summary] | None = None,
+        always: bool = False,
     ) -> T:
-        if not self.validate and self.device.type != "cpu":  # the host must not wait
+        if not (self.validate or always) and self._waits_cost:
             return prepare()
         fault, mine = None, [1.0]
         try:
@@ -123,7 +145,8 @@ class _Group(Peers):
 
     def from_first(self, value: T) -> T:
         box = [value]
-        dist.broadcast_object_list(box, group=self.group, group_src=0)
+        with self._there():
+            dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
     def equalise(self, module: nn.Module) -> None:
@@ -184,7 +207,8 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
             f"shard takes a TKernelSGD, not a {type(model).__name__}. Pass that module."
         )
     engine = engine_of(model)
-    space, peers = engine.space, _Group(group, engine.settings.validate)
+    space, buffers = engine.space, engine.home.buffers
+    peers = _Group(group, lambda: buffers["iterate"].device, engine.settings.validate)
 
     def check() -> None:
         if space.peers.shard.world > 1:
@@ -194,7 +218,7 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
         if model.basis != "auto" and (reason := peers.obstacle(resolve(model.basis, 2))):
             raise ValueError(reason)
 
-    peers.together(check, lambda _: [model.samples_seen, model.degree, model.out_features])
+    peers.together(check, lambda _: [model.samples_seen, model.degree, model.out_features], True)
 
     def split() -> None:
         state, space.peers = space.state(engine.width, Peers()), peers
@@ -221,7 +245,8 @@ def gather_batch(*tensors: Tensor, group: "dist.ProcessGroup | None" = None) -> 
 
     if not (dist.is_available() and dist.is_initialized()):
         return tuple(read())
-    peers = _Group(group)
+    first = tensors[0] if tensors and isinstance(tensors[0], Tensor) else torch.empty(0)
+    peers = _Group(group, lambda: first.device)
     parts = peers.together(read)
     lengths, forms = zip(
         *peers.everyone((len(parts[0]), [(tuple(p.shape[1:]), p.dtype) for p in parts])),

@@ -27,11 +27,20 @@ def paper_scale(width: int) -> float:
     return 0.1 * math.sqrt(784 / width)
 
 
-def paper_model(width: int, classes: int, device: torch.device) -> TKernelSGD:
+def paper_model(
+    width: int, classes: int, device: torch.device, precision: str = "highest"
+) -> TKernelSGD:
     """Examples 12 and 13 of the paper, for pixels in [0, 1]."""
     chain = nn.Sequential(nn.Flatten(), Stereographic(paper_scale(width)))
     return TKernelSGD(
-        width, classes, s=0.505, theta=0.68, gamma0=0.3, input_map=chain, device=device
+        width,
+        classes,
+        s=0.505,
+        theta=0.68,
+        gamma0=0.3,
+        input_map=chain,
+        precision=precision,
+        device=device,
     )
 
 
@@ -47,9 +56,11 @@ def draws(
             yield x[part], y[part]
 
 
-def train_paper(x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch) -> TKernelSGD:
+def train_paper(
+    x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch, precision: str
+) -> TKernelSGD:
     """The paper's recipe on ten classes. `watch` sees the model at each of `log_steps(steps)`."""
-    model, pauses = paper_model(x.shape[1], 10, x.device), log_steps(steps)
+    model, pauses = paper_model(x.shape[1], 10, x.device, precision), log_steps(steps)
     with progress_bar(True, steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))
@@ -73,9 +84,10 @@ def train_head(
     effort: float,
     seed: int,
     watch: Watch,
+    precision: str,
 ) -> TKernelHead:
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
-    head = TKernelHead(10, input_map=input_map, effort=effort, device=x.device)
+    head = TKernelHead(10, input_map=input_map, effort=effort, precision=precision, device=x.device)
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
     fit(engine, engine.checked(engine.flat(x, y)), None, generator, True, steps, watch)
     return head

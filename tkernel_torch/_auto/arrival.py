@@ -31,21 +31,25 @@ def read(head: HeadEngine, parts: list[Tensor], outputs: int = 0) -> Arrival:
     row_width(x, head.model.in_features, takes_images=True)
     device, dtype = like.device, like.dtype
     x, y = move(x, device, dtype), move(y, device, dtype if y.is_floating_point() else torch.int64)
-    weight = move(given[0], device, dtype) if given else x.new_ones(x.shape[0])
+    weight = move(given[0], device, dtype) if given else None
     if not options.validate:
-        return Arrival(_on_trust(head, Samples(x, y, weight)), True)
-    if _all_is_well(head, x, y, weight if given else None):
-        return Arrival(Samples(x, y, weight), True, not given)
+        return Arrival(_on_trust(head, x, y, weight), True)
+    if _all_is_well(head, x, y, weight):
+        return Arrival(
+            Samples(x, y, x.new_ones(x.shape[0]) if weight is None else weight), True, not given
+        )
     return Arrival(head.checked(parts, outputs))
 
 
-def _on_trust(head: HeadEngine, samples: Samples) -> Samples:
+def _on_trust(head: HeadEngine, x: Tensor, y: Tensor, weight: Tensor | None) -> Samples:
     """Rows to pass over, and labels beyond the outputs, become steps of next to no weight."""
-    x, y, weight = samples
-    if not y.is_floating_point():
-        known = y.clamp(0, head.model.out_features - 1)
-        y, weight = known, weight * ((y == known) & (y != head.options.ignore_index))
-    return Samples(x, y, weight.clamp(min=k.NO_WEIGHT))
+    outputs, ignored = head.model.out_features, head.options.ignore_index
+    weight = x.new_ones(x.shape[0]) if weight is None else weight.clamp(min=k.NO_WEIGHT)
+    if y.is_floating_point():
+        return Samples(x, y, weight)
+    known = y.clamp(0, outputs - 1)
+    passed = (y != known) | (y == ignored) if 0 <= ignored < outputs else y != known
+    return Samples(x, known, weight.masked_fill_(passed, k.NO_WEIGHT))
 
 
 def _all_is_well(head: HeadEngine, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:

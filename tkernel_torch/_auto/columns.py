@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._data.inputs import move
 from .._math.principal import Axes, principal_axes
 from .._math.products import product
 from .._math.robust import only_rounding, tamed
@@ -34,7 +35,7 @@ class Columns:
         x = tamed(x, k.TAME_SHARE, k.WILD_REACH) if tame else x
         low, high = x.aminmax(dim=0)
         self._live = ~only_rounding(low, high) & (high - low > 1e3 * torch.finfo(x.dtype).tiny)
-        self._origin, self._tame, self._ranges = x[0].double(), x - x[0], high - low
+        self._origin, self._tame, self._ranges = x[0].cpu().double(), x - x[0], high - low
         self._views: dict[str, _View] = {}
         self._last: tuple[tuple[str, int], Tensor] = (("", 0), x[:0])
 
@@ -46,7 +47,7 @@ class Columns:
 
     def share_a_unit(self) -> bool:
         """Whether the columns look like an embedding's, whose sizes mean something."""
-        sizes = self._ranges[self._live]
+        sizes = self._ranges[self._live].cpu()
         if len(sizes) < k.EMBEDDING_WIDTH:
             return False
         middle, high = sizes.quantile(sizes.new_tensor([0.5, 0.9])).tolist()
@@ -60,8 +61,11 @@ class Columns:
     def _view(self, columns: str) -> _View:
         if columns not in self._views:
             factors = torch.where(self._live, 1 / self._sizes(columns), 0)
-            axes, factors = principal_axes(self._tame * factors, self._sought), factors.double()
-            mean = self._origin + torch.where(self._live, axes.mean / factors, 0)
+            axes, factors = (
+                principal_axes(self._tame * factors, self._sought),
+                factors.cpu().double(),
+            )
+            mean = self._origin + torch.where(factors != 0, axes.mean / factors, 0)
             self._views[columns] = _View(factors, axes, mean)
         return self._views[columns]
 
@@ -109,20 +113,24 @@ class Columns:
         """What `choice`'s map gives for the sample's first `rows`, in float32."""
         factors, axes, mean = self._view(choice.columns)
 
+        def moved(tensor: Tensor) -> Tensor:
+            return move(tensor, self._x.device, self._x.dtype)
+
         def centred() -> Tensor:
-            return self._x[:rows] - mean.to(self._x)
+            return self._x[:rows] - moved(mean)
 
         if self._last[0] != (choice.columns, rows):  # kept, since wide rows make this costly
-            turn = (factors[:, None] * axes.directions).to(self._x)
+            turn = moved(factors[:, None] * axes.directions)
             self._last = (
                 (choice.columns, rows),
                 exactly(turn.device, lambda: product(centred(), turn)),
             )
-        gains = axes.gains(choice.components, choice.power).to(self._x)
+        gains = moved(axes.gains(choice.components, choice.power))
         first = pad(self._last[1][:, : len(gains)] * gains, (0, choice.components - len(gains)))
         if not choice.rest_weight:
             return onto_sphere(first, choice.scale).float()
-        state = {name: tensor.to(first) for name, tensor in self.whitening(choice).items()}
-        explained = exactly(first.device, lambda: product(first, state["explained"].contiguous()))
-        rest = centred().mul_(state["factors"]).sub_(explained)
+        state = self.whitening(choice)
+        back, scaling = (moved(state[name]) for name in ("explained", "factors"))
+        explained = exactly(first.device, lambda: product(first, back.contiguous()))
+        rest = centred().mul_(scaling).sub_(explained)
         return torch.cat([onto_sphere(first, choice.scale), onto_sphere(rest, 1.0)], 1).float()

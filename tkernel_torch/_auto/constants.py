@@ -129,6 +129,7 @@ SAME_SCALING = (
 )
 WIDE = 256  # ...from this many columns. Fewer make a second trial cheap, and get a lower bound
 TAME_TARGETS = 3.0  # deviations, Huber's delta, and where trials clip targets if some are wild
+CLIPPED_TARGETS = 5.0  # deviations, where an accelerator cuts them off instead
 FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
 WILD_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
 MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused

@@ -219,6 +219,12 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             lambda: self._engine.reset(self.out_features, self._engine.like, self.input_map)
         )
 
+    def freeze(self) -> nn.Module:
+        """A small, independent module that predicts as the head does now, and cannot learn."""
+        with self._home.still():
+            engine = self._engine
+            return engine_of(self.model).frozen(engine.readout, engine.options.in_features)
+
     def extra_repr(self) -> str:
         if self.settings is None:
             kept = f"{len(self._engine.kept)} of {self._engine.options.warmup} samples"

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._data.samples import Samples
@@ -41,7 +40,7 @@ def _start(columns: Columns, counts: Tensor, rows: int, one_unit: bool) -> tuple
 
 def _are_foreseen(trials: Trials, outcome: Outcome, limits: Tensor) -> bool:
     """Whether wild targets are a heavy tail that the inputs explain, and no noise."""
-    truth = trials.truth().y
+    truth = trials.truth.y
     far = truth.abs() > limits
     if outcome.values is None or far.sum() < k.FEWEST_FAR_TARGETS:
         return False
@@ -57,9 +56,11 @@ def choose(
     search: bool,
     one_unit: bool,
 ) -> Verdict:
-    """Settings from a shuffled `sample` of flat rows, whose weights are factors on the step."""
-    x, y, weight = (part.cpu() for part in sample)
-    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    """Settings from a shuffled `sample` of flat rows, whose weights are factors on the step.
+
+    The trials run on the device of its inputs.
+    """
+    x, y, weight = sample.x, sample.y.cpu(), sample.weight.cpu()
     if pinned.get("components", 0) > x.shape[1]:
         raise ValueError(
             f"settings asks for {pinned['components']} components, but there are only "
@@ -112,8 +113,9 @@ def choose(
     growth = max(budget.rows / trials.fitted, 1) ** k.EPOCHS_BY_ROWS
     growth = 1 if brief or trials.keeps_pace(choice) else growth
     epochs = min(round(choice.epochs * growth), budget.most_epochs(choice))
-    choice = choice._replace(epochs=max(epochs, 1), loss="huber" if robust else choice.loss)
-    choice = choice._replace(**pinned)
+    # An accelerator would take several launches for each step of Huber's loss.
+    guard: dict[str, Any] = {"loss": "huber"} if x.is_cpu else {"clip": k.CLIPPED_TARGETS}
+    choice = choice._replace(epochs=max(epochs, 1))._replace(**(guard if robust else {}) | pinned)
     choice = choice._replace(basis=budget.basis(choice))
     readout = outcome.readout or survey.readout
     if cautious and not trials.strangers:

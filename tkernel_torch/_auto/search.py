@@ -40,7 +40,7 @@ class Search:
         # More rows than a trial sees will make better use of both dimensions and degrees, so a
         # trial's verdict against either must win by this much more.
         self._allowance = 1 + k.ALLOWANCE * max(math.log(self.budget.rows / trials.fitted), 0)
-        self._ignorance = trials.judge(Choice(), torch.zeros_like(trials.truth().y)).loss
+        self._ignorance = trials.judge(Choice(), torch.zeros_like(trials.truth.y)).loss
 
     def run(self, start: Choice) -> Outcome:
         best = self._best_degree(self.attempt(start))
@@ -51,7 +51,11 @@ class Search:
         best = self._vary(self._with_the_rest(best))
         # Sharp class boundaries suit cross-entropy, which only a small set can pay for.
         sharp = best.choice._replace(loss="cross_entropy", step=1.0)
-        possible = sharp.loss in self.trials.task.losses and self.budget.outputs <= k.MANY_CLASSES
+        possible = (
+            self.trials.sweeps
+            and sharp.loss in self.trials.task.losses
+            and self.budget.outputs <= k.MANY_CLASSES
+        )
         if possible and self.budget.most_epochs(sharp) >= k.LEAST_SHARP_EPOCHS:
             new = self._trial(sharp._replace(**self._pinned))
             best = new if self._wins(new, best, k.WORTH_A_CHANGE) else best
@@ -77,7 +81,8 @@ class Search:
         best = self._follow(best, "power", k.LONG_POWERS, 1)
         # Classes that share their parts are told apart far better by cross-entropy.
         changes = {"degree": 2, "loss": "cross_entropy", "step": k.LONG_SHARP_STEP}
-        sharp = best if self.budget.streaming else self.attempt(best.choice, **changes)
+        possible = self.trials.sweeps and not self.budget.streaming
+        sharp = self.attempt(best.choice, **changes) if possible else best
         if self._wins(sharp, best, 1):
             bare = self.attempt(sharp.choice, rest_weight=0.0)
             self._rest = not self._wins(bare, sharp, 1)

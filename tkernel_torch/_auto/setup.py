@@ -110,11 +110,13 @@ class Setup(NamedTuple):
             return engine.update(self.course(samples, known="all"))
         with no_autocast(x.device):
             points = checks.checked(lambda: engine.chain(x), False)  # type: ignore[misc]
-        if unweighted and not y.is_floating_point():
+        if y.is_floating_point():
+            return engine.step(points, *self.for_model(samples)[1:])
+        if unweighted:
             return engine.step(
                 points, engine.one_hot(y), min(1 / self.weight_scale, k.LARGEST_STEP)
             )
-        return engine.step(points, *self.for_model(samples)[1:])
+        return engine.step(points, engine.one_hot(y), _steps(samples.weight, self.weight_scale))
 
     def points(self, samples: Samples, known: Mapped | None = None, seen: bool = False) -> Samples:
         """`samples` as the kernel sees them, on the model's device. If `seen`, they were good."""
@@ -150,14 +152,18 @@ def _through(chain: nn.Module, x: Tensor, like: Tensor, check: bool = True) -> T
             f"input_map turned shape {tuple(x.shape)} into {tuple(rows.shape)}, but must give "
             "features for each row. Make it keep the first axis."
         )
-    checks.checked(lambda: checks.require_finite(rows, "input_map(x)"), True) if check else None
+    if check:
+        checks.checked(lambda: checks.require_finite(rows, "input_map(x)"), True)
     return rows.flatten(1).to(like.dtype)
+
+
+def _steps(weight: Tensor, weight_scale: float) -> Tensor:
+    return (weight / weight_scale).clamp_(k.SMALLEST_STEP, k.LARGEST_STEP)
 
 
 def _for_model(samples: Samples, weight_scale: float, task: Task, readout: Readout) -> Samples:
     x, y, weight = samples
-    steps = (weight / weight_scale).clamp(k.SMALLEST_STEP, k.LARGEST_STEP) * (weight > 0)
-    return Samples(x, task.for_model(y, readout), steps)
+    return Samples(x, task.for_model(y, readout), _steps(weight, weight_scale) * (weight > 0))
 
 
 class Blank(NamedTuple):

@@ -7,7 +7,7 @@ one-vs-rest outputs are independent, so there a trial learns many more rows for 
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from .._bases import BASES, Basis, Shard, build
 from .._bases.revisited import Revisited
 from .._data.batch import Rows
+from .._data.inputs import fetch, move
 from .._data.samples import Samples
 from .._math.losses import LOSSES
 from .._math.products import product
@@ -98,7 +99,7 @@ def _slots(classes: Tensor, groups: Tensor | None, count: int) -> Tensor:
 
 
 class Trials:
-    """`sample` is shuffled, and on the CPU. `counts` are those of all the rows' classes, if any."""
+    """`sample` is shuffled. Only its inputs may be off the CPU. `counts` are of all the rows."""
 
     def __init__(
         self, sample: Samples, columns: Columns, task: Task, budget: Budget, counts: Tensor
@@ -126,6 +127,8 @@ class Trials:
                 judged, self.counts = torch.isin(classes, outputs), counts[outputs]
             y = y[:, outputs] if y.is_floating_point() else y[:, None] == outputs
         self._y, self._weight, self._judged = y.float(), weight.float(), judged
+        self._on_device = [move(part, sample.x.device, torch.float32) for part in (y, weight)]
+        self.sweeps = sample.x.is_cpu  # whether a loss that takes calls for each step is bearable
 
         slot = _slots(classes, None if groups is None else groups[:rows], slots)
         folds = 1 if self.long else min(math.ceil(k.HELD_OUT_ROWS * slots / rows), slots)
@@ -139,6 +142,7 @@ class Trials:
     def possible(self) -> bool:
         return bool(self._held)
 
+    @cached_property
     def truth(self) -> Samples:
         """The held-out rows, in the order of a trial's values."""
         rows = torch.cat([held.nonzero()[:, 0] for held in self._held])
@@ -148,7 +152,7 @@ class Trials:
     def errors(self, outcome: Outcome) -> Tensor | None:
         if outcome.values is None or outcome.values.shape[1] != self.budget.outputs:
             return None
-        return errors_of(LOSSES[outcome.choice.loss](), outcome.values, self.truth())
+        return errors_of(LOSSES[outcome.choice.loss](), outcome.values, self.truth)
 
     def keeps_pace(self, choice: Choice) -> bool:
         """Whether a trial must get just as far as the model will, which will use its readout."""
@@ -159,16 +163,26 @@ class Trials:
         if self.keeps_pace(choice):
             step = choice.step * self.budget.rows / self.fitted
             choice = choice._replace(step=min(step, k.SETTLING_STEP))
-        y = self._y.clamp(-self.bound, self.bound)
-        rows = Samples(self.columns.points(choice, self._rows), y, self._weight)
+        y, weight = self._on_device
+        rows = Samples(
+            self.columns.points(choice, self._rows), y.clamp(-self.bound, self.bound), weight
+        )
         basis = self.budget.basis(choice) if self.long else None
-        if LOSSES[choice.loss].joint:  # its outputs compete, so other classes' rows have no place
-            return [Fold(choice, rows.pick(self._judged & ~h), rows.x[h], None) for h in self._held]
-        return [Fold(choice, rows.pick(~held), rows.x[held], basis) for held in self._held]
+        joint = LOSSES[
+            choice.loss
+        ].joint  # its outputs compete, so other classes' rows have no place
+        return [
+            Fold(
+                choice,
+                rows.pick(~held & (self._judged | (not joint))),
+                rows.pick(held).x,
+                None if joint else basis,
+            )
+            for held in self._held
+        ]
 
     def judge(self, choice: Choice, values: Tensor) -> Outcome:
-        truth = self.truth()
-        truth = truth._replace(y=truth.y.clamp(-self.bound, self.bound))
+        truth = self.truth._replace(y=self.truth.y.clamp(-self.bound, self.bound))
         readout, losses = exactly(
             values.device, lambda: self.task.score(values, truth, self.counts)
         )
@@ -192,8 +206,13 @@ class Trials:
         stages = [1, *(2**n for n in range(int(math.log2(most))))]
         if epochs is not None:
             stages = [n for n in (min(epochs, most) // 2, -(-min(epochs, most) // 2)) if n]
+        ready: list[Tensor] = []
         for stage, more in enumerate(stages, 1):
-            values, done = torch.cat([fold.values_after(more) for fold in folds]), done + more
+            if not ready:  # the stages that are sure to be needed are scored together, at one wait
+                sure = len(stages) if epochs is not None else patience - stale + (stage == 1)
+                coming = stages[stage - 1 : stage - 1 + sure]
+                ready = fetch(*(torch.cat([f.values_after(n) for f in folds]) for n in coming))
+            values, done = ready.pop(0), done + more
             if epochs is not None and stage < len(stages):
                 continue
             # The last stage may stand for a few more epochs.

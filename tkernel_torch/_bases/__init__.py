@@ -1,6 +1,7 @@
 """Ways to store a function in the kernel's space. They know nothing of schedules or training."""
 
 from .._math.kernel import Kernel
+from . import fourier
 from .base import Basis, Shard
 from .harmonic import Harmonics
 from .linear import WithLinear
@@ -19,6 +20,9 @@ def resolve(name: str, d: int) -> type[Basis]:
 
 def build(name: str, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> Basis:
     kind = BASES[name]
+    if kind is Harmonics and (kernel.d, shard.world) == (3, 1):
+        large = kernel.degree in fourier.DEGREES and outputs <= fourier.MOST_OUTPUTS
+        kind = fourier.FourierHarmonics if large else kind
     if not kernel.linear or kind.keeps_points:
         return kind.build(kernel, outputs, shard, on_cpu)
     return WithLinear(kind.build(kernel.plus_linear(0, 0.0), outputs, shard, on_cpu), kernel)

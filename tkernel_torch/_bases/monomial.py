@@ -18,6 +18,7 @@ from torch import Tensor
 from .._math.kernel import Kernel
 from .._math.products import wide_product
 from .._math.recursion import Block, Updates
+from .._torch.guards import traced
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
 from .dense import DenseBasis, DenseBlock
@@ -27,6 +28,7 @@ from .dense import DenseBasis, DenseBlock
 _CPU_TILES = (20.0, 8e3, 2**22)
 _ACCELERATOR_TILES = (64.0, 4e5, 2**22)
 _DENSE_SIZE = 400
+_FEW_ROWS = 16
 # From so many outputs, up to this size, building every monomial costs less than the tiles' passes.
 _WHOLE_OUTPUTS, _WHOLE_SIZE = 48, 30_000
 
@@ -45,7 +47,7 @@ class _Tables(NamedTuple):
 
 def _with_constant(x: Tensor) -> Tensor:
     """The (d + 1, B) coordinates, after x_0 = 1."""
-    return torch.cat([x.new_ones(1, x.shape[0]), x.T])
+    return torch.cat([x.new_ones(1, x.shape[0]), x.T.contiguous()])
 
 
 def _gathers(levels: list[mt.Level], like: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -115,7 +117,10 @@ class DenseMonomials(Monomials, DenseBasis[list[tuple[Tensor, Tensor]]]):
         return _gathers(self._levels(), like)
 
     def all_features(self, x: Tensor) -> Tensor:
-        return _multiply_out(_with_constant(x), self.tables(x).features)[: self.full_size]
+        gathers = self.tables(x).features
+        if not traced() and x.shape[0] == 1 and gathers:  # gathers from a vector are much faster
+            return _multiply_out(torch.constant_pad_nd(x[0], (1, 0), 1.0), gathers)[:, None]
+        return _multiply_out(_with_constant(x), gathers)[: self.full_size]
 
 
 class WholeMonomials(DenseMonomials):
@@ -258,6 +263,10 @@ class _TiledBlock:
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         lower, views = self._lower, self._basis.views(coefficients)
+        if views and (traced() or lower.shape[1] <= _FEW_ROWS):  # fewer operations, none in place
+            parts = [torch.mm(view.flatten(0, 1), lower[: view.shape[2]]) for view in views]
+            partial = torch.cat(parts).unflatten(0, (-1, self._basis.outputs))
+            return (partial * self._last).sum(0).T
         sizes = [view.shape[0] for view in views]
         total = lower.new_zeros(max([0, *sizes]), self._basis.outputs, lower.shape[1])
         for view, coordinates in zip(views, self._last.split_with_sizes(sizes), strict=True):

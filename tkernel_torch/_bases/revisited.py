@@ -10,7 +10,7 @@ from .._math.products import product
 from .._math.recursion import Block, Updates
 from .._torch.guards import exactly
 
-_BLOCK_ROWS = 256
+_BLOCK_ROWS = {True: 256, False: 4096}  # by whether on a CPU
 
 
 class Revisited:
@@ -18,8 +18,8 @@ class Revisited:
 
     def __init__(self, kernel: Kernel, points: Tensor) -> None:
         self._kernel, self._points = kernel, points
-        gram, count = self.sections(points), len(points)
-        cuts = (slice(a, min(a + _BLOCK_ROWS, count)) for a in range(0, count, _BLOCK_ROWS))
+        gram, count, step = self.sections(points), len(points), _BLOCK_ROWS[points.is_cpu]
+        cuts = (slice(a, min(a + step, count)) for a in range(0, count, step))
         self._blocks = [(rows, _KnownBlock(gram[rows], rows)) for rows in cuts]
 
     def sections(self, x: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ class Revisited:
         def part(rows: Tensor) -> Tensor:
             return exactly(x.device, lambda: self._kernel.between(rows, self._points))
 
-        return torch.cat([part(rows) for rows in x.split(_BLOCK_ROWS)])
+        return torch.cat([part(rows) for rows in x.split(_BLOCK_ROWS[x.is_cpu])])
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
         """Of all the points in turn, as many times over as the length of `x` says."""

@@ -75,6 +75,15 @@ def row_width(x: Tensor, width: int | None, takes_images: bool) -> int:
     return found
 
 
+def as_rows(x: Tensor, width: int | None, takes_images: bool) -> tuple[Tensor, tuple[int, ...]]:
+    """(..., width) inputs or a batch of images as a batch, and the shape that its rows had."""
+    whole = x.ndim > 2 and takes_images and width in (None, math.prod(x.shape[1:]))
+    if not whole and width in (None, x.shape[-1]):
+        return x if x.ndim == 2 else x.reshape(math.prod(x.shape[:-1]), x.shape[-1]), x.shape[:-1]
+    row_width(x[None] if x.ndim == 1 else x, width, takes_images)
+    return x, x.shape[:1]
+
+
 def as_targets(y: Any, rows: int, outputs: int) -> Tensor:
     """`y` as float (rows, outputs), or as integer labels (rows,)."""
     tensor = as_tensor(y, "y").detach()

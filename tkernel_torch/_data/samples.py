@@ -10,7 +10,7 @@ from .._math.losses import Squared
 from .._math.robust import copy_groups, firsts
 from .._torch import checks
 from .batch import Batch, finite_rows
-from .inputs import as_inputs, row_width
+from .inputs import as_inputs, move, row_width
 
 
 class Samples(NamedTuple):
@@ -20,7 +20,8 @@ class Samples(NamedTuple):
 
     def pick(self, index: Any) -> "Samples":
         if isinstance(index, Tensor):
-            return Samples(*(part[index.to(part.device)] for part in self))
+            index = index.nonzero()[:, 0] if index.dtype == torch.bool else index
+            return Samples(*(p.index_select(0, move(index, p.device, torch.int64)) for p in self))
         return Samples(*(part[index] for part in self))
 
     def targets(self, outputs: int) -> Tensor:

@@ -115,7 +115,7 @@ class Kernel:
     def __call__(self, u: Tensor) -> Tensor:
         """K_L at every entry of `u`, in a new tensor."""
         if self.horner:
-            value = torch.add(u.new_full((), self.horner[-2]), u, alpha=self.horner[-1])
+            value = torch.rsub(u, self.horner[-2], alpha=-self.horner[-1])
             for b in self.horner[-3::-1]:
                 value = torch.addcmul(u.new_full((), b), value, u)
             return value

@@ -11,6 +11,7 @@ from .products import product
 _CHUNK_NUMBERS = 2**22
 _SPARE_AXES, _ROUNDS = 16, 2
 _SLOW_WIDTH = 1000  # from here a decomposition can take a second or more
+_CUDA_WIDTH = 256  # and from here it goes to the card
 
 
 class Axes(NamedTuple):
@@ -34,7 +35,10 @@ class Axes(NamedTuple):
         return self.directions[:, :components] * self.gains(components, power)
 
 
-def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _eigh(matrix: Tensor, device: torch.device) -> tuple[Tensor, Tensor]:
+    if device.type == "cuda" and len(matrix) >= _CUDA_WIDTH:
+        values, vectors = torch.linalg.eigh(matrix.to(device))
+        return values.cpu(), vectors.cpu()
     if len(matrix) < _SLOW_WIDTH:
         return torch.linalg.eigh(matrix)
     return interruptible(lambda: torch.linalg.eigh(matrix))
@@ -87,21 +91,28 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
     def inner(z: Tensor) -> Tensor:
         return host(exactly(x.device, lambda: product(z.T.contiguous(), z)))
 
+    def turned(matrix: Tensor, vectors: Tensor) -> Tensor:
+        if matrix.is_cpu:
+            return matrix.double() @ vectors
+        return host(exactly(x.device, lambda: matrix @ vectors.to(dtype).to(x.device)))
+
     subspace, total = None, 0.0
     if count is not None and _worth_approximating(min(rows, width), count):
         z = centred(x)
         total = torch.linalg.vector_norm(z, dim=1).square().mean().item()
         subspace = exactly(x.device, lambda: _leading_subspace(z, count))
-        values, vectors = _eigh(inner(exactly(x.device, lambda: product(z, subspace))) / rows)
-        values, vectors = values[-count:], host(subspace) @ vectors[:, -count:]
+        values, vectors = _eigh(
+            inner(exactly(x.device, lambda: product(z, subspace))) / rows, x.device
+        )
+        values, vectors = values[-count:], turned(subspace, vectors[:, -count:])
     elif rows < width:  # the smaller Gram matrix has the same spectrum
         z = centred(x)
-        values, vectors = _eigh(inner(z.T) / rows)
+        values, vectors = _eigh(inner(z.T) / rows, x.device)
     else:
         moments = mean.new_zeros(width, width)
         for chunk in chunks:
             moments += inner(centred(chunk))
-        values, vectors = _eigh(moments / rows)
+        values, vectors = _eigh(moments / rows, x.device)
 
     # Null directions hold only the rounding of the products and of the data themselves.
     eps = torch.finfo(dtype).eps
@@ -110,7 +121,7 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
     keep = (values > max(floor.item(), 1e-13 * values[-1].item(), 0.0)).nonzero()[:, 0].flip(0)
     values, vectors = values[keep], vectors[:, keep]
     if rows < width and subspace is None:
-        vectors = host(z).T @ vectors / (rows * values).sqrt()
+        vectors = turned(z.T, vectors) / (rows * values).sqrt()
     if len(keep):  # eigenvectors have no sign of their own; fix one, so that runs agree
         vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
     unfound = max(total - values.sum().item(), 0.0) if len(values) == count else 0.0

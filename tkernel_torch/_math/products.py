@@ -125,4 +125,7 @@ def add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float = 1.0) -> None
     result = _rounded(a, b)
     if result is None and _ONEDNN and a.is_cpu and a.shape[1] >= 64:
         result = product(a, b)
-    total.addmm_(a, b, alpha=alpha) if result is None else total.add_(result, alpha=alpha)
+    if result is None:
+        total.addmm_(a, b, alpha=alpha)
+    else:
+        total.add_(result, alpha=alpha)

@@ -11,13 +11,14 @@ from torch import Tensor, nn
 
 from .._bases import Basis, resolve
 from .._data.batch import Batch, Rows, chunk_rows, finite_rows, require_outputs
-from .._data.inputs import as_inputs, move, row_width
+from .._data.inputs import as_inputs, as_rows, move, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._torch import checks
-from .._torch.guards import exactly, traced
+from .._torch.guards import exactly, lasting, traced
 from .._torch.module import Home, Part
 from ..maps import _chain as chains
+from .frozen import Frozen
 from .peers import Peers
 from .settings import Plan, Settings
 from .space import Space
@@ -199,7 +200,7 @@ class Engine(Part):
         peers = self.space.peers
 
         def predict() -> Tensor:
-            rows, shape = self._as_rows(as_inputs(x))
+            rows, shape = as_rows(as_inputs(x), self.width, chains.takes_images(self.chain))
             values = self._predict(rows, average)
             if checks.enabled():
                 checks.require(checks.all_finite(values), checks.diverged)
@@ -209,15 +210,6 @@ class Engine(Part):
             lambda: checks.checked(predict, self.settings.validate), lambda _: [as_inputs(x)]
         )
         return partial_values if self.space.basis is None else peers.join(partial_values)
-
-    def _as_rows(self, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-        """`x` as a batch, and the leading shape of its predictions."""
-        images = chains.takes_images(self.chain)
-        whole = x.ndim > 2 and images and self.width in (None, math.prod(x.shape[1:]))
-        if not whole and self.width in (None, x.shape[-1]):
-            return x.reshape(math.prod(x.shape[:-1]), x.shape[-1]), x.shape[:-1]
-        row_width(x[None] if x.ndim == 1 else x, self.width, images)
-        return x, x.shape[:1]
 
     def _predict(self, x: Tensor, average: bool) -> Tensor:
         """The (B, C) values at the batch `x`, in chunks. Call this through `checks.checked`."""
@@ -251,6 +243,14 @@ class Engine(Part):
             basis, function = self.space.function(average=True)
         blocks = points.split(basis.block_rows(points))
         return torch.cat([exactly(points.device, partial(function, block)) for block in blocks])
+
+    def frozen(self, *of_a_head: Any) -> Frozen:
+        def build() -> Frozen:
+            state = self.space.state(self.width, self.space.peers)
+            return Frozen(state, self.space.like, self.chain, *of_a_head).eval()
+
+        with self.home.still():
+            return lasting(build)
 
     def _zeros(self, x: Tensor) -> Tensor:
         """What an untrained model predicts, still differentiable. Its map may not be fitted."""

@@ -228,13 +228,17 @@ class TKernelSGD(Model[State, Engine]):
 
         engine.write(forget)
 
+    def freeze(self) -> nn.Module:
+        """A small, independent module that predicts as the mean does now, and cannot learn."""
+        return self._engine.frozen()
+
     def save(self, path: files.PathLike) -> None:
         """Write the model, its settings and its maps to a safetensors file, atomically."""
         settings, peers = self._engine.settings, self._engine.space.peers
         write = self._file_writer(
             path, lambda: settings.describe() | {"input_map": chains.describe(self.input_map)}
         )
-        peers.together(write if peers.shard.rank == 0 else lambda: None)
+        peers.together(write if peers.shard.rank == 0 else lambda: None, always=True)
 
     @classmethod
     def load(

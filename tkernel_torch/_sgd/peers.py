@@ -19,9 +19,15 @@ class Peers:
     start_join: Join | None = None  # `join` without gradients, if there is anything to wait for
 
     def together(
-        self, prepare: Callable[[], T], summary: Callable[[T], Summary] | None = None
+        self,
+        prepare: Callable[[], T],
+        summary: Callable[[T], Summary] | None = None,
+        always: bool = False,
     ) -> T:
-        """Run `prepare`; fail everywhere if it fails anywhere or if the summaries differ."""
+        """Run `prepare`; fail everywhere if it fails anywhere or if the summaries differ.
+
+        A model that must not wait for its device skips this, unless it is `always` needed.
+        """
         return prepare()
 
     def from_first(self, value: T) -> T:

@@ -17,10 +17,9 @@ class _Scale:
 
 def onto_sphere(x: Tensor, scale: float) -> Tensor:
     """The stereographic map of `scale * x`."""
-    z, one = x if scale == 1 else x * scale, x.new_ones(())
-    norms = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
-    factor = (one + one) / torch.addcmul(one, norms, norms)
-    return torch.cat([z * factor, factor - one], dim=-1)
+    lifted = torch.constant_pad_nd(x if scale == 1 else x * scale, (0, 1), 1.0)
+    south = torch.constant_pad_nd(x.new_full((1,), -1.0), (x.shape[-1], 0))
+    return torch.addcdiv(south, lifted, (lifted * lifted).sum(-1, keepdim=True), value=2)
 
 
 class Stereographic(Map, Restorable[_Scale]):

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from ..devices import obstacle
+
 # A command's result, and the files that it has yet to write. Their failure must not hide it.
 Outcome = tuple[dict[str, Any], list[Callable[[], None]]]
 
@@ -36,11 +38,8 @@ def seed(text: str) -> int:
 
 
 def device(text: str) -> torch.device:
-    try:
-        torch.zeros(1, device=text).item()
-    except Exception as error:  # each backend fails in its own way
-        reason = str(error).splitlines()[0]
-        raise ArgumentTypeError(f"{text!r} is not usable here ({reason}); try cpu") from error
+    if reason := obstacle(text):
+        raise ArgumentTypeError(f"{text!r} is not usable here ({reason}); try cpu")
     return torch.device(text)
 
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 
+from ..._math.products import PRECISIONS
 from ..._sgd.model import TKernelSGD
 from ..._torch.display import clock
 from .. import datasets, recipes
 from ..augment import choose_augmentation
+from ..devices import default_device
 from . import arguments
 
 
@@ -34,10 +36,16 @@ def add_command(commands: Any) -> ArgumentParser:
         metavar="X",
         help="spend about X times as long, for more accuracy",
     )
+    add(
+        "--precision",
+        choices=PRECISIONS,
+        help="of the large products, where the hardware is faster so; default: medium, but highest "
+        "for the paper's recipe",
+    )
     add("--samples", type=arguments.positive, metavar="N", help="steps to take, not distinct rows")
     add("--seed", type=arguments.seed, default=0, metavar="N")
     add("--data-dir", metavar="DIR", help="default: $TKERNEL_DATA, then your cache folder")
-    add("--device", type=arguments.device, metavar="DEV", help="default: cuda if there is one")
+    add("--device", type=arguments.device, metavar="DEV", help="default: cuda if it works")
     add(
         "--save",
         type=arguments.output_file,
@@ -53,7 +61,7 @@ def run(options: Namespace) -> arguments.Outcome:
         raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
     if options.recipe != "best" and options.augment:
         raise ValueError("--augment belongs to --recipe best. Drop one of them.")
-    device = options.device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device = options.device or default_device()
     data = datasets.load(options.dataset, options.data_dir)
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
 
@@ -74,7 +82,12 @@ def run(options: Namespace) -> arguments.Outcome:
     x, y = data.train_x.to(device), data.train_y.to(device)
     if options.recipe == "paper":
         model = recipes.train_paper(
-            x, y, options.samples or recipes.PAPER_STEPS, options.seed, watch
+            x,
+            y,
+            options.samples or recipes.PAPER_STEPS,
+            options.seed,
+            watch,
+            options.precision or "highest",
         )
     else:
         effort, patches = options.effort or 1.0, None
@@ -84,7 +97,16 @@ def run(options: Namespace) -> arguments.Outcome:
             augmentation = choose_augmentation(x, y, options.seed)
             print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
             x, y = augmentation.extended(x, y, options.seed)
-        head = recipes.train_head(x, y, patches, options.samples, effort, options.seed, watch)
+        head = recipes.train_head(
+            x,
+            y,
+            patches,
+            options.samples,
+            effort,
+            options.seed,
+            watch,
+            options.precision or "medium",
+        )
         print(f"The settings rule chose {head.extra_repr()}.", file=sys.stderr)
         model = head.model
     seconds = clock(device) - start

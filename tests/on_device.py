@@ -1,0 +1,114 @@
+"""What test_cuda_placement.py runs on the simulated device that carries values."""
+
+import contextlib
+import io
+import json
+import sys
+
+import numpy as np
+import torch
+from helpers import close
+from simulated_device import simulated_device
+
+from tkernel_torch import TKernelHead
+from tkernel_torch._apps.cli import main
+from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
+from tkernel_torch.maps import Patches
+from tkernel_torch.sphere import SphereField
+
+X = torch.randn(5000, 64, generator=torch.Generator().manual_seed(0))
+Y = (X[:, :10] * torch.linspace(1, 1.2, 10)).argmax(1)
+
+
+def share_on_the_device():
+    return METER.work[True] / sum(METER.work.values())
+
+
+def a_head_fits_there():
+    head = TKernelHead(10, effort=0.2, device=DEVICE).fit(X[:3000], Y[:3000], progress=False)
+    assert share_on_the_device() > 0.99
+    assert {trial["loss"] for trial in head.trials} == {"squared"}
+    assert torch.float64 not in METER.dtypes
+    print(f"fit: {share_on_the_device():.2%} of products on the device, {METER.waits} waits")
+    torch.manual_seed(0)
+    host = TKernelHead(10, effort=0.2, settings={"loss": "squared"})
+    close(head(X), host.fit(X[:3000], Y[:3000], progress=False)(X), 0.02)
+    close(head.freeze()(X[:9]), head(X[:9]), 1e-3)
+
+
+def short_batches_wait_and_launch_little():
+    x, y = torch.cat([X] * 8, 1).add(torch.randn(5000, 512)).to(DEVICE), Y.to(DEVICE)
+    settings = {"components": 280, "degree": 2, "rest_weight": 0.0, "step": 1.0, "epochs": 1}
+    for validate, most in (True, 1.5), (False, 0.25):
+        head = TKernelHead(
+            10, settings=settings, effort=0.01, warmup=512, validate=validate, device=DEVICE
+        )
+        head.update(x[:512], y[:512])
+        METER.reset()
+        for rows in range(512, 512 + 64 * 40, 64):
+            head.update(x[rows : rows + 64], y[rows : rows + 64])
+        print(f"64 rows, {validate = }: {METER.waits / 40} waits, {METER.launches / 40} launches")
+        assert METER.waits / 40 <= most
+        assert METER.launches / 40 <= 60
+
+
+def streams_change_there():
+    quick = {"effort": 0.01, "warmup": 512, "settings": {"degree": 1}, "device": DEVICE}
+    x, order = X[:2600, :10], Y[:2600].argsort()
+    shifted = torch.cat([Y[:900], (Y[900:2600] + 1) % 10])
+    for memory, rows, labels in (0, x, shifted), (300, x, shifted), (300, x[order], Y[order]):
+        head = TKernelHead(10, memory=memory, **quick)
+        head.update(rows, labels)
+        assert head.renewals
+        assert (head(rows[-1500:]).argmax(1).cpu() == labels[-1500:]).float().mean() > 0.6
+
+
+def patches_learn_there():
+    images = X[:600].view(-1, 1, 8, 8) * (1 + 2 * (Y[:600] % 2).view(-1, 1, 1, 1))
+    head = TKernelHead(2, input_map=Patches(4, layers=2), effort=0.02, device=DEVICE)
+    head.fit(images, Y[:600] % 2, progress=False)
+    assert share_on_the_device() > 0.99
+    assert (head(images).argmax(1).cpu() == Y[:600] % 2).float().mean() > 0.9
+
+
+def the_field_equals_the_cpus():
+    lat, lon = np.degrees(np.arcsin(X[:, 0].erf().numpy())), 180 * X[:, 1].erf().numpy()
+    data = {"lat": lat, "lon": lon, "values": np.sin(lat / 9) * np.cos(np.radians(lon))}
+    fields = [SphereField(20, device=device).update(**data) for device in ("cpu", DEVICE)]
+    close(*(field.coefficients() for field in fields), 1e-4)
+    field = SphereField(3, device=DEVICE).fit(lat=lat, lon=lon, values=lat, progress=False)
+    assert abs(field.predict(lat=30, lon=0) - 30) < 3
+
+
+def estimators_use_float32_and_no_swept_loss():
+    x, y = X[:400, :3].double().numpy(), X[:400, 0].double().numpy()
+    dirty = np.r_[1e6, y[1:]]
+    regressor = TKernelRegressor(effort=0.01, device=DEVICE).fit(x, dirty)
+    classifier = TKernelClassifier(effort=0.01, warmup=64, device=DEVICE).partial_fit(x, y > 0)
+    assert min(regressor.score(x, y), classifier.score(x, y > 0)) > 0.9
+    assert regressor.settings_["loss"] == "squared"
+    assert torch.float64 not in METER.dtypes
+
+
+def the_command_trains_there():
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        main(["train", "digits", "--effort=0.03", f"--device={DEVICE}", "--json"])
+    assert json.loads(output.getvalue())["accuracy"] > 0.95
+    assert share_on_the_device() > 0.99
+
+
+if __name__ == "__main__":
+    with simulated_device() as (DEVICE, METER):
+        for check in [
+            a_head_fits_there,
+            short_batches_wait_and_launch_little,
+            streams_change_there,
+            patches_learn_there,
+            the_field_equals_the_cpus,
+            estimators_use_float32_and_no_swept_loss,
+            the_command_trains_there,
+        ]:
+            if check.__name__ in sys.argv or len(sys.argv) == 1:
+                METER.reset()
+                torch.manual_seed(0)
+                check()

@@ -1,0 +1,109 @@
+import copy
+import io
+import pickle
+
+import onnxruntime
+import pytest
+import torch
+from helpers import close, exact, stream
+from test_head import X, Y
+from torch import nn
+
+from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch.maps import Patches, Stereographic
+
+IMAGES = X.view(-1, 1, 3, 4).repeat(1, 1, 2, 2)
+
+
+def head(rows=300, x=X, **arguments):
+    settings = {"degree": 2, "epochs": 1, "basis": "monomial"} | arguments.pop("settings", {})
+    made = TKernelHead(4, effort=0.05, settings=settings, **arguments)
+    return made.fit(x[:rows], Y[:rows], progress=False), x
+
+
+HEADS = {
+    "dense": head,
+    "tiled": lambda: head(settings={"degree": 3, "components": 12}),
+    "the rest": lambda: head(settings={"components": 3, "rest_weight": 0.5}),
+    "harmonic": lambda: head(settings={"components": 2, "degree": 3, "basis": "harmonic"}),
+    "kernel": lambda: head(40, settings={"degree": 4, "basis": "kernel"}),
+    "patches": lambda: head(x=IMAGES, input_map=Patches(3, 3, 2), settings={"components": 8}),
+}
+
+
+@pytest.mark.parametrize("rows", [0, 3, 200])
+def test_a_snapshot_of_a_growing_model(basis, device, rows):
+    x, y = stream(300, 5, 2)
+    model = exact(None, 2, theta=0.7, basis=basis, device=device)
+    model.update(x[:rows], y[:rows])
+    model.update(x[:2], y[:2]) if rows else None
+    expected, frozen = model(x), model.freeze()
+    model.update(x, y)
+    for twin in frozen, copy.deepcopy(frozen), pickle.loads(pickle.dumps(frozen)).cpu().half():
+        close(twin(x), expected)
+        close(twin(x[0]), expected[0])
+        close(twin(x.reshape(3, 100, 5)), expected.view(3, 100, 2))
+        assert twin(x[:0]).shape == (0, 2)
+    assert not hasattr(frozen, "update")
+    assert (
+        sum(t.numel() for t in frozen.buffers()) <= 2.2 * model.state_dict()["iterate"].numel() + 25
+    )
+
+
+@pytest.mark.parametrize(
+    ("d", "degree", "form"), [(5, 2, "monomial"), (2, 30, "harmonic"), (40, 4, "kernel")]
+)
+def test_training_rows_stay_only_if_nothing_is_smaller(d, degree, form):
+    x, y = stream(200, d)
+    model = TKernelSGD(d, degree=lambda n: min(n // 3, degree), basis="kernel")
+    model.update(x, y)
+    frozen = model.freeze()
+    close(frozen(x), model(x), 1e-5)
+    assert form in repr(frozen)
+    assert len(frozen.points) == (200 if form == "kernel" else 0)
+    with pytest.raises(ValueError, match="unit sphere"):
+        frozen(2 * x)
+
+
+@pytest.mark.parametrize("rows", [0, 50, 400])
+@pytest.mark.parametrize("task", ["multiclass", "regression"])
+def test_a_snapshot_of_a_stream_with_its_gradient(task, rows):
+    model = TKernelHead(4, in_features=12, task=task, warmup=200, effort=0.01, memory=50)
+    model.update(X[:rows], Y[:rows] if task == "multiclass" else 100 * X[:rows, :4])
+    x = X[:6].view(6, 1, 12).clone().requires_grad_()
+    with torch.inference_mode():
+        frozen = model.freeze()
+    ours, theirs = frozen(x), model(x)
+    close(ours, theirs, 1e-3)
+    close(*(torch.autograd.grad(values.sum(), x)[0] for values in (ours, theirs)), 1e-3)
+    assert not any("kept" in name or "memory" in name for name in frozen.state_dict())
+
+
+def test_a_custom_map_is_copied():
+    chain = nn.Sequential(nn.Linear(12, 3), Stereographic(warn=False))
+    model = TKernelSGD(12, 4, degree=2, input_map=chain).fit(X, Y, progress=False)
+    expected, frozen = model(X), model.freeze()
+    nn.init.zeros_(chain[0].weight)
+    close(frozen(X), expected, 1e-5)
+    assert chain[0].weight.requires_grad
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", HEADS)
+def test_compile_export_and_onnx_with_any_batch(name):
+    model, x = HEADS[name]()
+    frozen, batch = model.freeze(), {"x": {0: torch.export.Dim("batch")}}
+    program = torch.export.export(frozen, (x[:8].clone(),), dynamic_shapes=batch)
+    torch.export.save(program, stored := io.BytesIO())
+    onnx = torch.onnx.export(program, verbose=False).model_proto.SerializeToString()
+    session = onnxruntime.InferenceSession(onnx, providers=["CPUExecutionProvider"])
+    torch.compiler.reset()
+    routes = [
+        frozen,
+        torch.export.load(io.BytesIO(stored.getvalue())).module(),
+        torch.compile(frozen, fullgraph=True, dynamic=True, backend="eager"),
+        lambda rows: session.run(None, {"x": rows.numpy()})[0],
+    ]
+    for route in routes:
+        for rows in x[:70], x[:1]:
+            close(route(rows), model(rows), 1e-3)

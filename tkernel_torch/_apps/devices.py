@@ -1,0 +1,32 @@
+"""Finding a device that works."""
+
+import shutil
+import sys
+import warnings
+
+import torch
+
+
+def obstacle(device: str) -> str | None:
+    """Why `device` cannot be used, if it cannot. A card may have no kernels in this torch."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            square = torch.ones(2, 2, device=device)
+            (square @ square).sum().item()
+    except Exception as error:  # each backend fails in its own way
+        return (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return None
+
+
+def default_device() -> torch.device:
+    """CUDA if it works. If there is a card and it does not, this says why."""
+    if not (torch.cuda.is_available() or shutil.which("nvidia-smi")):
+        return torch.device("cpu")
+    if (reason := obstacle("cuda")) is None:
+        return torch.device("cuda")
+    print(
+        f"There seems to be a GPU, but torch {torch.__version__} cannot use it: {reason}. Using "
+        "the CPU. Install a build of torch that suits the card and its driver.",
+        file=sys.stderr,
+    )
+    return torch.device("cpu")

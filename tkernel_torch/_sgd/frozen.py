@@ -1,0 +1,157 @@
+"""A snapshot that only predicts. Users' pickles name this module and its class."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .._bases import BASES, Basis, Shard, build
+from .._data.batch import chunk_rows
+from .._data.inputs import as_inputs, as_rows, move
+from .._math.kernel import Kernel
+from .._storage.migrations import FORMAT_VERSION, migrate
+from .._torch import checks
+from .._torch.guards import exactly, lasting, traced, writing
+from .._torch.module import GuardedModule
+from ..maps import _chain as chains
+from .state import BASIS_CODES, State
+
+_HARMLESS_CANCELLATION = 30  # of monomials: the sum of their sizes, over the kernel's
+
+
+def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
+    """A basis that holds a kernel form of so many `numbers` in fewer."""
+    for name in "monomial", "harmonic":
+        kind = BASES[name]
+        size = (kind.count(kernel.d, kernel.degree) + kernel.linear) * outputs
+        if size < numbers and kernel.degree <= kind.highest(kernel.d):
+            if name == "harmonic":
+                return name
+            if sum(map(abs, kernel.power_series())) < _HARMLESS_CANCELLATION * kernel.peak:
+                return name
+    return None
+
+
+def _as_coefficients(name: str, kernel: Kernel, state: State, amounts: Tensor) -> Tensor:
+    """The canonical rows, in the basis `name`, of these `amounts` of the sections at `state`'s."""
+    total, counts = amounts[:0], list(state.points_per_degree)
+    by_degree = zip(state.points.split(counts), amounts.split(counts), strict=True)
+    for degree, (x, c) in enumerate(by_degree):
+        if len(x) or degree == kernel.degree:
+            basis = build(name, kernel.truncated(degree), c.shape[1], Shard(), c.is_cpu)
+            function, step = basis.zeros(c), basis.block_rows(c)
+            for first in range(0, len(x), step):
+                basis.at(x[first : first + step]).add([(function, c[first : first + step])])
+            total = basis.unpack(function) + pad(total, (0, 0, 0, basis.size - len(total)))
+    return total
+
+
+class Frozen(GuardedModule):
+    """`forward` is gain * f(input_map(x)) + offset, with the gain and offset of a head."""
+
+    coefficients: Tensor
+    points: Tensor
+    gain: Tensor | None
+    offset: Tensor | None
+    input_map: nn.Module | None
+
+    def __init__(
+        self,
+        state: State,
+        like: Tensor,
+        input_map: nn.Module | None,
+        readout: tuple[Tensor, Tensor] | None = None,
+        by_last_axis: int | None = None,
+    ) -> None:
+        """With `by_last_axis`, rows are x's last axis, of that size, whatever the map takes."""
+        super().__init__()
+        self.input_map = copy.deepcopy(input_map)
+        share, name = state.settled_count / state.mean_count, BASIS_CODES[state.basis]
+        mean = torch.add(state.recent, state.settled, alpha=share).to(like.device)
+        if not mean.isfinite().all():
+            raise checks.diverged()
+        self._form: dict[str, Any] = {
+            "basis": name,
+            "kernel": (state.dimension, state.kernel_weights, state.linear, state.linear_weight),
+            "points_per_degree": state.points_per_degree,
+            "width": by_last_axis or state.in_features or None,
+            "images": by_last_axis is None and chains.takes_images(input_map),
+        }
+        points, numbers = state.points.clone(), state.points.numel() + mean.numel()
+        if name == "kernel" and (smaller := _smaller_form(self._kernel(), mean.shape[1], numbers)):
+            convert = lambda: _as_coefficients(smaller, self._kernel(), state, mean)  # noqa: E731
+            mean, points = writing(like.device, convert), like.new_zeros(0, 0)
+            self._form |= {"basis": smaller, "points_per_degree": ()}
+        for key, part in zip(("gain", "offset"), readout or (None, None), strict=True):
+            self.register_buffer(key, None if part is None else part.clone())
+        self.register_buffer("points", points)
+        self.register_buffer("coefficients", mean)
+        self._lay_out()
+        self.requires_grad_(False)
+
+    def _kernel(self) -> Kernel:
+        d, weights, *linear = self._form["kernel"]
+        return Kernel.of(d, weights).plus_linear(*linear)
+
+    def _lay_out(self) -> None:
+        """Take `coefficients` from canonical rows to the layout that suits their device."""
+        rows, form = self.coefficients, self._form
+        self._outputs = rows.shape[1]
+        self._basis: Basis | None = None
+        if form["basis"] != "auto":
+            basis = build(form["basis"], self._kernel(), self._outputs, Shard(), rows.is_cpu)
+            self._basis = basis.over(self.points, form["points_per_degree"])
+            self._basis.tables(rows)  # now, since a trace cannot build them
+            self.coefficients = self._basis.pack(rows)
+
+    def _canonical(self) -> Tensor:
+        return self.coefficients if self._basis is None else self._basis.unpack(self.coefficients)
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows, shape = as_rows(as_inputs(x), self._form["width"], self._form["images"])
+        like, basis, chain = self.coefficients, self._basis, self._modules.get("input_map")
+
+        def values(part: Tensor) -> Tensor:
+            assert basis is not None
+            points = chains.to_sphere(chain, move(part, like.device, like.dtype), x_type)
+            return exactly(like.device, lambda: basis.at(points).evaluate(like))
+
+        def predict() -> Tensor:
+            if basis is None:
+                return rows.flatten(1)[:, :0].to(like).sum(1, keepdim=True).repeat(1, self._outputs)
+            if traced() or rows.shape[0] <= 1:
+                return values(rows)
+            step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
+            return torch.cat([values(part) for part in checks.chunks(rows, step)])
+
+        x_type = rows.dtype
+        result = checks.checked(predict, chain is None)  # only x itself may miss the sphere
+        if (gain := self.gain) is not None and (offset := self.offset) is not None:
+            result = torch.addcmul(offset, result, gain)
+        return result.contiguous().view(*shape, self._outputs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def apply() -> None:
+            self.coefficients = self._canonical()
+            super(Frozen, self)._apply(fn, recurse)
+            self._lay_out()
+
+        lasting(apply)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        buffers = self._buffers | {"coefficients": self._canonical()}
+        state = {k: v for k, v in super().__getstate__().items() if k not in ("_basis", "_outputs")}
+        return state | {"_buffers": buffers, "_form": (FORMAT_VERSION, self._form)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_form": migrate("Frozen", *state["_form"])})
+        lasting(self._lay_out)
+
+    def extra_repr(self) -> str:
+        degree = max(len(self._form["kernel"][1]) - 1, 0)
+        return f"out_features={self._outputs}, basis={self._form['basis']!r}, degree={degree}"
