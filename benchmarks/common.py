@@ -42,13 +42,17 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def describe_machine(device="cpu"):
+def machine(device="cpu"):
     name = platform.processor() or platform.machine()
     if torch.device(device).type == "cuda":
         name = torch.cuda.get_device_name(device)
     elif sys.platform == "linux" and "model name" in (info := Path("/proc/cpuinfo").read_text()):
         name = info.split("model name")[1].split(":")[1].splitlines()[0].strip()
-    print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def describe_machine(device="cpu"):
+    print(machine(device))
 
 
 def report(what, value, form, *, least=None, most=None):

@@ -1,4 +1,4 @@
-"""EGM96 against pyshtools' least squares, and a small basis against a NumPy loop.
+"""EGM96 against ducc0's least squares, and a small basis against a NumPy loop.
 
 TKERNEL_DATA=folder python benchmarks/globe.py [--million]
 """
@@ -7,12 +7,14 @@ import argparse
 import multiprocessing
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 from common import describe_machine, peak_bytes, race, report, seconds
 
 from tkernel_torch import TKernelSGD
+from tkernel_torch._bases import fourier
 from tkernel_torch.sphere import SphereField
 
 
@@ -31,22 +33,49 @@ def test_error(predict):
     return np.sqrt(np.mean((predict(lat=test["lat"], lon=test["lon"]) - test["values"]) ** 2))
 
 
-def against_least_squares():
-    import pyshtools
+def ducc(data, lmax, iterations):
+    """Least squares by ducc0's iterative solver, as a function that predicts."""
+    from ducc0 import sht
 
-    data, field, fitted = heights(50_000, seed=0), SphereField(40), []
+    def places(lat, lon):
+        return np.c_[np.radians(90 - lat), np.radians(lon % 360)]
 
-    def rival():
-        fitted.append(pyshtools.expand.SHExpandLSQ(data["values"], data["lat"], data["lon"], 40)[0])
+    common = {"lmax": lmax, "spin": 0, "epsilon": 1e-5, "nthreads": torch.get_num_threads()}
+    values, where = data["values"][None].astype(np.float32), places(data["lat"], data["lon"])
+    found = sht.pseudo_analysis_general(map=values, loc=where, maxiter=iterations, **common)[0]
+    return lambda lat, lon: sht.synthesis_general(alm=found, loc=places(lat, lon), **common)[0]
 
-    best = race({"ours": lambda: field.fit(**data, progress=False), "rival": rival}, rounds=2)
-    ours = test_error(field.predict)
-    theirs = test_error(pyshtools.SHCoeffs.from_array(fitted[0]).expand)
-    print(f"ours: {ours:.3f} m in {best['ours']:.2f} s")
-    print(f"SHExpandLSQ: {theirs:.3f} m in {best['rival']:.1f} s")
-    report("50,000 points, lmax = 40: error, times least squares'", ours / theirs, ".3f", most=1.05)
-    report("speed, times least squares'", best["rival"] / best["ours"], ".1f", least=8)
-    return min(ours, theirs)
+
+def by_recurrence(fit):
+    """Ours without the Fourier route, which is how degrees above 400 are learned."""
+    with mock.patch.object(fourier, "DEGREES", ()):
+        return fit()
+
+
+def against_least_squares(rows, lmax):
+    data = heights(rows, seed=0)
+    least = test_error(ducc(data, lmax, 100))
+    enough = next(n for n in range(2, 100) if test_error(ducc(data, lmax, n)) < 1.002 * least)
+
+    def fit():
+        return SphereField(lmax).fit(**data, progress=False)
+
+    best, ours = (
+        race({"ours": fit, "ducc0": lambda: ducc(data, lmax, enough)}, 2),
+        test_error(fit().predict),
+    )
+    print(f"{rows:,} points, lmax = {lmax}: ours {ours:.3f} m in {best['ours']:.2f} s")
+    print(f"  ducc0, {enough} iterations: {least:.3f} m in {best['ducc0']:.2f} s")
+    report("  error, times least squares'", ours / least, ".3f", most=1.05)
+    report("  time, times ducc0's", best["ours"] / best["ducc0"], ".1f")
+    slow = seconds(lambda: by_recurrence(fit))
+    report(
+        f"  time, share of the recurrence's {slow:.1f} s",
+        best["ours"] / slow,
+        ".2f",
+        most=1 / 3 if lmax > 40 else None,
+    )
+    return least
 
 
 def million():
@@ -78,7 +107,8 @@ if __name__ == "__main__":
     wanted = parser.parse_args().million
     describe_machine()
     against_a_loop()
-    error = against_least_squares()
+    error = against_least_squares(50_000, 40)
+    against_least_squares(200_000, 90)
     if wanted:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             time, fine_error, peak = pool.apply(million)

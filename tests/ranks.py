@@ -108,7 +108,7 @@ def without_validation_under_nccl_save_still_reports():
         assert peers.together(lambda: RANK, lambda rank: [rank]) == RANK
         with pytest.raises(OSError, match="Cannot save"):
             model.save(FOLDER / "missing/model")
-    with mock.patch.object(dist, "get_backend_config", lambda _: "cuda:nccl"):
+    with mock.patch.object(dist, "get_backend_config", return_value="cuda:nccl"):
         assert type(peers)(None, lambda: torch.device("cuda:3")).device == torch.device("cuda:3")
     x, y = stream(50, 6)
     model.update(x, y)

@@ -1,6 +1,7 @@
 import json
 
 import pytest
+import torch
 from helpers import real_data
 
 from tkernel_torch import TKernelSGD

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import agree, close, exact, matches, stream
+from helpers import agree, close, exact, fingerprint, matches, stream
 from oracle import Oracle, paper_degree
 
 from tkernel_torch import TKernelSGD

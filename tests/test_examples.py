@@ -100,3 +100,12 @@ def test_text(tmp_path):
     output = run(ROOT / "examples/text.py", "train.csv", "test.csv", cwd=tmp_path)
     assert accuracies(output)[0] > 90
     assert "card_arrival" in output
+
+
+def test_the_gpu_report_in_its_quick_form(tmp_path):
+    run(ROOT / "benchmarks/gpu.py", "--quick", cwd=tmp_path)
+    report = (tmp_path / "gpu-report.md").read_text()
+    assert report.count(": done in") == 3
+    assert report.count("update,") == 7
+    assert "digits CNN" in report
+    assert " passed" in report

@@ -2,7 +2,6 @@ import copy
 import io
 import pickle
 
-import onnxruntime
 import pytest
 import torch
 from helpers import close, exact, stream
@@ -91,6 +90,8 @@ def test_a_custom_map_is_copied():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("name", HEADS)
 def test_compile_export_and_onnx_with_any_batch(name):
+    import onnxruntime
+
     model, x = HEADS[name]()
     frozen, batch = model.freeze(), {"x": {0: torch.export.Dim("batch")}}
     program = torch.export.export(frozen, (x[:8].clone(),), dynamic_shapes=batch)

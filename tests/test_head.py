@@ -1,6 +1,5 @@
 import copy
 
-import lightning
 import numpy as np
 import pytest
 import torch
@@ -248,46 +247,6 @@ def test_export_and_compile():
     close(torch.compile(head, fullgraph=True, backend="eager")(X), head(X), 1e-3)
 
 
-class Classifier(lightning.LightningModule):
-    def __init__(self):
-        super().__init__()
-        self.backbone, self.head = nn.Linear(12, 12), TKernelHead(4, warmup=256)
-
-    def forward(self, x):
-        return self.head(self.backbone(x))
-
-    def training_step(self, batch, _):
-        features = self.backbone(batch[0])
-        loss = cross_entropy(self.head(features), batch[1])
-        self.head.update(features, batch[1])
-        return loss
-
-    def validation_step(self, batch, _):
-        self.log("loss", cross_entropy(self(batch[0]), batch[1]))
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 1e-3)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
-def test_inside_lightning(tmp_path):
-    model, loader = Classifier(), DataLoader(TensorDataset(X, Y), 100)
-    start = model.backbone.weight.clone()
-    trainer = lightning.Trainer(
-        accelerator="cpu",
-        precision="bf16-mixed",
-        max_epochs=2,
-        logger=False,
-        default_root_dir=tmp_path,
-        enable_progress_bar=False,
-    )
-    trainer.fit(model, loader, loader)
-    loaded = Classifier.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
-    close(loaded(TEST_X), model(TEST_X), 0)
-    assert not torch.equal(start, model.backbone.weight)
-    assert accuracy(loaded) > 0.85
-
-
 def test_without_validation_a_head_learns_the_same_and_passes_over_what_it_cannot_know(device):
     arguments = {"warmup": 200, "effort": 0.02, "device": device, "dtype": torch.float64}
     heads = [TKernelHead(4, validate=validate, **arguments) for validate in (True, False)]
@@ -300,3 +259,16 @@ def test_without_validation_a_head_learns_the_same_and_passes_over_what_it_canno
     padded = TKernelHead(4, validate=False, **arguments)
     feed(padded, X, Y.masked_fill(torch.arange(1500) % 3 == 0, -100), 50)
     assert accuracy(padded) > 0.85
+
+
+def test_what_a_custom_map_gives_is_checked_in_a_stream():
+    class Root(nn.Module):
+        def forward(self, x):
+            return (x + 10).sqrt()
+
+    head = TKernelHead(4, input_map=Root(), warmup=64, effort=0.01)
+    head.update(X[:100], Y[:100])
+    before = fingerprint(head)
+    with pytest.raises(ValueError, match="input_map"):
+        head.update(X[:3] - 100, Y[:3])
+    assert fingerprint(head) == before

@@ -26,7 +26,7 @@ def opened(path):
     name, route = path.name.split(".")[:2]
     if route == "joblib":
         return joblib.load(path)
-    if route == "module":
+    if route in ("module", "frozen"):
         return torch.load(path, weights_only=False)
     model = CASES[name].build()
     if route == "safetensors":
@@ -41,6 +41,8 @@ def test_a_stored_model(path):
     name = path.name.split(".")[0]
     case, model, expected = CASES[name], opened(path), np.load(path.parent / "expected.npz")
     close(case.predict(model), expected[name], 1e-4)
+    if ".frozen" in path.name:
+        return
     model = pickle.loads(pickle.dumps(model))
     case.learn(model, slice(case.rows, case.rows + 40))
     later, then = np.asarray(case.predict(model)), expected[f"{name} later"]

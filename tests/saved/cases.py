@@ -9,7 +9,7 @@ from torch import nn
 
 from tkernel_torch import TKernelHead, TKernelSGD, TruncatedSGD
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
-from tkernel_torch.maps import Normalize, Stereographic, Whiten
+from tkernel_torch.maps import Normalize, Patches, Stereographic, Whiten
 from tkernel_torch.sphere import SphereField
 
 # Formulas, since a library's random numbers may change.
@@ -18,6 +18,9 @@ Y = np.c_[X[:, 0] * X[:, 1], np.sin(2 * X[:, 2])]
 LABELS = (X[:, 0] > 0).astype(int) + (X[:, 1] > 0.3)
 NAMES = np.array(["owl", "cat", "eel"])[LABELS]
 PROBE = X[-20:]
+IMAGES = np.tile(X, 4).reshape(-1, 1, 6, 6)
+SORTED = LABELS.argsort(kind="stable")
+SMALL = {"components": 3, "degree": 2, "basis": "monomial"}
 
 
 class Case(NamedTuple):
@@ -40,14 +43,18 @@ def sgd(y=Y, outputs=2, components=3, link=lambda: Stereographic(0.8), **setting
     return Case(build, lambda model, rows: model.update(X[rows], y[rows]), start=start)
 
 
-def head(rows, fit=False, **arguments):
+def head(rows, fit=False, x=X, y=LABELS, outputs=3, input_map=None, **arguments):
     def learn(model, rows):
-        model.update(X[rows], LABELS[rows])
+        model.update(x[rows], y[rows])
 
     def start(model, rows):
-        model.fit(X[rows], LABELS[rows], 2, progress=False)
+        model.fit(x[rows], y[rows], 2, progress=False)
 
-    return Case(lambda: TKernelHead(3, effort=0.01, **arguments), learn, rows, fit and start)
+    def build():
+        chain = {} if input_map is None else {"input_map": input_map()}
+        return TKernelHead(outputs, effort=0.01, **chain, **arguments)
+
+    return Case(build, learn, rows, fit and start, lambda model: model(x[-20:]))
 
 
 def field(lmax, fit):
@@ -98,6 +105,17 @@ CASES = {
     "head-streaming": head(490, warmup=64),  # with rows kept to be scored
     "head-scored": head(620, warmup=64),
     "head-fitted": head(80, fit=True),
+    # From version 2
+    "head-patches": head(
+        80, True, IMAGES, input_map=lambda: Patches(2, 2, 2, layers=2), settings=SMALL
+    ),
+    "head-rest": head(80, True, settings=SMALL | {"rest_weight": 0.5}),
+    "head-multilabel": head(80, True, y=Y > 0, outputs=2, task="multilabel", settings=SMALL),
+    "head-regression": head(80, y=Y, outputs=2, task="regression", warmup=64, settings=SMALL),
+    "head-gathering": head(
+        600, x=X * np.where(np.arange(800) < 64, 1, 9)[:, None], warmup=64, settings=SMALL
+    ),
+    "head-memory": head(600, x=X[SORTED], y=LABELS[SORTED], warmup=64, memory=30, settings=SMALL),
     "field-fitted": field(3, fit=True),
     "field-growing": field(None, fit=False),
     "classifier-fitted": estimator(TKernelClassifier, NAMES, 80, fit=True),

@@ -35,6 +35,8 @@ for name, case in CASES.items():
     if name.startswith(("classifier", "regressor", "field")):
         joblib.dump(model, folder / f"{name}.joblib")
     expected[name] = np.asarray(case.predict(model))
+    if name in ("sgd-kernel", "sgd-waiting", "head-untrained", "head-patches", "head-rest"):
+        torch.save(model.freeze(), folder / f"{name}.frozen.pt")
     case.learn(model, slice(case.rows, case.rows + 40))
     expected[f"{name} later"] = np.asarray(case.predict(model))
 

@@ -192,9 +192,19 @@ def load(name: str | None, folder: str | Path | None = None) -> DataSet:
     return _digits() if name == "digits" else _load_idx(name, folder, patient=True)
 
 
-def _load_idx(name: str, folder: str | Path | None, patient: bool) -> DataSet:
+def _roots(folder: str | Path | None) -> tuple[Path, Path]:
+    """Where to look first, and where downloads go."""
     root = Path(folder or os.environ.get("TKERNEL_DATA") or cache_folder()).expanduser().absolute()
-    home = root if _writable(root) else cache_folder()
+    return root, root if _writable(root) else cache_folder()
+
+
+def at_hand(name: str) -> bool:
+    """Whether `load` needs no download."""
+    return name == "digits" or any(_read(name, root) for root in _roots(None))
+
+
+def _load_idx(name: str, folder: str | Path | None, patient: bool) -> DataSet:
+    root, home = _roots(folder)
     if data := _read(name, root) or _read(name, home):
         return data
     try:

@@ -1,6 +1,5 @@
 """A batch for a head's `update`. Most need only one look at their values, and some none."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from . import constants as k
 from .engine import HeadEngine
 
 _LOOKED_AT_NUMBERS = 2**24  # a larger batch is checked and moved in chunks
+_TAME = 1e15  # up to here nothing overflows on its way to the sphere
 
 
 class Arrival(NamedTuple):
@@ -55,18 +55,21 @@ def _on_trust(head: HeadEngine, x: Tensor, y: Tensor, weight: Tensor | None) -> 
 def _all_is_well(head: HeadEngine, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
     """At one wait for the device. If not, the full check says what is wrong or special."""
     task, ignored, outputs = head.options.task, head.options.ignore_index, head.model.out_features
+    ranges: list[tuple[Tensor, float, float]] = [(x, -_TAME, _TAME)]
     if task.calibrates:
-        ranges = [task.limits(y, outputs)]
-    else:
-        most = k.WILD_TARGET if head.heeds_wild_targets else 1e30
-        ranges = [(task.for_model(y, head.readout), -most, most)]
+        ranges.append(task.limits(y, outputs))
+    elif head.calibrated:
+        most = k.WILD_TARGET if head.heeds_wild_targets else _TAME
+        ranges.append((task.for_model(y, head.readout), -most, most))
+    else:  # what is wild is not known yet
+        return False
     if weight is not None:
-        ranges.append((weight, k.NO_WEIGHT, 1e30))
+        ranges.append((weight, 2 * k.NO_WEIGHT, _TAME))
     if 0 <= ignored < outputs and not y.is_floating_point():
         ranges.append(((y == ignored).long(), 0, 0))
-    ends = [x.sum(), *(end for values, *_ in ranges for end in values.aminmax())]
-    total, *found = (end.item() for end in (ends if x.is_cpu else fetch(*ends)))
-    return math.isfinite(total) and all(
-        least <= low and high <= most
+    ends = [end for values, *_ in ranges for end in values.aminmax()]
+    found = [end.item() for end in (ends if x.is_cpu else fetch(*ends))]
+    return all(
+        least <= low and high <= most  # which NaN fails
         for (_, least, most), low, high in zip(ranges, found[::2], found[1::2], strict=True)
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._data.inputs import fetch
 from .._data.samples import Samples
 from .._storage.model import engine_of
+from .._torch import checks
 from .._torch.guards import exactly
 from . import constants as k
 from .setup import Setup
@@ -57,6 +58,8 @@ class Probe(NamedTuple):
 
         found = exactly(y.device, unlearned), radii(points, setup.choice), inputs.outside(rows.x)
         y, weight, values, squares, outside, *rest = fetch(y, weight, *found, *others)
+        if not values.isfinite().all():
+            raise checks.diverged()
         truth = Samples(y[:, :0], y, weight)
         return cls(
             rows, truth, values, errors_of(engine.loss, values, truth), squares, outside, rest

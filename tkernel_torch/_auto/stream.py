@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from .._bases import resolve
 from .._data.samples import Samples
 from .._storage.model import engine_of
+from ..maps import _chain as chains
 from . import constants as k
 from . import renewal, successor
 from .arrival import Arrival
@@ -125,11 +126,10 @@ def _with_replay(head: HeadEngine, arrival: Arrival) -> Tensor:
     """Replay begins with the first sign of a change, such as a label that is new."""
     samples, setup = arrival.samples, head.setup
     if head.memory_keys.shape[0] == 0:
-        return (
-            setup.take_steps(samples, arrival.unweighted)
-            if arrival.plain
-            else setup.update(samples)
-        )
+        doubtful = head.options.validate and chains.has_strangers(setup.input_map)
+        if arrival.plain and not doubtful:
+            return setup.take_steps(samples, arrival.unweighted)
+        return setup.update(samples)
     followed = torch.full((len(samples.x),), head.progress.replays > 0, device="cpu")
     if not head.progress.replays and len(head.counts):
         new = head.counts.cpu()[samples.classes().cpu()] == 0

@@ -44,6 +44,11 @@ def takes_images(chain: nn.Module | None) -> bool:
     return any(not isinstance(x, Map) or x.__traits__().takes_images for x in links(chain)[:1])
 
 
+def has_strangers(chain: nn.Module | None) -> bool:
+    """Whether it may give anything for finite rows, NaN included."""
+    return any(_traits(link) is None for link in links(chain))
+
+
 def costly(chain: nn.Module | None) -> bool:
     return any((traits := _traits(link)) is None or traits.costly for link in links(chain))
 
