@@ -44,7 +44,8 @@ def install(extras: list[str]) -> None:
     if not PYTHON.exists() or not any(PYTHON.parent.glob("pip*")):
         venv.create(ENVIRONMENT, with_pip=True)
     project = f".[{','.join(extras)}]" if extras else "."
-    python("-m", "pip", "install", "-q", "-e", project, cwd=ROOT, stdout=sys.stderr)
+    # Compiling ahead takes minutes, mostly on modules that are never imported.
+    python("-m", "pip", "install", "-q", "--no-compile", "-e", project, cwd=ROOT, stdout=sys.stderr)
     for stamp in stamps:
         stamp.touch()
 

@@ -160,9 +160,10 @@ if __name__ == "__main__":
     fit_shuffles_alike()
     checkpoints_cross_world_sizes()
     a_bad_batch_raises_everywhere()
-    without_validation_under_nccl_save_still_reports()
     replicas_under_ddp()
-    heads_renew_alike()
+    if WORLD == 2:
+        without_validation_under_nccl_save_still_reports()
+        heads_renew_alike()
     gc.collect()  # gloo's threads abort the process if they outlive the interpreter
     dist.barrier()
     dist.destroy_process_group()

@@ -8,8 +8,7 @@ from contextlib import contextmanager
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
@@ -17,6 +16,18 @@ NAME = "privateuseone"
 COPIES = (aten._to_copy.default, aten.copy_.default)
 PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1}  # the first factor
 WAITING = ("_local_scalar_dense", "nonzero", "equal", "_unique2", "bincount", "masked_select")
+
+
+def tensors(items):
+    """These two are many times faster than PyTorch's general ones."""
+    flat = (x for item in items for x in (item if isinstance(item, list | tuple) else [item]))
+    return [x for x in flat if isinstance(x, torch.Tensor)]
+
+
+def mapped(item, kind, change):
+    if isinstance(item, list | tuple):
+        return type(item)([mapped(x, kind, change) for x in item])
+    return change(item) if isinstance(item, kind) else item
 
 
 class Remote(torch.Tensor):
@@ -54,7 +65,7 @@ class Meter(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), op.overloadpacket.__name__
-        given = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        given = tensors([*args, *kwargs.values()])
         reads, target = any(isinstance(t, Remote) for t in given), kwargs.get("device")
         lands = reads if target is None else torch.device(target).type == NAME
         if op is aten.copy_.default:
@@ -70,16 +81,14 @@ class Meter(TorchDispatchMode):
         self.waits += name in WAITING or masks or not lands
         self.launches += not (op.is_view or "empty" in name or "view" in name or name in WAITING[0])
         plain = kwargs | {"device": torch.device("cpu")} if target is not None else kwargs
-        inner = tree_map_only(Remote, lambda t: t.held, (args, plain))
-        result = op(*inner[0], **inner[1])
+        plain = {key: mapped(value, Remote, lambda t: t.held) for key, value in plain.items()}
+        result = op(*mapped(args, Remote, lambda t: t.held), **plain)
         if not lands:
             return result
-        self.dtypes |= {t.dtype for t in tree_leaves(result) if isinstance(t, torch.Tensor)}
-        wrapped = tree_map_only(torch.Tensor, Remote, result)
+        self.dtypes |= {t.dtype for t in tensors([result])}
+        changed = (t for t in given if op._schema.is_mutable and getattr(t, "held", 0) is result)
         return (
-            return_and_correct_aliasing(op, args, kwargs, wrapped)
-            if op._schema.is_mutable
-            else wrapped
+            next(changed, None) if op._schema.is_mutable else mapped(result, torch.Tensor, Remote)
         )
 
 

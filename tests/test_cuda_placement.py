@@ -76,7 +76,7 @@ def test_launches_and_waits_per_thousand_samples(d, degree, outputs, validate):
     assert (meter.waits, meter.pageable) == (validate, 0)
 
 
-@pytest.mark.parametrize("outputs", [1, 10])
+@pytest.mark.parametrize("outputs", [1, pytest.param(10, marks=pytest.mark.slow)])
 def test_harmonics_of_high_degree_take_few_launches(outputs):
     with simulated_cuda() as meter:
         model = TKernelSGD(3, outputs, degree=360, validate=False, device="cuda")

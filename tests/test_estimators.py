@@ -63,7 +63,9 @@ def test_a_bad_batch_loses_nothing():
 def test_several_outputs_in_their_own_units(method):
     x, y = make_friedman1(3000, 5, random_state=0)
     y = np.c_[1e9 + y, 1e-6 * x[:, 0] * x[:, 1]]
-    model = getattr(TKernelRegressor(random_state=0, warmup=500), method)(x[500:], y[500:])
+    model = getattr(TKernelRegressor(random_state=0, warmup=500, effort=0.05), method)(
+        x[500:], y[500:]
+    )
     assert model.score(x[:500], y[:500]) > 0.95
 
 

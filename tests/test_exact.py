@@ -56,7 +56,7 @@ def test_a_stream_of_many_blocks_and_both_levels_of_the_mean(basis, device):
     matches(model, oracle, x[:10])
 
 
-@pytest.mark.parametrize(("d", "degree", "outputs"), [(300, 1, 3), (24, 2, 700)])
+@pytest.mark.parametrize(("d", "degree", "outputs"), [(450, 1, 3), (28, 2, 700)])
 def test_monomials_that_are_built_whole(device, d, degree, outputs):
     x, y = stream(500, d, outputs)
     oracle, model = Oracle(d, degree=degree), exact(d, outputs, degree=degree, device=device)
@@ -195,7 +195,7 @@ def test_single_steps_still_move_a_float32_mean_of_ten_million():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"degree": 3}, {"theta": 0.6, "t": 0.2}, {"degree": 2, "loss": "huber"}]
+    "settings", [{"degree": 3}, {"theta": 0.6, "t": 0.2}, {"degree": 1, "gamma0": 0.3}]
 )
 @pytest.mark.parametrize("labels", [False, True])
 def test_the_short_way_for_a_few_plain_rows(basis, settings, labels):

@@ -24,7 +24,7 @@ HEADS = {
     "dense": head,
     "tiled": lambda: head(settings={"degree": 3, "components": 12}),
     "the rest": lambda: head(settings={"components": 3, "rest_weight": 0.5}),
-    "harmonic": lambda: head(settings={"components": 2, "degree": 3, "basis": "harmonic"}),
+    "harmonic": lambda: head(settings={"components": 2, "degree": 2, "basis": "harmonic"}),
     "kernel": lambda: head(40, settings={"degree": 4, "basis": "kernel"}),
     "patches": lambda: head(x=IMAGES, input_map=Patches(3, 3, 2), settings={"components": 8}),
 }
@@ -88,7 +88,9 @@ def test_a_custom_map_is_copied():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("name", HEADS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "dense")) for n in HEADS]
+)
 def test_compile_export_and_onnx_with_any_batch(name):
     import onnxruntime
 

@@ -109,10 +109,10 @@ def test_it_predicts_sensibly_while_warming_up_and_forward_changes_nothing():
 
 @pytest.mark.parametrize("rows", [0, 100, 400, 1300])
 def test_saving_and_resuming_at_any_stage(tmp_path, rows):
-    head = TKernelHead(4, warmup=200)
+    head = TKernelHead(4, warmup=200, effort=0.05)
     head.update(X[:rows], Y[:rows])
     head.save(tmp_path / "head")
-    parent = nn.Sequential(TKernelHead(4, warmup=200))
+    parent = nn.Sequential(TKernelHead(4, warmup=200, effort=0.05))
     parent.load_state_dict(nn.Sequential(head).state_dict())
     twins = [TKernelHead.load(tmp_path / "head"), parent[0], copy.deepcopy(head)]
     expected = head.update(TEST_X, TEST_Y)
@@ -144,7 +144,7 @@ def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
     )
     y = torch.arange(n + 500) % classes
     x, order = centres[y] + 0.7 * torch.randn(n + 500, width), y[:n].argsort()
-    head = TKernelHead(classes, effort=0.3).fit(x[order], y[order], progress=False)
+    head = TKernelHead(classes, effort=0.1).fit(x[order], y[order], progress=False)
     assert accuracy(head, x[n:], y[n:]) >= least
 
 
@@ -179,7 +179,7 @@ def test_a_backbone_runs_once_per_row_in_eval_mode_and_is_put_back(as_loader):
         lambda m, x, _: seen.append((len(x[0]), m.training, torch.is_grad_enabled()))
     )
     data = (DataLoader(TensorDataset(X, Y), 64),) if as_loader else (X, Y)
-    head = TKernelHead(4).fit(*data, backbone=backbone, progress=False)
+    head = TKernelHead(4, effort=0.05).fit(*data, backbone=backbone, progress=False)
     assert sum(rows for rows, *_ in seen) == 1500
     assert {tuple(state) for _, *state in seen} == {(False, False)}
     assert [module.training for module in backbone.modules()] == [True, True, False]

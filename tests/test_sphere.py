@@ -81,18 +81,16 @@ def test_pandas_tensors_and_both_longitude_conventions():
 
 
 def test_a_grid_in_row_order_fits_as_well_as_a_shuffled_one():
-    lat, lon = np.arange(180) - 89.5, np.arange(360) + 0.5
+    lat, lon = np.arange(0, 180, 3) - 88.5, np.arange(0, 360, 3) + 0.5
     lons, lats = np.meshgrid(lon, lat)
     values = TRUTH.expand(lat=lats, lon=lons)
     rows = {"lat": lats.ravel(), "lon": lons.ravel(), "values": values.ravel()}
     ordered = error(fit(rows, 9))
-    assert ordered == pytest.approx(
-        error(fit(part(rows, _random.permutation(64_800)), 9)), rel=0.02
-    )
+    assert ordered == pytest.approx(error(fit(part(rows, _random.permutation(7200)), 9)), abs=1e-3)
     assert ordered == error(fit({"lat": lat, "lon": lon, "values": values}, 9))
 
 
-@pytest.mark.parametrize("lmax", [None, 30])
+@pytest.mark.parametrize("lmax", [pytest.param(None, marks=pytest.mark.slow), 30])
 def test_an_empty_hemisphere_stays_within_the_datas_range(lmax):
     data = scattered(4000, noise=0.05)
     data = part(data, data["lat"] > 0)

@@ -42,6 +42,7 @@ def trained(basis="auto", rows=100, **settings):
 
 
 def go_on_alike(model, twin):
+    model.state_dict(), twin.state_dict()  # so that the same steps have been added
     close(model.update(X, Y), twin.update(X, Y), 0)
     agree(model, twin, X, 0)
 

@@ -144,10 +144,7 @@ class HeadEngine(Part):
             position=0, quiet=0, suspicion="", novel=0, history=history, nature=nature
         )._replace(uncounted=seen - self.model.samples_seen)
         if calibration is not None:
-            rows, glance = len(calibration.x), calibration.thinned(k.GLANCED_ROWS)
-            typical = rows >= k.ROWS_PER_COMPONENT * self.choice.components
-            squares = radii(self.setup.points(glance).x, self.choice) if typical else None
-            self.inputs = Inputs.unknown(self.like).including(calibration.x, squares)
+            self.inputs = Inputs.unknown(self.like).including(calibration.x, setup.radii)
             self.kept.clear(calibration.x.shape[1:])
 
     def start_window(self, memory: Memory) -> None:

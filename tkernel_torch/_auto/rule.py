@@ -15,6 +15,7 @@ from .columns import Columns
 from .search import Search, completed
 from .tasks import Survey, Task
 from .trials import Outcome, Trials
+from .usual import radii
 
 
 class Verdict(NamedTuple):
@@ -24,6 +25,7 @@ class Verdict(NamedTuple):
     trials: list[dict[str, Any]]
     copies: bool  # whether rows repeat, so that held-out ones must take their copies with them
     errors: Tensor | None  # the squared ones of the best trial, if that learned every output
+    radii: Tensor | None  # of the sample, if new rows will be like it
 
 
 def _start(columns: Columns, counts: Tensor, rows: int, one_unit: bool) -> tuple[Choice, bool]:
@@ -121,4 +123,6 @@ def choose(
     if cautious and not trials.strangers:
         readout = readout._replace(gain=readout.gain / (1 + k.FEW_SHOT_DOUBT / budget.rows**0.5))
     whitening, errors = columns.whitening(choice), trials.errors(outcome)
-    return Verdict(choice, whitening, readout, trials.record, trials.copies, errors)
+    typical = search and len(x) >= k.ROWS_PER_COMPONENT * choice.components
+    squares = radii(columns.points(choice, trials.rows), choice).cpu() if typical else None
+    return Verdict(choice, whitening, readout, trials.record, trials.copies, errors, squares)

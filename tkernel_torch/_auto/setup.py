@@ -46,6 +46,7 @@ class Setup(NamedTuple):
     input_map: nn.Module | None  # the first link of the model's own
     copies: bool = False  # whether the first rows had exact copies
     errors: Tensor | None = None  # on held-out rows, as `usual.errors_of` measures them
+    radii: Tensor | None = None  # of rows like those to come
     width: int | None = None  # if it is given `points` and not rows: the width of the rows
 
     def for_model(self, samples: Samples) -> Samples:
@@ -219,4 +220,6 @@ class Blank(NamedTuple):
         )
         readout, counts = verdict.readout.to(like), survey.counts.to(like.dtype).to(like.device)
         found = verdict.choice, weight_scale, readout, counts, verdict.trials
-        return Setup(model, *found, task, input_map, verdict.copies, verdict.errors), known
+        return Setup(
+            model, *found, task, input_map, verdict.copies, verdict.errors, verdict.radii
+        ), known

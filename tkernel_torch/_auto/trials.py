@@ -110,7 +110,7 @@ class Trials:
         many, count = len(counts) > k.MANY_CLASSES, len(sample.x)
         self.long = many and count > 2 * budget.trial_rows and budget.pinned_basis != "kernel"
         fitted = min(budget.trial_rows, math.ceil(k.LEARNED_SHARE * count))
-        rows = self._rows = count if self.long else min(count, 2 * fitted)
+        rows = self.rows = count if self.long else min(count, 2 * fitted)
         slots = k.LONG_SLOTS if self.long else round(rows / max(rows - fitted, 1))
         groups = copy_groups(sample.x, sample.y)
         self.copies, (_, y, weight) = groups is not None, sample.pick(slice(rows))
@@ -165,7 +165,7 @@ class Trials:
             choice = choice._replace(step=min(step, k.SETTLING_STEP))
         y, weight = self._on_device
         rows = Samples(
-            self.columns.points(choice, self._rows), y.clamp(-self.bound, self.bound), weight
+            self.columns.points(choice, self.rows), y.clamp(-self.bound, self.bound), weight
         )
         basis = self.budget.basis(choice) if self.long else None
         joint = LOSSES[
@@ -225,7 +225,7 @@ class Trials:
             )
             if stale == patience:
                 break
-        pairs = len(folds) * self.fitted * self._rows
+        pairs = len(folds) * self.fitted * self.rows
         self.spent += self.budget.trial_cost(choice, pairs, done)
         if math.isfinite(best.loss):
             tried = best.choice._replace(basis=self.budget.basis(best.choice))
