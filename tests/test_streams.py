@@ -14,6 +14,7 @@ from test_head import accuracy, feed, problem
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._auto import constants, successor
 from tkernel_torch._auto.memory import Memory
+from tkernel_torch._auto.probe import Probe
 from tkernel_torch._auto.usual import History, come_in_turn
 from tkernel_torch._data.samples import Samples
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
@@ -186,7 +187,7 @@ def test_a_probe_gives_what_the_model_said_before_those_rows():
     head.update(X[:1408], Y[:1408])
     twin, rows = copy.deepcopy(head), slice(1408, 1500)
     head.update(X[rows], Y[rows])
-    mean, last = head._engine.probe(92).values
+    mean, last = Probe.of(head._engine, 92).values
     close(last, twin.model(X[rows], average=False))
     close(mean, (1409 * twin.model(X[rows]) + 92 * last) / 1501)
     close(twin(X[:1], average=False), twin.update(X[:1], Y[:1]))
@@ -220,6 +221,29 @@ def test_a_steady_stream_is_never_renewed_and_its_state_stays_small(task, rows):
     assert head.renewals == []
     assert head.model.samples_seen == rows
     assert sum(t.nbytes for t in head.state_dict().values()) < 250_000
+
+
+def test_a_rare_class_does_not_cost_the_mean_its_weight():
+    x = torch.randn(30_000, 4)
+    head = TKernelHead(2, **QUICK)
+    head.update(x, (x[:, 0] > 2.6).long())
+    assert head.model._engine.space.averaged > 15_000
+
+
+def test_a_slow_change_shortens_the_mean(monkeypatch):
+    x, angle = torch.randn(24_000, 6), torch.linspace(0, 1.5, 24_000)
+    y = (x[:, 0] * angle.cos() + x[:, 1] * angle.sin() > 0).long()
+
+    def followed():
+        head = TKernelHead(2, **QUICK)
+        with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
+            head.update(x[:23_000], y[:23_000])
+        head.update(x[23_000:23_500], y[23_000:23_500])
+        return accuracy(head, x[23_500:], y[23_500:])
+
+    ours = followed()
+    monkeypatch.setattr(constants, "STRONGEST_PULL", 0)
+    assert ours > max(followed() + 0.03, 0.88)
 
 
 def test_a_stream_outgrows_the_kernel_form(monkeypatch):

@@ -177,11 +177,11 @@ LATELY = 8  # ...and with so many just before, since errors fall as the model le
 RISE, LEAST_RISE = 1.2, 0.01  # of the error: as a ratio, and as a share of the targets' variance
 CLEARLY_RISEN, CLEARLY_BEHIND = 5.0, 4.0  # standard errors
 LEAST_LEAD = 0.05  # of the mean's error, by which the last iterate must be better
-PULL_SPANS, CLEARLY_PULLED = (
-    (2, 8),
-    3.0,
-)  # probes and standard errors, for the mean to lose weight...
+PULL_SPANS = (2, 8)  # probes that may show that the mean should lose weight...
+CLEARLY_PULLED = (3.0, 2.0)  # ...by so many standard errors: at first, and once it has lost half...
 LIGHTEST_MEAN = 512  # ...down to that of so many iterates
+PULL_GAIN = 3.0  # the coming iterates are less noisy together than the last one is alone
+STRONGEST_PULL = 0.5  # of its weight, in one window; it loses that much while classes gain rows
 STRAY_MARGIN = 0.25  # of a column's range, beyond its extremes
 STRAY_FADING = 0.875  # of the strays' count, per probe
 STRAY_CHANCE, FEWEST_STRAYS = 1e-8, 20  # of so many in a steady stream
@@ -203,7 +203,6 @@ CROWDING = 1.5  # ...while its own rows share a class this much more often than 
 REPLAYS = 3  # old rows after each new one
 NOVEL_SHARES = (0.06, 0.2)  # of the memory: new to it, for a new model if its classes have...
 SETTLED_GAIN = 0.01  # ...gained less than this share in the last window, or in any case
-ARRIVING_PULL = 0.5  # of its weight, which the mean loses in each window while classes gain rows
 MEMORY_EPOCHS = 3
 CONTRADICTION = 0.15  # of the targets' variance: old rows that add this much error are dropped...
 VARIED_SHARE = 0.5  # ...unless the new targets have less than this share of it

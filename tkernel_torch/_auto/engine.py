@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._data.inputs import as_inputs, move
+from .._data.inputs import as_inputs
 from .._data.samples import Samples
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
@@ -17,13 +17,13 @@ from .._torch.memory import require_memory
 from .._torch.module import Buffer, Home, Part
 from ..maps import _chain as chains
 from . import constants as k
+from .blank import Blank
 from .calibration import Readout
 from .choice import Choice
 from .memory import Memory
 from .options import Options
-from .probe import Probe
 from .progress import Progress
-from .setup import Blank, Setup
+from .setup import Setup
 from .shelf import Shelf
 from .usual import History, Inputs, come_in_turn, radii
 from .watch import Misuse
@@ -137,12 +137,10 @@ class HeadEngine(Part):
         self._pad_outputs()
         self.forget_scores()
         history = [] if setup.errors is None else History([]).after(setup.errors).sums
-        nature = (
-            self.progress.nature if self.progress.renewed else "steady" if history else "unknown"
-        )
-        self.progress = self.progress._replace(
-            position=0, quiet=0, suspicion="", novel=0, history=history, nature=nature
-        )._replace(uncounted=seen - self.model.samples_seen)
+        fresh = self.progress._replace(position=0, quiet=0, suspicion="", novel=0, history=history)
+        if not fresh.renewed:
+            fresh = fresh._replace(nature="steady" if history else "unknown")
+        self.progress = fresh._replace(uncounted=seen - self.model.samples_seen)
         if calibration is not None:
             self.inputs = Inputs.unknown(self.like).including(calibration.x, setup.radii)
             self.kept.clear(calibration.x.shape[1:])
@@ -162,13 +160,6 @@ class HeadEngine(Part):
     def latest(self, count: int) -> Samples:
         return self.kept.rows.pick(slice(-count, None))
 
-    def probe(self, count: int) -> Probe:
-        """Its `others` are the counts of classes and of strays, and the earlier scores."""
-        spacing = 1 + k.REPLAYS * (self.progress.replays > 0)
-        others = self.counts, self.arrived, self.strays, self.scores, self.scored
-        rows = self.latest(count), self.online[-count:]
-        return Probe.of(self.setup, *rows, spacing, self.inputs, *others)
-
     def remembering(self, samples: Samples, memory: Memory | None = None) -> tuple[Memory, int]:
         """`Memory.after`, by default of the head's own, which stays as it is."""
         memory = self.memory if memory is None else memory
@@ -184,29 +175,6 @@ class HeadEngine(Part):
 
     def forget_scores(self) -> None:
         self.scores, self.scored = self.like.new_zeros(0), self.like.new_zeros(0)
-
-    def lighten_mean(self, share: float) -> None:
-        engine = engine_of(self.model)
-        count = max(round((1 - share) * engine.space.averaged), k.LIGHTEST_MEAN)
-        if count < engine.space.averaged:
-            engine.write(lambda: engine.space.lighten_average(count))
-
-    def recalibrate(self, probe: Probe) -> None:
-        if not self.options.task.calibrates:
-            return
-        counts, arrived, _, scores, scored = probe.others
-        (least, most), like, (_, y, weight) = k.SCORED, self.like, probe.truth
-        scores = torch.cat([scores, probe.values[0]])[-most:]
-        scored = torch.cat([scored, torch.cat([weight[:, None], y], 1)])[-most:]
-        self.scores, self.scored = (
-            move(rows, like.device, like.dtype) for rows in (scores, scored)
-        )
-        if len(scores) >= least:
-            setup, rows = (
-                self.setup._replace(counts=counts + arrived),
-                Samples(scores, scored[:, 1:], scored[:, 0]),
-            )
-            self.gain, self.offset = setup.calibrated_on(scores, rows).readout
 
     def _pad_outputs(self) -> None:
         """New classes are as unlikely as the rarest, and new values have the mean gain."""

@@ -15,8 +15,18 @@ from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import exactly
 from . import constants as k
-from .setup import Setup
-from .usual import Inputs, errors_of, radii
+from .engine import HeadEngine
+from .usual import errors_of, radii
+
+
+class Tallies(NamedTuple):
+    """The head's buffers of these names."""
+
+    counts: Tensor
+    arrived: Tensor
+    strays: Tensor
+    scores: Tensor
+    scored: Tensor
 
 
 class Probe(NamedTuple):
@@ -26,7 +36,7 @@ class Probe(NamedTuple):
     errors: Tensor  # (3, n): their weighted squared errors, and their squared distance
     radii: Tensor  # (n,)
     outside: Tensor  # for each column, the share of rows well outside its bounds
-    others: list[Tensor]  # which came along, to save a wait
+    tallies: Tallies  # which come along, to save a wait
 
     @property
     def variance(self) -> float:
@@ -35,16 +45,10 @@ class Probe(NamedTuple):
         return y.clamp_(-k.TAME_TARGETS, k.TAME_TARGETS).square_().sum(1).mean().item()
 
     @classmethod
-    def of(
-        cls,
-        setup: Setup,
-        rows: Samples,
-        online: Tensor,
-        spacing: int,
-        inputs: Inputs,
-        *others: Tensor,
-    ) -> "Probe":
-        """The model's latest `rows` got the values `online`, and came `spacing` steps apart."""
+    def of(cls, head: HeadEngine, count: int) -> "Probe":
+        """Of the latest `count` rows, at one wait for the device."""
+        setup, rows, online = head.setup, head.latest(count), head.online[-count:]
+        spacing = 1 + k.REPLAYS * (head.progress.replays > 0)
         engine, points = engine_of(setup.model), setup.points(rows, seen=True).x
         _, y, weight = setup.for_model(rows).to(points)
         kernel, mean = engine.space.expansion().kernel, engine.values_at(points)
@@ -56,11 +60,22 @@ class Probe(NamedTuple):
             gram = kernel.between(points, points)
             return torch.stack([mean - gram @ (amounts * shares), online - gram.tril(-1) @ amounts])
 
-        found = exactly(y.device, unlearned), radii(points, setup.choice), inputs.outside(rows.x)
-        y, weight, values, squares, outside, *rest = fetch(y, weight, *found, *others)
+        found = (
+            exactly(y.device, unlearned),
+            radii(points, setup.choice),
+            head.inputs.outside(rows.x),
+        )
+        tallies = (getattr(head, name) for name in Tallies._fields)
+        y, weight, values, squares, outside, *rest = fetch(y, weight, *found, *tallies)
         if not values.isfinite().all():
             raise checks.diverged()
         truth = Samples(y[:, :0], y, weight)
         return cls(
-            rows, truth, values, errors_of(engine.loss, values, truth), squares, outside, rest
+            rows,
+            truth,
+            values,
+            errors_of(engine.loss, values, truth),
+            squares,
+            outside,
+            Tallies(*rest),
         )

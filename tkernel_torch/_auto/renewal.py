@@ -8,11 +8,16 @@ better on the latest. No second model is ever kept, so a head can be saved at an
 
 import logging
 
+import torch
+
+from .._data.inputs import move
 from .._data.samples import Samples
+from .._storage.model import engine_of
 from . import constants as k
 from . import successor
 from .engine import HeadEngine
 from .memory import Memory
+from .probe import Probe
 from .progress import Progress
 from .setup import Setup
 from .usual import History
@@ -41,8 +46,8 @@ def review(head: HeadEngine) -> None:
 
 class _Review:
     def __init__(self, head: HeadEngine) -> None:
-        self.head, self.probe = head, head.probe(k.PROBED)
-        self.in_turn = head.classes_come_in_turn(self.probe.truth, self.probe.others[0])
+        self.head, self.probe = head, Probe.of(head, k.PROBED)
+        self.in_turn = head.classes_come_in_turn(self.probe.truth, self.probe.tallies.counts)
         self.memory, self.gained = head.remembering(head.latest(head.progress.position))
         self.inputs, self.history = head.inputs, History(head.progress.history)
         self.progress = head.progress._replace(
@@ -76,16 +81,16 @@ class _Review:
             self.heir = successor.from_memory(self.head, self.memory.rows), self.memory.rows
             self._record("new model", _CLASSES)
         elif self.gained >= k.SETTLED_GAIN * size:
-            self.pull = k.ARRIVING_PULL
+            self.pull = k.STRONGEST_PULL
 
     def watch(self) -> None:
         head, probe, progress = self.head, self.probe, self.progress
-        strays = k.STRAY_FADING * probe.others[2] + k.PROBED * probe.outside
+        strays = k.STRAY_FADING * probe.tallies.strays + k.PROBED * probe.outside
         self.inputs, moved = self.inputs.after(probe.rows.x, probe.radii, strays)
         self.history = self.history.after(probe.errors)
         level, lags = self.history.level_left(probe.variance), self.history.lags()
         risen = level is not None or (lags and progress.nature == "unknown")
-        self.pull = self.history.pull()
+        self.pull = self.history.pull(2 * engine_of(head.model).space.averaged < progress.quiet)
         if self.gathered:
             self._challenge()
         elif moved or risen:
@@ -112,7 +117,7 @@ class _Review:
             return
         if not final and head.options.memory:
             return
-        probe = head.probe(min(count // 4, k.WINDOW))
+        probe = Probe.of(head, min(count // 4, k.WINDOW))
         contest = successor.challenge(head, probe, final)
         if contest.wins or reason == _OUTGROWN:
             if contest.contradicts_memory:
@@ -153,13 +158,31 @@ class _Review:
             head.model.restart_average()
             head.forget_scores()
         else:
-            head.lighten_mean(self.pull)
-            if not self.in_turn:
-                head.recalibrate(self.probe)
+            _lighten_mean(head, self.pull)
+            if head.options.task.calibrates and not self.in_turn:
+                _recalibrate(head, self.probe)
         if head.calibrated and not (self.gathered and head.progress.suspicion):
             head.kept.clear()
         for entry in self.said:
             _log.info("Renewed: %s.", _describe(entry))
+
+
+def _lighten_mean(head: HeadEngine, share: float) -> None:
+    engine = engine_of(head.model)
+    count = max(round((1 - share) * engine.space.averaged), k.LIGHTEST_MEAN)
+    if count < engine.space.averaged:
+        engine.write(lambda: engine.space.lighten_average(count))
+
+
+def _recalibrate(head: HeadEngine, probe: Probe) -> None:
+    (least, most), like, (_, y, weight), before = k.SCORED, head.like, probe.truth, probe.tallies
+    scores = torch.cat([before.scores, probe.values[0]])[-most:]
+    scored = torch.cat([before.scored, torch.cat([weight[:, None], y], 1)])[-most:]
+    head.scores, head.scored = (move(rows, like.device, like.dtype) for rows in (scores, scored))
+    if len(scores) >= least:
+        setup = head.setup._replace(counts=before.counts + before.arrived)
+        rows = Samples(scores, scored[:, 1:], scored[:, 0])
+        head.gain, head.offset = setup.calibrated_on(scores, rows).readout
 
 
 def summary(progress: Progress) -> list[str]:

@@ -1,6 +1,5 @@
 """A model with settings from data, and how callers' samples become its steps."""
 
-import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -11,20 +10,15 @@ from .._data.batch import chunk_rows
 from .._data.inputs import move
 from .._data.samples import Samples
 from .._sgd.engine import Course
-from .._sgd.epochs import shuffled
 from .._sgd.model import TKernelSGD
 from .._sgd.waiting import SHORT_BATCH
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import exactly, no_autocast, without_grad
 from .._torch.memory import require_memory
-from ..maps import _chain as chains
 from . import constants as k
-from .budget import Budget, within
 from .calibration import Readout
 from .choice import Choice
-from .options import Options
-from .rule import choose
 from .tasks import Task
 
 
@@ -51,19 +45,14 @@ class Setup(NamedTuple):
 
     def for_model(self, samples: Samples) -> Samples:
         """With (n, C) targets in the model's units, and with weights as factors on the step."""
-        scaled = self._scaled(samples)
-        return scaled._replace(y=scaled.targets(self.model.out_features))
+        rows = self._scaled(samples)
+        return rows._replace(y=rows.targets(self.model.out_features))
 
     def _scaled(self, samples: Samples) -> Samples:
-        rows, clip = (
-            _for_model(samples, self.weight_scale, self.task, self.readout),
-            self.choice.clip,
-        )
-        return (
-            rows._replace(y=rows.y.clamp(-clip, clip))
-            if clip and not self.task.calibrates
-            else rows
-        )
+        rows = scaled(samples, self.weight_scale, self.task, self.readout)
+        if self.task.calibrates or not (clip := self.choice.clip):
+            return rows
+        return rows._replace(y=rows.y.clamp(-clip, clip))
 
     def in_own_units(self, values: Tensor, other: "Setup") -> Tensor:
         """The `values` of another model."""
@@ -113,19 +102,19 @@ class Setup(NamedTuple):
             points = checks.checked(lambda: engine.chain(x), False)  # type: ignore[misc]
         if y.is_floating_point():
             return engine.step(points, *self.for_model(samples)[1:])
-        if unweighted:
-            return engine.step(
-                points, engine.one_hot(y), min(1 / self.weight_scale, k.LARGEST_STEP)
-            )
-        return engine.step(points, engine.one_hot(y), _steps(samples.weight, self.weight_scale))
+        weight = samples.weight
+        factor = min(1 / self.weight_scale, k.LARGEST_STEP)
+        return engine.step(
+            points, engine.one_hot(y), factor if unweighted else _steps(weight, self.weight_scale)
+        )
 
     def points(self, samples: Samples, known: Mapped | None = None, seen: bool = False) -> Samples:
         """`samples` as the kernel sees them, on the model's device. If `seen`, they were good."""
         like, chain, count = engine_of(self.model).space.like, self.model.input_map, len(samples.x)
         assert isinstance(chain, nn.Sequential)
         if known is None:
-            return samples._replace(x=_through(chain, samples.x, like, not seen))
-        done = _through(chain[1:], known.features, like)
+            return samples._replace(x=through(chain, samples.x, like, not seen))
+        done = through(chain[1:], known.features, like)
         require_memory(
             count * done[0].nbytes, "The mapped rows", "Pass a loader, with cache=False."
         )
@@ -135,11 +124,11 @@ class Setup(NamedTuple):
         rest = torch.ones(count, dtype=torch.bool, device="cpu").index_fill_(0, known.rows, False)
         for rows in rest.nonzero()[:, 0].split(chunk_rows(known.features.shape[1], like)):
             if len(rows):
-                points[rows.to(like.device)] = _through(chain, samples.pick(rows).x, like)
+                points[rows.to(like.device)] = through(chain, samples.pick(rows).x, like)
         return samples._replace(x=points)
 
 
-def _through(chain: nn.Module, x: Tensor, like: Tensor, check: bool = True) -> Tensor:
+def through(chain: nn.Module, x: Tensor, like: Tensor, check: bool = True) -> Tensor:
     """`chain(x)` as flat rows, in chunks on the model's device."""
 
     def run() -> Tensor:
@@ -162,64 +151,7 @@ def _steps(weight: Tensor, weight_scale: float) -> Tensor:
     return (weight / weight_scale).clamp_(k.SMALLEST_STEP, k.LARGEST_STEP)
 
 
-def _for_model(samples: Samples, weight_scale: float, task: Task, readout: Readout) -> Samples:
+def scaled(samples: Samples, weight_scale: float, task: Task, readout: Readout) -> Samples:
+    """With targets in a model's units, and with weights as factors on its step."""
     x, y, weight = samples
     return Samples(x, task.for_model(y, readout), _steps(weight, weight_scale) * (weight > 0))
-
-
-class Blank(NamedTuple):
-    """What a head is before any data."""
-
-    options: Options
-    like: Tensor
-    input_map: nn.Module | None
-
-    def fitted_map(self, x: Tensor) -> nn.Module | None:
-        """The map itself, or a copy that is fitted on `x` if it needs that."""
-        if self.input_map is None or not self.options.refitted:
-            return self.input_map
-        twin = copy.deepcopy(self.input_map)
-        chains.forget(twin, self.options.refitted)
-        chains.fit(twin, x, self.like)
-        return twin
-
-    def set_up(
-        self, samples: Samples, budget: Budget, generator: torch.Generator, search: bool = True
-    ) -> tuple[Setup, Mapped | None]:
-        """An untrained model for `samples` of positive weight."""
-        like, task, weight = self.like, self.options.task, samples.weight.cpu().double()
-        unit = weight / weight.max()
-        weight_scale = (weight.max() * unit.square().sum() / unit.sum()).item()
-        survey = task.survey(samples._replace(weight=weight / weight_scale), budget.outputs)
-        order, input_map, known = shuffled(len(weight), generator), self.fitted_map(samples.x), None
-
-        def sample(width: int) -> Samples:
-            count = within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // width)
-            if len(survey.counts) > k.MANY_CLASSES:
-                count = max(count, min(k.LONG_ROWS, k.LONG_NUMBERS // width))
-            return samples.pick(order[:count])
-
-        if input_map is None:
-            rows = sample(samples.x[0].numel())
-        else:  # the fewest rows that any sample has show how wide the features are
-            x = _through(input_map, samples.pick(order[: k.SAMPLE_ROWS[0]]).x, like)
-            rows = sample(x.shape[1])
-            if len(rows.x) > len(x):
-                x = torch.cat([x, _through(input_map, rows.x[len(x) :], like)])
-            rows, known = rows._replace(x=x), Mapped(order[: len(x)], x)
-        x = move(
-            rows.x.flatten(1),
-            like.device,
-            torch.promote_types(rows.x.dtype, torch.float32) if like.is_cpu else like.dtype,
-        )
-        rows = _for_model(rows._replace(x=x), weight_scale, task, survey.readout.to(like))
-        one_unit = chains.gives_one_unit(input_map)
-        verdict = choose(rows, task, survey, budget, self.options.settings, search, one_unit)
-        model = verdict.choice.model(
-            budget.outputs, like, verdict.whitening, input_map, **self.options.of_model
-        )
-        readout, counts = verdict.readout.to(like), survey.counts.to(like.dtype).to(like.device)
-        found = verdict.choice, weight_scale, readout, counts, verdict.trials
-        return Setup(
-            model, *found, task, input_map, verdict.copies, verdict.errors, verdict.radii
-        ), known

@@ -1,5 +1,6 @@
 """New models for a stream, made on the side: from a warm-up, from gathered rows, from a memory."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from .._data.samples import Samples
 from .._sgd.epochs import Averaging, run_epochs, shuffled
 from .._storage.model import engine_of
+from .._torch.guards import exactly
 from . import constants as k
 from .budget import Budget
 from .engine import HeadEngine
@@ -108,8 +110,8 @@ def challenge(head: HeadEngine, probe: Probe, final: bool) -> Contest:
     truth = setup.for_model(late._replace(x=late.x[:, :0])).to(torch.zeros(0, device="cpu"))
 
     def losses(values: Tensor) -> Tensor:
-        rows = task.score(values.float().cpu(), truth, torch.zeros(0, device="cpu"))[1]
-        return rows.log1p() * truth.weight
+        score = partial(task.score, values.float().cpu(), truth, truth.weight[:0])
+        return exactly(truth.y.device, score)[1].log1p() * truth.weight
 
     theirs = losses(values)
     ours = min(

@@ -13,6 +13,8 @@ from .._math.losses import Loss
 from . import constants as k
 from .choice import Choice
 
+_ERROR, _LEAD, _SLOPE = 1, 3, 5  # where each pair of sums lies in an entry of `History`
+
 
 def errors_of(loss: Loss, values: Tensor, truth: Samples) -> Tensor:
     """Each row's weighted squared error, on the CPU. They are clipped, so that no one decides.
@@ -96,9 +98,10 @@ class Inputs(NamedTuple):
 
 
 class History(NamedTuple):
-    """For each probe: its rows, and the sum and the sum of squares of each of `Probe.errors`.
+    """For each probe: its rows, and the sum and the sum of squares of three things.
 
-    The first entry also holds all that are older.
+    They are the mean's error, the last iterate's lead over it, and the slope with which the error
+    falls as the mean moves towards the last iterate. The first entry also holds all that are older.
     """
 
     sums: list[list[float]]
@@ -116,7 +119,7 @@ class History(NamedTuple):
             sums[:2] = [[a + b for a, b in zip(*sums[:2], strict=True)]]
         return History(sums)
 
-    def _over(self, entries: slice, column: int = 1) -> tuple[float, float]:
+    def _over(self, entries: slice, column: int = _ERROR) -> tuple[float, float]:
         """A mean, and the variance of its estimate."""
         rows, total, squares = (
             sum(entry[i] for entry in self.sums[entries]) for i in (0, column, column + 1)
@@ -134,24 +137,32 @@ class History(NamedTuple):
                     return then
         return None
 
+    def _lately(self, span: int, column: int) -> tuple[float, float]:
+        """A mean and its standard error. A few probes may lack the rare rows that weigh most, so
+        the spread is taken to be at least the usual one."""
+        (mean, doubt), usual = (
+            self._over(slice(-span, None), column),
+            self._over(slice(None), column),
+        )
+        share = sum(entry[0] for entry in self.sums[-span:]) / sum(entry[0] for entry in self.sums)
+        return mean, math.sqrt(max(doubt, usual[1] / share))
+
     def lags(self) -> bool:
         """Whether the last iterate has clearly been better than the mean."""
         for span in (span for span in k.SPANS if span <= len(self.sums)):
-            error, (lead, doubt) = (
-                self._over(slice(-span, None))[0],
-                self._over(slice(-span, None), 3),
-            )
-            if lead > max(k.LEAST_LEAD * error, k.CLEARLY_BEHIND * math.sqrt(doubt), 1e-9):
+            error, (lead, doubt) = self._over(slice(-span, None))[0], self._lately(span, _LEAD)
+            if lead > max(k.LEAST_LEAD * error, k.CLEARLY_BEHIND * doubt, 1e-9):
                 return True
         return False
 
-    def pull(self) -> float:
-        """The share of the way to the last iterate that would suit the mean best, if that is sure.
+    def pull(self, light: bool) -> float:
+        """The share of its weight that the mean should lose, by how far towards the last iterate
+        it would best move, if that is sure.
 
         It shows a slow change long before the noisy last iterate is the better one.
         """
         for span in (span for span in k.PULL_SPANS if span <= len(self.sums)):
-            lead, (slope, doubt) = (self._over(slice(-span, None), i) for i in (3, 5))
-            if slope > k.CLEARLY_PULLED * math.sqrt(doubt):
-                return slope / max(2 * slope - lead[0], slope)
+            (lead, _), (slope, doubt) = (self._lately(span, column) for column in (_LEAD, _SLOPE))
+            if slope > k.CLEARLY_PULLED[light] * doubt:
+                return min(k.PULL_GAIN * slope / max(2 * slope - lead, slope), k.STRONGEST_PULL)
         return 0.0
