@@ -235,15 +235,17 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
     y = (x[:, 0] * angle.cos() + x[:, 1] * angle.sin() > 0).long()
 
     def followed():
-        head = TKernelHead(2, **QUICK)
+        head, scores = TKernelHead(2, **QUICK), []
         with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
-            head.update(x[:23_000], y[:23_000])
-        head.update(x[23_000:23_500], y[23_000:23_500])
-        return accuracy(head, x[23_500:], y[23_500:])
+            head.update(x[:8000], y[:8000])
+        for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):
+            scores.append(accuracy(head, *batch))
+            head.update(*batch)
+        return np.mean(scores)
 
     ours = followed()
     monkeypatch.setattr(constants, "STRONGEST_PULL", 0)
-    assert ours > max(followed() + 0.03, 0.88)
+    assert ours > max(followed() + 0.02, 0.9)
 
 
 def test_a_stream_outgrows_the_kernel_form(monkeypatch):

@@ -52,7 +52,9 @@ class Probe(NamedTuple):
         engine, points = engine_of(setup.model), setup.points(rows, seen=True).x
         _, y, weight = setup.for_model(rows).to(points)
         kernel, mean = engine.space.expansion().kernel, engine.values_at(points)
-        amounts = engine.loss.residual(online, y) * weight[:, None] * setup.choice.gamma()
+        amounts = (
+            engine.loss.residual(online, y) * weight[:, None] * engine.settings.step_size(kernel)
+        )
         ages = torch.arange(len(y), 0, -1, dtype=y.dtype, device=y.device)[:, None]
         shares = ages.mul_(spacing / engine.space.averaged).clamp_(max=1)
 

@@ -121,9 +121,13 @@ class History(NamedTuple):
 
     def _over(self, entries: slice, column: int = _ERROR) -> tuple[float, float]:
         """A mean, and the variance of its estimate."""
-        rows, total, squares = (
-            sum(entry[i] for entry in self.sums[entries]) for i in (0, column, column + 1)
-        )
+        rows = total = squares = 0.0
+        for entry in self.sums[entries]:
+            rows, total, squares = (
+                rows + entry[0],
+                total + entry[column],
+                squares + entry[column + 1],
+            )
         return total / rows, max(squares / rows - (total / rows) ** 2, 0) / rows
 
     def level_left(self, variance: float) -> float | None:
