@@ -41,7 +41,7 @@ def ducc(data, lmax, iterations):
         return np.c_[np.radians(90 - lat), np.radians(lon % 360)]
 
     common = {"lmax": lmax, "spin": 0, "epsilon": 1e-5, "nthreads": torch.get_num_threads()}
-    values, where = data["values"][None].astype(np.float32), places(data["lat"], data["lon"])
+    values, where = data["values"][None], places(data["lat"], data["lon"])
     found = sht.pseudo_analysis_general(map=values, loc=where, maxiter=iterations, **common)[0]
     return lambda lat, lon: sht.synthesis_general(alm=found, loc=places(lat, lon), **common)[0]
 

@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -76,6 +77,14 @@ def test_a_snapshot_of_a_stream_with_its_gradient(task, rows):
     close(ours, theirs, 1e-3)
     close(*(torch.autograd.grad(values.sum(), x)[0] for values in (ours, theirs)), 1e-3)
     assert not any("kept" in name or "memory" in name for name in frozen.state_dict())
+
+
+def test_threads_may_ask_for_single_rows_at_once():
+    model, x = HEADS["tiled"]()
+    frozen = model.freeze()
+    with ThreadPoolExecutor(4) as pool:
+        close(torch.cat(list(pool.map(frozen, x[:400].split(1)))), model(x[:400]), 1e-3)
+    close(frozen.double()(x[:1].double()), model(x[:1]), 1e-3)
 
 
 def test_a_custom_map_is_copied():

@@ -112,7 +112,7 @@ class FourierHarmonics(Harmonics):
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
         # A block costs N^3 for its series, and B^2 for its Gram matrix.
-        step = min(max(16 * round(self.kernel.degree**1.5 / 56), 128), 1024) if x.is_cpu else 1024
+        step = min(max(16 * round(self.kernel.degree**1.5 / 56), 192), 1024) if x.is_cpu else 1024
         for first in range(0, len(x), step):
             yield slice(first, first + step), self.at(x[first : first + step])
 

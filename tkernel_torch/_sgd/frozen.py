@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -15,11 +16,12 @@ from .._data.inputs import as_inputs, as_rows, move
 from .._math.kernel import Kernel
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
-from .._torch.guards import exactly, lasting, traced, writing
+from .._torch.guards import exactly, lasting, plain, traced, writing
 from .._torch.module import GuardedModule
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 
+_DERIVED = ("_basis", "_outputs", "_threads", "_row", "_links")
 _HARMLESS_CANCELLATION = 30  # of monomials: the sum of their sizes, over the kernel's
 
 
@@ -102,6 +104,9 @@ class Frozen(GuardedModule):
         rows, form = self.coefficients, self._form
         self._outputs = rows.shape[1]
         self._basis: Basis | None = None
+        self._threads, self._row = threading.local(), (1, form["width"])
+        ours = form["basis"] != "auto" and not chains.has_strangers(self.input_map)
+        self._links = tuple(chains.links(self.input_map)) if ours else ()
         if form["basis"] != "auto":
             basis = build(form["basis"], self._kernel(), self._outputs, Shard(), rows.is_cpu)
             self._basis = basis.over(self.points, form["points_per_degree"])
@@ -111,7 +116,32 @@ class Frozen(GuardedModule):
     def _canonical(self) -> Tensor:
         return self.coefficients if self._basis is None else self._basis.unpack(self.coefficients)
 
+    def _one_row(self, x: Tensor) -> Tensor | None:
+        """As a server's requests come, on a CPU. Each thread has its own prepared views."""
+        like, chain, basis = self._buffers["coefficients"], self._modules["input_map"], self._basis
+        assert chain is not None and basis is not None and like is not None  # noqa: PT018
+        if not (x.is_cpu and like.is_cpu and x.dtype == like.dtype and plain(x)):
+            return None
+        if (known := vars(self._threads)).get("of") is not like:
+            known.update(of=like, evaluate=lasting(lambda: basis.evaluator(like)))
+
+        def values() -> Tensor:
+            points = x
+            for link in self._links:
+                points = link.forward(points)
+            return known["evaluate"](points)
+
+        return exactly(x.device, values)
+
     def forward(self, x: Tensor) -> Tensor:
+        single = not traced() and self._links and type(x) is Tensor and x.shape == self._row
+        result = self._one_row(x) if single else None
+        if result is None:
+            result = self._rows(x)
+        gain, offset = self._buffers["gain"], self._buffers["offset"]
+        return result if gain is None or offset is None else torch.addcmul(offset, result, gain)
+
+    def _rows(self, x: Tensor) -> Tensor:
         rows, shape = as_rows(as_inputs(x), self._form["width"], self._form["images"])
         like, basis, chain = self.coefficients, self._basis, self._modules.get("input_map")
 
@@ -130,8 +160,6 @@ class Frozen(GuardedModule):
 
         x_type = rows.dtype
         result = checks.checked(predict, chain is None)  # only x itself may miss the sphere
-        if (gain := self.gain) is not None and (offset := self.offset) is not None:
-            result = torch.addcmul(offset, result, gain)
         return result.contiguous().view(*shape, self._outputs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -145,7 +173,7 @@ class Frozen(GuardedModule):
 
     def __getstate__(self) -> dict[str, Any]:
         buffers = self._buffers | {"coefficients": self._canonical()}
-        state = {k: v for k, v in super().__getstate__().items() if k not in ("_basis", "_outputs")}
+        state = {k: v for k, v in super().__getstate__().items() if k not in _DERIVED}
         return state | {"_buffers": buffers, "_form": (FORMAT_VERSION, self._form)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -145,9 +145,10 @@ class Iterates(Part):
 
         Without `average` the mean's work is skipped, and it restarts at the last iterate.
         """
-        gamma = step_sizes(rows, self.steps, gamma0, t)
         if average and join is None and rows.steps == rows.x.shape[0] == 1:
-            return self._take_one(next(basis.blocks(rows.x))[1], loss, rows.y, gamma)
+            size = gamma0 * (self.steps + 1) ** -t
+            return self._take_one(next(basis.blocks(rows.x))[1], loss, rows, size)
+        gamma = step_sizes(rows, self.steps, gamma0, t)
         mean = self.open_mean(rows) if average else None
         predictions = take_steps(basis, loss, rows.x, rows.y, gamma, self.iterate, mean, join)
         if average:
@@ -157,11 +158,11 @@ class Iterates(Part):
             self.restart_average()
         return predictions
 
-    def _take_one(self, block: Block, loss: Loss, y: Tensor, gamma: Tensor) -> Tensor:
+    def _take_one(self, block: Block, loss: Loss, rows: Rows, size: float) -> Tensor:
         """The mean takes the new iterate itself, which spares it a product."""
-        iterate = self.iterate
+        iterate, gamma = self.iterate, size if rows.weight is None else size * rows.weight
         prediction = block.evaluate(iterate)
-        block.add([(iterate, loss.residual(prediction, y).mul_(gamma))])
+        block.add([(iterate, loss.residual(prediction, rows.y).mul_(gamma))])
         self.recent.lerp_(iterate, 1 / (self.averaged + 1))
         self.close_mean(1)
         return prediction

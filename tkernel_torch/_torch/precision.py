@@ -34,9 +34,9 @@ class _FullPrecision:
 
     def needless(self, device: torch.device) -> bool:
         """Whether products there are exact as things stand, and no other thread is the reason."""
-        if device.type != "cpu":
-            return False
-        return all(backend.fp32_precision in _FULL for backend in _CPU) and not self._undo
+        products, convolutions = _CPU
+        exact = products.fp32_precision in _FULL and convolutions.fp32_precision in _FULL
+        return exact and device.type == "cpu" and not self._undo
 
     def _remember(self, backend: Any, value: str) -> None:
         self._undo.append(lambda: setattr(backend, "fp32_precision", value))
