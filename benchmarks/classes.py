@@ -21,10 +21,8 @@ from tkernel_torch import TKernelHead
 
 def ours(x, y, test_x, test_y, seed=0, **arguments):
     """Accuracy, seconds and mean confidence."""
-    head, generator = (
-        TKernelHead(int(y.max()) + 1, **arguments),
-        torch.Generator().manual_seed(seed),
-    )
+    head = TKernelHead(int(y.max()) + 1, **arguments)
+    generator = torch.Generator().manual_seed(seed)
     _, took = timed(head.fit, x, y, generator=generator, progress=False)
     confidence, guesses = head.predict_proba(test_x).max(1)
     return accuracy(guesses, test_y), took, confidence.mean().item()

@@ -60,10 +60,8 @@ def against_least_squares(rows, lmax):
     def fit():
         return SphereField(lmax).fit(**data, progress=False)
 
-    best, ours = (
-        race({"ours": fit, "ducc0": lambda: ducc(data, lmax, enough)}, 2),
-        test_error(fit().predict),
-    )
+    best = race({"ours": fit, "ducc0": lambda: ducc(data, lmax, enough)}, 2)
+    ours = test_error(fit().predict)
     print(f"{rows:,} points, lmax = {lmax}: ours {ours:.3f} m in {best['ours']:.2f} s")
     print(f"  ducc0, {enough} iterations: {least:.3f} m in {best['ducc0']:.2f} s")
     report("  error, times least squares'", ours / least, ".3f", most=1.05)

@@ -91,10 +91,8 @@ def run(part, device, quick):
     start, environment = time.perf_counter(), os.environ | {"TQDM_DISABLE": "1"}
     try:
         done = subprocess.run(command, capture_output=True, timeout=SECONDS[part], env=environment)
-        said, good = (
-            done.stdout + (done.stderr[-4000:] if done.returncode else b""),
-            not done.returncode,
-        )
+        said = done.stdout + (done.stderr[-4000:] if done.returncode else b"")
+        good = not done.returncode
     except subprocess.TimeoutExpired as late:
         said, good = (late.stdout or b"") + b"\nStopped at its time limit.", False
     title = f"## {part}: {'done' if good else 'FAILED'} in {time.perf_counter() - start:.0f} s"

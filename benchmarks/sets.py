@@ -47,11 +47,9 @@ def banking77():
     def make():
         from sentence_transformers import SentenceTransformer
 
-        encoder, classes, parts = (
-            SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2"),
-            {},
-            [],
-        )
+        encoder = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
+        classes = {}
+        parts = []
         for name in ("train.csv", "test.csv"):
             with (Path(os.environ["TKERNEL_DATA"]) / "banking77" / name).open(newline="") as file:
                 _, *rows = csv.reader(file)

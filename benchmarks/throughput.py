@@ -44,7 +44,7 @@ def large_products(side, device):
     return jobs
 
 
-def large(device, precision="highest", work=2e10, rounds=7):
+def large(device, precision="highest", work=2e10, rounds=5):
     """Each job is about `work` operations long, so that a busy spell meets all of them alike."""
     work *= 1 if device == "cpu" else 50
     side = round((work / 2) ** (1 / 3) / 16) * 16

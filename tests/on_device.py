@@ -39,7 +39,7 @@ def a_head_fits_there():
 def short_batches_wait_and_launch_little():
     x, y = torch.cat([X] * 8, 1).add(torch.randn(5000, 512)).to(DEVICE), Y.to(DEVICE)
     settings = {"components": 280, "degree": 2, "rest_weight": 0.0, "step": 1.0, "epochs": 1}
-    for validate, most in (True, 1.5), (False, 0.25):
+    for validate, most in (True, 1.5), (False, 0.125):
         head = TKernelHead(
             10, settings=settings, effort=0.01, warmup=512, validate=validate, device=DEVICE
         )

@@ -120,6 +120,9 @@ def test_code_in_the_manual_runs(tmp_path, monkeypatch):
             ran += 1
         for link in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
+        for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", text):
+            titles = re.findall(r"^#+ (.*)", (page.parent / (link or page.name)).read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
     assert ran >= 10
 
 

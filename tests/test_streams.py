@@ -170,6 +170,14 @@ def test_fit_fills_the_memory_and_a_new_class_starts_the_replay(cache):
     assert accuracy(heads[1], *TEST) > 0.85
 
 
+def test_a_late_new_class_starts_the_replay_whatever_the_cuts(monkeypatch):
+    monkeypatch.setattr(constants, "QUIET_ROWS", 512)  # so that windows grow
+    x, y = (torch.cat([part[Y < 3][:2400], part[:600]]) for part in (X, Y))
+    heads = [TKernelHead(4, memory=100, dtype=torch.float64, **QUICK) for _ in range(2)]
+    close(feed(heads[0], x, y, 3000), feed(heads[1], x, y, 70), 1e-4)
+    assert heads[0].model.samples_seen > 3000
+
+
 def test_the_memory_is_fair_and_balanced():
     y = torch.cat([torch.zeros(8000), torch.ones(50), torch.full((4000,), 2)]).long()
     rows, memory = Samples(torch.arange(12_050.0)[:, None], y, y + 1.0), Memory.empty(X)

@@ -38,12 +38,10 @@ def learning_curve(
     The error is the share misclassified for integer labels, and otherwise the mean squared error.
     The curve goes on `ax`, or on the current axes, so that several calls make one figure.
     """
-    x, y, test_x, test_y = (
-        as_inputs(x),
-        as_tensor(y, "y"),
-        as_inputs(test_x),
-        as_tensor(test_y, "test_y"),
-    )
+    x = as_inputs(x)
+    y = as_tensor(y, "y")
+    test_x = as_inputs(test_x)
+    test_y = as_tensor(test_y, "test_y")
     if not 0 < len(x) == len(y) or not 0 < len(test_x) == len(test_y):
         raise ValueError(
             "Pass at least one training row and one test row, and one target for each."

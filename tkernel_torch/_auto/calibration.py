@@ -155,10 +155,8 @@ def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readou
         if (step * slope).sum(0).max() < 1e-3:
             break
         new = cost(tried := theta - reach * step)
-        theta, reach = (
-            torch.where(new < least, tried, theta),
-            torch.where(new < least, 1.0, reach / 3),
-        )
+        theta = torch.where(new < least, tried, theta)
+        reach = torch.where(new < least, 1.0, reach / 3)
         least = torch.minimum(new, least)
     gain = theta[0].clamp_(min=1e-3) / spread
     return Readout(gain, theta[1] - gain * centre), losses(theta).mean(1).float()

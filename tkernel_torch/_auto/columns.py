@@ -61,10 +61,8 @@ class Columns:
     def _view(self, columns: str) -> _View:
         if columns not in self._views:
             factors = torch.where(self._live, 1 / self._sizes(columns), 0)
-            axes, factors = (
-                principal_axes(self._tame * factors, self._sought),
-                factors.cpu().double(),
-            )
+            axes = principal_axes(self._tame * factors, self._sought)
+            factors = factors.cpu().double()
             mean = self._origin + torch.where(factors != 0, axes.mean / factors, 0)
             self._views[columns] = _View(factors, axes, mean)
         return self._views[columns]

@@ -44,9 +44,8 @@ def fit(
         nonlocal memory
         memory = head.remembering(rows, memory)[0]
 
-    remember(
-        head.latest(head.progress.position) if head.progress.position else samples.pick(slice(0))
-    )
+    if head.progress.position:  # a stream's rows since its last event
+        remember(head.latest(head.progress.position))
     if source is None:
         remember(samples)
     else:

@@ -57,16 +57,14 @@ class Memory(NamedTuple):
         gained = int((now - before).clamp(min=0).sum())
         return Memory(rows, keys[chosen].to(self.keys.device), offered), gained
 
-    def among(self, samples: Samples, seen: int, followed: Tensor) -> tuple[Samples, Tensor]:
+    def among(self, samples: Samples, counts: Tensor, followed: Tensor) -> tuple[Samples, Tensor]:
         """`samples`, with a few old rows after each that is `followed`, and their places there.
 
-        `seen` steps of the stream came before them.
+        `counts` are their own places in the stream.
         """
-        steps = samples.weight.cpu() > 0
-        followed = followed & steps
         lengths = 1 + k.REPLAYS * followed
         places, turns = lengths.cumsum(0) - lengths, torch.arange(k.REPLAYS, device="cpu")
-        counts = (seen + steps.cumsum(0))[followed, None] * k.REPLAYS + turns
-        old = self.rows.pick(_draws(counts.flatten()) % len(self.keys))
+        draws = _draws((counts[followed, None] * k.REPLAYS + turns).flatten())
+        old = self.rows.pick(draws % len(self.keys))
         everywhere = torch.cat([(places[followed, None] + 1 + turns).flatten(), places])
         return samples.to(old.x).after(old).pick(everywhere.argsort()), places

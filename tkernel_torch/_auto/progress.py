@@ -6,6 +6,8 @@ import numpy as np
 
 from .._storage.records import damaged
 
+FOR_NOW, FOR_GOOD = 1, 2  # the former lasts until the next event
+
 
 class Progress(NamedTuple):
     """Its lists are replaced, never changed in place."""
@@ -18,7 +20,7 @@ class Progress(NamedTuple):
     level: float = 0.0  # the error from which it rose
     suspects: list[int] = []  # noqa: RUF012  # columns that have left their bounds...
     streak: int = 0  # ...this many times in a row
-    replays: int = 0  # 1 until the next event, 2 for good
+    replays: int = 0  # or FOR_NOW, or FOR_GOOD
     novel: int = 0  # rows that the memory's classes have gained since the model was set up
     renewed: int = 0
     renewals: list[dict[str, Any]] = []  # noqa: RUF012  # the latest of them

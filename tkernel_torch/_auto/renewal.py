@@ -18,7 +18,7 @@ from . import successor
 from .engine import HeadEngine
 from .memory import Memory
 from .probe import Probe
-from .progress import Progress
+from .progress import FOR_GOOD, Progress
 from .setup import Setup
 from .usual import History
 
@@ -30,7 +30,7 @@ _OUTGROWN = "the stream outgrew the kernel form"
 
 def window(progress: Progress) -> int:
     """The steps between two reviews. A stream that has long been steady gets fewer of them."""
-    watchful = progress.suspicion or progress.replays
+    watchful = progress.suspicion or progress.replays == FOR_GOOD
     return k.WINDOW * (1 if watchful else min(1 + progress.quiet // k.QUIET_ROWS, k.MOST_WINDOWS))
 
 
@@ -54,7 +54,7 @@ class _Review:
             position=0,
             quiet=head.progress.quiet + head.progress.position,
             novel=head.progress.novel + self.gained,
-            replays=2 * (head.progress.replays == 2),
+            replays=FOR_GOOD * (head.progress.replays == FOR_GOOD),
         )
         self.gathered = bool(self.progress.suspicion)  # whether the kept rows are wanted
         self.restarts, self.pull = False, 0.0
@@ -75,7 +75,7 @@ class _Review:
             self._set(suspicion="")
             return
         size, novel = len(self.memory.keys), self.progress.novel
-        self._set(replays=2, suspicion="")
+        self._set(replays=FOR_GOOD, suspicion="")
         settled = self.gained < k.SETTLED_GAIN * size and novel >= k.NOVEL_SHARES[0] * size
         if settled or novel >= k.NOVEL_SHARES[1] * size:
             self.heir = successor.from_memory(self.head, self.memory.rows), self.memory.rows
@@ -96,7 +96,7 @@ class _Review:
         elif moved or risen:
             streak = progress.streak * (progress.quiet <= k.HASTY_WARMUPS * head.options.warmup)
             self._set(suspicion=_MOVED if moved else _RISEN, level=level or 0.0, streak=streak)
-            self._set(nature="changing", quiet=0, replays=2 * (head.options.memory > 0))
+            self._set(nature="changing", quiet=0, replays=FOR_GOOD * (head.options.memory > 0))
         elif head.outgrown:
             self._set(suspicion=_OUTGROWN)
         if lags and self.progress.nature == "changing" and self.heir is None:

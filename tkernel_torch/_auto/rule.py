@@ -49,6 +49,18 @@ def _are_foreseen(trials: Trials, outcome: Outcome, limits: Tensor) -> bool:
     return (outcome.values * truth.sign())[far].median().item() > k.TAME_TARGETS / 2
 
 
+def _without_lone_errors(sample: Samples, limits: Tensor | None) -> tuple[Samples, bool]:
+    """The sample with its targets on the CPU, and whether wild ones are so many as to be a tail."""
+    x, y, weight = sample.x, sample.y.cpu(), sample.weight.cpu()
+    if limits is None:
+        return Samples(x, y, weight), False
+    wild = (y.abs() > limits).any(1)
+    if wild.sum() >= k.FEWEST_FAR_TARGETS:
+        return Samples(x, y, weight), True
+    y, weight = y.masked_fill(wild[:, None], 0), weight.masked_fill(wild, k.SMALLEST_STEP)
+    return Samples(x, y, weight), False
+
+
 def choose(
     sample: Samples,
     task: Task,
@@ -62,22 +74,17 @@ def choose(
 
     The trials run on the device of its inputs.
     """
-    x, y, weight = sample.x, sample.y.cpu(), sample.weight.cpu()
+    x, many = sample.x, len(survey.counts) > k.MANY_CLASSES
     if pinned.get("components", 0) > x.shape[1]:
         raise ValueError(
             f"settings asks for {pinned['components']} components, but there are only "
             f"{x.shape[1]} features. Lower it, or leave it out."
         )
-    heavy_tail = False
-    if survey.wild is not None:  # a lone error is left out of the trials, and a tail is clipped
-        wild = (y.abs() > survey.wild).any(1)
-        if not (heavy_tail := bool(wild.sum() >= k.FEWEST_FAR_TARGETS)):
-            y, weight = y.masked_fill(wild[:, None], 0), weight.masked_fill(wild, k.SMALLEST_STEP)
-    budget = budget.on(x.shape[1], pinned.get("basis"), len(survey.counts) > k.MANY_CLASSES)
-    sought = max(budget.sought_components(), pinned.get("components", 1))
-    sought = max(sought, k.LONG_COMPONENTS) if len(survey.counts) > k.MANY_CLASSES else sought
+    budget = budget.on(x.shape[1], pinned.get("basis"), many)
+    sought = max(budget.sought_components(), pinned.get("components", 1), many * k.LONG_COMPONENTS)
     columns = Columns(x, sought, tame=not one_unit)
-    trials = Trials(Samples(x, y, weight), columns, task, budget, survey.counts)
+    sample, heavy_tail = _without_lone_errors(sample, survey.wild)
+    trials = Trials(sample, columns, task, budget, survey.counts)
     start, cautious = _start(columns, survey.counts, budget.rows, one_unit)
     start = start._replace(**k.ONE_SHOT_SETTINGS) if cautious and trials.strangers else start
     brief = one_unit and not trials.long and budget.rows > k.MANY_TRIALS_WORTH * trials.fitted
@@ -88,18 +95,12 @@ def choose(
 
     def searched() -> Outcome:
         chooser = Search(trials, pinned, rest, cautious)
-        return (chooser.run_long if trials.long else chooser.run_briefly if brief else chooser.run)(
-            start
-        )
+        run = chooser.run_long if trials.long else chooser.run_briefly if brief else chooser.run
+        return run(start)
 
     robust, free = survey.wild is not None, pinned.keys() < set(Choice._fields)
-    if (
-        search
-        and trials.possible
-        and free
-        and len(x) >= k.LEAST_FOR_TRIALS
-        and not trials.strangers
-    ):
+    judgeable = trials.possible and len(x) >= k.LEAST_FOR_TRIALS and not trials.strangers
+    if search and free and judgeable:
         trials.bound = k.TAME_TARGETS if heavy_tail else math.inf
         best = searched()
         if survey.wild is not None and _are_foreseen(trials, best, survey.wild):

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._bases import resolve
+from .._data.inputs import move
 from .._data.samples import Samples
 from .._storage.model import engine_of
 from ..maps import _chain as chains
@@ -21,17 +22,17 @@ from . import constants as k
 from . import renewal, successor
 from .arrival import Arrival
 from .engine import HeadEngine
+from .progress import FOR_GOOD, FOR_NOW
 
 
 def update(head: HeadEngine, arrival: Arrival) -> Tensor:
     """Learn the rows in order, and return the predictions made before each step."""
-    samples, rows = arrival.samples, arrival.samples.x.shape[0]
+    rows = arrival.samples.x.shape[0]
     if not head.calibrated:
         _require_room(head, arrival)
     elif arrival.plain and rows < _steps_to_event(head):
         return head.write(lambda: _advance(head, arrival))
-    counts = np.cumsum(np.ones(rows, int) if arrival.plain else samples.weight.cpu().numpy() > 0)
-    first, parts = 0, []
+    counts, first, parts = _are_steps(arrival).cumsum(), 0, []
     while first < rows:
         if _steps_to_event(head) <= 0:  # Ctrl-C has left it undone
             renewal.review(head)
@@ -48,6 +49,11 @@ def update(head: HeadEngine, arrival: Arrival) -> Tensor:
     outputs = head.model.out_features
     padded = (pad(p, (0, outputs - p.shape[1])) if p.shape[1] < outputs else p for p in parts)
     return torch.cat([head.like.new_zeros(0, outputs), *padded])
+
+
+def _are_steps(arrival: Arrival) -> np.ndarray:
+    weight = arrival.samples.weight
+    return np.ones(len(weight), bool) if arrival.plain else weight.cpu().numpy() > 0
 
 
 def _outputs(head: HeadEngine, arrival: Arrival) -> int:
@@ -81,13 +87,16 @@ def _end_with_a_new_model(head: HeadEngine, arrival: Arrival) -> Tensor:
     latest = kept.pick(slice(-head.progress.position - len(steps.x), None))
     last = Samples(*(part[-k.PROBED :].cpu() for part in (kept.weight, kept.y, kept.weight)))
     in_turn = len(kept.x) >= 2 * k.PROBED and head.classes_come_in_turn(last, head.counts.cpu())
-    memory, lasting = head.remembering(latest)[0], in_turn or head.progress.replays == 2
+    memory = head.remembering(latest)[0]
+    replays = FOR_GOOD * (
+        head.options.memory > 0 and (in_turn or head.progress.replays == FOR_GOOD)
+    )
 
     def change() -> Tensor:
         predictions = _advance(head, arrival)
         head.adopt(setup, kept if len(kept.x) >= head.options.warmup else None, seen + len(steps.x))
         head.memory = memory
-        head.progress = head.progress._replace(replays=2 * (lasting and head.options.memory > 0))
+        head.progress = head.progress._replace(replays=replays)
         return predictions
 
     return head.write(change)
@@ -116,28 +125,32 @@ def _advance(head: HeadEngine, arrival: Arrival) -> Tensor:
         wanted = count if whole else k.PROBED - _steps_to_event(head)
         if wanted > 0:
             values = values if steps is samples else values[(samples.weight > 0).to(values.device)]
-            head.keep(
-                steps if wanted >= count else steps.pick(slice(-wanted, None)), values[-wanted:]
-            )
+            head.keep(steps.pick(slice(-wanted, None)), values[-wanted:])
     return predictions
+
+
+def _learn(head: HeadEngine, arrival: Arrival) -> Tensor:
+    setup = head.setup
+    if arrival.plain and not (head.options.validate and chains.has_strangers(setup.input_map)):
+        return setup.take_steps(arrival.samples, arrival.unweighted)
+    return setup.update(arrival.samples)
 
 
 def _with_replay(head: HeadEngine, arrival: Arrival) -> Tensor:
     """Replay begins with the first sign of a change, such as a label that is new."""
-    samples, setup = arrival.samples, head.setup
+    samples, progress = arrival.samples, head.progress
     if head.memory_keys.shape[0] == 0:
-        doubtful = head.options.validate and chains.has_strangers(setup.input_map)
-        if arrival.plain and not doubtful:
-            return setup.take_steps(samples, arrival.unweighted)
-        return setup.update(samples)
-    followed = torch.full((len(samples.x),), head.progress.replays > 0, device="cpu")
-    if not head.progress.replays and len(head.counts):
-        new = head.counts.cpu()[samples.classes().cpu()] == 0
-        followed = (new & (samples.weight.cpu() > 0)).cumsum(0) > 0
-    if not followed[-1]:
-        return setup.update(samples)
-    mixed, places = head.memory.among(samples, head.samples_seen, followed)
-    values, progress = setup.update(mixed), head.progress
+        return _learn(head, arrival)
+    steps = torch.from_numpy(_are_steps(arrival))
+    followed = steps & (progress.replays > 0)
+    if not progress.replays and len(head.counts) and head.options.validate:
+        followed = steps & (
+            (steps & (head.counts.cpu()[samples.classes().cpu()] == 0)).cumsum(0) > 0
+        )
+    if not followed.any():
+        return _learn(head, arrival)
+    mixed, places = head.memory.among(samples, head.samples_seen + steps.cumsum(0), followed)
+    values = _learn(head, Arrival(mixed, arrival.plain))
     uncounted = progress.uncounted - (len(mixed.x) - len(places))
-    head.progress = progress._replace(uncounted=uncounted, replays=progress.replays or 1)
-    return values[places.to(values.device)]
+    head.progress = progress._replace(uncounted=uncounted, replays=progress.replays or FOR_NOW)
+    return values[move(places, values.device, places.dtype)]

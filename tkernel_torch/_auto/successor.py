@@ -83,28 +83,29 @@ def _from_gathered(head: HeadEngine, rows: Samples, final: bool) -> Setup:
     return setup
 
 
+def _tried(setup: Setup, probe: Probe) -> tuple[Setup, Samples, Tensor]:
+    """With `probe`'s rows as its points, and its values there."""
+    late = setup.points(probe.rows)
+    return setup, late, engine_of(setup.model).values_at(late.x)
+
+
+def _error(head: HeadEngine, setup: Setup, late: Samples, values: Tensor) -> float:
+    """In the units of the head's own model."""
+    values, truth = head.setup.in_own_units(values, setup), head.setup.for_model(late)
+    return errors_of(engine_of(setup.model).loss, values, truth).mean().item()
+
+
 def challenge(head: HeadEngine, probe: Probe, final: bool) -> Contest:
-    """Set up a model on the gathered rows that came before `probe`'s."""
+    """Set up a model on the gathered rows that came before `probe`'s, and on the memory unless
+    that contradicts them."""
     task, early = head.options.task, head.kept.rows.pick(slice(-len(probe.rows.x)))
-
-    def tried(setup: Setup) -> tuple[Setup, Samples, Tensor]:
-        late = setup.points(probe.rows)
-        return setup, late, engine_of(setup.model).values_at(late.x)
-
-    def error(setup: Setup, late: Samples, values: Tensor) -> float:
-        """In the units of the head's own model."""
-        values, truth = head.setup.in_own_units(values, setup), head.setup.for_model(late)
-        return errors_of(engine_of(setup.model).loss, values, truth).mean().item()
-
-    new, contradicts = tried(_from_gathered(head, early, final)), False
-    if len(old := head.memory.rows.x):
-        remembered = head.setup.for_model(head.memory.rows).y
-        variance = remembered.var(0, correction=0).sum().item()
-        both = tried(
-            from_memory(head, early.after(head.memory.rows))._replace(width=old[0].numel())
-        )
+    new, contradicts = _tried(_from_gathered(head, early, final), probe), False
+    if len((old := head.memory.rows).x):
+        variance = head.setup.for_model(old).y.var(0, correction=0).sum().item()
+        both = _tried(from_memory(head, early.after(old))._replace(width=new[0].width), probe)
         varied = probe.variance > k.VARIED_SHARE * variance  # else any model of them is good
-        contradicts = varied and error(*both) - error(*new) > k.CONTRADICTION * variance
+        cost = _error(head, *both) - _error(head, *new)
+        contradicts = varied and cost > k.CONTRADICTION * variance
         new = new if contradicts else both
     setup, late, values = new
     truth = setup.for_model(late._replace(x=late.x[:, :0])).to(torch.zeros(0, device="cpu"))

@@ -49,10 +49,8 @@ class Fold:
 
     def __init__(self, choice: Choice, rows: Samples, held: Tensor, basis: str | None) -> None:
         self._rows, self._held, self.steps = rows, held, len(rows.x)
-        kernel, zeros = (
-            choice.kernel(rows.x.shape[1] - choice.components - 2),
-            torch.zeros_like(rows.y),
-        )
+        kernel = choice.kernel(rows.x.shape[1] - choice.components - 2)
+        zeros = torch.zeros_like(rows.y)
         self._basis: Basis | Revisited
         if basis is None:
             self._basis = Revisited(kernel, rows.x)
@@ -62,11 +60,9 @@ class Fold:
             require_memory(size, "A trial of these settings", "Lower degree or components.")
             self._basis = build(basis, kernel, zeros.shape[1], Shard(), zeros.is_cpu)
             zeros = self._basis.zeros(zeros)
-        self._loss, self._gamma, self._iterates = (
-            LOSSES[choice.loss](),
-            choice.gamma(),
-            Iterates(zeros),
-        )
+        self._loss = LOSSES[choice.loss]()
+        self._gamma = choice.gamma()
+        self._iterates = Iterates(zeros)
 
     def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
         """`order` is that of whole passes, and only its length counts."""

@@ -123,11 +123,9 @@ class History(NamedTuple):
         """A mean, and the variance of its estimate."""
         rows = total = squares = 0.0
         for entry in self.sums[entries]:
-            rows, total, squares = (
-                rows + entry[0],
-                total + entry[column],
-                squares + entry[column + 1],
-            )
+            rows = rows + entry[0]
+            total = total + entry[column]
+            squares = squares + entry[column + 1]
         return total / rows, max(squares / rows - (total / rows) ** 2, 0) / rows
 
     def level_left(self, variance: float) -> float | None:
@@ -144,10 +142,8 @@ class History(NamedTuple):
     def _lately(self, span: int, column: int) -> tuple[float, float]:
         """A mean and its standard error. A few probes may lack the rare rows that weigh most, so
         the spread is taken to be at least the usual one."""
-        (mean, doubt), usual = (
-            self._over(slice(-span, None), column),
-            self._over(slice(None), column),
-        )
+        (mean, doubt) = self._over(slice(-span, None), column)
+        usual = self._over(slice(None), column)
         share = sum(entry[0] for entry in self.sums[-span:]) / sum(entry[0] for entry in self.sums)
         return mean, math.sqrt(max(doubt, usual[1] / share))
 

@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -21,8 +22,8 @@ from .._torch.module import GuardedModule
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 
-_DERIVED = ("_basis", "_outputs", "_threads", "_row", "_links")
-_HARMLESS_CANCELLATION = 30  # of monomials: the sum of their sizes, over the kernel's
+_DERIVED = ("_basis", "_outputs", "_threads", "_row", "_safe", "_links")
+_HARMLESS = 30  # cancellation of monomials: the sum of their sizes, over the kernel's
 
 
 def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
@@ -30,11 +31,10 @@ def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
     for name in "monomial", "harmonic":
         kind = BASES[name]
         size = (kind.count(kernel.d, kernel.degree) + kernel.linear) * outputs
-        if size < numbers and kernel.degree <= kind.highest(kernel.d):
-            if name == "harmonic":
-                return name
-            if sum(map(abs, kernel.power_series())) < _HARMLESS_CANCELLATION * kernel.peak:
-                return name
+        if size >= numbers or kernel.degree > kind.highest(kernel.d):
+            continue
+        if name == "harmonic" or sum(map(abs, kernel.power_series())) < _HARMLESS * kernel.peak:
+            return name
     return None
 
 
@@ -85,7 +85,7 @@ class Frozen(GuardedModule):
         }
         points, numbers = state.points.clone(), state.points.numel() + mean.numel()
         if name == "kernel" and (smaller := _smaller_form(self._kernel(), mean.shape[1], numbers)):
-            convert = lambda: _as_coefficients(smaller, self._kernel(), state, mean)  # noqa: E731
+            convert = partial(_as_coefficients, smaller, self._kernel(), state, mean)
             mean, points = writing(like.device, convert), like.new_zeros(0, 0)
             self._form |= {"basis": smaller, "points_per_degree": ()}
         for key, part in zip(("gain", "offset"), readout or (None, None), strict=True):
@@ -105,7 +105,8 @@ class Frozen(GuardedModule):
         self._outputs = rows.shape[1]
         self._basis: Basis | None = None
         self._threads, self._row = threading.local(), (1, form["width"])
-        ours = form["basis"] != "auto" and not chains.has_strangers(self.input_map)
+        self._safe = chains.ends_on_the_sphere(self.input_map)  # else norms are checked
+        ours = self._safe and not chains.has_strangers(self.input_map)
         self._links = tuple(chains.links(self.input_map)) if ours else ()
         if form["basis"] != "auto":
             basis = build(form["basis"], self._kernel(), self._outputs, Shard(), rows.is_cpu)
@@ -118,9 +119,8 @@ class Frozen(GuardedModule):
 
     def _one_row(self, x: Tensor) -> Tensor | None:
         """As a server's requests come, on a CPU. Each thread has its own prepared views."""
-        like, chain, basis = self._buffers["coefficients"], self._modules["input_map"], self._basis
-        assert chain is not None and basis is not None and like is not None  # noqa: PT018
-        if not (x.is_cpu and like.is_cpu and x.dtype == like.dtype and plain(x)):
+        like, basis = self.coefficients, self._basis
+        if basis is None or not (x.is_cpu and like.is_cpu and x.dtype == like.dtype and plain(x)):
             return None
         if (known := vars(self._threads)).get("of") is not like:
             known.update(of=like, evaluate=lasting(lambda: basis.evaluator(like)))
@@ -147,7 +147,7 @@ class Frozen(GuardedModule):
 
         def values(part: Tensor) -> Tensor:
             assert basis is not None
-            points = chains.to_sphere(chain, move(part, like.device, like.dtype), x_type)
+            points = chains.to_sphere(chain, move(part, like.device, like.dtype), rows.dtype)
             return exactly(like.device, lambda: basis.at(points).evaluate(like))
 
         def predict() -> Tensor:
@@ -158,15 +158,15 @@ class Frozen(GuardedModule):
             step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
             return torch.cat([values(part) for part in checks.chunks(rows, step)])
 
-        x_type = rows.dtype
-        result = checks.checked(predict, chain is None)  # only x itself may miss the sphere
-        return result.contiguous().view(*shape, self._outputs)
+        return checks.checked(predict, not self._safe).contiguous().view(*shape, self._outputs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def apply() -> None:
             self.coefficients = self._canonical()
-            super(Frozen, self)._apply(fn, recurse)
-            self._lay_out()
+            try:
+                super(Frozen, self)._apply(fn, recurse)
+            finally:
+                self._lay_out()
 
         lasting(apply)
         return self

@@ -101,10 +101,8 @@ class TKernelSGD(Model[State, Engine]):
             precision,
         )
         super().__init__()
-        like, outputs = (
-            placement(device, dtype),
-            checks.whole_number("out_features", out_features, 1),
-        )
+        like = placement(device, dtype)
+        outputs = checks.whole_number("out_features", out_features, 1)
         engine = self._engine = Engine(self._home, settings, outputs, like, Peers())
         if in_features is not None:
             engine.width = checks.whole_number("in_features", in_features, 1)

@@ -17,6 +17,7 @@ class Traits(NamedTuple):
     takes_images: bool = False
     costly: bool = False  # whether its results are worth much memory
     linear: tuple[int, float] = (0, 0.0)  # last outputs that get a linear kernel, and its weight
+    on_sphere: bool = False  # whether it gives unit vectors, whatever it is given
     one_unit: bool = False  # whether its outputs' sizes can be compared, and need no scaling
 
 

@@ -49,6 +49,10 @@ def has_strangers(chain: nn.Module | None) -> bool:
     return any(_traits(link) is None for link in links(chain))
 
 
+def ends_on_the_sphere(chain: nn.Module | None) -> bool:
+    return any((traits := _traits(link)) and traits.on_sphere for link in links(chain)[-1:])
+
+
 def costly(chain: nn.Module | None) -> bool:
     return any((traits := _traits(link)) is None or traits.costly for link in links(chain))
 

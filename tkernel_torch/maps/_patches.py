@@ -119,10 +119,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         if len(images) == 0:
             raise ValueError("Patches cannot be fitted on no images. Pass at least a few hundred.")
         count, size, grid = self._plan(*images.shape[1:])
-        what, numbers = (
-            f"Fitting {count:,} filters of size {size}",
-            count + images.shape[1] * size**2,
-        )
+        what = f"Fitting {count:,} filters of size {size}"
+        numbers = count + images.shape[1] * size**2
         require_memory(10**6 * numbers * self.layers**2, what, "Use fewer or smaller ones.")
         checks.checked(lambda: checks.require_finite(images, "x"), True)
         if x.dtype == torch.float64 and self.weight.device.type != "mps":

@@ -65,7 +65,8 @@ class Stereographic(Map, Restorable[_Scale]):
         checks.notice(crowded, complain)
 
     def __traits__(self) -> Traits:
-        return Traits({"scale": self.scale, "warn": not self._warned}, lambda width: width + 1)
+        arguments = {"scale": self.scale, "warn": not self._warned}
+        return Traits(arguments, lambda width: width + 1, on_sphere=True)
 
     def _state(self) -> _Scale:
         return _Scale(self.scale)
@@ -85,7 +86,7 @@ class Normalize(Map):
     """
 
     def __traits__(self) -> Traits:
-        return Traits({}, lambda width: width)
+        return Traits({}, lambda width: width, on_sphere=True)
 
     def forward(self, x: Tensor) -> Tensor:
         x = precise(x)

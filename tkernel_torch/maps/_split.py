@@ -55,7 +55,8 @@ class Split(Map, Restorable[_Parts]):
         linear, first = self.mean.shape[0] + 1, self.projection.shape[-1] + 1
         arguments = {"scale": self.scale, "weight": self.weight}
         width = first + linear if linear > 1 else None
-        return Traits(arguments, lambda _: width, costly=True, linear=(linear, self.weight))
+        part = linear, self.weight
+        return Traits(arguments, lambda _: width, costly=True, linear=part, on_sphere=True)
 
     def _state(self) -> _Parts:
         return _Parts(self.mean, self.projection, self.factors, self.explained)

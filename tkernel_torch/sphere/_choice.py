@@ -112,12 +112,10 @@ class _Trials:
     def __init__(self, data: Observations, like: Tensor) -> None:
         order = torch.randperm(len(data.values), generator=_generator(), device="cpu")
         held = min(len(order) // 5, 5000)
-        self.held, self.rest, self.data, self.like = (
-            data.pick(order[:held]),
-            order[held:],
-            data,
-            like,
-        )
+        self.held = data.pick(order[:held])
+        self.rest = order[held:]
+        self.data = data
+        self.like = like
 
     def __call__(self, lmax: int, decay: float) -> tuple[float, Choice]:
         data = self.data.pick(self.rest[: max(20 * (lmax + 1) ** 2, 10_000)])

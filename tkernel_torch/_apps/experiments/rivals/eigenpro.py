@@ -33,10 +33,8 @@ class EigenPro(nn.Module):
 
     def update(self, x: Tensor, y: Tensor) -> None:
         for rows, targets in zip(x.split(self.batch_rows), y.split(self.batch_rows), strict=True):
-            h, spread = (
-                torch.zeros_like(self.alpha),
-                self.alpha.new_zeros(len(self.subsample), y.shape[1]),
-            )
+            h = torch.zeros_like(self.alpha)
+            spread = self.alpha.new_zeros(len(self.subsample), y.shape[1])
             for part, wanted in zip(rows.split(512), targets.split(512), strict=True):
                 across = self.kernel(part, self.centres)
                 g = (product(across, self.alpha) - wanted).T.contiguous()
