@@ -69,9 +69,12 @@ def main(arguments: list[str]) -> None:
     else:
         python("-m", "ruff", "check", ".", cwd=ROOT)
         python("-m", "ruff", "format", "--check", ".", cwd=ROOT)
-        python("-m", "mypy", cwd=ROOT)
         python("-c", "from importlinter.cli import lint_imports_command as c; c()", cwd=ROOT)
-        python("-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", cwd=ROOT)
+        workers = "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"
+        # mypy uses one core, so it runs beside the tests.
+        with subprocess.Popen([PYTHON, "-m", "mypy"], cwd=ROOT) as mypy:
+            python("-m", "pytest", *workers, cwd=ROOT)
+        sys.exit(mypy.returncode and "mypy found errors, which it printed among the tests' lines.")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,8 @@ def images(device, quick):
             cli.main(["train", name, *flags, f"--device={device}", "--json"])
         return json.loads(said.getvalue())
 
-    ours("digits", "--effort=0.02")  # so that no timing includes loading the card's libraries
+    if not quick:  # so that no timing includes loading the card's libraries
+        ours("digits", "--effort=0.02")
     for name, epochs in {"digits": 1}.items() if quick else {"mnist": 5, "fashion": 10}.items():
         if not datasets.at_hand(name):
             print(f"{name} is not in TKERNEL_DATA or the cache, and is left out.")

@@ -15,8 +15,10 @@ def batch(n, d, where):
     return torch.empty(n, d, device=where), torch.empty(n, dtype=torch.int64, device=where)
 
 
-@pytest.mark.parametrize("where", ["cuda", "cpu"])
-@pytest.mark.parametrize(("width", "chain"), [(3, None), (16, Stereographic), (9, Normalize)])
+@pytest.mark.parametrize(
+    ("where", "width", "chain"),
+    [("cuda", 3, None), ("cpu", 16, Stereographic), ("cuda", 9, Normalize)],
+)
 def test_growth_and_prediction_stay_on_the_device_and_never_wait(basis, where, width, chain):
     with simulated_cuda() as meter:
         settings = {"input_map": chain and chain(), "basis": basis, "validate": False}

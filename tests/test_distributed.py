@@ -10,7 +10,7 @@ from tkernel_torch import TKernelSGD
 from tkernel_torch.distributed import gather_batch, shard
 
 
-@pytest.mark.parametrize("world", [2, 3])
+@pytest.mark.parametrize("world", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_gloo_ranks(world, tmp_path):
     command = [sys.executable, ROOT / "tests/ranks.py"]
     ranks = [

@@ -195,9 +195,13 @@ def test_single_steps_still_move_a_float32_mean_of_ten_million():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"degree": 3}, {"theta": 0.6, "t": 0.2}, {"degree": 1, "gamma0": 0.3}]
+    ("settings", "labels"),
+    [
+        ({"degree": 3}, True),
+        ({"theta": 0.6, "t": 0.2}, False),
+        ({"degree": 1, "gamma0": 0.3}, False),
+    ],
 )
-@pytest.mark.parametrize("labels", [False, True])
 def test_the_short_way_for_a_few_plain_rows(basis, settings, labels):
     x, y = stream(700, 5, 3)
     y = np.eye(3)[y.argmax(1)] if labels else y

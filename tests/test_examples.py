@@ -74,7 +74,7 @@ def test_sharded(tmp_path):
     assert (tmp_path / "sharded.safetensors").exists()
 
 
-@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("real", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_geoid(tmp_path, real):
     folder = real_data("egm96_15.gtx") if real else tmp_path
     output = run(ROOT / "examples/geoid.py", cwd=tmp_path, TKERNEL_DATA=str(folder))

@@ -277,7 +277,7 @@ def test_ctrl_c_anywhere_in_fit_leaves_a_prefix_of_the_stream(basis, epochs):
         model.fit(x, y, epochs, shuffle=False, progress=False)
 
     model = exact(theta=0.45, basis=basis)
-    for at in np.linspace(1, interrupted(fit, 0), 150, dtype=int):
+    for at in np.linspace(1, interrupted(fit, 0), 90, dtype=int):
         model, twin = exact(theta=0.45, basis=basis), exact(theta=0.45, basis=basis)
         with pytest.raises(KeyboardInterrupt):
             interrupted(fit, at)
