@@ -29,7 +29,8 @@ SHAPES = [
 
 
 def samples(n, d, outputs, device):
-    x = nn.functional.normalize(torch.randn(n, d, device=device))
+    x = torch.randn(n, d, device=device)
+    x /= x.norm(dim=1, keepdim=True)  # in place, or the copy would hide the peak memory
     return x, torch.randint(outputs, (n,), device=device) if outputs > 1 else x[:, 0].clone()
 
 

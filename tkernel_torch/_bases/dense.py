@@ -104,5 +104,5 @@ class DenseBasis(DenseExpansion, Basis[_DenseTables[Tables]]):
         return features * self.tables(features).weights
 
     def own(self, features: Tensor) -> Tensor:
-        rows = self.tables(features).own_rows
+        rows = self.tables(features).own_rows if self.shard.world > 1 else None
         return features if rows is None else torch.index_select(features, 0, rows)

@@ -107,11 +107,10 @@ def at_precision(precision: str, like: Tensor, compute: Callable[[], T]) -> T:
 
 
 def _rounded(a: Tensor, b: Tensor) -> Tensor | None:
-    faster = None if traced() else _allowed.faster
-    large = (
-        faster is not None and a.numel() * b.shape[1] >= _LARGE and min(*a.shape, b.shape[1]) >= 32
-    )
-    return faster(a, b) if faster is not None and large else None
+    if torch.compiler.is_compiling() or (faster := _allowed.faster) is None:
+        return None
+    large = a.numel() * b.shape[1] >= _LARGE and min(*a.shape, b.shape[1]) >= 32
+    return faster(a, b) if large else None
 
 
 def wide_product(a: Tensor, b: Tensor) -> Tensor:

@@ -64,7 +64,8 @@ def update(engine: Engine, x: Any, y: Any) -> Tensor | None:
         and x.shape[1] == engine.width
         and 0 < (rows := x.shape[0]) <= SHORT_BATCH
         and engine.is_settled(rows)
-        and sums_to_a_number(space.expansion().probe(like))
+        and space.basis is not None
+        and sums_to_a_number(space.basis.probe(like))
         and (targets := _targets(engine, y, rows)) is not None
         and (points := _points(engine, x)) is not None
     ):

@@ -124,10 +124,12 @@ def lasting(compute: Callable[[], T]) -> T:
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False), torch.no_grad():
                 return compute()
-        if not torch.is_grad_enabled():
+        before = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)  # noqa: SLF001  # the public one is slow
+        try:
             return compute()
-        with torch.set_grad_enabled(False):
-            return compute()
+        finally:
+            torch._C._set_grad_enabled(before)  # noqa: SLF001
 
     return uninterrupted(run)
 
