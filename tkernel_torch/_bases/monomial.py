@@ -192,7 +192,7 @@ class TiledMonomials(Monomials[_Tables]):
 
     def at(self, x: Tensor) -> Block:
         tables, coordinates = self.tables(x), _with_constant(x)
-        lower = _multiply_out(coordinates, tables.gathers) if self._level else coordinates[:1]
+        lower = _multiply_out(coordinates, tables.gathers)
         if self.shard.world > 1:
             coordinates = coordinates.index_select(0, tables.coordinates)
         return _TiledBlock(self, x, lower, coordinates[:, None])
@@ -200,7 +200,7 @@ class TiledMonomials(Monomials[_Tables]):
     def evaluator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
         """For one row on a CPU, every view and temporary is made ahead."""
         general, gathers = super().evaluator(coefficients), self.tables(coefficients).gathers
-        if not coefficients.is_cpu or self._level == 0:
+        if not coefficients.is_cpu:
             return general
         coordinates = coefficients.new_ones(self.kernel.d + 1)
         lower = coefficients.new_empty(self._tiles[-1].width) if gathers else coordinates
