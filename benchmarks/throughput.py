@@ -7,8 +7,10 @@ import argparse
 import multiprocessing
 import subprocess
 import sys
+import time
 from functools import partial
 
+import numpy as np
 import torch
 from common import describe_machine, peak_bytes, race, report, seconds
 from torch import nn
@@ -40,8 +42,9 @@ def large_products(side, device):
     jobs = {"torch.mm": lambda: torch.mm(a, b, out=out)}
     if a.is_cpu and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         jobs["oneDNN"] = lambda: torch.ops.mkldnn._linear_pointwise(a, b, None, "none", [], "")
-    if a.is_cpu:  # last, since its threads spin for a while afterwards
-        jobs["NumPy"] = lambda: a.numpy() @ b.numpy()
+    if a.is_cpu:  # its threads spin for a while afterwards, which would slow the next job
+        jobs["NumPy"] = lambda: np.matmul(a.numpy(), b.numpy(), out=out.numpy())
+        jobs["rest"] = partial(time.sleep, 0.3)
     return jobs
 
 
@@ -56,7 +59,7 @@ def large(device, precision="highest", work=2e10, rounds=5):
         model = TKernelSGD(d, outputs, degree=degree, precision=precision, device=device)
         jobs = {"forward": partial(model, x), "update": partial(model.update, x, y)}
         best = race(jobs | products, rounds, device)
-        fastest = min(products, key=best.get)
+        fastest = min(products.keys() - {"rest"}, key=best.get)
         rate = 2 * side**3 / best[fastest]
         print(f"d = {d}, L = {degree}, C = {outputs}; {fastest} runs at {rate / 1e9:.0f} GFLOP/s")
         for name, factor, least in ("update", 3, target), ("forward", 1, None):
@@ -143,9 +146,9 @@ def memory(job):
     peak = torch.cuda.max_memory_allocated if device.startswith("cuda") else peak_bytes
     before = peak()
     model.update(x[:1024], y[:1024])
-    time = seconds(lambda: [len(model.update(x, y)) for _ in range(calls)], device)
+    took = seconds(lambda: [len(model.update(x, y)) for _ in range(calls)], device)
     model(x)
-    return time, peak(), peak() - before
+    return took, peak(), peak() - before
 
 
 def scaling(device):

@@ -47,6 +47,20 @@ def test_the_contract(basis, device, d, degree, rows):
     assert space.probe(whole).isnan().any()
 
 
+@pytest.mark.parametrize(("d", "degree", "linear"), [(40, 2, 0), (14, 3, 0), (40, 2, 5)])
+def test_blocks_in_turn_leave_earlier_results_alone(device, d, degree, linear):
+    kernel = Kernel.of(d, (1.0, 0.5, 0.25, 0.1)[: degree + 1]).plus_linear(linear, 0.3 * linear)
+    space = build("monomial", kernel, 30, Shard(), device == "cpu")
+    x, c = (torch.tensor(a, device=device) for a in stream(1000, d + linear, 30))
+    function, at = space.zeros(x), space.in_turn()
+    space.at(x).add([(function, c)])
+    parts = x.split([1, 1, 9, 9, 400, 400, 1, 179])
+    found = [(block.evaluate(function), block.gram()) for block in map(at, parts)]
+    for part, (values, gram) in zip(parts, found, strict=True):
+        close(values, kernel.between(part, x) @ c)
+        close(gram.tril(-1), kernel.between(part, part).tril(-1))
+
+
 def test_canonical_rows_keep_their_places_as_the_degree_grows(basis):
     x, c = map(torch.tensor, stream(30, 5, 2))
     low, function = built(basis, 5, 2, x)

@@ -65,12 +65,13 @@ def test_monomials_that_are_built_whole(device, d, degree, outputs):
     matches(model, oracle, x[:3])
 
 
-@pytest.mark.parametrize("onednn", {False, products._ONEDNN})
+@pytest.mark.parametrize("onednn", {False, torch.backends.mkldnn.is_available()})
 def test_float32_products_of_either_library(monkeypatch, device, onednn):
     monkeypatch.setattr(products, "_ONEDNN", onednn)
+    monkeypatch.setattr(products, "_LARGE", 2**16)
     x, y = stream(900, 150, 10)
     oracle, model = Oracle(150, degree=2), TKernelSGD(150, 10, degree=2, device=device)
-    close(model.update(x, y), oracle.update(x, y), 2e-5)
+    close(feed(model, x, y, [700, 828]), oracle.update(x, y), 2e-5)
     matches(model, oracle, x[:300], 2e-5)
 
 

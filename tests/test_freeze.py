@@ -87,6 +87,14 @@ def test_threads_may_ask_for_single_rows_at_once():
     close(frozen.double()(x[:1].double()), model(x[:1]), 1e-3)
 
 
+def test_single_rows_inside_and_outside_of_inference_mode():
+    model, x = HEADS["tiled"]()
+    frozen = model.freeze()
+    with torch.inference_mode():
+        first = frozen(x[:1])
+    close(torch.cat([first, frozen(x[1:2])]), model(x[:2]), 1e-3)
+
+
 def test_a_custom_map_is_copied():
     chain = nn.Sequential(nn.Linear(12, 3), Stereographic(warn=False))
     model = TKernelSGD(12, 4, degree=2, input_map=chain).fit(X, Y, progress=False)

@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
+import torch
 from helpers import close, exact, matches, stream
 from oracle import Oracle
 from scipy.special import expit, softmax
 
 from tkernel_torch import TKernelSGD
+from tkernel_torch._auto.choice import Choice
+from tkernel_torch._auto.trials import Fold
+from tkernel_torch._data.samples import Samples
 
 SLOPES = {
     "logistic": ({}, lambda p, y: expit(p) - y, 4),
@@ -53,3 +57,15 @@ def test_targets_and_settings_must_suit_the_loss():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "logistic"])
+def test_a_trial_learns_what_the_model_of_its_choice_would(loss):
+    x, y = map(torch.tensor, stream(200, 4))
+    choice = Choice(components=3, loss=loss)
+    y = (y > 0).double() if loss == "logistic" else 5 * y
+    model = choice.model(1, x)
+    model.input_map = None
+    model.update(x, y)
+    fold = Fold(choice, Samples(x, y.view(-1, 1), x.new_ones(200)), x, None)
+    close(fold.values_after(1), model(x))

@@ -17,7 +17,7 @@ from tkernel_torch.optim import TSGD
 
 # Give a small model the several tiles and the waiting steps of a large one.
 for name, module in list(sys.modules.items()):
-    for constant, value in {"_CPU_TILES": (1.0, 20.0, 2**22), "_LEAST_COEFFICIENTS": 0}.items():
+    for constant, value in {"_CPU_TILES": (1.0, 20.0, 1), "_LEAST_COEFFICIENTS": 0}.items():
         if name.startswith("tkernel_torch") and constant in vars(module):
             setattr(module, constant, value)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._bases import BASES
 from .._math.kernel import Kernel, default_weight
-from .._math.losses import LOSSES
+from .._math.losses import LOSSES, Huber, Loss
 from .._sgd.model import TKernelSGD
 from .._torch.checks import one_of, real_number, whole_number
 from ..maps import Stereographic, Whiten
@@ -32,6 +32,9 @@ class Choice(NamedTuple):
     linear_weight: float = 1.0
     rest_weight: float = 0.0  # of a linear kernel on what the components leave out
     clip: float = 0.0  # if positive, the deviations from their middle at which targets are cut off
+
+    def make_loss(self) -> Loss:
+        return Huber(TAME_TARGETS) if self.loss == "huber" else LOSSES[self.loss]()
 
     def gamma(self) -> float:
         return self.step / (self.kernel().peak * LOSSES[self.loss].curvature)

@@ -60,7 +60,7 @@ class Fold:
             require_memory(size, "A trial of these settings", "Lower degree or components.")
             self._basis = build(basis, kernel, zeros.shape[1], Shard(), zeros.is_cpu)
             zeros = self._basis.zeros(zeros)
-        self._loss = LOSSES[choice.loss]()
+        self._loss = choice.make_loss()
         self._gamma = choice.gamma()
         self._iterates = Iterates(zeros)
 
@@ -83,8 +83,8 @@ class Fold:
         basis, held, mean = self._basis, self._held, self._iterates.coefficients(average=True)
         if isinstance(basis, Revisited):
             return exactly(mean.device, lambda: product(held, mean))
-        parts = held.split(basis.block_rows(held))
-        return exactly(mean.device, lambda: torch.cat([basis.at(x).evaluate(mean) for x in parts]))
+        parts = map(basis.function(mean), held.split(basis.block_rows(held)))
+        return exactly(mean.device, lambda: torch.cat(list(parts)))
 
 
 def _slots(classes: Tensor, groups: Tensor | None, count: int) -> Tensor:
@@ -148,7 +148,7 @@ class Trials:
     def errors(self, outcome: Outcome) -> Tensor | None:
         if outcome.values is None or outcome.values.shape[1] != self.budget.outputs:
             return None
-        return errors_of(LOSSES[outcome.choice.loss](), outcome.values, self.truth)
+        return errors_of(outcome.choice.make_loss(), outcome.values, self.truth)
 
     def keeps_pace(self, choice: Choice) -> bool:
         """Whether a trial must get just as far as the model will, which will use its readout."""
@@ -164,9 +164,8 @@ class Trials:
             self.columns.points(choice, self.rows), y.clamp(-self.bound, self.bound), weight
         )
         basis = self.budget.basis(choice) if self.long else None
-        joint = LOSSES[
-            choice.loss
-        ].joint  # its outputs compete, so other classes' rows have no place
+        # Where the outputs compete, other classes' rows have no place.
+        joint = LOSSES[choice.loss].joint
         return [
             Fold(
                 choice,

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._data.inputs import move
 from .._math.kernel import Kernel
 from .._math.recursion import Block
-from .._torch.guards import lasting, transformed
+from .._torch.guards import lasting, plain, transformed
 from .._torch.memory import scratch_bytes
 
 Tables = TypeVar("Tables")
@@ -62,19 +62,28 @@ class Basis(ABC, Generic[Tables]):
     def at(self, x: Tensor) -> Block:
         """The (B, d) unit vectors `x`, ready to evaluate functions at and to add sections at."""
 
-    def evaluator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
-        """`evaluate` for many short blocks in turn, without gradients."""
-        return lambda x: self.at(x).evaluate(coefficients)
+    def in_turn(self) -> Callable[[Tensor], Block]:
+        """`at` without derivatives, for many blocks. Each lasts only until the next is made."""
+        return self.at
+
+    def function(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
+        """From one block of points after another to its (B, C) values."""
+        at = self.at if transformed() else self.in_turn()
+        return lambda x: (at if plain(x, coefficients) else self.at)(x).evaluate(coefficients)
 
     @abstractmethod
     def block_rows(self, like: Tensor) -> int:
         """How many rows to hand to `at` at a time."""
 
-    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
-        step = math.ceil(len(x) / math.ceil(len(x) / self.block_rows(x)))  # no short last block
+    def cuts(self, x: Tensor) -> list[slice]:
+        """The rows of `x` in blocks of about equal length."""
+        step = math.ceil(len(x) / math.ceil(len(x) / self.block_rows(x)))
         step += -step % 16 if step > 16 else 0
-        for first in range(0, len(x), step):
-            yield slice(first, first + step), self.at(x[first : first + step])
+        return [slice(first, first + step) for first in range(0, len(x), step)]
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
+        at = self.in_turn()
+        return ((rows, at(x[rows])) for rows in self.cuts(x))
 
     @staticmethod
     def highest(d: int) -> float:

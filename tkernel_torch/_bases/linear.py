@@ -1,6 +1,7 @@
 """Any basis of coefficients, plus linear functions of further coordinates."""
 
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from .._math.kernel import Kernel
 from .._math.products import add_product, wide_product
 from .._math.recursion import Block, Updates
 from .base import Basis
+
+Parts = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class WithLinear(Basis[None]):
@@ -31,12 +34,12 @@ class WithLinear(Basis[None]):
         return coefficients[:cut].view(-1, self.outputs), coefficients[cut:].view(self._shape)
 
     def at(self, x: Tensor) -> Block:
-        return _SumBlock(self, self.inner.at(x[:, : self.kernel.d]), x[:, self.kernel.d :])
+        d = self.kernel.d
+        return _SumBlock(self.kernel, self.parts, self.inner.at(x[:, :d]), x[:, d:])
 
-    def evaluator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
-        (linear, rest), d = self.parts(coefficients), self.kernel.d
-        inner = self.inner.evaluator(rest)
-        return lambda x: inner(x[:, :d]).addmm(x[:, d:], linear)
+    def in_turn(self) -> Callable[[Tensor], Block]:
+        at, parts, d = self.inner.in_turn(), cache(self.parts), self.kernel.d
+        return lambda x: _SumBlock(self.kernel, parts, at(x[:, :d]), x[:, d:])
 
     def block_rows(self, like: Tensor) -> int:
         # Many coordinates make a long block's Gram matrix costly.
@@ -62,18 +65,18 @@ class WithLinear(Basis[None]):
 
 
 class _SumBlock:
-    def __init__(self, basis: WithLinear, inner: Block, x: Tensor) -> None:
-        self._basis, self._inner, self._x = basis, inner, x
+    def __init__(self, kernel: Kernel, parts: Parts, inner: Block, x: Tensor) -> None:
+        self._weight, self._parts, self._inner, self._x = kernel.linear_weight, parts, inner, x
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
-        linear, rest = self._basis.parts(coefficients)
+        linear, rest = self._parts(coefficients)
         return self._inner.evaluate(rest) + wide_product(self._x, linear)
 
     def add(self, updates: Updates) -> None:
-        parts = [(*self._basis.parts(coefficients), c) for coefficients, c in updates]
+        parts = [(*self._parts(coefficients), c) for coefficients, c in updates]
         self._inner.add([(rest, c) for _, rest, c in parts])
         for linear, _, c in parts:
-            add_product(linear, self._x.T, c, self._basis.kernel.linear_weight)
+            add_product(linear, self._x.T, c, self._weight)
 
     def gram(self) -> Tensor:
-        return self._inner.gram().addmm_(self._x, self._x.T, alpha=self._basis.kernel.linear_weight)
+        return self._inner.gram().addmm_(self._x, self._x.T, alpha=self._weight)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 _UNUSED = np.iinfo(np.int16).max
+_LARGEST_TILE = 2**22
 
 
 class Level(NamedTuple):
@@ -48,6 +49,14 @@ def levels(d: int, top: int) -> list[Level]:
     return result
 
 
+def factors(levels: list[Level]) -> np.ndarray:
+    """The (m, count) coordinates that each monomial of the top level, m, is the product of."""
+    result = np.zeros((0, 1), np.int64)
+    for level in levels[1:]:
+        result = np.vstack([result[:, level.parent], level.last])
+    return result
+
+
 def tile_degrees(below: Level, coordinates: np.ndarray, width: int) -> np.ndarray:
     """The degree of row p of `below` times coordinate j, as a (J, width) grid.
 
@@ -77,21 +86,29 @@ def last_coordinates(d: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array([0, *list(range(1, d + 1)) * degree]), np.array([1, *runs])
 
 
-def tile_edges(
-    widths: np.ndarray, outputs: int, per_row: float, per_tile: float, most: int
-) -> list[int]:
+class TileCosts(NamedTuple):
+    """What a tile takes besides its cells, in cells' worth of arithmetic."""
+
+    per_row: float  # of lower monomials
+    per_tile: float
+    lanes: int  # a width that is no multiple of this costs as one so much wider
+
+
+def tile_edges(widths: np.ndarray, outputs: int, costs: TileCosts) -> list[int]:
     """Cut a staircase of columns with rising `widths` into the cheapest rectangles.
 
     A tile of J columns costs its last width times (J outputs + per_row), plus `per_tile`: wide
-    tiles waste cells and narrow ones waste calls. Where it can, a tile stays under `most` cells.
+    tiles waste cells and narrow ones waste calls. Where it can, a tile stays under the largest.
     """
-    edges = np.unique(np.linspace(0, len(widths), min(len(widths), 256) + 1).astype(np.int64))
+    step = 1 << (len(widths) // 512).bit_length()  # a power of two, which keeps aligned edges
+    edges = np.append(np.arange(0, len(widths), step), len(widths))
     cost, cut = np.zeros(len(edges)), np.zeros(len(edges), np.int64)
     for end in range(1, len(edges)):
         width = float(widths[edges[end] - 1])
-        rows = (edges[end] - edges[:end]) * float(outputs)
-        options = cost[:end] + width * (rows + per_row) + per_tile
-        options[:-1][rows[:-1] * max(width, 2048) > most] = np.inf
+        width += costs.lanes * bool(width % costs.lanes)
+        rows = np.ceil((edges[end] - edges[:end]) * (outputs / 4)) * 4  # as the products take them
+        options = cost[:end] + width * (rows + costs.per_row) + costs.per_tile
+        options[:-1][rows[:-1] * max(width, 2048) > _LARGEST_TILE] = np.inf
         cut[end] = options.argmin()
         cost[end] = options[cut[end]]
     path = [len(edges) - 1]

@@ -34,6 +34,12 @@ def require_outputs(rows: int, outputs: int, like: Tensor) -> None:
     require_memory(2 * rows * outputs * like.element_size(), what, "Pass fewer rows at a time.")
 
 
+def zero_outputs(x: Tensor, like: Tensor, outputs: int) -> Tensor:
+    """What an untrained model predicts, as a differentiable function of the rows `x`."""
+    nothing = x.flatten(1)[:, :0].to(like.device, like.dtype)
+    return nothing.sum(1, keepdim=True).repeat(1, outputs)
+
+
 def finite_rows(x: Tensor, like: Tensor) -> Tensor:
     """`x` with `like`'s device and dtype, and checked there if checks are on."""
     x = move(x, like.device, like.dtype)
@@ -54,7 +60,8 @@ class Rows(NamedTuple):
 class Batch:
     """Inputs, targets and weights of matching shapes, wherever the caller keeps them.
 
-    `to_points` takes some rows of `x` to the learner's space, checking them if checks are on.
+    `to_points` takes some rows of `x` to the learner's space, checking them if checks are on. If
+    they are `ready`, it only checks them.
     """
 
     def __init__(
@@ -65,13 +72,14 @@ class Batch:
         outputs: int,
         to_points: Callable[[Tensor], Tensor],
         like: Tensor,
+        ready: bool = False,
     ) -> None:
         self.x, self.outputs = x.detach(), outputs
         self.y, self.weight = as_targets(y, len(x), outputs), as_weights(weight, len(x))
         self._to_points = lambda rows: without_grad(lambda: to_points(rows))
         self._like = like.new_empty(0)
         self._points: Tensor | None = None
-        self._mapped = False
+        self._ready = ready
         self.counted: np.ndarray | None = None  # which rows are steps, if not all
         self.heaviness = 1.0  # the weights' own weighted mean, where it threatens stability
         self.width, self.d = math.prod(x.shape[1:]), 0  # of the rows, and of their points
@@ -94,11 +102,6 @@ class Batch:
             return self.x
         return self.x[(self.weight != 0).to(self.x.device)]
 
-    def as_mapped(self, width: int) -> "Batch":
-        """Take `x` to be the points already, of rows that were `width` wide."""
-        self._mapped, self.width = True, width
-        return self
-
     def _move(self, tensor: Tensor) -> Tensor:
         return move(tensor, self._like.device, self._like.dtype)
 
@@ -116,8 +119,8 @@ class Batch:
             checks.from_row(first)
             points = self._to_points(self.x[rows])
             self.d = points.shape[1]
-            if len(self) <= step or self._mapped:
-                self._points = self.x if self._mapped else points
+            if self._ready or len(self) <= step:
+                self._points = self.x if self._ready else points
             elif len(self) * self.d * points.element_size() <= room:
                 if self._points is None:
                     self._points = points.new_empty(len(self), self.d)

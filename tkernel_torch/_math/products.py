@@ -37,8 +37,11 @@ def _onednn_is_faster() -> bool:
 _ONEDNN = _onednn_is_faster()
 
 
-def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b` for matrices, in full precision. Fastest when `a` is contiguous."""
+def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
+    """`a @ b` for matrices, in full precision. Fastest when `a` is contiguous.
+
+    The result is in `scratch` if the library can write there, and otherwise in a new tensor.
+    """
     if (
         _ONEDNN
         and not traced()
@@ -51,7 +54,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
-    return a @ b
+    return a @ b if scratch is None else torch.mm(a, b, out=scratch)
 
 
 def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
@@ -113,10 +116,16 @@ def _rounded(a: Tensor, b: Tensor) -> Tensor | None:
     return faster(a, b) if large else None
 
 
-def wide_product(a: Tensor, b: Tensor) -> Tensor:
+def wide_product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
     """`product`, for evaluating or adding to coefficients; never for a Gram matrix."""
     rounded = _rounded(a, b)
-    return product(a, b) if rounded is None else rounded
+    return product(a, b, scratch) if rounded is None else rounded
+
+
+def product_into(out: Tensor, a: Tensor, b: Tensor, multiply: Callable[..., Tensor]) -> None:
+    """Write the result of `multiply`, which is `product` or `wide_product`, to `out`."""
+    if (result := multiply(a, b, out)) is not out:
+        out.copy_(result)
 
 
 def add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float = 1.0) -> None:

@@ -26,7 +26,7 @@ class Block(Protocol):
         """The (B, C) values of a function at the rows, differentiable in the rows."""
 
     def add(self, updates: Updates) -> None:
-        """For each (coefficients, c), add sum_i c_i K(x_i, .) in place."""
+        """For each of one or two (coefficients, c), add sum_i c_i K(x_i, .) in place."""
 
     def gram(self) -> Tensor:
         """K(x_i, x_j) as a new (B, B) tensor. Only the part below the diagonal is ever read."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._bases import Basis, resolve
-from .._data.batch import Batch, Rows, chunk_rows, finite_rows, require_outputs
+from .._data.batch import Batch, Rows, chunk_rows, finite_rows, require_outputs, zero_outputs
 from .._data.inputs import as_inputs, as_rows, move, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
@@ -85,15 +85,15 @@ class Engine(Part):
         """A batch of the right shapes, with its values not yet looked at."""
         x = as_inputs(x)
         row_width(x, self.width, chains.takes_images(self.chain))
-        to_points = partial(self._to_sphere, known_finite=known_finite)
-        return Batch(x, y, weight, self.space.outputs, to_points, self.space.like)
+        to_points, like = partial(self._to_sphere, known_finite=known_finite), self.space.like
+        ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
+        return Batch(x, y, weight, self.space.outputs, to_points, like, ready)
 
     def mapped(self, points: Tensor, y: Tensor, weight: Tensor, width: int) -> Batch:
         """A batch of what the map gave for rows of `width`, on the model's device."""
-        space = self.space
-        return Batch(points, y, weight, space.outputs, lambda rows: rows, space.like).as_mapped(
-            width
-        )
+        batch = Batch(points, y, weight, self.space.outputs, lambda x: x, self.space.like, True)
+        batch.width = width
+        return batch
 
     def prepare(
         self, batch: Batch, epochs: int = 1, known: str = "", roomy: bool = False
@@ -253,13 +253,12 @@ class Engine(Part):
             return lasting(build)
 
     def _zeros(self, x: Tensor) -> Tensor:
-        """What an untrained model predicts, still differentiable. Its map may not be fitted."""
+        """An untrained model checks its inputs too, though its map may not be fitted."""
         like = self.space.like
         if checks.enabled() and len(x):
             for rows in checks.chunks(x, chunk_rows(x[0].numel(), like)):
                 self._to_sphere(rows) if self.chain is None else finite_rows(rows, like)
-        nothing = x.flatten(1)[:, :0].to(like.device, like.dtype)
-        return nothing.sum(1, keepdim=True).repeat(1, self.space.outputs)
+        return zero_outputs(x, like, self.space.outputs)
 
 
 def _require_dimension(basis: Basis, d: int) -> None:

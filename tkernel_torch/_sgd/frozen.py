@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._bases import BASES, Basis, Shard, build
-from .._data.batch import chunk_rows
+from .._data.batch import chunk_rows, zero_outputs
 from .._data.inputs import as_inputs, as_rows, move
 from .._math.kernel import Kernel
+from .._math.recursion import Block
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
 from .._torch.guards import exactly, lasting, plain, traced, writing
@@ -122,14 +123,20 @@ class Frozen(GuardedModule):
         like, basis = self.coefficients, self._basis
         if basis is None or not (x.is_cpu and like.is_cpu and x.dtype == like.dtype and plain(x)):
             return None
+
+        def prepare() -> Callable[[Tensor], Block]:
+            at = basis.in_turn()
+            at(like.new_ones(1, basis.kernel.width)).evaluate(like)  # outside of inference mode
+            return at
+
         if (known := vars(self._threads)).get("of") is not like:
-            known.update(of=like, evaluate=lasting(lambda: basis.evaluator(like)))
+            known.update(of=like, at=lasting(prepare))
 
         def values() -> Tensor:
             points = x
             for link in self._links:
                 points = link.forward(points)
-            return known["evaluate"](points)
+            return known["at"](points).evaluate(like)
 
         return exactly(x.device, values)
 
@@ -144,15 +151,15 @@ class Frozen(GuardedModule):
     def _rows(self, x: Tensor) -> Tensor:
         rows, shape = as_rows(as_inputs(x), self._form["width"], self._form["images"])
         like, basis, chain = self.coefficients, self._basis, self._modules.get("input_map")
+        if basis is None:
+            return zero_outputs(rows, like, self._outputs).view(*shape, self._outputs)
+        function = basis.function(like)
 
         def values(part: Tensor) -> Tensor:
-            assert basis is not None
             points = chains.to_sphere(chain, move(part, like.device, like.dtype), rows.dtype)
-            return exactly(like.device, lambda: basis.at(points).evaluate(like))
+            return exactly(like.device, lambda: function(points))
 
         def predict() -> Tensor:
-            if basis is None:
-                return rows.flatten(1)[:, :0].to(like).sum(1, keepdim=True).repeat(1, self._outputs)
             if traced() or rows.shape[0] <= 1:
                 return values(rows)
             step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._bases import Basis
 from .._data.batch import Rows
 from .._math.losses import Loss
-from .._math.recursion import solve_block
+from .._math.recursion import Block, solve_block
 from .._torch.guards import traced
 from .._torch.module import Part
 from .iterates import Iterates, step_sizes
@@ -32,7 +32,8 @@ class _Sections(NamedTuple):
     c: Tensor  # (room, C)
     steps: Tensor  # how many wait
     averaged: Tensor  # iterates in the mean without them
-    evaluate: Callable[[Tensor], Tensor]  # the iterate without them
+    arriving: Callable[[Tensor], Block]  # these two keep their scratch memory from room to room
+    leaving: Callable[[Tensor], Block]
 
 
 class Waiting(Part):
@@ -54,25 +55,26 @@ class Waiting(Part):
             and basis.size * basis.outputs >= _LEAST_COEFFICIENTS
         )
 
-    def _room(self, basis: Basis, like: Tensor) -> _Sections:
+    def _room(self, basis: Basis, like: Tensor, full: _Sections | None) -> _Sections:
         width, outputs = basis.kernel.width, basis.outputs
         rows = int(_WAITING_SHARE * basis.size * outputs / (width + outputs)) // 128 * 128
         rows = min(max(rows, _MOST_WAITING[0]), _MOST_WAITING[1])
         counts = like.new_zeros(()), like.new_full((), self.iterates.averaged)
-        evaluate = basis.evaluator(self.iterates.iterate)
+        turns = (full.arriving, full.leaving) if full else (basis.in_turn(), basis.in_turn())
         return _Sections(
-            like.new_zeros(rows, width), like.new_zeros(rows, outputs), *counts, evaluate
+            like.new_zeros(rows, width), like.new_zeros(rows, outputs), *counts, *turns
         )
 
     def take_steps(self, basis: Basis, loss: Loss, rows: Rows, gamma0: float, t: float) -> Tensor:
         """Like `Iterates.take_steps`, but only reading the coefficients."""
         x, n = rows.x, rows.steps
         gamma = step_sizes(rows, self.iterates.steps + self.steps, gamma0, t)
-        if self._sections is not None and self.steps + n > self._sections.x.shape[0]:
+        if (old := self._sections) is None or self.steps + n > old.x.shape[0]:
             self.catch_up(basis)
-        old, first, end = self._sections or self._room(basis, x), self.steps, self.steps + n
+            old = self._room(basis, x, old)
+        first, end = self.steps, self.steps + n
         old.x[first:end] = x
-        start, gram = old.evaluate(x), None
+        start, gram = old.arriving(x).evaluate(self.iterates.iterate), None
         if n > 1:
             earlier, gram = basis.kernel.between(x, old.x[:end]).split_with_sizes([first, n], 1)
         elif first:
@@ -87,7 +89,8 @@ class Waiting(Part):
             return
         x, c = (part[: self.steps] for part in self._sections[:2])
         mean, share = self.iterates.open_mean(Rows(x, c, None, self.steps))
-        for rows, block in basis.blocks(x):
+        for rows in basis.cuts(x):
+            block = self._sections.leaving(x[rows])
             block.add([(self.iterates.iterate, c[rows]), (mean, c[rows] * share[rows])])
         self.iterates.close_mean(len(x))
         self.drop()
@@ -95,15 +98,14 @@ class Waiting(Part):
     def function(self, basis: Basis, average: bool) -> Callable[[Tensor], Tensor]:
         """The mean or the last iterate as it is now, waiting steps included."""
         coefficients = self.iterates.coefficients(average)
+        without_them = basis.function(coefficients)
         if self._sections is None:
-            return lambda rows: basis.at(rows).evaluate(coefficients)
-        x, c, steps, averaged, _ = self._sections
+            return without_them
+        x, c, steps, averaged, *_ = self._sections
         if not traced():
             x, c = x[: self.steps].clone(), c[: self.steps]
         ages = (steps - torch.arange(c.shape[0], dtype=c.dtype, device=c.device)).relu()[:, None]
         if average:
             coefficients.lerp_(self.iterates.iterate, steps / (averaged + steps))
         c = c * (ages / (averaged + steps) if average else ages.sign())
-        return lambda rows: (
-            basis.at(rows).evaluate(coefficients).addmm(basis.kernel.between(rows, x), c)
-        )
+        return lambda rows: without_them(rows).addmm(basis.kernel.between(rows, x), c)
