@@ -44,7 +44,7 @@ def large_products(side, device):
         jobs["oneDNN"] = lambda: torch.ops.mkldnn._linear_pointwise(a, b, None, "none", [], "")
     if a.is_cpu:  # its threads spin for a while afterwards, which would slow the next job
         jobs["NumPy"] = lambda: np.matmul(a.numpy(), b.numpy(), out=out.numpy())
-        jobs["rest"] = partial(time.sleep, 0.3)
+        jobs["rest"] = partial(time.sleep, min(side / 5000, 0.3))
     return jobs
 
 

@@ -61,6 +61,28 @@ def _without_lone_errors(sample: Samples, limits: Tensor | None) -> tuple[Sample
     return Samples(x, y, weight), False
 
 
+def _for_all_rows(choice: Choice, trials: Trials, brief: bool) -> Choice:
+    """With the epochs that suit the whole set, of which a trial saw a part."""
+    budget = trials.budget
+    growth = max(budget.rows / trials.fitted, 1) ** k.EPOCHS_BY_ROWS
+    growth = 1 if brief or trials.keeps_pace(choice) else growth
+    epochs = min(round(choice.epochs * growth), budget.most_epochs(choice))
+    return choice._replace(epochs=max(epochs, 1))
+
+
+def _for_wild_targets(choice: Choice, on_cpu: bool) -> Choice:
+    """An accelerator would take several launches for each step of Huber's loss."""
+    return choice._replace(loss="huber") if on_cpu else choice._replace(clip=k.CLIPPED_TARGETS)
+
+
+def _calibrated(choice: Choice, trials: Trials) -> Outcome:
+    """A trial of settings that are fixed, only for its readout."""
+    outcome = trials(choice, choice.epochs)
+    if trials.strangers and outcome.values is not None:
+        return outcome._replace(readout=calibration.for_strangers(outcome.values))
+    return outcome
+
+
 def choose(
     sample: Samples,
     task: Task,
@@ -108,17 +130,10 @@ def choose(
             best = searched()
         outcome = best if best.loss < math.inf else outcome
     elif search and trials.possible and task.calibrates and budget.rows < k.LEAST_FOR_HOLDING_OUT:
-        outcome = trials(outcome.choice, outcome.choice.epochs)  # only to calibrate
-        if trials.strangers and outcome.values is not None:
-            outcome = outcome._replace(readout=calibration.for_strangers(outcome.values))
+        outcome = _calibrated(outcome.choice, trials)
 
-    choice = outcome.choice
-    growth = max(budget.rows / trials.fitted, 1) ** k.EPOCHS_BY_ROWS
-    growth = 1 if brief or trials.keeps_pace(choice) else growth
-    epochs = min(round(choice.epochs * growth), budget.most_epochs(choice))
-    # An accelerator would take several launches for each step of Huber's loss.
-    guard: dict[str, Any] = {"loss": "huber"} if x.is_cpu else {"clip": k.CLIPPED_TARGETS}
-    choice = choice._replace(epochs=max(epochs, 1))._replace(**(guard if robust else {}) | pinned)
+    choice = _for_all_rows(outcome.choice, trials, brief)
+    choice = (_for_wild_targets(choice, x.is_cpu) if robust else choice)._replace(**pinned)
     choice = choice._replace(basis=budget.basis(choice))
     readout = outcome.readout or survey.readout
     if cautious and not trials.strangers:

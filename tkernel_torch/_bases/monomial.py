@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._math.kernel import Kernel
 from .._math.recursion import Block
-from .._torch.guards import transformed
+from .._torch.guards import plain
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
 from .dense import DenseBasis, DenseBlock
@@ -103,7 +103,7 @@ class DenseMonomials(Monomials, DenseBasis[_DenseTables]):
 
     def all_features(self, x: Tensor) -> Tensor:
         gathers, factors = self.tables(x).features
-        if not transformed() and x.shape[0] == 1:  # more arithmetic, in fewer calls
+        if x.is_cpu and plain(x) and x.shape[0] == 1:  # more arithmetic, in fewer calls
             return torch.constant_pad_nd(x, (1, 0), 1.0).take(factors).prod(0)
         return multiply_out(with_constant(x), gathers)[: self.full_size]
 
