@@ -57,6 +57,8 @@ def main(arguments: list[str]) -> None:
         sys.exit(__doc__)
     command, *rest = arguments
     script = command.endswith(".py")
+    if os.environ.pop("PYTHONDONTWRITEBYTECODE", ""):  # or every process would compile torch anew
+        os.environ.setdefault("PYTHONPYCACHEPREFIX", str(ENVIRONMENT / "bytecode"))
     install(
         ["dev"] * (script or command == "test") + ["bench"] * (script and "benchmarks" in command)
     )
