@@ -1,5 +1,7 @@
 """The contract of every basis, then what is particular to one. See test_exact.py too."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -172,3 +174,12 @@ def test_the_kernel_form_takes_any_width_and_counts_its_samples_against_max_byte
         model.update(x[45:51], y[45:51])
     assert fingerprint(model) == before
     model.update(x[45:50], y[45:50])
+
+
+def test_no_basis_keeps_the_callers_memory_alive(basis):
+    x, y = stream(300, 7)
+    model, source = exact(7, degree=2, basis=basis), weakref.ref(x)
+    model.update(x[:9], y[:9])
+    model(x[:9])
+    del x
+    assert source() is None

@@ -186,9 +186,10 @@ class TiledMonomials(Monomials[Staircase]):
 
         def at(x: Tensor) -> Block:
             nonlocal space
+            stairs = self.tables(x)
             if space is None or space.rows != x.shape[0]:
-                space = Workspace(self.tables(x), x)
-            return space.load(x)
+                space = Workspace(stairs, x)
+            return TiledBlock(stairs, x, space.load(x))
 
         return at
 

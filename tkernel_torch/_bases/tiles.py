@@ -53,12 +53,14 @@ class Staircase(NamedTuple):
 
 
 class TiledBlock:
-    """It evaluates by operations that any tracer and any derivative can follow."""
+    """Without a `space` that holds `x`, it evaluates so that tracers and derivatives can follow."""
 
-    def __init__(self, stairs: Staircase, x: Tensor) -> None:
-        self._stairs, self._x = stairs, x
+    def __init__(self, stairs: Staircase, x: Tensor, space: "Workspace | None" = None) -> None:
+        self._stairs, self._x, self._space = stairs, x, space
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
+        if self._space is not None:
+            return self._space.evaluate(coefficients)
         stairs, last = self._stairs, with_constant(self._x)
         lower = multiply_out(last, stairs.gathers)
         if stairs.own is not None:
@@ -69,7 +71,7 @@ class TiledBlock:
         return (partial * last[:, None]).sum(0).T
 
     def add(self, updates: Updates) -> None:
-        Workspace(self._stairs, self._x).load(self._x).add(updates)
+        (self._space or Workspace(self._stairs, self._x).load(self._x)).add(updates)
 
     def gram(self) -> Tensor:
         x, kernel = self._x, self._stairs.kernel
@@ -92,16 +94,15 @@ class _Addition(NamedTuple):
     sums: tuple[Tensor, ...]  # ...and the same as U tiles
 
 
-class Workspace(TiledBlock):
-    """A block without derivatives, into which rows of one length are loaded in turn.
+class Workspace:
+    """Memory for products without derivatives, into which blocks like `x` are copied in turn.
 
     The same scratch memory serves every tile of every block, and so stays in the cache, which new
     tensors would not. Views are made once, when they are first needed.
     """
 
     def __init__(self, stairs: Staircase, x: Tensor) -> None:
-        super().__init__(stairs, x)
-        self.rows, d = x.shape
+        self._stairs, (self.rows, d) = stairs, x.shape
         self._coordinates = self._last = self._lower = x.new_ones(d + 1, self.rows)
         self._real = self._coordinates[1:].T
         if stairs.gathers:
@@ -113,7 +114,7 @@ class Workspace(TiledBlock):
         self._additions: dict[int, list[_Addition]] = {}
 
     def load(self, x: Tensor) -> Self:
-        stairs, self._x = self._stairs, x
+        stairs = self._stairs
         self._real.copy_(x)
         if stairs.gathers and self.rows == 1:  # gathers from a vector are much faster
             multiply_out(self._coordinates[:, 0], stairs.gathers, self._lower[:, 0])
@@ -138,12 +139,12 @@ class Workspace(TiledBlock):
     def _scratch(self) -> Tensor:
         """Room for any tile's (J, C, B), twice."""
         columns = max([1, *(j for j, _, _ in self._stairs.shapes)])
-        return self._x.new_empty(2, columns, self._stairs.outputs, self.rows)
+        return self._last.new_empty(2, columns, self._stairs.outputs, self.rows)
 
     @cached_property
     def _side_by_side(self) -> tuple[Tensor, list[Tensor]]:
         """The partial sums of all tiles, (J, C, B), and each one's as a matrix."""
-        partial = self._x.new_empty(len(self._last), self._stairs.outputs, self.rows)
+        partial = self._last.new_empty(len(self._last), self._stairs.outputs, self.rows)
         sizes = [j * c for j, c, _ in self._stairs.shapes]
         return partial, list(partial.flatten(0, 1).split_with_sizes(sizes))
 
