@@ -36,7 +36,7 @@ _DENSE_SIZE = 400
 _WHOLE_OUTPUTS, _WHOLE_SIZE = 48, 30_000
 
 
-class _DenseTables(NamedTuple):
+class _Indices(NamedTuple):
     gathers: Gathers
     factors: Tensor  # (L, size, 1)
 
@@ -85,7 +85,7 @@ class Monomials(Basis[Tables]):
         return np.repeat(self._owner(last), runs)
 
 
-class DenseMonomials(Monomials, DenseBasis[_DenseTables]):
+class DenseMonomials(Monomials, DenseBasis[_Indices]):
     """So few that they are all built, and stored in canonical order."""
 
     def _levels(self) -> list[mt.Level]:
@@ -97,9 +97,9 @@ class DenseMonomials(Monomials, DenseBasis[_DenseTables]):
         top = self._levels()[-1]
         return np.array(self.kernel.power_series())[top.degree] * top.multinomial
 
-    def _feature_tables(self, like: Tensor) -> _DenseTables:
+    def _feature_tables(self, like: Tensor) -> _Indices:
         levels = self._levels()
-        return _DenseTables(_gathers(levels, like), table(mt.factors(levels)[..., None], like))
+        return _Indices(_gathers(levels, like), table(mt.factors(levels)[..., None], like))
 
     def all_features(self, x: Tensor) -> Tensor:
         gathers, factors = self.tables(x).features

@@ -119,8 +119,10 @@ class Batch:
             checks.from_row(first)
             points = self._to_points(self.x[rows])
             self.d = points.shape[1]
-            if self._ready or len(self) <= step:
-                self._points = self.x if self._ready else points
+            if self._ready:
+                self._points = self.x
+            elif len(self) <= step:
+                self._points = points
             elif len(self) * self.d * points.element_size() <= room:
                 if self._points is None:
                     self._points = points.new_empty(len(self), self.d)
