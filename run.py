@@ -7,6 +7,7 @@ python3 run.py FILE.py [...]   an example or a benchmark
 
 import hashlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,6 +17,19 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+NO_ENVIRONMENT = f"""Cannot make an environment in {ENVIRONMENT}: this Python lacks ensurepip, as on
+Colab, or the folder is read-only. Use the environment that you have:
+
+    cd "{ROOT}"
+    "{sys.executable}" -m pip install "{{}}"
+    "{sys.executable}" -m tkernel_torch train
+"""
+NO_CUDA = f"""This computer has an NVIDIA card, but pip's default torch for Windows has no CUDA.
+Take the --index-url for your card from https://pytorch.org/get-started/locally/ (or leave it out,
+to use the CPU), type this, and then run your command again:
+
+    "{PYTHON}" -m pip install torch torchvision --index-url ...
+"""
 
 
 def python(*arguments: str, **options) -> None:
@@ -41,9 +55,15 @@ def install(extras: list[str]) -> None:
     if PYTHON.exists() and stamps[-1].exists():
         return
     print(f"Installing into {ENVIRONMENT}; the first time takes a few minutes.", file=sys.stderr)
-    if not PYTHON.exists() or not any(PYTHON.parent.glob("pip*")):
-        venv.create(ENVIRONMENT, with_pip=True)
     project = f".[{','.join(extras)}]" if extras else "."
+    if not PYTHON.exists() or not any(PYTHON.parent.glob("pip*")):
+        try:
+            venv.create(ENVIRONMENT, with_pip=True)
+        except (OSError, subprocess.CalledProcessError, SystemExit):  # Debian's venv exits
+            sys.exit(NO_ENVIRONMENT.format(project))
+    has_torch = any(ENVIRONMENT.glob("Lib/site-packages/torch"))
+    if sys.platform == "win32" and shutil.which("nvidia-smi") and not has_torch:
+        sys.exit(NO_CUDA)
     # Compiling ahead takes minutes, mostly on modules that are never imported.
     python("-m", "pip", "install", "-q", "--no-compile", "-e", project, cwd=ROOT, stdout=sys.stderr)
     for stamp in stamps:

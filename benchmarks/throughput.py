@@ -1,6 +1,6 @@
 """Speed in every shape, against the machine's fastest product or a step of Adam; memory; import.
 
-python benchmarks/throughput.py [large] [small] [serving] [scaling] [--device cuda] [--precision P]
+python benchmarks/throughput.py [large] [small] [serving] [scaling] [release] [--device cuda]
 """
 
 import argparse
@@ -12,11 +12,14 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import describe_machine, peak_bytes, race, report, seconds
+from common import describe_machine, peak_bytes, race, released, report, seconds
 from torch import nn
 
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._math.kernel import space_dimension
+from tkernel_torch._math.products import faster_product
+from tkernel_torch._torch.guards import exactly
+from tkernel_torch._torch.precision import full_precision
 
 # d, L, C, and the target for update's share of the fastest product's rate
 SHAPES = [
@@ -36,10 +39,14 @@ def samples(n, d, outputs, device):
     return x, torch.randint(outputs, (n,), device=device) if outputs > 1 else x[:, 0].clone()
 
 
-def large_products(side, device):
-    """A square float32 product by each library that has one."""
+def large_products(side, device, precision):
+    """A square product of float32 matrices by each library that has one, at that precision."""
     a, b, out = torch.randn(3, side, side, device=device)
     jobs = {"torch.mm": lambda: torch.mm(a, b, out=out)}
+    if faster_product(precision, a) is not None and precision == "medium":
+        return {"bfloat16": partial(torch.mm, a.bfloat16(), b.bfloat16())}
+    if faster_product(precision, a) is not None:
+        return {"TF32": lambda: exactly(a.device, lambda: full_precision.in_tf32(a, b))}
     if a.is_cpu and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         jobs["oneDNN"] = lambda: torch.ops.mkldnn._linear_pointwise(a, b, None, "none", [], "")
     if a.is_cpu:  # its threads spin for a while afterwards, which would slow the next job
@@ -52,7 +59,7 @@ def large(device, precision="highest", work=2e10, rounds=5):
     """Each job is about `work` operations long, so that a busy spell meets all of them alike."""
     work *= 1 if device == "cpu" else 50
     side = round((work / 2) ** (1 / 3) / 16) * 16
-    products = large_products(side, device)
+    products = large_products(side, device, precision)
     for d, degree, outputs, target in SHAPES:
         each = 2 * outputs * space_dimension(d, degree)
         x, y = samples(max(int(work / each / 3), min(2048, int(work // 1e6))), d, outputs, device)
@@ -62,17 +69,33 @@ def large(device, precision="highest", work=2e10, rounds=5):
         fastest = min(products.keys() - {"rest"}, key=best.get)
         rate = 2 * side**3 / best[fastest]
         print(f"d = {d}, L = {degree}, C = {outputs}; {fastest} runs at {rate / 1e9:.0f} GFLOP/s")
-        for name, factor, least in ("update", 3, target), ("forward", 1, None):
+        for name, factor, least in (
+            ("update", 3, target if precision == "highest" else None),
+            ("forward", 1, None),
+        ):
             what = f"  {name}, {len(x) / best[name]:,.0f} samples/s: share of that rate"
             report(what, factor * each * len(x) / best[name] / rate, ".0%", least=least)
 
 
-def trained_head(device):
+def release(device):
+    """Each shape beside the last release."""
+    for d, degree, outputs, _ in [*SHAPES, (385, 1, 77, None), (11, 3, 10, None)]:
+        each = 6 * outputs * space_dimension(d, degree)
+        x, y = samples(min(max(int(2e10 / each), 2048), 200_000), d, outputs, device)
+        kinds = TKernelSGD, released().TKernelSGD
+        models = [kind(d, outputs, degree=degree, device=device) for kind in kinds]
+        jobs = {m: partial(m.update, x, y) for m in models}
+        turns = [race(dict(list(jobs.items())[::way]), 8, device) for way in (1, -1)]
+        now, then = (min(best[m] for best in turns) for m in models)
+        report(f"d = {d}, L = {degree}, C = {outputs}: times the release's rate", then / now, ".2f")
+
+
+def trained_head(device, effort=1.0):
     """280 components of 512 features, and more of them to learn."""
     x = torch.randn(2048 + 8192, 512, device=device) * torch.arange(1, 513, device=device) ** -0.7
     y = (x[:, :10] / x[:, :10].std(0)).argmax(1)
     settings = {"components": 280, "degree": 2, "rest_weight": 0.0}
-    head = TKernelHead(10, settings=settings, device=device)
+    head = TKernelHead(10, settings=settings, effort=effort, device=device)
     head.update(x[:2048], y[:2048])
     return head, x[2048:], y[2048:]
 
@@ -99,17 +122,17 @@ def adam(device, **options):
     return step
 
 
-def small(device):
-    (head, x, y), model = trained_head(device), TKernelSGD(11, 10, degree=3, device=device)
-    rows = x[:512], y[:512], 1
+def small(device, rounds=7, count=512):
+    (head, x, y), model = trained_head(device, 0.05), TKernelSGD(11, 10, degree=3, device=device)
+    rows, x, y = (x[:count], y[:count], 1), x[: 16 * count], y[: 16 * count]
     jobs = {
         "Adam": feeding(adam(device), *rows),
         "fused": feeding(adam(device, fused=True), *rows),
-        "d = 11, L = 3, C = 10": feeding(model.update, *samples(512, 11, 10, device), 1),
+        "d = 11, L = 3, C = 10": feeding(model.update, *samples(count, 11, 10, device), 1),
         "a head on 512 features": feeding(head.update, *rows),
     }
-    best = race(jobs, 8, device)
-    print(f"a step of Linear(512, 10) + Adam takes {best['Adam'] / 512e-6:.0f} microseconds")
+    best = race(jobs, rounds, device)
+    print(f"a step of Linear(512, 10) + Adam takes {best['Adam'] / count * 1e6:.0f} microseconds")
     for name, target in zip(list(jobs)[2:], (2, 0.6), strict=True):
         report(
             f"one row a call, {name}: times its rate",
@@ -118,19 +141,21 @@ def small(device):
             least=target,
         )
         report("  times that of fused Adam", best["fused"] / best[name], ".2f")
-    best = race({size: feeding(head.update, x, y, size) for size in (64, 4096)}, 6, device)
+    best = race({size: feeding(head.update, x, y, size) for size in (64, 4096)}, rounds, device)
     what = f"that head in batches of 64, {len(x) / best[64]:,.0f} rows/s: share of batches of 4,096"
     report(what, best[4096] / best[64], ".0%", least=0.75)
 
 
-def serving(device):
-    head, x, _ = trained_head(device)
+def serving(device, rounds=15):
+    head, x, _ = trained_head(device, 0.05)
     mlp = nn.Sequential(nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 10)).to(device)
     models = {"frozen": head.freeze(), "head": head, "MLP": mlp}
     with torch.inference_mode():
         rows = x[:200].split(1)
         best = race(
-            {name: lambda m=m: [m(row) for row in rows] for name, m in models.items()}, 15, device
+            {name: lambda m=m: [m(row) for row in rows] for name, m in models.items()},
+            rounds,
+            device,
         )
     what = f"one row, frozen, {best['frozen'] / 200e-6:.0f} microseconds: times a 512-512-10 MLP's"
     report(what, best["frozen"] / best["MLP"], ".1f", most=4)
@@ -172,6 +197,6 @@ if __name__ == "__main__":
     parser.add_argument("--precision", default="highest")
     options = parser.parse_args()
     describe_machine(options.device)
-    for part in (large, small, serving, scaling):
+    for part in (large, small, serving, scaling, release):
         if part.__name__ in options.parts or not options.parts:
             part(options.device, *[options.precision] * (part is large))

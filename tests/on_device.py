@@ -4,14 +4,18 @@ import contextlib
 import io
 import json
 import sys
+from unittest.mock import patch
 
 import numpy as np
+import pytest
 import torch
 from helpers import close
 from simulated_device import simulated_device
 
 from tkernel_torch import TKernelHead
+from tkernel_torch._apps import datasets
 from tkernel_torch._apps.cli import main
+from tkernel_torch._torch.transfer import move
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 from tkernel_torch.maps import Patches
 from tkernel_torch.sphere import SphereField
@@ -102,18 +106,50 @@ def the_command_trains_there():
     assert share_on_the_device() > 0.99
 
 
+def mnist_takes_few_launches_and_waits():
+    """On images of MNIST's shape and number, as easy as its own, so that the rule does the same."""
+    y = torch.arange(61_000) % 10
+    x = torch.rand(10, 784)[y].add_(torch.rand(len(y), 784)).div_(2)
+    data = datasets.DataSet("mnist", x[1000:], y[1000:], x[:1000], y[:1000])
+    with (
+        patch.object(datasets, "load", lambda *_: data),
+        contextlib.redirect_stdout(io.StringIO()) as output,
+    ):
+        main(["train", "mnist", f"--device={DEVICE}", "--json"])
+    print(f"tkernel train mnist: {METER.launches} launches, {METER.waits} waits")
+    assert json.loads(output.getvalue())["samples"] >= 120_000
+    assert METER.launches <= 2000
+    assert METER.waits <= 50
+
+
+def the_meter_counts_blocking_uploads_and_refuses_what_cuda_would():
+    x = X[:9].to(DEVICE)
+    move(X[:9], x.device)
+    assert METER.waits == 1
+    for fault in (lambda: x.median(0), lambda: x.cumsum(0), lambda: torch.linalg.qr(x)):
+        with pytest.raises((RuntimeError, AssertionError), match=r"deterministic|on the host"):
+            fault()
+
+
+def all_of_it_works_as_the_default_device():
+    x, y = X[:300, :8].numpy(), Y[:300].numpy() % 2
+    with torch.device(DEVICE):
+        for model in TKernelClassifier(effort=0.01, warmup=64), TKernelRegressor(effort=0.01):
+            assert model.fit(x, x[:, 0] > 0).partial_fit(x, x[:, 0] > 0).score(x, x[:, 0] > 0) > 0.6
+            assert not model._learner(x).is_cpu
+        head = TKernelHead(2, input_map=Patches(2), effort=0.01, warmup=64, memory=20)
+        head.update(X[:700].view(-1, 8, 8), Y[:700] % 2)
+        head.fit([(X[:300].view(-1, 8, 8), y)], cache=False, progress=False)
+        assert not head.freeze()(X[:3]).is_cpu
+        the_field_equals_the_cpus()
+        for flags in ["--recipe=paper", "--samples=300"], ["--augment", "--effort=0.01"]:
+            assert main(["train", "digits", *flags, f"--device={DEVICE}"]) == 0
+
+
 if __name__ == "__main__":
+    torch.use_deterministic_algorithms(True)
     with simulated_device() as (DEVICE, METER):
-        for check in [
-            a_head_fits_there,
-            short_batches_wait_and_launch_little,
-            streams_change_there,
-            patches_learn_there,
-            the_field_equals_the_cpus,
-            estimators_use_float32_and_no_swept_loss,
-            the_command_trains_there,
-        ]:
-            if check.__name__ in sys.argv or len(sys.argv) == 1:
-                METER.reset()
-                torch.manual_seed(0)
-                check()
+        for name in sys.argv[1:]:
+            METER.reset()
+            torch.manual_seed(0)
+            globals()[name]()

@@ -4,6 +4,7 @@ Its tensors wrap CPU tensors. It rests on a private part of PyTorch that cannot 
 used in a process of its own.
 """
 
+import re
 from contextlib import contextmanager
 
 import torch
@@ -16,6 +17,29 @@ NAME = "privateuseone"
 COPIES = (aten._to_copy.default, aten.copy_.default)
 PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1}  # the first factor
 WAITING = ("_local_scalar_dense", "nonzero", "equal", "_unique2", "bincount", "masked_select")
+FACTORISATIONS = (
+    "linalg_qr",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "linalg_cholesky_ex",
+    "_linalg_solve_ex",
+)
+# What the docs of torch.use_deterministic_algorithms list as raising on CUDA, from 2.9 to 2.14.
+UNDETERMINED = re.compile(
+    r"(_?adaptive_|fractional_|avg_pool3d|max_pool3d|upsample_(?!nearest)|reflection_pad|_ctc_loss"
+    r"|_embedding_bag|grid_sampler).*backward|max_unpool.*|nll_loss.*|put_?|histc|kthvalue"
+)
+
+
+def undetermined(op, args, kwargs):
+    name = op.overloadpacket.__name__.rstrip("_")
+    return bool(
+        UNDETERMINED.fullmatch(name)
+        or (name in ("median", "nanmedian") and len(args) > 1)
+        or (name == "bincount" and len(tensors([*args, *kwargs.values()])) > 1)
+        or (name == "cumsum" and (kwargs.get("dtype") or args[0].dtype).is_floating_point)
+        or (name == "scatter_reduce" and args[4] == "prod")
+    )
 
 
 def tensors(items):
@@ -54,7 +78,10 @@ class Remote(torch.Tensor):
 
 
 class Meter(TorchDispatchMode):
-    """Counts launches, waits and the operations in products, and refuses to mix devices."""
+    """Counts launches, waits and the operations in products. An upload that blocks is a wait.
+
+    It refuses mixed devices, factorisations, and what CUDA refuses in deterministic mode.
+    """
 
     def __init__(self):
         super().__init__()
@@ -78,7 +105,12 @@ class Meter(TorchDispatchMode):
         if reads and op not in COPIES:
             assert all(isinstance(t, Remote) or t.ndim == 0 for t in given), f"{op} mixes devices"
         masks = name.startswith("index") and any(t.dtype == torch.bool for t in given[1:])
-        self.waits += name in WAITING or masks or not lands
+        assert name not in FACTORISATIONS, f"{op} belongs on the host"
+        if torch.are_deterministic_algorithms_enabled() and undetermined(op, args, kwargs):
+            raise RuntimeError(f"{op} does not have a deterministic implementation")
+        upload = op in COPIES and lands and not isinstance(source := args[op is COPIES[1]], Remote)
+        blocks = upload and source.numel() > 0 and not (kwargs.get("non_blocking") or any(args[2:]))
+        self.waits += name in WAITING or masks or not lands or blocks
         self.launches += not (op.is_view or "empty" in name or "view" in name or name in WAITING[0])
         plain = kwargs | {"device": torch.device("cpu")} if target is not None else kwargs
         plain = {key: mapped(value, Remote, lambda t: t.held) for key, value in plain.items()}

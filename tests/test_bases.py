@@ -1,5 +1,6 @@
 """The contract of every basis, then what is particular to one. See test_exact.py too."""
 
+import pickle
 import weakref
 
 import numpy as np
@@ -12,6 +13,21 @@ from scipy.special import sph_harm_y
 from tkernel_torch import TKernelSGD
 from tkernel_torch._bases import Shard, build
 from tkernel_torch._math.kernel import Kernel
+
+
+@pytest.mark.parametrize(("d", "degree", "outputs"), [(30, 2, 50), (30, 2, 250), (420, 1, 900)])
+def test_many_outputs_equal_a_plain_loop(device, d, degree, outputs):
+    x, y = stream(330, d, outputs)
+    model = TKernelSGD(d, outputs, degree=degree, dtype=torch.float64, device=device)
+    gram, amounts = Oracle(d).kernel(degree, (x @ x.T).clip(-1, 1)), np.zeros_like(y)
+    for i in range(330):
+        amounts[i] = (y[i] - gram[i] @ amounts) / gram[i, i]
+    for rows in np.split(np.arange(330), [300, 301, 310]):
+        model.update(x[rows], y[rows])
+    mean = gram @ (amounts * np.arange(330, 0, -1)[:, None] / 331)
+    close(model(x, average=False), gram @ amounts)
+    for twin in model, model.freeze(), pickle.loads(pickle.dumps(model)):
+        close(twin(x), mean)
 
 
 def built(name, d, degree, x, outputs=2):

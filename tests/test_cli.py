@@ -1,8 +1,10 @@
 import json
+import struct
 
+import numpy as np
 import pytest
 import torch
-from helpers import real_data
+from helpers import in_a_new_process, real_data
 
 from tkernel_torch import TKernelSGD
 from tkernel_torch._apps import datasets, devices
@@ -116,3 +118,35 @@ def test_a_card_that_torch_cannot_use_gives_way_to_the_cpu(sign, monkeypatch, ca
     monkeypatch.setattr(devices.shutil, "which", lambda name: name == sign)
     assert devices.default_device().type == "cpu"
     assert ("no kernel image is available. Using the CPU" in capsys.readouterr().err) == bool(sign)
+
+
+def test_the_command_needs_each_package_only_where_it_uses_it(tmp_path):
+    code = """
+        import contextlib, io, os, sys
+        names = "platformdirs psutil torchvision matplotlib safetensors sklearn scipy PIL".split()
+        sys.modules.update(dict.fromkeys(names))
+        from tkernel_torch._apps.cli import main
+        os.environ.pop("TKERNEL_DATA", None)
+        def run(*flags):
+            with contextlib.redirect_stderr(io.StringIO()) as said:
+                status = main(["train", *flags, "--effort=0.01"])
+            print(status, said.getvalue().splitlines()[-1])
+        run("mnist", "--data-dir", sys.argv[1])
+        run("mnist")
+        run("fashion", "--data-dir", sys.argv[1])
+        run("digits")
+        run("digits", "--save", sys.argv[1] + "/model")
+        run("digits", "--plot", sys.argv[1] + "/plot.png")
+        del sys.modules["sklearn"], sys.modules["scipy"], sys.modules["psutil"]
+        run()
+    """
+    (folder := tmp_path / "MNIST").mkdir()
+    for part in ("train", "t10k"):
+        images = struct.pack(">4I", 0x803, 40, 28, 28) + np.random.default_rng(0).bytes(40 * 784)
+        (folder / f"{part}-images-idx3-ubyte").write_bytes(images)
+        labels = struct.pack(">2I", 0x801, 40) + bytes(range(10)) * 4
+        (folder / f"{part}-labels-idx1-ubyte").write_bytes(labels)
+    lines = [line for line in in_a_new_process(code, tmp_path).splitlines() if line[0] in "01"]
+    assert [line[0] for line in lines] == list("0111110")
+    packages = ["platformdirs", "torchvision", "scikit-learn", "safetensors", "matplotlib"]
+    assert all(name in line for name, line in zip(packages, lines[1:], strict=False))

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -90,9 +91,11 @@ def test_harmonics_of_high_degree_take_few_launches(outputs):
 
 
 @pytest.mark.skipif(not simulated_device.AVAILABLE, reason="this torch has no Python backend")
-def test_heads_fields_estimators_and_the_command_on_a_device_with_values():
-    done = subprocess.run(
-        [sys.executable, ROOT / "tests/on_device.py"], capture_output=True, text=True
-    )
+@pytest.mark.parametrize("counted", [False, True])
+def test_heads_fields_estimators_and_the_command_on_a_device_with_values(counted):
+    script = ROOT / "tests/on_device.py"
+    checks = re.findall(r"^def (\w+)\(\)", script.read_text(), re.M)
+    chosen = [name for name in checks[1:] if name.startswith("mnist") == counted]
+    done = subprocess.run([sys.executable, script, *chosen], capture_output=True, text=True)
     print(done.stdout)
     assert done.returncode == 0, done.stderr[-3000:]

@@ -102,10 +102,15 @@ def test_text(tmp_path):
     assert "card_arrival" in output
 
 
-def test_the_gpu_report_in_its_quick_form(tmp_path):
-    run(ROOT / "benchmarks/gpu.py", "--quick", cwd=tmp_path)
+def test_the_gpu_report_in_its_quick_form_without_the_image_sets(tmp_path):
+    """One part as it really runs, and the others in one process, which is quicker."""
+    script, empty = ROOT / "benchmarks/gpu.py", {"TKERNEL_DATA": str(tmp_path)}
+    run(script, "paper", "--quick", cwd=tmp_path, **empty)
     report = (tmp_path / "gpu-report.md").read_text()
-    assert report.count(": done in") == 3
-    assert report.count("update,") == 7
-    assert "digits CNN" in report
-    assert " passed" in report
+    assert "- paper: done WITHOUT REAL DATA" in report
+    assert report.count("steps on made-up mnist") == 3
+    others = ["images", "shapes", "blocks", "batches", "tests"]
+    said = run(script, *others, "--quick", "--here", cwd=tmp_path, **empty)
+    counts = {"NOT MEASURED ON REAL DATA": 2, ", cold: ": 1, ", warm: ": 8, "test included": 8}
+    counts |= {"peak memory": 2, "update,": 21, "from the host": 4, "frozen,": 2, " passed": 1}
+    assert {words: said.count(words) for words in counts} == counts

@@ -8,7 +8,8 @@ from helpers import fingerprint, in_a_new_process
 from torch import nn
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._auto import constants, source
+from tkernel_torch._auto import constants
+from tkernel_torch._torch import memory
 
 CENTRES = torch.randn(4, 6, generator=torch.Generator().manual_seed(0))
 
@@ -93,7 +94,8 @@ def test_without_a_cache_a_sorted_loader_is_named_and_an_iterator_has_one_epoch(
 
 @pytest.mark.usefixtures("_small_buffers")
 def test_features_that_do_not_fit_are_read_anew(monkeypatch):
-    monkeypatch.setattr(source, "host_memory", lambda: 50_000)
+    monkeypatch.setattr(memory, "host_memory", lambda: 50_000)
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     loader = Loader(*rows(3000))
     head = fit(loader, epochs=2, backbone=nn.Identity())
     assert (loader.reads, head.samples_seen) == (2, 6000)

@@ -3,6 +3,7 @@ import json
 import os
 import pkgutil
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -136,3 +137,20 @@ def test_run_py_lets_its_child_finish_after_ctrl_c(launch):
     code = f"import run, sys; run.PYTHON = sys.executable; run.{launch}('-c', sys.argv[1])"
     said = output(sys.executable, "-c", code, child, cwd=ROOT, start_new_session=True)
     assert said == "tidied up\n"
+
+
+@pytest.mark.parametrize("obstacle", ["no ensurepip", "Windows with a card"])
+def test_run_py_says_what_to_type(obstacle, tmp_path, monkeypatch):
+    run = runpy.run_path(ROOT / "run.py")["install"].__globals__
+
+    def create(*_, **__):
+        if obstacle == "no ensurepip":
+            raise subprocess.CalledProcessError(1, "ensurepip")
+
+    run.update(ENVIRONMENT=tmp_path, PYTHON=tmp_path / "python")
+    monkeypatch.setattr(run["venv"], "create", create)
+    monkeypatch.setattr(shutil, "which", lambda name: name)
+    monkeypatch.setattr(sys, "platform", "win32")
+    wanted = r'pip install "\.\[dev\]"' if obstacle == "no ensurepip" else "torch .*--index-url"
+    with pytest.raises(SystemExit, match=wanted):
+        run["install"](["dev"])

@@ -11,7 +11,7 @@ from tkernel_torch.estimators import TKernelRegressor
 
 
 @pytest.mark.parametrize(("precision", "error"), [("high", 0.01), ("medium", 0.06)])
-@pytest.mark.parametrize("shape", [(120, 2, 10), (450, 1, 200)])
+@pytest.mark.parametrize("shape", [(120, 2, 10), (450, 1, 200), (60, 2, 100)])
 def test_only_training_rounds_and_only_a_little(precision, error, shape):
     d, degree, outputs = shape
     x, y = stream(1500, d, outputs)
@@ -43,6 +43,8 @@ def test_the_hardware_decides(precision, device):
 
 def test_bfloat16_sums_in_float32(device):
     ones = torch.ones(2, 4096, device=device)
+    if ones.is_cuda and products.faster_product("medium", ones) is None:
+        pytest.skip("cards before Ampere never use bfloat16")
     close(products._in_bfloat16(ones, ones.T), torch.full((2, 2), 4096), 0)
 
 

@@ -21,7 +21,7 @@ from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._data import batch
 from tkernel_torch._math import products
 from tkernel_torch._sgd import iterates
-from tkernel_torch._torch.guards import interruptible
+from tkernel_torch._torch.guards import interruptible, traced
 from tkernel_torch._torch.precision import full_precision
 from tkernel_torch.maps import Stereographic, Whiten
 
@@ -403,6 +403,7 @@ def test_ctrl_c_while_a_head_chooses_its_settings_leaves_it_unchanged(method):
     before = fingerprint(head)
 
     def call(head):
+        torch.manual_seed(0)  # so that each call runs the same lines
         return lambda: getattr(head, method)(x[59:], labels[59:])
 
     total = interrupted(call(copy.deepcopy(head)), 0)
@@ -423,3 +424,47 @@ def test_ctrl_c_does_not_wait_for_a_long_library_call():
         interruptible(call)
     ended.set()
     assert interruptible(lambda: 7) == 7
+
+
+@pytest.mark.parametrize("tool", ["compile", "export"])
+def test_another_thread_that_is_being_traced_switches_no_check_off(tool):
+    model, outcomes = trained(), []
+    before = fingerprint(model)
+
+    def meanwhile():
+        def learn():
+            outcomes.append(traced())
+            with pytest.raises(ValueError, match="NaN"):
+                model.update(X * torch.nan, Y)
+            outcomes.append("refused")
+
+        (thread := threading.Thread(target=learn)).start()
+        thread.join()
+
+    class Other(nn.Module):
+        def forward(self, x):
+            if tool == "export":
+                meanwhile()
+            return x + traced()
+
+    torch.compiler.reset()
+    if tool == "export":
+        other = torch.export.export(Other(), (X,), strict=False).module()
+    else:
+        other = torch.compile(Other(), backend=lambda graph, _: meanwhile() or graph)
+    close(other(X), X + 1, 0)
+    assert outcomes == [False, "refused"]
+    assert fingerprint(model) == before
+
+
+@pytest.mark.usefixtures("_precision_restored")
+@pytest.mark.parametrize("start", ["ieee", "tf32", "older"])
+def test_a_product_in_tf32_pins_no_inherited_setting(start):
+    torch.backends.fp32_precision = "ieee" if start == "older" else start
+    if start == "older":
+        torch.backends.cuda.matmul.allow_tf32 = True
+    with full_precision:
+        full_precision.in_tf32(X, X.T)
+    for later in ("tf32", "ieee"):
+        torch.backends.fp32_precision = later
+        assert {backend.fp32_precision for backend in BACKENDS[start == "older" :]} == {later}

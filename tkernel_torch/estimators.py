@@ -40,7 +40,9 @@ def _origin(rows: np.ndarray) -> np.ndarray:
     """
     if len(rows) == 0:
         return np.zeros(rows.shape[1:])
-    constant = only_rounding(*(torch.tensor(end) for end in (rows.min(0), rows.max(0)))).numpy()
+    constant = only_rounding(
+        *(torch.from_numpy(np.array(end)) for end in (rows.min(0), rows.max(0)))
+    ).numpy()
     middle = np.median(rows[:: -(-len(rows) // 512)], 0).astype(np.float64)
     return np.where(constant & ((len(rows) > 1) | (np.abs(middle) < 2**20)), 0, middle)
 

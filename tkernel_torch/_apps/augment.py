@@ -62,20 +62,21 @@ class Augmentation(NamedTuple):
 def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentation:
     """Small models on a part of the training images say what helps on another part."""
     generator, device = torch.Generator().manual_seed(seed), images.device
-    order = torch.randperm(len(images), generator=generator).to(device)
+    order = torch.randperm(len(images), generator=generator, device="cpu")
     held, rest = (part[:_JUDGED_IMAGES] for part in order.tensor_split([len(order) // 4]))
-    patches = Patches(_JUDGE_FILTERS).to(device).fit(images[rest])
-    whiten = Whiten(_JUDGE_COMPONENTS, 0.7).to(device).fit(patches(images[rest[:2000]]))
+    labels, seen, unseen = labels.cpu(), images[rest.to(device)], images[held.to(device)]
+    patches = Patches(_JUDGE_FILTERS).to(device).fit(seen)
+    whiten = Whiten(_JUDGE_COMPONENTS, 0.7).to(device).fit(patches(seen[:2000]))
     chain = nn.Sequential(patches, whiten, Stereographic(warn=False))
 
     def loss(augmentation: Augmentation) -> float:
         model = TKernelSGD(None, int(labels.max()) + 1, degree=2, input_map=chain, device=device)
-        data = augmentation.extended(images[rest], labels[rest], seed)
+        data = augmentation.extended(seen, labels[rest], seed)
         model.fit(
             *data, 4 - augmentation.copies, generator=generator, progress=False
         )  # equal steps
-        values, truth = model(images[held]).cpu(), one_hot(labels[held], model.out_features).cpu()
-        return for_softmax(values, truth, torch.ones(len(held)))[1].mean().item()
+        values, truth = model(unseen).cpu(), one_hot(labels[held], model.out_features).cpu()
+        return for_softmax(values, truth, values.new_ones(len(held)))[1].mean().item()
 
     least, share = min((loss(Augmentation(share, False)), share) for share in _DISTORTED)
     return Augmentation(share, loss(Augmentation(share, True)) < _MIRROR_ALLOWANCE * least)

@@ -6,13 +6,13 @@ import sys
 import tempfile
 import threading
 import urllib.request
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import redirect_stdout, suppress
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import platformdirs
 import torch
 from torch import Tensor
 
@@ -58,6 +58,8 @@ class DataSet(NamedTuple):
 
 def cache_folder() -> Path:
     """The user's cache. On Windows, `opinion` would add a folder, and hide what is there."""
+    import platformdirs
+
     return platformdirs.user_cache_path("tkernel_torch", appauthor=False, opinion=False)
 
 
@@ -192,23 +194,35 @@ def load(name: str | None, folder: str | Path | None = None) -> DataSet:
     return _digits() if name == "digits" else _load_idx(name, folder, patient=True)
 
 
-def _roots(folder: str | Path | None) -> tuple[Path, Path]:
-    """Where to look first, and where downloads go."""
+def _roots(folder: str | Path | None) -> Iterator[Path]:
+    """Where to look, in turn. Downloads go to the last."""
     root = Path(folder or os.environ.get("TKERNEL_DATA") or cache_folder()).expanduser().absolute()
-    return root, root if _writable(root) else cache_folder()
+    yield root
+    if not _writable(root):
+        yield cache_folder()
 
 
 def at_hand(name: str) -> bool:
     """Whether `load` needs no download."""
-    return name == "digits" or any(_read(name, root) for root in _roots(None))
+    with suppress(ModuleNotFoundError):  # without platformdirs there is no cache to look in
+        return name == "digits" or any(_read(name, root) for root in _roots(None))
+    return False
 
 
 def _load_idx(name: str, folder: str | Path | None, patient: bool) -> DataSet:
-    root, home = _roots(folder)
-    if data := _read(name, root) or _read(name, home):
-        return data
+    roots = []
     try:
+        for root in _roots(folder):
+            roots.append(root)
+            if data := _read(name, root):
+                return data
+        root, home = roots[0], roots[-1]
         _download(name, home, patient)
+    except ModuleNotFoundError as error:
+        raise UnavailableError(
+            f"{_FOLDERS[name]} was not found, and fetching it needs the package {error.name}. "
+            "Install that, or put the set's four files in a folder and pass it as --data-dir."
+        ) from error
     except OSError as error:
         places = _places(name, root)
         missing = min(

@@ -12,6 +12,7 @@ from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch.display import progress_bar
+from .._torch.transfer import move
 from ..maps import Patches, Stereographic
 
 PAPER_STEPS = 100_000
@@ -50,10 +51,11 @@ def draws(
     """`steps` rows drawn with replacement, in batches that also end at each of `pauses`."""
     generator = torch.Generator().manual_seed(seed)
     for first in range(0, steps, _DRAW_ROWS):
-        index = torch.randint(len(x), (_DRAW_ROWS,), generator=generator)[: steps - first]
+        index = torch.randint(len(x), (_DRAW_ROWS,), generator=generator, device="cpu")
+        index = index[: steps - first]
         cuts = [n - first for n in pauses if first < n < first + len(index)]
-        for part in index.to(x.device).tensor_split(cuts):
-            yield x[part], y[part]
+        for part in index.tensor_split(cuts):
+            yield x[move(part, x.device)], y[move(part, y.device)]
 
 
 def train_paper(

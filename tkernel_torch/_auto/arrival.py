@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.inputs import fetch, move, row_width
+from .._data.inputs import row_width
 from .._data.samples import Samples
+from .._torch.transfer import fetch, move
 from . import constants as k
 from .engine import HeadEngine
 

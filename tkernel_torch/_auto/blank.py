@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._data.inputs import move
 from .._data.samples import Samples
 from .._sgd.epochs import shuffled
+from .._torch.transfer import move
 from ..maps import _chain as chains
 from . import constants as k
 from .budget import Budget, within

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as binary_loss
 
-from .._data.inputs import move
+from .._torch.transfer import move
 from . import constants as k
 
 _ROUNDS = 20

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._data.inputs import move
 from .._math.principal import Axes, principal_axes
 from .._math.products import product
 from .._math.robust import only_rounding, tamed
 from .._torch.guards import exactly
+from .._torch.transfer import move
 from ..maps._sphere import onto_sphere
 from . import constants as k
 from .choice import Choice

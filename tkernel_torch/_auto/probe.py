@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.inputs import fetch
 from .._data.samples import Samples
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import exactly
+from .._torch.transfer import fetch
 from . import constants as k
 from .engine import HeadEngine
 from .usual import errors_of, radii

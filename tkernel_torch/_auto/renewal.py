@@ -10,9 +10,9 @@ import logging
 
 import torch
 
-from .._data.inputs import move
 from .._data.samples import Samples
 from .._storage.model import engine_of
+from .._torch.transfer import move
 from . import constants as k
 from . import successor
 from .engine import HeadEngine

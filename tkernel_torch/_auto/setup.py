@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._data.batch import chunk_rows
-from .._data.inputs import move
 from .._data.samples import Samples
 from .._sgd.engine import Course
 from .._sgd.model import TKernelSGD
@@ -16,6 +15,7 @@ from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import exactly, no_autocast, without_grad
 from .._torch.memory import require_memory
+from .._torch.transfer import move
 from . import constants as k
 from .calibration import Readout
 from .choice import Choice
@@ -114,17 +114,20 @@ class Setup(NamedTuple):
         assert isinstance(chain, nn.Sequential)
         if known is None:
             return samples._replace(x=through(chain, samples.x, like, not seen))
-        done = through(chain[1:], known.features, like)
+        done = through(chain[1:], known.features, like, False)
         require_memory(
             count * done[0].nbytes, "The mapped rows", "Pass a loader, with cache=False."
         )
-        points = done.new_empty(count, done.shape[1]).index_copy_(
-            0, known.rows.to(like.device), done
-        )
         rest = torch.ones(count, dtype=torch.bool, device="cpu").index_fill_(0, known.rows, False)
-        for rows in rest.nonzero()[:, 0].split(chunk_rows(known.features.shape[1], like)):
-            if len(rows):
-                points[rows.to(like.device)] = through(chain, samples.pick(rows).x, like)
+        first, *others = move(torch.cat([known.rows, rest.nonzero()[:, 0]]), like.device).split(
+            [len(done), count - len(done)]
+        )
+        points = done.new_empty(count, done.shape[1]).index_copy_(0, first, done)
+        step = chunk_rows(known.features.shape[1], like) * (1 if like.is_cpu else 4)
+        for rows in others[0].split(step) if count > len(done) else ():
+            x = samples.x.index_select(0, rows.to(samples.x.device))
+            points.index_copy_(0, rows, through(chain, x, like, False))
+        checks.checked(lambda: checks.require_finite(points, "input_map(x)"), True)
         return samples._replace(x=points)
 
 

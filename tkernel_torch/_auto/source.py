@@ -12,7 +12,7 @@ from .._data.loaders import loader_rows, regroup, require_loader
 from .._data.samples import Samples
 from .._sgd.epochs import shuffled
 from .._torch.display import progress_bar
-from .._torch.memory import host_memory, require_memory
+from .._torch.memory import fits, require_memory
 from . import constants as k
 from .budget import within
 
@@ -71,9 +71,7 @@ class Source:
             if self._cache:
                 remedy = "Pass cache=False, to read them anew in each epoch."
                 require_memory(int(k.JOINING_COPIES * size), "Caching the features", remedy)
-            self.bounded = (
-                not self._cache and k.JOINING_COPIES * size > k.CACHE_SHARE * host_memory()
-            )
+            self.bounded = not self._cache and not fits(k.JOINING_COPIES * size, k.CACHE_SHARE)
         return within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // x[0].numel()) if self.bounded else 2**62
 
     def _groups(self, report: Callable[[int], object]) -> Iterator[Samples]:

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._bases import resolve
-from .._data.inputs import move
 from .._data.samples import Samples
 from .._storage.model import engine_of
+from .._torch.transfer import move
 from ..maps import _chain as chains
 from . import constants as k
 from . import renewal, successor

@@ -41,9 +41,8 @@ def train_on_samples(
     cut = averaging.steps + int(k.FORMED_SHARE * (steps - averaging.steps))
     held = order[cut : cut + _held_out_rows(setup, min(n, steps))].unique()
     if len(held):  # the rows of a stretch that lies ahead; their earlier turns go to other rows
-        everything = torch.arange(n, device="cpu")
-        early = torch.isin(order[:cut], held).nonzero()[:, 0]
-        others = everything[~torch.isin(everything, held)]
+        is_held = torch.zeros(n, dtype=torch.bool, device="cpu").index_fill_(0, held, True)
+        early, others = is_held[order[:cut]].nonzero()[:, 0], (~is_held).nonzero()[:, 0]
         others = others[shuffled(len(others), generator)]
         order[early] = others[torch.arange(len(early), device="cpu") % len(others)]
     course = setup.course(samples, epochs)

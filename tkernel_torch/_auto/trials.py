@@ -16,7 +16,6 @@ from torch import Tensor
 from .._bases import BASES, Basis, Shard, build
 from .._bases.revisited import Revisited
 from .._data.batch import Rows
-from .._data.inputs import fetch, move
 from .._data.samples import Samples
 from .._math.losses import LOSSES
 from .._math.products import product
@@ -25,6 +24,7 @@ from .._sgd.epochs import Averaging, run_epochs
 from .._sgd.iterates import Iterates
 from .._torch.guards import exactly
 from .._torch.memory import require_memory
+from .._torch.transfer import fetch, move
 from . import constants as k
 from .budget import Budget, within
 from .calibration import Readout

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.inputs import move
 from .._data.samples import Samples
 from .._math.losses import Loss
+from .._torch.transfer import move
 from . import constants as k
 from .choice import Choice
 

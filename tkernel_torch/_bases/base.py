@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.inputs import move
 from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._torch.guards import lasting, plain, transformed
 from .._torch.memory import scratch_bytes
+from .._torch.transfer import move
 
 Tables = TypeVar("Tables")
 

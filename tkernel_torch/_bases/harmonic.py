@@ -125,7 +125,8 @@ class Harmonics(DenseBasis[tuple[Tensor, list[list[_Step]]]]):
 
     def all_features(self, x: Tensor) -> Tensor:
         columns = self._working(x).T.contiguous()
-        radii = columns.square().cumsum(0)
+        # A product, since older releases of torch have no deterministic `cumsum` on CUDA.
+        radii = columns.new_ones(len(columns), len(columns)).tril() @ columns.square()
         columns, radii = columns * radii[-1].rsqrt(), radii / radii[-1]
         order, lifts = self.tables(x).features
         values = _circle(columns[0], columns[1], self.kernel.degree, order)

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from .._math.kernel import Kernel
-from .._math.recursion import Block
+from .._math.products import wide_product
+from .._math.recursion import Block, Updates
 from .._torch.guards import plain
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
@@ -34,6 +35,7 @@ _ACCELERATOR_TILES = mt.TileCosts(per_row=64, per_tile=4e5, lanes=16)
 _DENSE_SIZE = 400
 # From so many outputs, up to this size, building every monomial costs less than the tiles' passes.
 _WHOLE_OUTPUTS, _WHOLE_SIZE = 48, 30_000
+_TURNED_OUTPUTS = 240  # up to a block's rows, passes over coefficients cost less than over features
 
 
 class _Indices(NamedTuple):
@@ -53,8 +55,10 @@ class Monomials(Basis[Tables]):
         size = cls.count(kernel.d, kernel.degree)
         if size <= _DENSE_SIZE:
             return DenseMonomials(kernel, outputs, shard, on_cpu)
-        whole = kernel.degree == 1 or (outputs >= _WHOLE_OUTPUTS and size <= _WHOLE_SIZE)
-        return (WholeMonomials if whole else TiledMonomials)(kernel, outputs, shard, on_cpu)
+        if kernel.degree > 1 and (outputs < _WHOLE_OUTPUTS or size > _WHOLE_SIZE):
+            return TiledMonomials(kernel, outputs, shard, on_cpu)
+        turned = kernel.degree > 1 and outputs <= _TURNED_OUTPUTS
+        return (TurnedMonomials if turned else WholeMonomials)(kernel, outputs, shard, on_cpu)
 
     @classmethod
     def concern(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
@@ -113,6 +117,15 @@ class WholeMonomials(DenseMonomials):
 
     delays, few = True, False
 
+    def all_features(self, x: Tensor) -> Tensor:
+        if self.kernel.degree == 1:
+            return torch.constant_pad_nd(x, (1, 0), 1.0).T
+        return super().all_features(x)
+
+    def weigh(self, features: Tensor) -> Tensor:
+        weights = self.tables(features).weights
+        return torch.mul(features, weights, out=features.new_empty(features.shape))
+
     def at(self, x: Tensor) -> Block:
         return _WholeBlock(self, x)
 
@@ -131,6 +144,60 @@ class _WholeBlock(DenseBlock):
 
     def gram(self) -> Tensor:
         return self._kernel.between(self._x, self._x)
+
+
+class TurnedMonomials(WholeMonomials):
+    """Coefficients are (C, size), so that both products take the features as they were built."""
+
+    def at(self, x: Tensor) -> Block:
+        return _TurnedBlock(self, x, self.all_features(x), None)
+
+    def in_turn(self) -> Callable[[Tensor], Block]:
+        """The same scratch memory serves block after block, and so stays in the cache."""
+        room: list[Tensor] = []
+
+        def at(x: Tensor) -> Block:
+            if len(x) == 1:
+                return self.at(x)
+            if not room or room[0].shape[1] != len(x):
+                room[:] = (
+                    *x.new_empty(2, self.full_size, len(x)),
+                    x.new_empty(self.outputs, self.size),
+                )
+            features = multiply_out(with_constant(x), self.tables(x).features.gathers, *room[:2])
+            return _TurnedBlock(self, x, features, room[2])
+
+        return at
+
+    def zeros(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.outputs, self.size)
+
+    def pack(self, canonical: Tensor) -> Tensor:
+        return canonical.T.contiguous()
+
+    def unpack(self, coefficients: Tensor) -> Tensor:
+        return coefficients.T.contiguous()
+
+    def probe(self, coefficients: Tensor) -> Tensor:
+        return coefficients[:, :1]
+
+
+class _TurnedBlock:
+    def __init__(
+        self, basis: TurnedMonomials, x: Tensor, features: Tensor, scratch: Tensor | None
+    ) -> None:
+        self._basis, self._x, self._features, self._scratch = basis, x, basis.own(features), scratch
+
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        return wide_product(coefficients, self._features).T
+
+    def add(self, updates: Updates) -> None:
+        weights = self._basis.own(self._basis.tables(self._x).weights).T
+        for coefficients, c in updates:
+            coefficients.addcmul_(wide_product(c.T, self._features.T, self._scratch), weights)
+
+    def gram(self) -> Tensor:
+        return self._basis.kernel.between(self._x, self._x)
 
 
 class TiledMonomials(Monomials[Staircase]):
@@ -174,9 +241,9 @@ class TiledMonomials(Monomials[Staircase]):
         )
         # A longer block runs faster products, but its Gram matrix costs more per sample.
         size = self.count(self.kernel.d, self.kernel.degree) * self.outputs
-        return rows_within(
-            widest, like, 480 if size > 300_000 else 384 if size > 50_000 else 288, 2048
-        )
+        on_cpu = 480 if size > 300_000 else 384 if size > 50_000 else 288
+        # On an accelerator, a block's products must last as long as its twenty launches do.
+        return rows_within(widest, like, on_cpu, 2048 if size > 1_000_000 else 4096)
 
     def at(self, x: Tensor) -> Block:
         return TiledBlock(self.tables(x), x)

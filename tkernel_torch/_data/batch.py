@@ -11,14 +11,16 @@ from torch import Tensor
 from .._math.losses import Loss
 from .._torch import checks
 from .._torch.guards import without_grad
-from .._torch.memory import device_memory, require_memory
-from .inputs import as_targets, as_weights, move
+from .._torch.memory import fits, require_memory
+from .._torch.transfer import move
+from .inputs import as_targets, as_weights
 
 _CHUNK_BYTES = 8 * 2**20
 # Mapped rows are kept from the checking pass up to this size, and mapped again beyond it.
 # A `fit` may keep this share of its device's memory instead.
 _KEPT_BYTES = 192 * 2**20
 _KEPT_SHARE = 0.25
+_COMPARED_OUTPUTS = 64  # beyond this many, comparing each label with each is slower than scattering
 
 
 def chunk_rows(width: int, like: Tensor) -> int:
@@ -46,6 +48,16 @@ def finite_rows(x: Tensor, like: Tensor) -> Tensor:
     if checks.enabled():
         checks.require_finite(x, "x")
     return x
+
+
+def one_hot(labels: Tensor, outputs: int, dtype: torch.dtype) -> Tensor:
+    """A label out of range gives zeros."""
+    labels = labels[:, None]
+    if outputs <= _COMPARED_OUTPUTS:
+        return (labels == torch.arange(outputs, device=labels.device)).to(dtype)
+    known = labels.clamp(0, outputs - 1)
+    zeros = labels.new_zeros(len(labels), outputs, dtype=dtype)
+    return zeros.scatter_(1, known, (known == labels).to(dtype))
 
 
 class Rows(NamedTuple):
@@ -111,9 +123,11 @@ class Batch:
         With `loss` None, the targets are known to be good. If `roomy`, mapped rows may take
         much memory, so that the map runs only once.
         """
-        step, room = chunk_rows(max(self.width, self.outputs), self._like), _KEPT_BYTES
-        if roomy and len(self) > step:
-            room = max(room, int(min(_KEPT_SHARE * device_memory(self._like), 2**62)))
+        step = chunk_rows(max(self.width, self.outputs), self._like)
+
+        def has_room(size: int) -> bool:
+            return size <= _KEPT_BYTES or (roomy and fits(size, _KEPT_SHARE, self._like))
+
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
             checks.from_row(first)
@@ -123,7 +137,9 @@ class Batch:
                 self._points = self.x
             elif len(self) <= step:
                 self._points = points
-            elif len(self) * self.d * points.element_size() <= room:
+            elif self._points is not None or (
+                first == 0 and has_room(len(self) * points[0].nbytes)
+            ):
                 if self._points is None:
                     self._points = points.new_empty(len(self), self.d)
                 self._points[rows] = points
@@ -191,8 +207,7 @@ class Batch:
         if self.y.is_floating_point():
             y = self._move(pick(self.y))
         else:
-            labels = move(pick(self.y), x.device, torch.int64)
-            y = (labels[:, None] == torch.arange(self.outputs, device=x.device)).to(x.dtype)
+            y = one_hot(move(pick(self.y), x.device, torch.int64), self.outputs, x.dtype)
         weight = None if self.weight is None else self._move(pick(self.weight))
         skips = self.counted is not None and isinstance(index, slice)
         return Rows(x, y, weight, int(self.counted[index].sum()) if skips else len(x))  # type: ignore[index]

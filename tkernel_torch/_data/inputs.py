@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._torch.guards import traced
-
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A tensor on `value`'s own memory where that is possible."""
@@ -120,28 +118,6 @@ def as_weights(weight: Any, rows: int) -> Tensor | None:
             "Pass one weight per row."
         )
     return tensor
-
-
-def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """`tensor.to(device, dtype)`, through pinned memory where that frees the host."""
-    if tensor.is_cpu and device.type == "cuda" and not traced():
-        if tensor.requires_grad:
-            return tensor.to(device, dtype)
-        staged = torch.empty(tensor.shape, dtype=dtype, device="cpu", pin_memory=True)
-        return staged.copy_(tensor).to(device, non_blocking=True)
-    if tensor.is_cpu and device.type != "cpu":  # cast first, for devices without float64
-        return tensor.to(dtype).to(device)
-    return tensor.to(device, dtype)
-
-
-def fetch(*tensors: Tensor) -> list[Tensor]:
-    """On the CPU and in the first one's dtype, at one wait for their device."""
-    dtype = tensors[0].dtype
-    if tensors[0].is_cpu:
-        return [tensor.to("cpu", dtype) for tensor in tensors]
-    joined = torch.cat([tensor.to(tensors[0].device, dtype).flatten() for tensor in tensors]).cpu()
-    parts = joined.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 def require_numbers(table: Any) -> None:

@@ -9,8 +9,9 @@ from torch.nn.functional import pad
 from .._math.losses import Squared
 from .._math.robust import copy_groups, firsts
 from .._torch import checks
-from .batch import Batch, finite_rows
-from .inputs import as_inputs, move, row_width
+from .._torch.transfer import move
+from .batch import Batch, finite_rows, one_hot
+from .inputs import as_inputs, row_width
 
 
 class Samples(NamedTuple):
@@ -21,16 +22,17 @@ class Samples(NamedTuple):
     def pick(self, index: Any) -> "Samples":
         if isinstance(index, Tensor):
             index = index.nonzero()[:, 0] if index.dtype == torch.bool else index
-            return Samples(*(p.index_select(0, move(index, p.device, torch.int64)) for p in self))
+            there = {
+                device: move(index, device, torch.int64) for device in {p.device for p in self}
+            }
+            return Samples(*(part.index_select(0, there[part.device]) for part in self))
         return Samples(*(part[index] for part in self))
 
     def targets(self, outputs: int) -> Tensor:
         """`y` as (n, outputs) floats."""
         if self.y.is_floating_point():
             return pad(self.y, (0, outputs - self.y.shape[1]))
-        return (self.y[:, None] == torch.arange(outputs, device=self.y.device)).to(
-            self.weight.dtype
-        )
+        return one_hot(self.y, outputs, self.weight.dtype)
 
     def classes(self) -> Tensor:
         """Each row's label, or the likeliest of its soft label."""
@@ -54,8 +56,8 @@ class Samples(NamedTuple):
         )
 
     def to(self, like: Tensor) -> "Samples":
-        y = self.y.to(like) if self.y.is_floating_point() else self.y.to(like.device)
-        return Samples(self.x.to(like), y, self.weight.to(like))
+        dtypes = like.dtype, like.dtype if self.y.is_floating_point() else None, like.dtype
+        return Samples(*(move(p, like.device, t) for p, t in zip(self, dtypes, strict=True)))
 
     def after(self, earlier: "Samples") -> "Samples":
         """A copy of these rows with `earlier` in front."""

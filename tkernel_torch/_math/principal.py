@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._torch.guards import exactly, interruptible
+from .._torch.transfer import fetch, move
 from .products import product
 
-_CHUNK_NUMBERS = 2**22
+_CHUNK_NUMBERS = {True: 2**22, False: 2**25}  # by whether on a CPU
 _SPARE_AXES, _ROUNDS = 16, 2
-_SLOW_WIDTH = 1000  # from here a decomposition can take a second or more
-_CUDA_WIDTH = 256  # and from here it goes to the card
+# From here a decomposition can take a second or more. Smaller ones stay on the host, since loading
+# a card's solver takes longer than they do.
+_SLOW_WIDTH = 1000
 
 
 class Axes(NamedTuple):
@@ -36,11 +39,11 @@ class Axes(NamedTuple):
 
 
 def _eigh(matrix: Tensor, device: torch.device) -> tuple[Tensor, Tensor]:
-    if device.type == "cuda" and len(matrix) >= _CUDA_WIDTH:
-        values, vectors = torch.linalg.eigh(matrix.to(device))
-        return values.cpu(), vectors.cpu()
     if len(matrix) < _SLOW_WIDTH:
         return torch.linalg.eigh(matrix)
+    if device.type == "cuda":
+        values, vectors = torch.linalg.eigh(move(matrix, device))
+        return values.cpu(), vectors.cpu()
     return interruptible(lambda: torch.linalg.eigh(matrix))
 
 
@@ -51,14 +54,19 @@ def _worth_approximating(rank: int, count: int) -> bool:
 def _leading_subspace(z: Tensor, count: int) -> Tensor:
     """An orthonormal (width, a few more than `count`) basis near the top axes of centred rows.
 
-    This is subspace iteration (Halko, Martinsson and Tropp, 2011), from random sums of the rows.
+    This is subspace iteration (Halko, Martinsson and Tropp, 2011), from sums of the rows with
+    random signs, each row in one sum.
     """
-    shape, generator = (count + _SPARE_AXES, len(z)), torch.Generator().manual_seed(0)
-    sums = torch.randn(shape, generator=generator, dtype=z.dtype, device="cpu").to(z.device)
+    size = count + _SPARE_AXES
+    signs = torch.from_numpy(
+        np.random.default_rng(0).choice([-1.0, 1.0], (len(z) // size, size, 1))
+    )
+    groups = z[: signs.numel()].view(-1, size, z.shape[1])
+    sums = (groups * move(signs, z.device, z.dtype)).sum(0)
     for turn in range(_ROUNDS):
-        basis = torch.linalg.qr(product(sums, z).T)[0]
+        basis = move(torch.linalg.qr(sums.cpu().T)[0], z.device)
         if turn + 1 < _ROUNDS:
-            sums = product(z, basis).T.contiguous()
+            sums = product(product(z, basis).T.contiguous(), z)
     return basis
 
 
@@ -70,20 +78,18 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
     """
     rows, width = x.shape
     dtype = torch.promote_types(x.dtype, torch.float32)
-    chunks = x.split(max(_CHUNK_NUMBERS // width, 1))
+    chunks = x.split(max(_CHUNK_NUMBERS[x.is_cpu] // width, 1))
 
     def host(tensor: Tensor) -> Tensor:
         return tensor.cpu().double()
 
     # Measured from the first row, constant columns are exactly zero and offsets cost no digits.
     origin = x[0].to(dtype)
-    shift, spread = host(torch.zeros_like(origin)), torch.finfo(dtype).tiny
-    for chunk in chunks:
-        moved = chunk.to(dtype) - origin
-        shift += host(moved.sum(0)) / rows
-        spread = max(spread, moved.abs_().max().item())
-    mean = host(origin) + shift
-    offset = shift.to(dtype).to(x.device)
+    moved = (chunk.to(dtype) - origin for chunk in chunks)
+    first, *parts = fetch(origin, *(torch.stack([m.sum(0), m.abs_().amax(0)]) for m in moved))
+    sums, sizes = torch.stack(parts).double().unbind(1)
+    shift, spread = sums.sum(0) / rows, max(sizes.max().item(), torch.finfo(dtype).tiny)
+    mean, offset = first.double() + shift, move(shift, x.device, dtype)
 
     def centred(chunk: Tensor) -> Tensor:
         return (chunk.to(dtype) - origin).sub_(offset).div_(spread)
@@ -94,7 +100,7 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
     def turned(matrix: Tensor, vectors: Tensor) -> Tensor:
         if matrix.is_cpu:
             return matrix.double() @ vectors
-        return host(exactly(x.device, lambda: matrix @ vectors.to(dtype).to(x.device)))
+        return host(exactly(x.device, lambda: matrix @ move(vectors, x.device, dtype)))
 
     subspace, total = None, 0.0
     if count is not None and _worth_approximating(min(rows, width), count):

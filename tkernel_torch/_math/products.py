@@ -110,7 +110,7 @@ def at_precision(precision: str, like: Tensor, compute: Callable[[], T]) -> T:
 
 
 def _rounded(a: Tensor, b: Tensor) -> Tensor | None:
-    if torch.compiler.is_compiling() or (faster := _allowed.faster) is None:
+    if torch.compiler.is_dynamo_compiling() or (faster := _allowed.faster) is None:
         return None
     large = a.numel() * b.shape[1] >= _LARGE and min(*a.shape, b.shape[1]) >= 32
     return faster(a, b) if large else None

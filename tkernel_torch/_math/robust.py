@@ -1,7 +1,10 @@
 """Statistics of columns that a few wild values do not move."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .._torch.transfer import move
 
 _GLANCE_ROWS = 512
 
@@ -11,7 +14,7 @@ def middle_and_reach(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
     Values equal to the median are not counted, so that a sparse column has a reach too.
     """
-    middle = x.median(0).values
+    middle = x.sort(0).values[(len(x) - 1) // 2]  # `median` has no deterministic form on CUDA
     distances = (x - middle).abs_().sort(0, descending=True).values
     beyond = ((distances > 0).sum(0, keepdim=True) * (1 - share) + 0.25).long()
     return middle, distances.gather(0, beyond.clamp_(max=len(x) - 1))[0]
@@ -40,12 +43,24 @@ def only_rounding(low: Tensor, high: Tensor) -> Tensor:
     return high - low <= steps * torch.maximum(low.abs(), high.abs())
 
 
-def _keys(rows: Tensor) -> Tensor:
-    """A hash of each row's bits."""
-    generator, rows = torch.Generator().manual_seed(0), rows.reshape(len(rows), -1)
-    mix = 2 * torch.randint(2**62, rows.shape[1:], generator=generator, device="cpu") + 1
-    parts = (p.cpu().double().view(torch.int64) for p in rows.split(max(2**19 // len(mix), 1)))
-    return torch.cat([((bits ^ (bits >> 31)) * mix).sum(1) for bits in parts])
+def _keys(rows: Tensor) -> np.ndarray:
+    """A hash of each row's bits, made on their device."""
+    rows = rows.reshape(len(rows), -1)
+    rows = rows.float() if rows.element_size() < 4 else rows
+    words = rows.shape[1] * rows.element_size() // 4
+    mix = move(
+        torch.from_numpy(2 * np.random.default_rng(0).integers(2**62, size=words) + 1), rows.device
+    )
+    parts = rows.split(max((2**19 if rows.is_cpu else 2**24) // words, 1))
+    sums = [
+        (part.flatten().contiguous().view(torch.int32).view(-1, words) * mix).sum(1)
+        for part in parts
+    ]
+    return torch.cat(sums).cpu().numpy()
+
+
+def _distinct(keys: np.ndarray) -> int:
+    return 1 + np.count_nonzero(np.diff(np.sort(keys)))
 
 
 def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
@@ -55,11 +70,11 @@ def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
     data as well, and are no copies.
     """
     x = x.flatten(1)
-    if len(_keys(x[:, :: max(x.shape[1] // 32, 1)]).unique()) > 0.98 * len(x):  # a quick look
+    if _distinct(_keys(x[:, :: max(x.shape[1] // 32, 1)])) > 0.98 * len(x):  # a quick look
         return None
     inputs = _keys(x)
-    distinct, groups = (inputs + 12_345 * _keys(y)).unique(return_inverse=True)
-    if len(distinct) > min(0.98 * len(x), 1.1 * len(inputs.unique())):
+    distinct, groups = torch.from_numpy(inputs + 12_345 * _keys(y)).unique(return_inverse=True)
+    if len(distinct) > min(0.98 * len(x), 1.1 * _distinct(inputs)):
         return None
     glance = slice(None, None, -(-len(x) // _GLANCE_ROWS))
     ordered = x[glance].sort(0).values

@@ -10,13 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from .._bases import Basis, resolve
-from .._data.batch import Batch, Rows, chunk_rows, finite_rows, require_outputs, zero_outputs
-from .._data.inputs import as_inputs, as_rows, move, row_width
+from .._data.batch import (
+    Batch,
+    Rows,
+    chunk_rows,
+    finite_rows,
+    one_hot,
+    require_outputs,
+    zero_outputs,
+)
+from .._data.inputs import as_inputs, as_rows, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._torch import checks
 from .._torch.guards import exactly, lasting, traced
 from .._torch.module import Home, Part
+from .._torch.transfer import move
 from ..maps import _chain as chains
 from .frozen import Frozen
 from .peers import Peers
@@ -153,7 +162,7 @@ class Engine(Part):
         """For labels that are known to be in range."""
         like, outputs, table = self.space.like, self.space.outputs, self._identity
         if outputs > _TABLED_OUTPUTS:
-            return like.new_zeros(len(labels), outputs).scatter_(1, labels[:, None], 1)
+            return one_hot(labels, outputs, like.dtype)
         if (table.shape[0], table.dtype, table.device) != (outputs, like.dtype, like.device):
             table = self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)
         return table.index_select(0, labels)
@@ -284,7 +293,8 @@ class Course:
         size = kind.count(kernel.d, kernel.degree) or space.steps * kernel.width / space.outputs
         size += kernel.linear
         affordable = int(_SPAN_OPERATIONS / (6 * space.outputs * max(size, 1))) // 512 * 512
-        widest = max(self.batch.row_numbers, space.outputs)
+        # Targets and predictions have several copies, which on a CPU should stay in the cache.
+        widest = max(self.batch.row_numbers, space.outputs * (4 if space.like.is_cpu else 1))
         return min(
             max(affordable, 512 if space.like.is_cpu else 8192),
             chunk_rows(widest // 2 + 1, space.like),

@@ -13,13 +13,14 @@ from torch.nn.functional import pad
 
 from .._bases import BASES, Basis, Shard, build
 from .._data.batch import chunk_rows, zero_outputs
-from .._data.inputs import as_inputs, as_rows, move
+from .._data.inputs import as_inputs, as_rows
 from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
 from .._torch.guards import exactly, lasting, plain, traced, writing
 from .._torch.module import GuardedModule
+from .._torch.transfer import move
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 

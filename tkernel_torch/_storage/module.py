@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._torch.guards import lasting
 from .._torch.module import PRECISE, GuardedModule, Home, undone_on_error
+from .._torch.transfer import move
 from .migrations import FORMAT_VERSION, migrate
 from .records import FAULTS, CheckpointError, damaged, decode, encode, read_count
 
@@ -25,8 +26,9 @@ def placed(mine: Tensor, saved: Tensor, assign: bool) -> Tensor:
 
 
 def adopt(tensor: Tensor, like: Tensor) -> Tensor:
-    """A copy with `like`'s dtype and device. It is cast first, for devices without float64."""
-    return tensor.to(like.dtype, copy=True, memory_format=torch.contiguous_format).to(like.device)
+    """A copy with `like`'s dtype and device."""
+    copy = tensor.to(like.dtype, copy=True, memory_format=torch.contiguous_format)
+    return move(copy, like.device)
 
 
 class Restorable(GuardedModule, ABC, Generic[S]):

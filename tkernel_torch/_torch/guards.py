@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._guards import TracingContext
 from torch.autograd import forward_ad
 
 from .precision import full_precision
@@ -18,8 +19,11 @@ T = TypeVar("T")
 
 
 def traced() -> bool:
-    """Whether operations are being recorded, to be run later on other values and sizes."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    """Whether this thread's operations are being recorded, to be run later on other values."""
+    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+        return True
+    # This flag is set for every thread while any one compiles or exports. The context is its own.
+    return torch.compiler.is_compiling() and TracingContext.try_get() is not None
 
 
 def transformed() -> bool:

@@ -1,7 +1,6 @@
 """How much memory a request may take."""
 
 import math
-import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -28,21 +27,24 @@ def format_bytes(count: float) -> str:
 
 @cache
 def host_memory() -> float:
-    """The bytes of the machine, or of the container if that has fewer. Infinite if unknown."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """The bytes of the machine, or of the container if that has fewer."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)
 
 
-def device_memory(like: torch.Tensor) -> float:
-    """The bytes that tensors on `like`'s device can hope for."""
-    if like.is_cuda and torch.cuda.is_available():
-        return torch.cuda.mem_get_info(like.device)[0]
-    return host_memory() if like.is_cpu else 0
+def fits(size: float, share: float = 1.0, like: torch.Tensor | None = None) -> bool:
+    """Whether `size` bytes are within this `share` of the memory: the host's, or `like`'s."""
+    if size <= share * _ALWAYS_FITS:
+        return True
+    if like is None or like.is_cpu:
+        return size <= share * host_memory()
+    known = like.is_cuda and torch.cuda.is_available()
+    return known and size <= share * torch.cuda.mem_get_info(like.device)[0]
 
 
 def scratch_bytes(like: torch.Tensor) -> int:
@@ -54,10 +56,10 @@ def scratch_bytes(like: torch.Tensor) -> int:
 
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Refuse work that needs `size` bytes, if they are not there."""
-    if size > _ALWAYS_FITS and size > (memory := host_memory()):
+    if not fits(size):
         raise ValueError(
-            f"{what} would take {format_bytes(size)}, but there are only {format_bytes(memory)} "
-            f"of memory. {remedy}"
+            f"{what} would take {format_bytes(size)}, but there are only "
+            f"{format_bytes(host_memory())} of memory. {remedy}"
         )
 
 

@@ -20,6 +20,15 @@ def _older_setting() -> str:
         return "highest"
 
 
+def _own_setting(backend: Any) -> str:
+    """The value that puts `backend` back as it is: "none" if inherited, or it would stay pinned."""
+    shown, backend.fp32_precision = backend.fp32_precision, "none"
+    if backend.fp32_precision != shown:
+        backend.fp32_precision = shown
+        return shown
+    return "none"
+
+
 class _FullPrecision:
     """Holds float32 products at IEEE precision while any thread is inside.
 
@@ -38,7 +47,8 @@ class _FullPrecision:
         exact = products.fp32_precision in _FULL and convolutions.fp32_precision in _FULL
         return exact and device.type == "cpu" and not self._undo
 
-    def _remember(self, backend: Any, value: str) -> None:
+    def _remember(self, backend: Any) -> None:
+        value = _own_setting(backend)
         self._undo.append(lambda: setattr(backend, "fp32_precision", value))
 
     def __enter__(self) -> None:
@@ -48,17 +58,12 @@ class _FullPrecision:
                 return
             if (older := _older_setting()) != "highest":
                 for backend in _BACKENDS[:2]:
-                    self._remember(backend, backend.fp32_precision)
+                    self._remember(backend)
                 self._undo.append(lambda: torch.set_float32_matmul_precision(older))
                 torch.set_float32_matmul_precision("highest")
             for backend in _BACKENDS:
-                if (lowered := backend.fp32_precision) not in _FULL:
-                    # An inherited value must go back as "none", or it would stay pinned.
-                    self._remember(backend, "none")
-                    backend.fp32_precision = "none"
-                    if backend.fp32_precision != lowered:
-                        self._remember(backend, lowered)
-                        del self._undo[-2]
+                if backend.fp32_precision not in _FULL:
+                    self._remember(backend)
                     backend.fp32_precision = "ieee"
 
     def __exit__(self, *_: object) -> None:
@@ -73,7 +78,7 @@ class _FullPrecision:
         with self._lock:
             if set(self._inside) != {threading.get_ident()}:
                 return a @ b
-            before, _CUDA.allow_tf32 = _CUDA.fp32_precision, True
+            before, _CUDA.allow_tf32 = _own_setting(_CUDA), True
             try:
                 return a @ b
             finally:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._data.inputs import as_inputs
 from .._torch.module import PRECISE, GuardedModule
+from .._torch.transfer import move
 
 
 class Traits(NamedTuple):
@@ -58,4 +59,4 @@ def sample_rows(x: Tensor, limit: int) -> Tensor:
     if len(x) <= limit:
         return x
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device="cpu")
-    return x.index_select(0, order[:limit].sort().values.to(x.device))
+    return x.index_select(0, move(order[:limit].sort().values, x.device))

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._data.inputs import move
 from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.guards import no_autocast, without_grad
+from .._torch.transfer import move
 from ._base import SAVED, FittedMap, Map, Traits, sample_rows
 
 _FITTING_ROWS = 16384

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .._torch.transfer import move
+
 _PATCHES = 50_000
 _PATCHES_PER_IMAGE = 200  # a few images have no more to say
 _ROUNDS = 8
@@ -14,12 +16,11 @@ def _draw(images: Tensor, size: int, generator: torch.Generator) -> Tensor:
     """Random (patches, C size size) rows of (N, C, H, W) `images`."""
     windows = images.unfold(2, size, 1).unfold(3, size, 1)  # (N, C, H', W', size, size)
     count = min(_PATCHES, _PATCHES_PER_IMAGE * len(images))
-    n, row, column = (
-        torch.randint(windows.shape[axis], (count,), generator=generator, device="cpu").to(
-            images.device
-        )
+    draws = [
+        torch.randint(windows.shape[axis], (count,), generator=generator, device="cpu")
         for axis in (0, 2, 3)
-    )
+    ]
+    n, row, column = move(torch.stack(draws), images.device)
     return windows[n, :, row, column].flatten(1)
 
 
@@ -32,23 +33,26 @@ def learn_filters(images: Tensor, count: int, size: int) -> tuple[Tensor, Tensor
     patches = _draw(images, size, generator)
     origin = patches[0].clone()  # measured from here, constant channels are exactly zero
     patches -= origin
-    unit = patches.abs().max().item() or 1.0
+    unit = torch.where((largest := patches.abs().max()) > 0, largest, 1.0)
     shift = patches.div_(unit).mean(0)
     patches -= shift
     values, vectors = torch.linalg.eigh((patches.T @ patches).cpu().double() / len(patches))
     values = values.clamp(min=0) + (_REGULARISATION * values.mean().item() or 1.0)
-    whitening = (vectors * values.rsqrt() @ vectors.T).to(patches.dtype).to(patches.device)
+    whitening = move(vectors * values.rsqrt() @ vectors.T, patches.device, patches.dtype)
     patches = patches @ whitening
 
     # Drawn in proportion to their squared norm, so that blank patches do not take the filters.
     mass = patches.square().sum(1).cpu().double() + 1e-30
-    starts = patches[torch.multinomial(mass, count, True, generator=generator).to(patches.device)]
+    starts = patches[
+        move(torch.multinomial(mass, count, True, generator=generator), patches.device)
+    ]
     noise = torch.randn(starts.shape, generator=generator, dtype=starts.dtype, device="cpu")
-    filters = normalize(starts + 1e-3 * noise.to(starts.device))  # which parts any twins
+    filters = normalize(starts + 1e-3 * move(noise, starts.device))  # which parts any twins
+    numbers = torch.arange(count, device=patches.device)
     for _ in range(_ROUNDS):
         responses = patches @ filters.T
         nearest = responses.abs().argmax(1, keepdim=True)
-        members = torch.zeros_like(responses).scatter_(1, nearest, responses.gather(1, nearest))
-        filters = normalize(members.T @ patches + filters)  # an empty cluster keeps its filter
+        members = responses.mul_(nearest == numbers)
+        filters = normalize(filters.addmm_(members.T, patches))  # an empty cluster keeps its filter
     weight = filters @ whitening / unit
     return weight.view(count, -1, size, size), -weight @ (origin + shift * unit)

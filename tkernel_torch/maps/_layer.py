@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, linear, pad
 
 from .._torch.guards import plain, traced
+from .._torch.transfer import move
 
 _ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
 
@@ -29,6 +30,8 @@ class Layer(NamedTuple):
     bias: Tensor  # (F,)
     down: Tensor  # (grid rows, response rows), the pooling windows
     across: Tensor  # (grid columns, response columns)
+    down_shifted: Tensor  # the same windows at each of a filter's offsets, as rows over the pixels
+    across_shifted: Tensor
 
     @classmethod
     def on(
@@ -50,7 +53,8 @@ class Layer(NamedTuple):
             )
         lengths = (length - size + 1 for length in image[1:])
         down, across = (_windows(n, min(cells, n)) for n, cells in zip(lengths, grid, strict=True))
-        return cls(weight, bias, *(w.to(weight.dtype).to(weight.device) for w in (down, across)))
+        tables = down, across, _shifted(down, size), _shifted(across, size)
+        return cls(weight, bias, *(move(table, weight.device, weight.dtype) for table in tables))
 
     @property
     def output(self) -> tuple[int, int, int]:
@@ -59,7 +63,9 @@ class Layer(NamedTuple):
 
     def __call__(self, images: Tensor) -> Tensor:
         """(N, rows, columns, 2 F) features: channels come last, where the work is fastest."""
-        weight, bias, down, across = (tensor.to(images) for tensor in self)
+        weight, bias, down, across, down_shifted, across_shifted = (
+            tensor.to(images) for tensor in self
+        )
         count, size = weight.shape[0], weight.shape[-1]
 
         def pooled(responses: Tensor) -> Tensor:
@@ -74,11 +80,11 @@ class Layer(NamedTuple):
         if math.prod(weight.shape[1:]) > count:
             whole = pooled(responses)
         else:  # the patches are fewer numbers than the responses, and both steps are linear
-            means = _shifted(down, size) @ images @ _shifted(across, size).T
+            means = down_shifted @ images @ across_shifted.T
             means = (
                 means.unflatten(3, (-1, size)).unflatten(2, (-1, size)).permute(0, 2, 4, 1, 3, 5)
             )
             whole = linear(means.flatten(3), weight.flatten(1), bias)
         positive = pooled(responses.relu_() if plain(responses) else responses.relu())
-        negative = (positive - whole).relu()  # since relu(-a) = relu(a) - a
-        return (torch.cat([positive, negative], 3) + _ROOT_OFFSET).sqrt()
+        both = torch.cat([positive, positive - whole], 3)  # since relu(-a) = relu(a) - a
+        return (both.relu() + _ROOT_OFFSET).sqrt()

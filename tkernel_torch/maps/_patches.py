@@ -3,17 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .._data.inputs import as_inputs, move
+from .._data.inputs import as_inputs
 from .._storage.module import Restorable, adopt, placed
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
 from .._torch.guards import exactly, lasting, traced
-from .._torch.memory import keep_scratch, require_memory
+from .._torch.memory import keep_scratch, require_memory, scratch_bytes
+from .._torch.transfer import move
 from ._base import FittedMap, Traits, precise, sample_rows
 from ._filters import learn_filters
 from ._layer import Layer
@@ -21,7 +22,7 @@ from ._layer import Layer
 _LARGEST_SIDE = 72
 _MOST_CHANNELS = 4
 _FITTING_IMAGES = (4096, 1024)  # for the first layer, and for the second
-_RESPONSES = {True: 2**22, False: 2**25}  # at a time, by whether on a CPU
+_CPU_RESPONSES = 2**22  # at a time
 # The prefixes of each layer's buffers. A second layer sees the fine one's features as its image.
 _LAYERS = ("", "fine_", "second_")
 _SECOND_SIZE, _SECOND_GRID = 3, (4, 4)
@@ -173,9 +174,10 @@ class Patches(FittedMap, Restorable[_Filters]):
         if traced():
             return exactly(x.device, lambda: self._features(images))
         keep_scratch()
-        step = max(_RESPONSES[x.is_cpu] // (len(self.weight) * math.prod(self._image[1:])), 1)
+        most = _CPU_RESPONSES if x.is_cpu else scratch_bytes(x) // x.element_size()
+        step = max(most // (len(self.weight) * math.prod(self._image[1:])), 1)
         parts = [exactly(x.device, partial(self._features, part)) for part in images.split(step)]
-        return torch.cat(parts)
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _features(self, images: Tensor) -> Tensor:
         features = self._layer()(images).flatten(1)
@@ -197,7 +199,7 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     def _restore(self, state: _Filters, assign: bool) -> None:
         like, image = placed(self.weight, state.weight, assign), state.image
-        layers = [Layer(*[like.new_zeros(0)] * 4)] * 3
+        layers = [Layer(*[like.new_empty(0)] * len(Layer._fields))] * 3
         if image:
             if len(image) != 3 or max(image[1:]) > 2 * _LARGEST_SIDE:
                 raise damaged("Patches' images are impossible")
@@ -213,8 +215,16 @@ class Patches(FittedMap, Restorable[_Filters]):
                 layers[1] = Layer.on(image, tensors[2], tensors[3], _fine_grid(image))
                 layers[2] = Layer.on(layers[1].output, tensors[4], tensors[5], _SECOND_GRID)
         for prefix, layer in zip(_LAYERS, layers, strict=True):
-            self._buffers.update({prefix + k: v.clone() for k, v in layer._asdict().items()})
+            self._buffers.update({prefix + k: v for k, v in layer._asdict().items()})
         self._image, self._balance = image, state.balance
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The tables follow from the filters, and older pickles lack some."""
+        super().__setstate__(state)
+        for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
+            self._buffers.setdefault(name, self.weight)
+            self._non_persistent_buffers_set.add(name)
+        lasting(lambda: self._restore(self._state(), assign=False))
 
     def extra_repr(self) -> str:
         if not self.fitted:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from ... import __version__
 from . import reproduce, train
 
+_PACKAGES = {"sklearn": "scikit-learn", "PIL": "pillow"}  # where pip has another name
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="tkernel", description="Exact truncated-kernel SGD.")
@@ -27,6 +29,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             write()
     except (ValueError, OSError) as error:
         print(f"tkernel: error: {error}", file=sys.stderr)
+        return 1
+    except ModuleNotFoundError as error:
+        module = str(error.name).split(".")[0]
+        package = _PACKAGES.get(module, module)
+        print(f"tkernel: error: this needs {package}. Run: pip install {package}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("tkernel: interrupted", file=sys.stderr)

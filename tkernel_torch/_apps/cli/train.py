@@ -2,6 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -61,6 +62,9 @@ def run(options: Namespace) -> arguments.Outcome:
         raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
     if options.recipe != "best" and options.augment:
         raise ValueError("--augment belongs to --recipe best. Drop one of them.")
+    for wanted, package in (options.save, "safetensors"), (options.plot, "matplotlib"):
+        if wanted:  # now, so that a missing one costs no training
+            import_module(package)
     device = options.device or default_device()
     data = datasets.load(options.dataset, options.data_dir)
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
@@ -79,7 +83,7 @@ def run(options: Namespace) -> arguments.Outcome:
             curve.append((seconds, test(model)[1]))
             start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
 
-    x, y = data.train_x.to(device), data.train_y.to(device)
+    x, y = data.train_x.to(device), data.train_y  # labels are looked at on the host
     if options.recipe == "paper":
         model = recipes.train_paper(
             x,
