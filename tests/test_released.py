@@ -19,7 +19,10 @@ from tkernel_torch._auto import choice, head
 from tkernel_torch.estimators import TKernelClassifier
 
 FOLDERS = sorted((ROOT / "tests/saved").glob("v?"))
-FILES = [path for folder in FOLDERS for name in CASES for path in sorted(folder.glob(f"{name}.*"))]
+PHASES = ROOT / "tests/saved/v2-phases"  # heads in each phase of a stream, stored by 24a0d67
+FILES = [
+    p for folder in (*FOLDERS, PHASES) for name in CASES for p in sorted(folder.glob(f"{name}.*"))
+]
 
 
 def opened(path):

@@ -20,6 +20,7 @@ NAMES = np.array(["owl", "cat", "eel"])[LABELS]
 PROBE = X[-20:]
 IMAGES = np.tile(X, 4).reshape(-1, 1, 6, 6)
 SORTED = LABELS.argsort(kind="stable")
+LATE = np.r_[np.flatnonzero(LABELS < 2)[:140], 300:800]  # the third class arrives late
 SMALL = {"components": 3, "degree": 2, "basis": "monomial"}
 
 
@@ -116,6 +117,16 @@ CASES = {
         600, x=X * np.where(np.arange(800) < 64, 1, 9)[:, None], warmup=64, settings=SMALL
     ),
     "head-memory": head(600, x=X[SORTED], y=LABELS[SORTED], warmup=64, memory=30, settings=SMALL),
+    "head-successor": head(
+        2100,
+        x=np.r_[X, X[:200], 30 * X[200:], 30 * X],
+        y=np.tile(LABELS, 3),
+        warmup=1000,
+        settings=SMALL,
+    )._replace(predict=lambda model: model(30 * PROBE)),
+    "head-replaying": head(
+        170, x=X[LATE], y=LABELS[LATE], outputs=2, warmup=64, memory=30, settings=SMALL
+    ),
     "field-fitted": field(3, fit=True),
     "field-growing": field(None, fit=False),
     "classifier-fitted": estimator(TKernelClassifier, NAMES, 80, fit=True),

@@ -1,4 +1,4 @@
-"""Store every case in each way that users do: python tests/saved/make.py FOLDER
+"""Store every case in each way that users do: python tests/saved/make.py FOLDER [CASE ...]
 
 Run it once for each released format version, with that release installed. Never run it again on
 a released folder: its files stand for what users have on their disks.
@@ -24,6 +24,8 @@ for name, module in list(sys.modules.items()):
 folder, expected = Path(sys.argv[1]), {}
 folder.mkdir(exist_ok=True)
 for name, case in CASES.items():
+    if sys.argv[2:] and name not in sys.argv:
+        continue
     torch.manual_seed(0)
     model = case.build()
     (case.start or case.learn)(model, slice(case.rows))
@@ -35,10 +37,20 @@ for name, case in CASES.items():
     if name.startswith(("classifier", "regressor", "field")):
         joblib.dump(model, folder / f"{name}.joblib")
     expected[name] = np.asarray(case.predict(model))
-    if name in ("sgd-kernel", "sgd-waiting", "head-untrained", "head-patches", "head-rest"):
+    if sys.argv[2:] or name in (
+        "sgd-kernel",
+        "sgd-waiting",
+        "head-untrained",
+        "head-patches",
+        "head-rest",
+    ):
         torch.save(model.freeze(), folder / f"{name}.frozen.pt")
     case.learn(model, slice(case.rows, case.rows + 40))
     expected[f"{name} later"] = np.asarray(case.predict(model))
+
+if sys.argv[2:]:
+    np.savez(folder / "expected.npz", **expected)
+    sys.exit()
 
 # A model that was loaded without the function that it had been given.
 model = TKernelSGD(2, degree=lambda n: 2)

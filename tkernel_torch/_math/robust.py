@@ -60,7 +60,7 @@ def _keys(rows: Tensor) -> np.ndarray:
 
 
 def _distinct(keys: np.ndarray) -> int:
-    return 1 + np.count_nonzero(np.diff(np.sort(keys)))
+    return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
 def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:

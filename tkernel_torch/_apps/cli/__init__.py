@@ -31,8 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"tkernel: error: {error}", file=sys.stderr)
         return 1
     except ModuleNotFoundError as error:
-        module = str(error.name).split(".")[0]
-        package = _PACKAGES.get(module, module)
+        name = str(error.name).split(".")[0]
+        package = _PACKAGES.get(name, name)
         print(f"tkernel: error: this needs {package}. Run: pip install {package}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
