@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -39,5 +40,7 @@ class Meter(TorchDispatchMode):
 
 @contextmanager
 def simulated_cuda():
+    if not (hasattr(torch._C, "_ensureCUDADeviceGuardSet") or torch.cuda.is_available()):
+        pytest.skip("before 2.10, torch cannot fake a CUDA device without a driver")
     with FakeTensorMode(), Meter() as meter:
         yield meter

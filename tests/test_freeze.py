@@ -127,3 +127,21 @@ def test_compile_export_and_onnx_with_any_batch(name):
     for route in routes:
         for rows in x[:70], x[:1]:
             close(route(rows), model(rows), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "patches")) for n in HEADS]
+)
+@pytest.mark.parametrize(
+    "batch", ["batch", pytest.param(torch.export.Dim("batch"), marks=pytest.mark.slow)]
+)
+def test_onnx_from_an_example_of_one_row_takes_any_batch(name, batch):
+    import onnxruntime
+
+    model, x = HEADS[name]()
+    shapes = ({0: batch},)
+    onnx = torch.onnx.export(model.freeze(), (x[:1].clone(),), dynamic_shapes=shapes, verbose=False)
+    session = onnxruntime.InferenceSession(onnx.model_proto.SerializeToString())
+    for rows in x[:1], x[:2], x[:9]:
+        close(session.run(None, {"x": rows.numpy()})[0], model(rows), 1e-3)

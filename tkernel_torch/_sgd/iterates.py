@@ -44,6 +44,13 @@ class Saved:
             raise damaged("its coefficients are not floats")
 
 
+def enlarged(matrix: Tensor, rows: int, columns: int = 0) -> Tensor:
+    """With so many more rows and columns of zeros. Before torch 2.10, `pad` refuses empty ones."""
+    larger = matrix.new_zeros(matrix.shape[0] + rows, matrix.shape[1] + columns)
+    larger[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return larger
+
+
 def _counted(rows: Rows) -> Tensor:
     """Each row's step, counted from 1, as an (n, 1) column."""
     x, _, weight, steps = rows

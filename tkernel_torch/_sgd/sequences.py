@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._bases.dense import DenseExpansion
 from .._data.batch import Batch, Rows, chunk_rows, finite_rows, require_outputs
@@ -19,7 +18,7 @@ from .._storage.records import CheckpointError, damaged
 from .._torch import checks
 from .._torch.guards import exactly
 from .._torch.module import placement
-from .iterates import BUFFERS, Iterates, Saved
+from .iterates import BUFFERS, Iterates, Saved, enlarged
 
 
 class _Coordinates(DenseExpansion):
@@ -101,7 +100,7 @@ class TruncatedSGD(Model[Saved, Iterates]):
         """The (in_features, C) coefficients of the mean, or of the last iterate."""
         with self._home.still():
             rows = self._engine.coefficients(average)
-            return pad(rows, (0, 0, 0, (self._width or 0) - len(rows)))
+            return enlarged(rows, (self._width or 0) - len(rows))
 
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
         """The (..., C) predictions of the mean, or of the last iterate."""
@@ -161,7 +160,7 @@ class TruncatedSGD(Model[Saved, Iterates]):
 
     def _advance(self, rows: Rows, level: int) -> Tensor:
         if (missing := level - self.level) > 0:
-            self._engine.convert(lambda coefficients: pad(coefficients, (0, 0, 0, missing)))
+            self._engine.convert(lambda coefficients: enlarged(coefficients, missing))
         self._width, basis = rows.x.shape[1], _Coordinates(self.level)
         return self._engine.take_steps(basis, Squared(), rows, self._gamma0, self._t)
 

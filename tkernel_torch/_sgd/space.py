@@ -13,7 +13,7 @@ from .._math.losses import Loss
 from .._storage.module import adopt
 from .._torch.guards import lasting
 from .._torch.module import Buffer, Home, Part
-from .iterates import Iterates
+from .iterates import Iterates, enlarged
 from .peers import Peers
 from .state import BASIS_CODES, State
 from .waiting import Waiting
@@ -85,9 +85,9 @@ class Space(Part):
         old, outputs = self.basis, outputs or self.outputs
         if old is not None:
             new = self._new_basis(old.name, kernel or old.kernel, outputs, self.like)
-            more = (0, outputs - old.outputs, 0, new.size - old.size)
+            more = new.size - old.size, outputs - old.outputs
             self.iterates.convert(
-                lambda coefficients: new.pack(pad(old.unpack(coefficients), more))
+                lambda coefficients: new.pack(enlarged(old.unpack(coefficients), *more))
             )
             self.basis = new
             if new.keeps_points:

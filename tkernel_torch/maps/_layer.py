@@ -61,17 +61,22 @@ class Layer(NamedTuple):
         """Its features' channels, rows and columns."""
         return 2 * self.weight.shape[0], self.down.shape[0], self.across.shape[0]
 
-    def __call__(self, images: Tensor) -> Tensor:
+    def features(self, images: Tensor) -> Tensor:
         """(N, rows, columns, 2 F) features: channels come last, where the work is fastest."""
-        weight, bias, down, across, down_shifted, across_shifted = (
+        weight, bias, down, across, down_shifted, across_shifted = [
             tensor.to(images) for tensor in self
-        )
+        ]
         count, size = weight.shape[0], weight.shape[-1]
+
+        if traced():  # nothing here depends on the layout, which for one image is ambiguous
+            responses = conv2d(images, weight, bias)
+            parts = linear(torch.cat([responses, -responses], 1).relu(), across)
+            return (linear(parts.mT, down) + _ROOT_OFFSET).sqrt().permute(0, 3, 2, 1)
 
         def pooled(responses: Tensor) -> Tensor:
             return across @ (down @ responses.flatten(2)).unflatten(2, (-1, count))
 
-        if images.is_cuda and not traced():  # cuDNN would round to TF32
+        if images.is_cuda:  # cuDNN would round to TF32
             patches = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
             responses = linear(patches.flatten(3), weight.flatten(1), bias)
         else:

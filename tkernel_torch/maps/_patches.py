@@ -96,7 +96,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         return bool(self._image)
 
     def _layer(self, prefix: str = "") -> Layer:
-        return Layer(*(getattr(self, prefix + part) for part in Layer._fields))
+        return Layer(*[getattr(self, prefix + part) for part in Layer._fields])
 
     def _plan(self, channels: int, height: int, width: int) -> tuple[int, int, tuple[int, ...]]:
         """The filters, their size and the grid for such images."""
@@ -142,10 +142,10 @@ class Patches(FittedMap, Restorable[_Filters]):
             shape, *learn_filters(images, -(-count // 2), _SECOND_SIZE), _fine_grid(shape)
         )
         parts = sample_rows(images, _FITTING_IMAGES[1]).split(64)
-        inner = torch.cat([fine(part) for part in parts]).permute(0, 3, 1, 2)
+        inner = torch.cat([fine.features(part) for part in parts]).permute(0, 3, 1, 2)
         second = Layer.on(fine.output, *learn_filters(inner, 3 * count, _SECOND_SIZE), _SECOND_GRID)
         wanted, found = (
-            torch.cat([layer(part) for part in given]).var(0, correction=0).sum().item()
+            torch.cat([layer.features(part) for part in given]).var(0, correction=0).sum().item()
             for layer, given in ((first, parts), (second, inner.split(64)))
         )
         balance = math.sqrt(wanted / found) if min(wanted, found) > 1e-6 else 1.0
@@ -180,10 +180,11 @@ class Patches(FittedMap, Restorable[_Filters]):
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _features(self, images: Tensor) -> Tensor:
-        features = self._layer()(images).flatten(1)
+        features = self._layer().features(images).flatten(1)
         if self.layers == 1:
             return features
-        second = self._layer("second_")(self._layer("fine_")(images).permute(0, 3, 1, 2))
+        fine = self._layer("fine_").features(images)
+        second = self._layer("second_").features(fine.permute(0, 3, 1, 2))
         return torch.cat([features, self._balance * second.flatten(1)], 1)
 
     def __traits__(self) -> Traits:
