@@ -45,7 +45,7 @@ TESTS = [path for path in sorted(ROOT.glob("tests/test_*.py")) if "device" in pa
 STAGES = {
     "learning the filters": "maps._patches:Patches.fit",
     "patch features": "maps._patches:Patches.forward",
-    "the settings rule": "_auto.blank:choose",
+    "the settings rule": "_auto.build:choose",
     "the recursion": "_sgd.engine:Engine.take_span",
 }
 MISSING = "!!! NOT MEASURED ON REAL DATA"

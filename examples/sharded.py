@@ -19,13 +19,13 @@ if gpus:
 dist.init_process_group("nccl" if gpus else "gloo")
 
 torch.manual_seed(0)  # every rank must see the same batches
-x = torch.randn(41_000, 60)
+x = torch.randn(45_000, 60)
 labels = (x[:, :30].square() - x[:, 30:].square()).view(-1, 3, 10).sum(2).argmax(1)
 
 # With in_features=None, nothing is allocated before the model is sharded.
-model = shard(TKernelSGD(None, 3, degree=2, input_map=Normalize(), device=device))
-model.fit(x[1000:], labels[1000:], epochs=2)
-accuracy = (model(x[:1000]).argmax(1).cpu() == labels[:1000]).float().mean()
+model = shard(TKernelSGD(None, 3, degree=2, gamma0=0.1, input_map=Normalize(), device=device))
+model.fit(x[5000:], labels[5000:], epochs=2)
+accuracy = (model(x[:5000]).argmax(1).cpu() == labels[:5000]).float().mean()
 model.save("sharded.safetensors")  # called on every rank; loads at any world size
 
 if dist.get_rank() == 0:

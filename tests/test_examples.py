@@ -70,7 +70,7 @@ def test_sharded(tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     output = run(*torchrun, *meeting, ROOT / "examples/sharded.py", cwd=tmp_path)
-    assert accuracies(output)[0] >= 80
+    assert accuracies(output)[0] >= 85
     assert (tmp_path / "sharded.safetensors").exists()
 
 

@@ -11,10 +11,10 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from tkernel_torch import TKernelHead, TKernelSGD
-from tkernel_torch._auto.budget import Budget
-from tkernel_torch._auto.choice import Choice
-from tkernel_torch._auto.columns import Columns
-from tkernel_torch._auto.trials import Fold
+from tkernel_torch._auto.rule.budget import Budget
+from tkernel_torch._auto.rule.columns import Columns
+from tkernel_torch._auto.rule.trials import Fold
+from tkernel_torch._auto.settings import Choice
 from tkernel_torch._data.samples import Samples
 
 

@@ -311,7 +311,8 @@ class TestThreads:
         def watch():
             head.save(tmp_path / "head")
             for stored in (TKernelHead.load(tmp_path / "head"), pickle.loads(pickle.dumps(head))):
-                assert stored.settings or len(stored._engine.kept) == stored.samples_seen
+                assert stored.settings or stored._engine.stream.window.size == stored.samples_seen
+            assert head(X[:9]).isfinite().all()
 
         beside(two_feeders(lambda rows: head.update(X[rows], LABELS[rows])), watch)
         assert head.samples_seen == 800

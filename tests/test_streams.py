@@ -12,10 +12,11 @@ from helpers import close, fingerprint
 from test_head import accuracy, feed, problem
 
 from tkernel_torch import TKernelHead, TKernelSGD
-from tkernel_torch._auto import constants, successor
-from tkernel_torch._auto.memory import Memory
-from tkernel_torch._auto.probe import Probe
-from tkernel_torch._auto.usual import History, come_in_turn
+from tkernel_torch._auto.stream import errors, renewal, review, stream
+from tkernel_torch._auto.stream.calibrator import Calibrator
+from tkernel_torch._auto.stream.errors import ErrorHistory
+from tkernel_torch._auto.stream.probe import probe
+from tkernel_torch._auto.stream.replay import Replay
 from tkernel_torch._data.samples import Samples
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 from tkernel_torch.maps import Patches
@@ -68,8 +69,8 @@ def test_every_task_follows_however_it_began(task, start):
     head = TKernelHead(2, task=task, **QUICK)
     (head.update if start == "update" else head.fit)(X[:2000], y[:2000])
     if start == "version 1":  # it knew nothing of its errors or its inputs
-        state = head.state_dict() | {"bounds": torch.zeros(0), "strays": torch.zeros(0)}
-        head.load_state_dict(state | {"progress": torch.tensor(list(b"{}"), dtype=torch.uint8)})
+        engine = head._engine
+        engine.stream = engine.stream._replace(monitor=stream.Stream.empty(X).monitor)
     head.update(X[2000:5000], y[2000:5000].flip(1))
     assert ((head(X[5000:]) > 0) == (z[5000:].flip(1) > 0)).float().mean() > 0.93
     assert head.renewals
@@ -136,7 +137,7 @@ def test_ctrl_c_in_a_renewal_leaves_it_due(monkeypatch):
     whole, head = (TKernelHead(4, **QUICK) for _ in range(2))
     whole.update(x, y)
     with monkeypatch.context() as patch:
-        patch.setattr(successor, "challenge", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(renewal, "challenge", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         with pytest.raises(KeyboardInterrupt):
             head.update(x, y)
     head = copy.deepcopy(head)
@@ -162,7 +163,7 @@ def test_fit_fills_the_memory_and_a_new_class_starts_the_replay(cache):
     for head in heads:
         head.fit([old], cache=cache, generator=torch.Generator().manual_seed(0), progress=False)
     close(heads[0](X), heads[1](X), 1e-3)
-    assert heads[1].memory_y.bincount().tolist() == [50] * 3
+    assert heads[1]._engine.stream.replay.rows.y.bincount().tolist() == [50] * 3
     for head in heads:
         head.update(*new)
     assert heads[0].samples_seen == heads[1].samples_seen == 500
@@ -171,7 +172,7 @@ def test_fit_fills_the_memory_and_a_new_class_starts_the_replay(cache):
 
 
 def test_a_late_new_class_starts_the_replay_whatever_the_cuts(monkeypatch):
-    monkeypatch.setattr(constants, "QUIET_ROWS", 512)  # so that windows grow
+    monkeypatch.setattr(stream, "_QUIET_ROWS", 512)  # so that windows grow
     x, y = (torch.cat([part[Y < 3][:2400], part[:600]]) for part in (X, Y))
     heads = [TKernelHead(4, memory=100, dtype=torch.float64, **QUICK) for _ in range(2)]
     close(feed(heads[0], x, y, 3000), feed(heads[1], x, y, 70), 1e-4)
@@ -180,14 +181,14 @@ def test_a_late_new_class_starts_the_replay_whatever_the_cuts(monkeypatch):
 
 def test_the_memory_is_fair_and_balanced():
     y = torch.cat([torch.zeros(8000), torch.ones(50), torch.full((4000,), 2)]).long()
-    rows, memory = Samples(torch.arange(12_050.0)[:, None], y, y + 1.0), Memory.empty(X)
+    rows, memory = Samples(torch.arange(12_050.0)[:, None], y, y + 1.0), Replay.empty(X)
     for part in torch.arange(12_050).split(700):
-        memory = memory.after(rows.pick(part), 1050, True)[0]
+        memory = memory.offer(rows.pick(part), 1050, True)
     assert memory.rows.y.bincount().tolist() == [500, 50, 500]
     assert torch.equal(y[memory.rows.x[:, 0].long()], memory.rows.y)
     quarters = (memory.rows.x[memory.rows.y == 0, 0] // 2000).long().bincount()
     assert (quarters - 125).abs().max() < 35
-    assert torch.equal(Memory.empty(X).after(rows, 1050, True)[0].keys, memory.keys)
+    assert torch.equal(Replay.empty(X).offer(rows, 1050, True).keys, memory.keys)
 
 
 def test_a_probe_gives_what_the_model_said_before_those_rows():
@@ -195,20 +196,21 @@ def test_a_probe_gives_what_the_model_said_before_those_rows():
     head.update(X[:1408], Y[:1408])
     twin, rows = copy.deepcopy(head), slice(1408, 1500)
     head.update(X[rows], Y[rows])
-    mean, last = Probe.of(head._engine, 92).values
+    mean, last = probe(head._engine.predictor, head._engine.stream.window, 92, 1)[0].values
+    before = twin.model._engine.space.averaged
     close(last, twin.model(X[rows], average=False))
-    close(mean, (1409 * twin.model(X[rows]) + 92 * last) / 1501)
+    close(mean, (before * twin.model(X[rows]) + 92 * last) / (before + 92))
     close(twin(X[:1], average=False), twin.update(X[:1], Y[:1]))
 
 
 @pytest.mark.parametrize("noise", ["normal", "heavy", "rare", "none"])
 def test_steady_errors_raise_no_alarm_in_a_million_rows(noise):
-    history, draws = History([]), torch.randn(2000, 128)
+    history, draws = ErrorHistory([]), torch.randn(2000, 128)
     draws = {"normal": draws, "heavy": draws.exp(), "rare": draws > 2.7, "none": draws / 1e4}[noise]
-    for errors in draws.float().clamp(-3, 3).square():
-        history = history.after(errors)
-        assert history.level_left(1.0) is None
-    assert history.after(errors + 3).level_left(1.0) is not None
+    for squares in draws.float().clamp(-3, 3).square():
+        history = history.after(squares)
+        assert history.risen_from(1.0) is None
+    assert history.after(squares + 3).risen_from(1.0) is not None
 
 
 @pytest.mark.parametrize("classes", [2, 10, 1000, 20_000])
@@ -216,8 +218,9 @@ def test_mixed_classes_never_seem_to_come_in_turn(classes):
     for shares in torch.ones(classes), 1 / torch.arange(1.0, classes + 1) ** 2:
         counts = torch.multinomial(shares, 256, True).bincount(minlength=classes)
         probes = torch.multinomial(shares, 300 * 128, True).view(-1, 128)
-        assert not any(come_in_turn(labels, counts) for labels in probes)
-        assert come_in_turn(torch.full((128,), classes - 1), counts)
+        come_in_turn = Calibrator.of(counts, X).classes_come_in_turn
+        assert not any(come_in_turn(labels) for labels in probes)
+        assert come_in_turn(torch.full((128,), classes - 1))
 
 
 @pytest.mark.parametrize("rows", [30_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
@@ -252,13 +255,13 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
         return np.mean(scores)
 
     ours = followed()
-    monkeypatch.setattr(constants, "STRONGEST_PULL", 0)
-    assert ours > max(followed() + 0.01, 0.88)
+    monkeypatch.setattr(errors, "STRONGEST_PULL", 0)
+    assert ours > max(followed() + 0.03, 0.88)
 
 
 def test_a_stream_outgrows_the_kernel_form(monkeypatch):
-    monkeypatch.setattr(constants, "KERNEL_FORM_ROWS", 1000)
-    monkeypatch.setattr(constants, "MOST_WARMUPS", 1)
+    monkeypatch.setattr(review, "_KERNEL_FORM_ROWS", 1000)
+    monkeypatch.setattr(review, "_MOST_WARMUPS", 1)
     head = TKernelHead(4, effort=0.02, warmup=512, settings={"basis": "kernel", "degree": 2})
     state = head.fit(X[:100], Y[:100], progress=False).state_dict()
     free = TKernelHead(4, effort=0.02, warmup=512)

@@ -272,7 +272,7 @@ def test_impossible_settings(settings):
 def test_settings_too_large_for_memory_lose_nothing():
     model = head(settings={"degree": 9, "components": 200, "basis": "monomial"})
     for method in ("fit", "update"):
-        with pytest.raises(ValueError, match="max_bytes"):
+        with pytest.raises(ValueError, match="lower degree or fewer components"):
             learned(model, method, torch.randn(300, 200), LABELS[:300])
     assert model.samples_seen == 0
 

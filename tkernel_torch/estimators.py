@@ -16,9 +16,11 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._auto import arrival, fitting, renewal, stream
+from ._auto import fitting, updating
 from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
+from ._auto.inputs.door import Arrival
+from ._auto.notices import in_own_words
 from ._data.inputs import require_numbers
 from ._math.robust import only_rounding
 from ._storage.model import engine_of
@@ -67,7 +69,7 @@ class _Estimator(BaseEstimator, ABC):
         self.random_state, self.verbose, self.memory = random_state, verbose, memory
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        said = renewal.summary(self._engine.progress) if self.__sklearn_is_fitted__() else []
+        said = self._engine.stream.summary() if self.__sklearn_is_fitted__() else []
         return "  # ".join([super().__repr__(N_CHAR_MAX), *said])
 
     def _lock(self) -> threading.RLock:
@@ -145,6 +147,7 @@ class _Estimator(BaseEstimator, ABC):
                 raise
         return self
 
+    @in_own_words
     def _take(self, x: Any, y: Any, weight: Any, whole: bool, classes: Any) -> None:
         first, many = whole or not self.__sklearn_is_fitted__(), isinstance(self, RegressorMixin)
         x, y = self._validated(x, y, reset=first, multi_output=many)
@@ -174,15 +177,21 @@ class _Estimator(BaseEstimator, ABC):
                 dtype=torch.float64 if double else torch.float32,
             )
         engine = self._engine
-        engine.misuse.names = getattr(self, "feature_names_in_", None)
-        parts = engine.flat(self._centred(x), targets, weight)
-        outputs = len(getattr(self, "classes_", ()))
+        engine.notices.names = getattr(self, "feature_names_in_", None)
+        door = engine.door  # which would take a label far beyond its outputs for a mistake
+        door = door._replace(outputs=max(door.outputs, len(getattr(self, "classes_", ()))))
+        parts, generator = (
+            door.flat(self._centred(x), targets, weight),
+            check_random_state(self.random_state),
+        )
         if whole:
-            samples = engine.checked(parts, outputs)
-            seed = int(check_random_state(self.random_state).randint(2**31))
-            fitting.fit(engine, samples, None, torch.Generator().manual_seed(seed), self.verbose)
+            seeded = torch.Generator().manual_seed(int(generator.randint(2**31)))
+            fitting.fit(engine, door.checked(parts), None, seeded, self.verbose)
+        elif door.outputs > engine.door.outputs:
+            samples = door.checked(parts)
+            updating.update(engine, Arrival(samples, samples.weight.numpy() > 0))
         else:
-            stream.update(engine, arrival.read(engine, parts, outputs))
+            updating.update(engine, door.arrival(parts, engine.predictor.in_model_units))
 
     def _values(self, x: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -201,7 +210,8 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many rows `partial_fit` chooses its settings from.
         device: Where to compute, such as "cuda".
-        random_state: Seeds the trials and the shuffling.
+        random_state: Seeds the trials and the shuffling of `fit`. `partial_fit` does not use it:
+            a stream's draws follow from its sample counts.
         verbose: Whether `fit` shows progress.
         memory: How many rows to keep for replay, so that `partial_fit` may get classes in turn.
         precision: As in `TKernelSGD`. Small fits and streams on a CPU are in float64 all the same.

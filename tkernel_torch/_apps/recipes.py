@@ -91,5 +91,5 @@ def train_head(
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
     head = TKernelHead(10, input_map=input_map, effort=effort, precision=precision, device=x.device)
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
-    fit(engine, engine.checked(engine.flat(x, y)), None, generator, True, steps, watch)
+    fit(engine, engine.door.checked(engine.door.flat(x, y)), None, generator, True, steps, watch)
     return head

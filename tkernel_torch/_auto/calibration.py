@@ -8,9 +8,33 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as binary_loss
 
 from .._torch.transfer import move
-from . import constants as k
 
+DEFAULT_GAIN = 4.0  # from scores of 0 and 1 to logits, before there is anything to measure
+FEWEST_SCORES = 16  # held-out rows that say anything
+LEAST_FOR_HOLDING_OUT = 5000  # below this, the trials saw most rows and calibrate well
+_MOST_HELD, _HELD_SHARE = 2000, 0.1
+_MANY_CLASSES, _MANY_CLASS_HELD_SHARE = 160, 0.03  # with their small step, held rows never catch up
+_ENOUGH_HELD, _LARGEST_HELD_SHARE = 400, 0.25  # where no trial can calibrate
+_GAINS = (0.1, 1e5)  # the largest is for many classes and a small step
+_FEW_CLASSES = 16
+_LEAST_RARITY = (
+    0.15  # the log ratio of a class's share to the even one, below which one gain serves
+)
+_LARGEST_BOOST = 10  # of a rare class's gain
+_SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values
+_UNSEEN_CONFIDENCE = 0.41  # with one row a class: about that on a row of an unknown class
 _ROUNDS = 20
+
+
+def held_out_rows(rows: int, outputs: int) -> int:
+    """How many of a first fit's rows wait until they have been scored."""
+    share = _MANY_CLASS_HELD_SHARE if outputs > _MANY_CLASSES else _HELD_SHARE
+    return (rows >= LEAST_FOR_HOLDING_OUT) * min(_MOST_HELD, int(share * rows))
+
+
+def held_out_again(rows: int) -> int:
+    """The same in a further fit, which has no trials."""
+    return max(held_out_rows(rows, 1), min(_ENOUGH_HELD, int(_LARGEST_HELD_SHARE * rows)))
 
 
 class Readout(NamedTuple):
@@ -34,14 +58,14 @@ def _one_gain(values: Tensor, targets: Tensor, shares: Tensor) -> float:
     """By Newton's method, on a convex function."""
     wanted = (shares @ (values * targets).sum(1)).item()
     spread = values.std(1).mean().item() or 1.0  # a small step makes small values
-    gain = min(max(k.DEFAULT_GAIN + math.log(values.shape[1]), 1 / spread), k.GAINS[1])
+    gain = min(max(DEFAULT_GAIN + math.log(values.shape[1]), 1 / spread), _GAINS[1])
     for _ in range(_ROUNDS):
         weighted = (gain * values).softmax(1).mul_(values)
         first = weighted.sum(1)
         second = (weighted * values).sum(1) - first.square()
         slope, curvature = (torch.stack([first, second]) @ shares).tolist()
         better = gain - (slope - wanted) / max(curvature, 1e-12)
-        better = min(max(better, gain / 2, k.GAINS[0]), 2 * gain, k.GAINS[1])
+        better = min(max(better, gain / 2, _GAINS[0]), 2 * gain, _GAINS[1])
         gain, change = better, abs(better / gain - 1)
         if change < 1e-2:
             break
@@ -56,7 +80,7 @@ def _rarity(counts: Tensor) -> Tensor:
     even = counts.mean().clamp(min=1e-30)
     excess = ((counts - even).square().mean() / even).item()  # about 1 for even classes
     smoothed = even + max(1 - 2 / max(excess, 1e-30), 0) * (counts - even)
-    both = torch.stack([counts if len(counts) > k.FULL_SIZE_OUTPUTS else smoothed, smoothed]) + 0.5
+    both = torch.stack([counts if len(counts) > _FEW_CLASSES else smoothed, smoothed]) + 0.5
     return (both.mean(1, keepdim=True) / both).log()
 
 
@@ -67,7 +91,7 @@ def _by_rarity(
 
     That makes three numbers, however many classes there are.
     """
-    boost, rarity = rarity[0].exp().clamp(max=k.LARGEST_BOOST), rarity[1]
+    boost, rarity = rarity[0].exp().clamp(max=_LARGEST_BOOST), rarity[1]
     features = torch.stack([values, values * boost, rarity.expand_as(values)]).double()
     start, shares = features.new_tensor([gain, 0, 0]), shares.double()
     pull = features.new_tensor([0, 1 / gain**2, 0.25]) / len(values) + 1e-12  # a weak prior
@@ -76,7 +100,7 @@ def _by_rarity(
         rows = -(targets * torch.tensordot(theta, features, 1).log_softmax(1)).sum(1)
         return (shares @ rows + pull @ (theta - start).square() / 2).item()
 
-    theta, least, floor = start, loss(start), features.new_tensor([k.GAINS[0], 0, -math.inf])
+    theta, least, floor = start, loss(start), features.new_tensor([_GAINS[0], 0, -math.inf])
     for _ in range(_ROUNDS):
         p = torch.tensordot(theta, features, 1).softmax(1)
         centred = features - (features * p).sum(2, keepdim=True)
@@ -110,21 +134,21 @@ def for_softmax(
     if (
         counts is not None
         and len(counts)
-        and (rarity := _rarity(counts.float())).abs().max() > k.LEAST_RARITY
+        and (rarity := _rarity(counts.float())).abs().max() > _LEAST_RARITY
     ):
         readout = _by_rarity(values, targets, shares, rarity, gain)
     return readout, -(targets * readout.to(values)(values).log_softmax(1)).sum(1)
 
 
-def for_strangers(values: Tensor) -> Readout:
+def for_unseen_classes(values: Tensor) -> Readout:
     """From the values of rows whose classes had no other row, when no accuracy can be measured."""
-    wanted = k.STRANGER_CONFIDENCE + (1 - k.STRANGER_CONFIDENCE) / values.shape[1]
-    low, high = k.GAINS
+    wanted = _UNSEEN_CONFIDENCE + (1 - _UNSEEN_CONFIDENCE) / values.shape[1]
+    low, high = _GAINS
     for _ in range(_ROUNDS):
         gain = math.sqrt(low * high)
         enough = (gain * values).softmax(1).amax(1).mean() >= wanted
         low, high = (low, gain) if enough else (gain, high)
-    return Readout.of(high if high < k.GAINS[1] else k.DEFAULT_GAIN)
+    return Readout.of(high if high < _GAINS[1] else DEFAULT_GAIN)
 
 
 def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readout, Tensor]:
@@ -138,7 +162,7 @@ def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readou
     spread = ((weight * (values - centre).square()).sum(0) / total).sqrt().clamp(min=1e-6)
     features = torch.stack([(values - centre) / spread, torch.ones_like(values)])
     start = torch.stack([torch.zeros_like(rate), rate])
-    pull = values.new_tensor([[k.SIGMOID_GAIN_SPREAD**-2], [0.01]])
+    pull = values.new_tensor([[_SIGMOID_GAIN_SPREAD**-2], [0.01]])
 
     def losses(theta: Tensor) -> Tensor:
         return binary_loss((theta[:, None] * features).sum(0), targets, reduction="none")

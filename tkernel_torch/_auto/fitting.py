@@ -1,21 +1,28 @@
-"""A head's `fit`."""
+"""A head's `fit`: the first builds its model, and later ones go on with it."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 
 from .._data.samples import Samples
-from .._sgd.epochs import Averaging, run_epochs, shuffled
+from .._math.robust import row_keys
+from .._sgd.epochs import Averaging, shuffled
 from .._sgd.model import TKernelSGD
-from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.display import progress_bar
-from . import constants as k
-from .budget import Budget
+from .build import Plan
+from .calibration import FEWEST_SCORES, Readout, held_out_again
 from .engine import HeadEngine
-from .setup import Setup
-from .source import NOTHING_TO_FIT, Source
-from .training import Rereading, train_on_samples
+from .inputs.loader import NOTHING_TO_FIT, Source
+from .measures import radii
+from .predictor import Predictor
+from .stream.calibrator import Calibrator
+from .stream.errors import ErrorHistory
+from .stream.probe import PROBED
+from .stream.stream import Phase, Stream
+from .training import Report, Rereading, Scored, train
 
 Watch = Callable[[TKernelSGD], object]  # sees the model after each span
 
@@ -30,109 +37,141 @@ def fit(
     watch: Watch | None = None,
 ) -> None:
     """Learn `data`. `steps` may stand for `epochs`, if the rows are all at hand."""
+    options, stream = head.options, head.stream
     source = data if isinstance(data, Source) and data.whole is None else None
     samples = data.weighty() if isinstance(data, Samples) else data.first
     if samples is None or len(samples.x) == 0:
         raise ValueError(NOTHING_TO_FIT)
-    if source is not None and not source.repeats:
-        epochs = 1
-    outputs = head.options.task.outputs(samples.y, head.model.out_features)
-    head.require_room(0 if head.calibrated else len(samples.x), samples.x, outputs)
-    memory = head.memory
+    epochs = 1 if source is not None and not source.repeats else epochs
+    outputs = options.task.outputs(samples.y, head.model.out_features)
+    head.require_room(len(samples.x), samples.x, outputs)
+    replay, keys = stream.replay, []
 
-    def remember(rows: Samples) -> None:
-        nonlocal memory
-        memory = head.remembering(rows, memory)[0]
+    def note(rows: Samples) -> None:
+        nonlocal replay
+        replay = replay.offer(rows, options.memory, options.task.has_classes)
+        keys.append(row_keys(rows.x))
 
-    if head.progress.position:  # a stream's rows since its last event
-        remember(head.latest(head.progress.position))
+    replay = replay.offer(
+        stream.window.latest(stream.position), options.memory, options.task.has_classes
+    )
     if source is None:
-        remember(samples)
+        note(samples)
     else:
-        source.tap = remember
-    if head.calibrated:
-        head.watch_features(samples)
-        head.watch_targets(samples)
-        _go_on(head, source or samples, epochs or head.choice.epochs, generator, progress)
-        head.write(lambda: head.start_window(memory))
-        return
-    earlier = head.samples_seen - len(head.kept)
-    samples = samples.after(head.kept.rows) if len(head.kept) else samples
-    samples = samples if source else samples.merged()  # or held-out rows would have been learned
-    setup, samples = _first(head, samples, source, epochs, generator, progress, steps, watch)
-
-    def adopt() -> None:
-        head.adopt(setup, samples, earlier + setup.model.samples_seen)
-        head.start_window(memory)
-
-    head.write(adopt)
+        source.tap = note
+    with progress_bar(
+        progress, None, "choosing settings" if stream.phase is Phase.WARMING else "fit"
+    ) as bar:
+        if stream.phase is Phase.WARMING:
+            plan = Plan(len(samples.x), epochs, steps)
+            predictor, stream = _first(head, samples, source, outputs, plan, generator, bar, watch)
+        else:
+            predictor, stream = _further(head, samples, source, outputs, epochs, generator, bar)
+    stream = stream._replace(
+        window=stream.window.cleared(),
+        calibrator=stream.calibrator.settled().having_fitted(torch.cat(keys)),
+        replay=replay._replace(gained=stream.replay.gained),
+        phase=Phase.STEADY,
+        reason="",
+        position=0,
+    )
+    head.write(lambda: head.adopt(predictor, stream))
 
 
 def _first(
     head: HeadEngine,
     samples: Samples,
     source: Source | None,
+    outputs: int,
+    plan: Plan,
+    generator: torch.Generator | None,
+    bar: Any,
+    watch: Watch | None,
+) -> tuple[Predictor, Stream]:
+    """It takes over the rows of a warm-up."""
+    warm_up, device = (
+        head.stream.window.rows.without_padding(),
+        "cpu" if generator is None else generator.device,
+    )
+    earlier = head.samples_seen - head.stream.window.size
+    samples = samples.after(warm_up) if len(warm_up.x) else samples
+    if source is None:
+        samples = samples.merged()  # or held-out rows would have been learned
+    else:
+        source.first = samples
+    plan = plan._replace(
+        rows=source.rows if source is not None and source.bounded else len(samples.x)
+    )
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+
+    def announce(predictor: Predictor, steps: int) -> Report:
+        choice = predictor.choice
+        bar.set_description(f"degree {choice.degree}, {choice.components} components", False)
+        bar.reset(plan.rows and steps)
+        return lambda rows: (bar.update(rows), watch and watch(predictor.model))
+
+    own = torch.Generator().manual_seed(seed)
+    built = head.builder.build(source or samples, outputs, plan, own, announce)
+    return built.predictor, head.stream.begun(
+        built, earlier + built.predictor.model.samples_seen, True
+    )
+
+
+def _further(
+    head: HeadEngine,
+    samples: Samples,
+    source: Source | None,
+    outputs: int,
     epochs: int | None,
     generator: torch.Generator | None,
-    progress: bool,
-    steps: int | None,
-    watch: Watch | None,
-) -> tuple[Setup, Samples]:
-    """Choose settings from `samples` and train a model; returns it with the rows that it suits."""
-    outputs = head.options.task.outputs(samples.y, head.model.out_features)
-    rows = len(samples.x) if source is None or not source.bounded else source.rows
-    device = "cpu" if generator is None else generator.device
-    own = torch.Generator().manual_seed(
-        int(torch.randint(2**62, (), generator=generator, device=device))
+    bar: Any,
+) -> tuple[Predictor, Stream]:
+    """Rows that the model has not learned before calibrate it anew."""
+    predictor, before = head.predictor, head.stream.calibrator
+    epochs, rows = (
+        epochs or predictor.choice.epochs,
+        len(samples.x) if source is None else source.rows,
     )
-    budget = Budget(rows, outputs, head.options.effort)
+    bar.reset(rows and rows * epochs)
+    head.notices.on_targets(predictor, samples.y)
+    if len(samples.x) >= PROBED // 2:
+        squares = radii(predictor.points(samples.thinned(PROBED)), predictor.choice)
+        head.notices.on_features(head.stream.monitor.inputs.change_of_scale(squares))
+    new = before.surely_new(keys := row_keys(samples.x))
+    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
+    candidates = (new & (counts[places] == 1)).nonzero()[:, 0]
+    wanted = min(held_out_again(rows or len(keys)), len(keys) // 4) * predictor.task.calibrates
+    held = candidates[shuffled(len(candidates), generator).cpu()[:wanted]]
+    held = held if len(held) >= 2 * FEWEST_SCORES else held[:0]
+    if source is None:
+        head.write(lambda: head.add_outputs(outputs - head.model.out_features))
+        predictor, averaging = head.predictor, Averaging() if epochs == 1 else None
+        scored = train(
+            predictor, samples, None, epochs * len(keys), held, generator, bar.update, averaging
+        )
+        calibrator = head.stream.calibrator.counted(predictor, samples)
+    else:
+        training = Rereading(predictor, source, partial(Predictor.points, check=True), generator)
+        scored, predictor = training.train(epochs, held, bar.update), training.predictor
+        calibrator = before.widened(predictor.model.out_features - head.model.out_features)
+        if len(calibrator.counts):
+            calibrator = calibrator.settled(
+                calibrator.arrived.cpu() + source.counts / predictor.weight_scale
+            )
+    checks.checked(predictor.engine.require_finite, True)
+    stream = head.stream.widened(predictor.model.out_features - head.model.out_features)
+    calibrator = calibrator.settled()
+    if scored is not None:
+        predictor = _recalibrated(predictor, scored, calibrator)
+        monitor = stream.monitor._replace(errors=ErrorHistory([]), nature="unknown")
+        stream, calibrator = stream._replace(monitor=monitor), calibrator.without_scores()
+    return predictor, stream._replace(calibrator=calibrator)
 
-    def report(taken: int) -> None:
-        bar.update(taken)
-        if watch is not None:
-            watch(setup.model)
 
-    with progress_bar(progress, None, "choosing settings") as bar:
-        pinned = head.options.settings | ({"epochs": epochs} if epochs else {})
-        blank = head.blank._replace(options=head.options._replace(settings=pinned))
-        setup, known = blank.set_up(samples, budget, own)
-        epochs = -(-steps // budget.rows) if steps else epochs or setup.choice.epochs
-        choice, steps = setup.choice._replace(epochs=epochs), steps or epochs * budget.rows
-        bar.set_description(f"degree {choice.degree}, {choice.components} components", False)
-        bar.reset(rows and steps)
-        glance = Samples(*(part.clone() for part in samples.thinned(k.GLANCED_ROWS)))
-        if source is None:
-            learner, samples = setup, setup.without_errors(samples)
-            if known is not None:
-                learner = setup._replace(width=samples.x[0].numel())
-                samples = setup.points(samples, known)
-            held = train_on_samples(learner, samples, steps, own, report)
-        else:
-            source.first = samples
-            training = Rereading(setup, source, known, own, setup.model.add_outputs)
-            del known, samples
-            held = training.begin(epochs, report)
-    return (setup if held is None else setup.calibrated_on(*held))._replace(choice=choice), glance
-
-
-def _go_on(
-    head: HeadEngine,
-    data: Samples | Source,
-    epochs: int,
-    generator: torch.Generator | None,
-    progress: bool,
-) -> None:
-    def widen(count: int) -> None:
-        head.write(lambda: head.add_outputs(count))
-
-    rows, outputs = data.rows if isinstance(data, Source) else len(data.x), head.model.out_features
-    with progress_bar(progress, rows and rows * epochs, "fit") as bar:
-        if isinstance(data, Source):
-            Rereading(head.setup, data, None, generator, widen).go_on(epochs, bar.update)
-        else:
-            widen(head.options.task.outputs(data.y, outputs) - outputs)
-            course = head.setup.course(data, epochs)
-            head.write(lambda: head.count(data))
-            stretches = ([(course, shuffled(course.steps, generator))] for _ in range(epochs))
-            run_epochs(stretches, Averaging.last_epoch(epochs), bar.update)
-    checks.checked(engine_of(head.model).require_finite, True)
+def _recalibrated(predictor: Predictor, scored: Scored, calibrator: Calibrator) -> Predictor:
+    new = predictor.calibrated(scored.values, predictor.truth(scored.rows), calibrator.counts)
+    if len(calibrator.fitted):
+        return new
+    # No record tells whether these rows were learned before, so they may only lower confidence.
+    excess = (new.readout.gain.mean() / predictor.readout.gain.mean()).clamp(min=1)
+    return new._replace(readout=Readout(*(part / excess for part in new.readout)))

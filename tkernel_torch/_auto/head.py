@@ -1,7 +1,7 @@
 """`TKernelHead`."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from .._data.features import Backbone, frozen
 from .._data.inputs import as_inputs
 from .._data.loaders import columns, is_loader
-from .._data.samples import Samples
 from .._math.products import PRECISIONS
 from .._sgd.front import FrontEnd
 from .._storage import files
@@ -21,16 +20,17 @@ from .._storage.module import placed
 from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.display import html_records
-from .._torch.module import placement, undone_on_error
+from .._torch.module import keeping_precision, placement, undone_on_error
 from ..maps import _chain as chains
-from . import arrival, fitting, renewal, stream
-from .choice import Choice, checked_settings
+from ..maps._copies import private_copy
+from . import fitting, updating
+from .build import Builder
 from .engine import HeadEngine
-from .options import Options
-from .progress import Progress
-from .shelf import Shelf
-from .source import Source
-from .state import BUFFERS, HeadState
+from .inputs.loader import Source
+from .inputs.options import Options
+from .notices import in_own_words
+from .state import HeadState
+from .stream.stream import Phase
 
 _BACKBONE_ROWS = 256
 
@@ -66,7 +66,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     True
     """
 
-    _KIND, _STATE, _BUFFERS = "TKernelHead", HeadState, BUFFERS
+    _KIND, _STATE, _BUFFERS = "TKernelHead", HeadState, ("gain", "offset")
 
     def __init__(
         self,
@@ -105,8 +105,10 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
                 "out_features is the number of classes, and must be at least 2. For one logit, "
                 'pass task="multilabel"; for one number, task="regression".'
             )
-        engine = self._engine = HeadEngine(self._home, options)
-        engine.write(lambda: engine.reset(outputs, placement(device, dtype), input_map))
+        like = placement(device, dtype)
+        input_map = None if input_map is None else input_map.to(like.device, like.dtype)
+        engine = self._engine = HeadEngine(self._home, options, input_map)
+        engine.write(lambda: engine.reset(outputs, like))
 
     @property
     def in_features(self) -> int | None:
@@ -119,7 +121,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     @property
     def input_map(self) -> nn.Module | None:
-        return self._engine.input_map
+        return self._engine.mirror.shown
 
     @property
     def samples_seen(self) -> int:
@@ -129,27 +131,37 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     @property
     def settings(self) -> dict[str, Any] | None:
         """What the settings rule chose, or None before `fit` or the end of the warm-up."""
-        engine = self._engine
-        return engine.choice._asdict() if engine.calibrated or engine.progress.renewed else None
+        stream = self._engine.stream
+        chosen = stream.phase is not Phase.WARMING or stream.renewed
+        return self._engine.predictor.choice._asdict() if chosen else None
 
     @property
     def renewals(self) -> list[dict[str, Any]]:
         """The `sample`, `action` and `reason` of the latest 100 times that it followed a change."""
-        return copy.deepcopy(self._engine.progress.renewals)
+        return copy.deepcopy(list(self._engine.stream.renewals))
 
     @property
     def trials(self) -> list[dict[str, Any]]:
         """The settings that the rule tried, in order, each with its `held_out_loss`."""
-        return copy.deepcopy(self._engine.trials)
+        return copy.deepcopy(list(self._engine.predictor.trials))
 
+    @in_own_words
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
         """The (..., C) logits or values, of the mean or of the last iterate; zero at first."""
-        return self._engine.forward(x, average)
+        engine = self._engine
+        (model, readout, *_), width = engine.predictor, engine.options.in_features
+        engine.notices.on_forward(trained=model.in_features is not None)
+        if width is None:
+            return readout(model(x, average))
+        rows = engine.options.leading_shape(x := as_inputs(x))
+        values = readout(model(x.reshape(-1, width), average))
+        return values.reshape(*rows, values.shape[1])
 
     def predict_proba(self, x: Tensor) -> Tensor:
         """The (..., C) probabilities of the classes, or of each label."""
         return self._engine.options.task.probabilities(self(x))
 
+    @in_own_words
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
         """Learn features `x` with targets `y`, in order, and follow the stream if it changes.
 
@@ -158,10 +170,13 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """
         engine, x = self._engine, as_inputs(x)
         with self._home.learning:
-            outputs = stream.update(engine, arrival.read(engine, engine.flat(x, y, weight)))
+            door = engine.door
+            arrival = door.arrival(door.flat(x, y, weight), engine.predictor.in_model_units)
+            outputs = updating.update(engine, arrival)
         flat = engine.options.in_features is None
         return outputs if flat else outputs.reshape(*x.shape[:-1], outputs.shape[1])
 
+    @in_own_words
     def fit(
         self,
         x: Any,
@@ -192,12 +207,12 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             rows = len(parts[0])
         engine = self._engine
         if backbone is not None:
-            backbone = engine.misuse.guarded(partial(frozen, backbone))
+            backbone = engine.notices.guarded(partial(frozen, backbone))
         with self._home.learning:
             data = (
-                engine.checked(engine.flat(x, y, weight))
+                engine.door.checked(engine.door.flat(x, y, weight))
                 if loader is None
-                else Source(loader, backbone, engine, cache, epochs, progress, rows)
+                else Source(loader, backbone, engine.door, cache, epochs, progress, rows)
             )
             # What is read anew cannot be checked ahead, so a copy is kept in case it turns out bad.
             risky = isinstance(data, Source) and data.whole is None
@@ -205,6 +220,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
                 fitting.fit(engine, data, epochs, generator, progress)
         return self
 
+    @in_own_words
     def add_outputs(self, k: int) -> None:
         """Append `k` classes or outputs that have not been seen yet."""
         self._engine.write(lambda: self._engine.add_outputs(checks.whole_number("k", k, 0)))
@@ -215,26 +231,27 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     def reset(self) -> None:
         """Forget everything but the number of outputs, the calibration included."""
-        self._engine.write(
-            lambda: self._engine.reset(self.out_features, self._engine.like, self.input_map)
-        )
+        self._engine.write(lambda: self._engine.reset(self.out_features, self._engine.like))
 
+    @in_own_words
     def freeze(self) -> nn.Module:
         """A small, independent module that predicts as the head does now, and cannot learn."""
         with self._home.still():
             engine = self._engine
-            return engine_of(self.model).frozen(engine.readout, engine.options.in_features)
+            return engine_of(self.model).frozen(
+                engine.predictor.readout, engine.options.in_features
+            )
 
     def extra_repr(self) -> str:
         if self.settings is None:
-            kept = f"{len(self._engine.kept)} of {self._engine.options.warmup} samples"
+            kept = f"{self._engine.stream.window.size} of {self._engine.options.warmup} samples"
             return f"out_features={self.out_features}, warming up: {kept}"
         shown = {"out_features": self.out_features, **self.settings}
         said = [f"{name}={value!r}" for name, value in shown.items()]
-        return ", ".join(said + renewal.summary(self._engine.progress))
+        return ", ".join(said + self._engine.stream.summary())
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + html_records("trials", self._engine.trials)
+        return super()._repr_html_() + html_records("trials", self.trials)
 
     def _arguments(self) -> dict[str, Any]:
         return {"out_features": self.out_features, **self._engine.options.describe()}
@@ -242,6 +259,11 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     def _description(self) -> dict[str, Any]:
         saved = {name: value for name, value in self._arguments().items() if name != "precision"}
         return saved | {"input_map": chains.describe(self.input_map)}
+
+    @in_own_words
+    def save(self, path: files.PathLike) -> None:
+        """Write everything to a safetensors file, atomically."""
+        super().save(path)
 
     @classmethod
     def load(
@@ -262,52 +284,41 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             chain = chains.rebuild(described) if input_map is None else input_map
             head = cls(**arguments, input_map=chain, precision=precision)
             if chain is not None:
-                chains.forget(chain, refitted)
                 engine_of(head).options = engine_of(head).options._replace(refitted=refitted)
             return head
 
         return cls._read_file(path, build, device)
 
-    def _state(self) -> HeadState:
-        engine, buffers = self._engine, {name: getattr(self, name) for name in BUFFERS}
-        buffers |= {f"kept_{name}": t.clone() for name, t in engine.kept.rows._asdict().items()}
-        records = engine.options.task.name, engine.choice._asdict(), engine.trials
-        scalars = engine.calibrated, engine.weight_scale, engine.progress._asdict()
-        return HeadState(*records, *scalars, **buffers)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        engine = self._engine
 
-    def _take(self, state: HeadState, like: Tensor) -> None:
-        engine, task = self._engine, self._engine.options.task
-        if state.task != task.name:
-            raise CheckpointError(
-                f"The checkpoint has task={state.task!r}, but this head has {task.name!r}. "
-                "Build it as it was when saved, or use save() and TKernelHead.load()."
-            )
-        engine.choice = Choice(**checked_settings(state.choice, task.losses))
-        engine.trials, engine.progress = state.trials, Progress.read(state.progress)
-        engine.calibrated, engine.weight_scale = bool(state.calibrated), state.weight_scale
-        for name in BUFFERS:
-            tensor = getattr(state, name)
-            dtype = like.dtype if tensor.is_floating_point() else torch.int64
-            setattr(self, name, tensor.to(dtype, copy=True).to(like.device))
-        engine.kept = Shelf(
-            self._home, Samples(*(getattr(self, f"kept_{n}") for n in Samples._fields))
-        )
+        def follow() -> None:
+            engine.stream = engine.stream.converted(keeping_precision(fn))
+            engine.adopt(engine.predictor, engine.stream)
+            engine.mirror.move(fn)
+
+        with self._home.learning, self._home.still():
+            super()._apply(fn, recurse)
+            engine.write(follow)
+        return self
+
+    def _state(self) -> HeadState:
+        return self._engine.saved()
 
     def _restore(self, state: HeadState, assign: bool) -> None:
-        like = placed(self._engine.like, state.gain, assign)
-        self._take(state, like)
-        engine, outputs = self._engine, self.out_features
-        self.model = engine.choice.model(
-            outputs, like, None, self.input_map, **engine.options.of_model
-        )
+        engine = self._engine
+        builder = Builder(engine.options, placed(engine.like, state.gain, assign), self.input_map)
+        self.model = builder.untrained(self.out_features, engine.choice_in(state)).model
 
     def _verify(self, state: HeadState) -> None:
         width = self.model.in_features
         if width is not None and self.in_features != width:
             raise CheckpointError(f"The checkpoint has in_features={width}. Build the head so.")
-        state.check(width, self.out_features)
+        self._engine.restore(state)
 
     def _unpickle(self, state: HeadState, **arguments: Any) -> None:
         arguments.pop("out_features", None)
-        self._engine = HeadEngine(self._home, Options.of(**arguments))
-        self._take(state, state.gain)
+        options = Options.of(**arguments)
+        own = None if options.refitted is None else self.model.get_submodule("input_map.0")
+        self._engine = HeadEngine(self._home, options, private_copy(own))
+        self._engine.restore(state)

@@ -1,132 +1,150 @@
-"""Training with chosen settings, while holding some rows out long enough to calibrate on them."""
+"""Training a predictor on many rows, some of which wait until they have been scored."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._data.samples import Samples
+from .._math.robust import row_keys
 from .._sgd.engine import Course
 from .._sgd.epochs import Averaging, Stretch, run_epochs, shuffled
-from .._storage.model import engine_of
-from .._torch import checks
-from . import constants as k
-from .setup import Mapped, Setup
-from .source import Source, mixed
+from .inputs.loader import Source
+from .predictor import Predictor
 
-Report = Callable[[int], object]
-HeldOut = tuple[Tensor, Samples]  # the scores that some rows got before they were learned
+Report = Callable[[int], object]  # gets the number of rows in each span
+_FORMED_SHARE = 0.25  # of its steps, after which the mean is scored
 
 
-def _held_out_rows(setup: Setup, rows: int) -> int:
-    enough = setup.task.calibrates and rows >= k.LEAST_FOR_HOLDING_OUT
-    share = k.MANY_CLASS_HELD_SHARE if len(setup.counts) > k.MANY_CLASSES else k.CALIBRATION_SHARE
-    return enough * min(k.CALIBRATION_ROWS, int(share * rows))
+class Scored(NamedTuple):
+    """Rows without their inputs, and the mean's values there before it had learned them."""
+
+    values: Tensor
+    rows: Samples
+
+    @classmethod
+    def of(cls, predictor: Predictor, course: Course, samples: Samples, rows: Tensor) -> "Scored":
+        values = predictor.engine.values_at(course.batch.rows(rows).x)
+        return cls(values, samples._replace(x=samples.weight).pick(rows))
 
 
-def _scores(setup: Setup, course: Course, rows: Tensor) -> Tensor:
-    return engine_of(setup.model).values_at(course.batch.rows(rows).x)
+def train(
+    predictor: Predictor,
+    samples: Samples,
+    width: int | None,
+    steps: int,
+    held: Tensor,
+    generator: torch.Generator | None,
+    report: Report = lambda _: None,
+    averaging: Averaging | None = None,
+    in_order: bool = False,
+) -> Scored | None:
+    """Take `steps` steps over reshuffled epochs, by default with the mean over the later third.
 
-
-def train_on_samples(
-    setup: Setup, samples: Samples, steps: int, generator: torch.Generator, report: Report
-) -> HeldOut | None:
-    """Take `steps` steps over reshuffled epochs, and average the later ones.
-
-    On a large set, a few rows wait until the mean has begun to form and has been scored on them.
+    The `held` rows wait until the mean has begun to form, or `in_order` until the end, and are
+    scored just before their turn. `width` is as in `Predictor.course`.
     """
-    n, held_out = len(samples.x), None
-    epochs, averaging = -(-steps // n), Averaging.later_third(steps, n)
-    order = torch.cat([shuffled(n, generator) for _ in range(epochs)])[:steps]
-    cut = averaging.steps + int(k.FORMED_SHARE * (steps - averaging.steps))
-    held = order[cut : cut + _held_out_rows(setup, min(n, steps))].unique()
-    if len(held):  # the rows of a stretch that lies ahead; their earlier turns go to other rows
-        is_held = torch.zeros(n, dtype=torch.bool, device="cpu").index_fill_(0, held, True)
-        early, others = is_held[order[:cut]].nonzero()[:, 0], (~is_held).nonzero()[:, 0]
-        others = others[shuffled(len(others), generator)]
-        order[early] = others[torch.arange(len(early), device="cpu") % len(others)]
-    course = setup.course(samples, epochs)
+    rows, scored = len(samples.x), None
+    averaging = Averaging.later_third(steps, rows) if averaging is None else averaging
+    course = predictor.course(samples, width, -(-steps // rows))
+    everything = torch.arange(rows, device="cpu")
+    others = everything[torch.ones_like(everything, dtype=torch.bool).index_fill_(0, held, False)]
+
+    def passes(over: Tensor, count: int) -> Iterator[Stretch]:
+        for first in range(0, count, len(over)):
+            yield (
+                course,
+                (over if in_order else over[shuffled(len(over), generator).cpu()])[: count - first],
+            )
 
     def stretches() -> Iterator[Stretch]:
-        nonlocal held_out
+        nonlocal scored
+        if len(held) == 0:
+            yield from passes(everything, steps)
+            return
+        # The held rows belong to the first pass of the mean. Earlier turns go to other rows.
+        start = min(averaging.steps // rows * rows, steps - len(held))
+        first = min(len(others), steps - start - len(held))
+        formed = averaging.steps + int(_FORMED_SHARE * (steps - averaging.steps)) - start
+        cut = first if in_order else min(max(formed, 0), first)
+        yield from passes(others, start)
+        order = next(passes(others, first), (course, others[:0]))[1]
+        assert order is not None
         yield course, order[:cut]
-        if len(held):
-            held_out = _scores(setup, course, held), samples.pick(held)
-        yield course, order[cut:]
+        scored = Scored.of(predictor, course, samples, held)
+        rest = torch.cat([order[cut:], held])
+        yield from passes(rest, len(rest))
+        yield from passes(everything, steps - start - first - len(held))
 
     run_epochs([stretches()], averaging, report)
-    return held_out
+    return scored
 
 
 class Rereading:
-    """Training on a source that is read anew in each epoch."""
+    """Training on a source that is read anew in each epoch, and that may bring new classes.
+
+    Some of its first rows are held out, known again by their hashes, and scored at the end. If they
+    do not come again, as from a loader that augments, the first epoch's scores stand.
+    """
 
     def __init__(
         self,
-        setup: Setup,
+        predictor: Predictor,
         source: Source,
-        known: Mapped | None,
+        points: Callable[[Predictor, Samples], Tensor],
         generator: torch.Generator | None,
-        widen: Callable[[int], None],
     ) -> None:
-        """`known` is of the source's first group. `widen` adds outputs to the model."""
-        self._setup, self._source, self._known = setup, source, known
-        self._generator, self._widen, self._width = generator, widen, 0
-        self._shares: Tensor | None = None  # of the classes, in the pool's first rows
-        self._warned = False
+        self.predictor, self._source, self._points = predictor, source, points
+        self._generator, self._width = generator, 0
+        self._held: tuple[Samples, Tensor] | None = None  # their points, and their hashes
+        self._met = 0  # how many of them this epoch has brought
 
-    def _points(self) -> Iterator[Samples]:
-        for samples in self._source.epoch():
-            self._width, known, self._known = samples.x[0].numel(), self._known, None
-            yield self._setup.points(samples, known)
+    def _mapped(self, held: Tensor, last: bool, samples: Samples) -> Samples:
+        """Their points. A held row's turn goes to another, or in the `last` epoch to the end."""
+        rows = samples._replace(x=self._points(self.predictor, samples))
+        self._width = samples.x[0].numel()
+        if len(held) == 0:
+            return rows
+        keys = row_keys(samples.x)
+        self._held = self._held or (rows.pick(held), keys[held])
+        met = torch.isin(keys, self._held[1])
+        self._met, others = self._met + int(met.sum()), (~met).nonzero()[:, 0]
+        return rows.pick(
+            others
+            if last or len(others) == 0
+            else others[torch.arange(len(met), device="cpu") % len(others)]
+        )
 
-    def _courses(self) -> Iterator[tuple[Course, Samples]]:
-        for rows in mixed(self._points(), self._generator):
-            outputs = self._setup.model.out_features
-            self._widen(self._setup.task.outputs(rows.y, outputs) - outputs)
-            if self._source.bounded and not rows.y.is_floating_point():
-                self._watch_order(rows.y)
-            yield self._setup._replace(width=self._width).course(rows), rows
+    def _epoch(self, held: Tensor, last: bool) -> Iterator[Stretch]:
+        self._met = 0
+        for rows in self._source.mixed_epoch(partial(self._mapped, held, last), self._generator):
+            self.predictor = self.predictor.widened(self.predictor.task.outputs(rows.y, 0))
+            yield self.predictor.course(rows, self._width), None
 
-    def _watch_order(self, labels: Tensor) -> None:
-        shares = labels.bincount(minlength=self._setup.model.out_features) / len(labels)
-        first = self._shares = shares if self._shares is None else self._shares
-        noise = (len(shares) / min(len(labels), k.POOL_ROWS[0])) ** 0.5
-        overlap = torch.minimum(first, shares[: len(first)]).sum()
-        if overlap < k.MIXED_OVERLAP - noise and not self._warned:
-            self._warned = True
-            checks.warn(
-                "The loader's classes come in turn, too far apart to be mixed without caching, so "
-                "the head will forget the early ones. Shuffle the loader, or pass cache=True."
+    def train(self, epochs: int, held: Tensor, report: Report) -> Scored | None:
+        """`held` are places among the source's first rows."""
+        scored, first_averaged = None, epochs - max(epochs // 3, 1)
+        restarts = self.predictor.model.samples_seen == 0 or epochs > 1
+        for epoch in range(epochs):
+            last, left_out = epoch == epochs - 1, restarts * (self._source.rows or 0) // 4
+            if epoch == 1:
+                self.predictor.model.restart_average()
+            averaging = (
+                Averaging(0, left_out) if epoch == 0 else Averaging(int(epoch < first_averaged))
             )
-
-    def _epochs(self, count: int) -> Iterator[Iterator[Stretch]]:
-        return (((course, None) for course, _ in self._courses()) for _ in range(count))
-
-    def go_on(self, epochs: int, report: Report) -> None:
-        run_epochs(self._epochs(epochs), Averaging.last_epoch(epochs), report)
-
-    def begin(self, epochs: int, report: Report) -> HeldOut | None:
-        """Only the first epoch's rows are surely new, so the last of them are held out."""
-        held_out, rows = None, self._source.rows
-
-        def first_epoch() -> Iterator[Stretch]:
-            nonlocal held_out
-            seen = 0
-            for course, samples in self._courses():
-                seen += course.steps
-                order = torch.arange(course.steps, device="cpu")
-                held = 0 if self._setup.copies else _held_out_rows(self._setup, seen)
-                cut = max(course.steps - held, course.steps // 2)
-                yield course, order[:cut]
-                if cut < course.steps:
-                    held_out = _scores(self._setup, course, order[cut:]), samples.pick(order[cut:])
-                yield course, order[cut:]
-
-        run_epochs([first_epoch()], Averaging(steps=(rows or 0) // 4), report)
-        if epochs > 1:
-            self._setup.model.restart_average()
-            run_epochs(
-                self._epochs(epochs - 1), Averaging(epochs - 1 - max(epochs // 3, 1)), report
-            )
-        return held_out
+            run_epochs([self._epoch(held, last)], averaging, report)
+            if self._held is None or self._met < len(held):
+                held = held[:0]
+            elif epoch == 0 or last:
+                rows = self._held[0]
+                self.predictor = self.predictor.widened(self.predictor.task.outputs(rows.y, 0))
+                scored = Scored(
+                    self.predictor.engine.values_at(rows.x), rows._replace(x=rows.weight)
+                )
+                if last:
+                    run_epochs(
+                        [[(self.predictor.course(rows, self._width), None)]], Averaging(), report
+                    )
+        return scored

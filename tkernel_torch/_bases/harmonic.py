@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._math.kernel import SINGLE_PRECISION_DEGREE, harmonic_count, space_dimension
-from .._torch.guards import plain
+from .._torch.guards import contiguous, plain
 from .base import in_double, table
 from .dense import DenseBasis
 
@@ -124,7 +124,7 @@ class Harmonics(DenseBasis[tuple[Tensor, list[list[_Step]]]]):
         ]
 
     def all_features(self, x: Tensor) -> Tensor:
-        columns = self._working(x).T.contiguous()
+        columns = contiguous(self._working(x).T)
         # A product, since older releases of torch have no deterministic `cumsum` on CUDA.
         radii = columns.new_ones(len(columns), len(columns)).tril() @ columns.square()
         columns, radii = columns * radii[-1].rsqrt(), radii / radii[-1]

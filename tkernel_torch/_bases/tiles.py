@@ -14,6 +14,7 @@ from torch import Tensor
 from .._math.kernel import Kernel
 from .._math.products import product, product_into, wide_product
 from .._math.recursion import Updates
+from .._torch.guards import contiguous
 
 Gathers = list[tuple[Tensor, Tensor]]  # (parent, last) for each level from 2
 Shapes = list[tuple[int, int, int]]
@@ -24,7 +25,7 @@ _STRIP_ROWS, _STRIP_NUMBERS = 96, 2**15  # for the Gram matrix of a block with s
 
 def with_constant(x: Tensor) -> Tensor:
     """The (d + 1, B) coordinates, after x_0 = 1."""
-    return torch.cat([x.new_ones(1, x.shape[0]), x.T.contiguous()])
+    return torch.cat([x.new_ones(1, x.shape[0]), contiguous(x.T)])
 
 
 def multiply_out(

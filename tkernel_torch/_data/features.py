@@ -1,7 +1,11 @@
 """A loader's batches as features, through a backbone if there is one."""
 
+import inspect
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 from torch import Tensor, nn
@@ -12,20 +16,59 @@ from .loaders import columns
 Backbone = Callable[[Tensor], Tensor]
 
 
+def _named_by(function: Any, depth: int = 3) -> Iterator[nn.Module]:
+    """The modules that a function is bound to or names, whose methods may ask for their mode."""
+    if isinstance(function, nn.Module):
+        yield function
+        return
+    parts: list[Any] = []
+    if isinstance(function, partial):
+        parts = [function.func, *function.args, *function.keywords.values()]
+    elif inspect.ismethod(function):
+        parts = [function.__self__, function.__func__]
+    elif inspect.isfunction(function):
+        with suppress(ValueError):  # a variable that has no value yet
+            names = inspect.getclosurevars(function)
+            parts = [
+                *names.nonlocals.values(),
+                *names.globals.values(),
+                *(function.__defaults__ or ()),
+            ]
+    elif not isinstance(function, type | ModuleType):
+        parts = list(getattr(function, "__dict__", {}).values())
+    for part in parts if depth else ():
+        yield from _named_by(part, depth - 1)
+
+
 def frozen(backbone: Backbone, x: Tensor) -> Tensor:
-    """`backbone(x)` in eval mode and without gradients. Its modes are then put back."""
-    modules = list(backbone.modules()) if isinstance(backbone, nn.Module) else []
-    modes = [module.training for module in modules]
-    if modules and (parameter := next(modules[0].parameters(), None)) is not None:
+    """`backbone(x)` without gradients, and with each module that it reaches in eval mode.
+
+    Their modes are then put back.
+    """
+    modes: dict[nn.Module, bool] = {}
+    thread, hooks = threading.get_ident(), []
+    if (
+        isinstance(backbone, nn.Module)
+        and (parameter := next(backbone.parameters(), None)) is not None
+    ):
         x = x.to(parameter.device, parameter.dtype if x.is_floating_point() else None)
 
+    def evaluate(module: nn.Module, *_: Any) -> None:
+        if threading.get_ident() == thread and module not in modes:
+            modes.update({m: m.training for m in module.modules() if m not in modes})
+            module.eval()
+
     def run() -> Tensor:
-        if modules:
-            modules[0].eval()
+        if not isinstance(backbone, nn.Module):  # it may call modules that it does not name
+            hooks.append(nn.modules.module.register_module_forward_pre_hook(evaluate))
+        for module in _named_by(backbone):
+            evaluate(module)
         return backbone(x)
 
     def restore() -> None:
-        for module, mode in zip(modules, modes, strict=True):
+        for hook in hooks:
+            hook.remove()
+        for module, mode in modes.items():
             module.training = mode
 
     features = restoring(partial(without_grad, run), restore)

@@ -13,6 +13,9 @@ from .._torch.transfer import move
 from .batch import Batch, finite_rows, one_hot
 from .inputs import as_inputs, row_width
 
+# The weight of a row that is passed over without a look at it. It is a step, and teaches nothing.
+PADDING_WEIGHT = 1e-30
+
 
 class Samples(NamedTuple):
     x: Tensor  # (n, ...)
@@ -45,6 +48,15 @@ class Samples(NamedTuple):
     def weighty(self) -> "Samples":
         """Those of positive weight."""
         return self if (positive := self.weight > 0).all() else self.pick(positive)
+
+    def without_padding(self) -> "Samples":
+        real = self.weight > 2 * PADDING_WEIGHT
+        return self if len(real) == 0 or real.all() else self.pick(real)
+
+    def with_padding_as(self, rows: Tensor, value: float) -> Tensor:
+        """`rows`, one for each sample, with `value` for those passed over that are not finite."""
+        passed = move(self.weight <= 2 * PADDING_WEIGHT, rows.device)[:, None]
+        return rows.masked_fill(passed & ~rows.sum(1, keepdim=True).isfinite(), value)
 
     def merged(self) -> "Samples":
         """With exact copies of a row as one row of their summed weight, if there are many."""

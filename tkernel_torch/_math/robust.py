@@ -6,6 +6,8 @@ from torch import Tensor
 
 from .._torch.transfer import move
 
+TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its reach
+WILD_REACH = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
 _GLANCE_ROWS = 512
 
 
@@ -63,6 +65,13 @@ def _distinct(keys: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
+def row_keys(x: Tensor) -> Tensor:
+    """A hash that tells rows apart by a few dozen of their columns, on the CPU."""
+    x = x.flatten(1)
+    step = max(x.shape[1] // 32, 1)
+    return torch.from_numpy(_keys(x[:, :: step + (step % 2 == 0)].float()))  # odd, to cross images
+
+
 def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
     """A number for each row that its exact copies share, or None if hardly any row is a copy.
 
@@ -70,7 +79,7 @@ def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
     data as well, and are no copies.
     """
     x = x.flatten(1)
-    if _distinct(_keys(x[:, :: max(x.shape[1] // 32, 1)])) > 0.98 * len(x):  # a quick look
+    if _distinct(row_keys(x).numpy()) > 0.98 * len(x):  # a quick look
         return None
     inputs = _keys(x)
     distinct, groups = torch.from_numpy(inputs + 12_345 * _keys(y)).unique(return_inverse=True)

@@ -23,7 +23,7 @@ from .._data.inputs import as_inputs, as_rows, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._torch import checks
-from .._torch.guards import exactly, lasting, traced
+from .._torch.guards import contiguous, exactly, lasting, traced
 from .._torch.module import Home, Part
 from .._torch.transfer import move
 from ..maps import _chain as chains
@@ -240,7 +240,7 @@ class Engine(Part):
             return exactly(like.device, lambda: function(block))
 
         if traced():  # the batch size may be another next time
-            return values(points(x)).contiguous()
+            return contiguous(values(points(x)))
         parts: list[Tensor] = []
         for rows in checks.chunks(x, chunk_rows(math.prod(x.shape[1:]), like)):
             parts += map(values, points(rows).split(basis.block_rows(like)))

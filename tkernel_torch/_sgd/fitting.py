@@ -74,9 +74,10 @@ def fit_loader(model: nn.Module, engine: Engine, loader: Any, epochs: int, progr
         return chunk_rows(width // 4 + 1, engine.space.like)
 
     def epoch() -> Iterator[Stretch]:
-        take = partial(next, regroup(loader, size), None)
+        take, before = partial(next, regroup(loader, size), None), 0
         while group := engine.space.peers.together(take, lambda group: [group is None]):
-            yield _prepare(engine, group, 1), None
+            yield checks.counting_from(before, partial(_prepare, engine, group, 1)), None
+            before += len(group[0])
 
     rows = loader_rows(loader)
     # A loader cannot be checked ahead, so a copy is kept in case a late batch is bad.

@@ -18,7 +18,7 @@ from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
-from .._torch.guards import exactly, lasting, plain, traced, writing
+from .._torch.guards import contiguous, exactly, lasting, plain, traced, writing
 from .._torch.module import GuardedModule
 from .._torch.transfer import move
 from ..maps import _chain as chains
@@ -108,7 +108,7 @@ class Frozen(GuardedModule):
         self._basis: Basis | None = None
         self._threads, self._row = threading.local(), (1, form["width"])
         self._safe = chains.ends_on_the_sphere(self.input_map)  # else norms are checked
-        ours = self._safe and not chains.has_strangers(self.input_map)
+        ours = self._safe and not chains.has_custom_links(self.input_map)
         self._links = tuple(chains.links(self.input_map)) if ours else ()
         if form["basis"] != "auto":
             basis = build(form["basis"], self._kernel(), self._outputs, Shard(), rows.is_cpu)
@@ -166,7 +166,7 @@ class Frozen(GuardedModule):
             step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
             return torch.cat([values(part) for part in checks.chunks(rows, step)])
 
-        return checks.checked(predict, not self._safe).contiguous().view(*shape, self._outputs)
+        return contiguous(checks.checked(predict, not self._safe)).view(*shape, self._outputs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def apply() -> None:

@@ -18,6 +18,7 @@ from .._torch.display import html_table
 from .._torch.memory import format_bytes
 from .._torch.module import placement
 from ..maps import _chain as chains
+from ..maps._copies import note_use
 from . import fitting, iterates, quick
 from .engine import Engine
 from .peers import Peers
@@ -116,6 +117,7 @@ class TKernelSGD(Model[State, Engine]):
             engine.warn_once("basis", kind.concern(kernel, like.dtype))
             engine.write(lambda: engine.space.start(kind.name, kernel))
         self.input_map = None if input_map is None else input_map.to(like.device, like.dtype)
+        note_use(input_map, self)
 
     @property
     def in_features(self) -> int | None:
@@ -318,6 +320,7 @@ class TKernelSGD(Model[State, Engine]):
         engine.space.restore(state, state.iterate, Peers())
         engine.width = state.in_features or None
         engine.warned, engine.unstable_steps = arguments["warned"], arguments["unstable_steps"]
+        note_use(self.input_map, self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._home.learning, self._home.still():  # so that no step waits during the move

@@ -10,7 +10,7 @@ from .._math import losses, schedules
 from .._math.kernel import Kernel, default_weight, space_dimension
 from .._math.losses import LOSSES
 from .._math.products import PRECISIONS
-from .._torch.checks import flag, one_of, real_number, whole_number
+from .._torch.checks import TooLarge, flag, one_of, real_number, whole_number
 from .._torch.memory import format_bytes
 
 
@@ -123,26 +123,28 @@ class Settings:
 
     def obstacle(
         self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
-    ) -> str | None:
+    ) -> TooLarge | None:
         """Why a model of this size is refused, if it is."""
         kept = 4 * steps * (d + 2 * outputs) if basis.keeps_points else 0
+        limit = f"That is above max_bytes={format_bytes(self.max_bytes)}."
         if kept > self.max_bytes:
-            return (
+            return TooLarge(
                 f"The kernel form would hold {steps:,} samples at d={d} with {outputs} output(s), "
-                f"which needs {format_bytes(kept)}, above max_bytes={format_bytes(self.max_bytes)}"
-                '. Use basis="monomial" or "harmonic", which keep no samples, or raise max_bytes.'
+                f"which needs {format_bytes(kept)}.",
+                f'{limit} Use basis="monomial" or "harmonic", which keep no samples, or raise it.',
             )
         size = 8 * outputs * basis.count(d, degree)
         if size > self.max_bytes:
-            return (
-                f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}, "
-                f"above max_bytes={format_bytes(self.max_bytes)}. Lower the degree, reduce the "
-                "dimension with maps.Whiten(n_components), or raise max_bytes."
+            return TooLarge(
+                f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}.",
+                f"{limit} Lower the degree, reduce the dimension with maps.Whiten(n_components), "
+                "or raise max_bytes.",
             )
         if degree > basis.highest(d):
-            return (
+            return TooLarge(
                 f"Degree {degree} is past {basis.highest(d)}, the highest that float64 can hold "
-                f"in the {basis.name} basis at d={d}. Lower the degree."
+                f"in the {basis.name} basis at d={d}.",
+                "Lower the degree.",
             )
         return None
 
@@ -150,7 +152,7 @@ class Settings:
         self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
     ) -> None:
         if reason := self.obstacle(basis, d, degree, outputs, steps):
-            raise ValueError(reason)
+            raise reason
 
     def first_kernel(self, basis: type[Basis], d: int, outputs: int) -> Kernel:
         if d < 2:

@@ -71,7 +71,7 @@ class State(Saved):
         if settings.max_degree is not None and settings.max_degree < degree:
             raise mismatch("a kernel of degree", degree, f"max_degree={settings.max_degree}")
         if reason := settings.obstacle(resolve(name, d), d, degree, self.outputs, self.steps):
-            raise CheckpointError(reason)
+            raise CheckpointError(str(reason))
         if not isinstance(settings.component_weights, NotSaved):
             for k, saved in enumerate(self.kernel_weights):
                 if not math.isclose(saved, mine := settings.weight(d, k), rel_tol=1e-6):

@@ -5,6 +5,7 @@ they come from a state dict or a file, and may be plain values if they come from
 may return either. Released steps never change.
 """
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .records import CheckpointError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Entries = dict[str, Any]
 
 
@@ -60,6 +61,49 @@ def _head_1(entries: Entries) -> Entries:
     }
 
 
+def _head_2(entries: Entries) -> Entries:
+    """One record held the place in the stream of all that now have their own."""
+    entries, old = dict(entries), entries["progress"]
+    old = json.loads(bytes(old.tolist())) if isinstance(old, Tensor) else old
+    del entries["progress"]
+    steady, reason = _value(entries.pop("calibrated")), old.get("suspicion", "")
+
+    def counts(*names: str) -> Entries:
+        return {name: old.get(name, 0) for name in names}
+
+    stream = counts("position", "uncounted", "renewed") | {
+        "phase": "warming" if not steady else "gathering" if reason else "steady",
+        "reason": reason,
+        "level": old.get("level", 0.0),
+        "age": old.get("quiet", 0),
+        "renewals": old.get("renewals", []),
+    }
+    monitor = counts("quiet", "streak") | {
+        "rows": old.get("bounded_rows", 0),
+        "quartiles": old.get("quartiles", []),
+        "errors": old.get("history", []),
+        "nature": old.get("nature", "unknown"),
+        "suspects": old.get("suspects", []),
+    }
+    mode = ("off", "until the next review", "on")[old.get("replays", 0)]
+    replay = counts("offered") | {"mode": mode, "gained": old.get("novel", 0)}
+    renamed = {
+        "online": "window_online",
+        "bounds": "monitor_bounds",
+        "strays": "monitor_strays",
+        "counts": "calibrator_counts",
+        "arrived": "calibrator_arrived",
+        "scores": "calibrator_values",
+        "scored": "calibrator_targets",
+    }
+    entries = {
+        renamed.get(name, name.replace("kept_", "window_").replace("memory_", "replay_")): entry
+        for name, entry in entries.items()
+    }
+    new = {"calibrator_fitted": entries["replay_keys"][:0]}
+    return entries | new | {"stream": stream, "monitor": monitor, "replay": replay}
+
+
 # By the version that a step starts from, and the kind of module. Other kinds did not change.
 _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "TKernelSGD"): lambda old: (
@@ -68,6 +112,7 @@ _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "Stereographic"): _floats("scale"),
     (1, "SphereField"): _floats("decay", "offset", "scale", "weight_scale"),
     (1, "TKernelHead"): _head_1,
+    (2, "TKernelHead"): _head_2,
 }
 
 

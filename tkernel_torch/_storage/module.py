@@ -75,8 +75,8 @@ class Restorable(GuardedModule, ABC, Generic[S]):
         # Faults are raised at once: after an entry in `error_msgs`, the children would still load.
         assign = bool(local_metadata.get("assign_to_params_buffers"))
         home = self._home or Home({}, {})
-        strangers = [module for module in self.modules() if not isinstance(module, GuardedModule)]
-        written = [t for m in strangers for t in (*m.parameters(False), *m.buffers(False))]
+        custom = [module for module in self.modules() if not isinstance(module, GuardedModule)]
+        written = [t for m in custom for t in (*m.parameters(False), *m.buffers(False))]
         try:
             state = self._read(own, prefix)
             with home.learning, home.still(), undone_on_error(self, home, written):

@@ -53,6 +53,25 @@ def read_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def read_record(record: Any, signed: tuple[str, ...] = (), **kinds: type) -> list[Any]:
+    """The values of a JSON record with just these keys and types. Only `signed` ints may be < 0."""
+    if record.keys() != kinds.keys():
+        raise damaged(f"a record holds {sorted(record)}, and not {sorted(kinds)}")
+    for name, value in record.items():
+        if type(value) is not kinds[name] or (
+            type(value) is int and value < 0 and name not in signed
+        ):
+            raise damaged(f"its {name} cannot be read")
+    return [record[name] for name in kinds]
+
+
+def require_shapes(state: Any, **shapes: tuple[int | None, ...]) -> None:
+    """These entries of `state` must have these shapes, or all be empty."""
+    found = {name: getattr(state, name).shape for name in shapes}
+    if found != shapes and set(found.values()) != {(0,)}:
+        raise damaged(f"the shape of its {' or '.join(shapes)} is wrong")
+
+
 def _decoded(name: str, kind: Any, tensor: Tensor) -> Any:
     if kind is Tensor:
         if tensor.is_complex() or not (tensor.numel() == 0 or tensor.isfinite().all()):

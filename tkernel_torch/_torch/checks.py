@@ -30,11 +30,27 @@ def warn(message: str) -> None:
     warnings.warn(message, TKernelWarning, stacklevel=level)
 
 
-def diverged(*_: int) -> RuntimeError:
-    return RuntimeError(
-        "The model has diverged: its coefficients are no longer finite. Lower gamma0 or the "
-        "sample weights (steps are stable while weight * gamma * K_L(1) <= 2), then call "
-        "reset() or load a checkpoint."
+class Advised(Exception):
+    """An error whose remedy is a `TKernelSGD`'s. A module with other arguments gives its own."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".strip())
+        self.cause = cause
+
+
+class TooLarge(Advised, ValueError):
+    pass
+
+
+class Diverged(Advised, RuntimeError):
+    pass
+
+
+def diverged(*_: int) -> Diverged:
+    return Diverged(
+        "The model has diverged: its coefficients are no longer finite.",
+        "Lower gamma0 or the sample weights (steps are stable while weight * gamma * K_L(1) <= 2), "
+        "then call reset() or load a checkpoint.",
     )
 
 
@@ -81,6 +97,7 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
 class _Scope(threading.local):
     enabled: bool = True
     first_row: int = 0  # of the chunk being checked, within the caller's batch
+    rows_before: int = 0  # that the caller passed before this batch, in the same call
     faults: list[Tensor] | None = None  # a list while verdicts are put off
     notices: list[tuple[Tensor, Callable[[], None]]] | None = None
 
@@ -96,6 +113,17 @@ def enabled() -> bool:
 def from_row(row: int) -> None:
     """Say where the rows that are checked next lie in the caller's batch."""
     _scope.first_row = row
+
+
+def counting_from(rows: int, compute: Callable[[], T]) -> T:
+    """Run `compute` on a batch that the caller's first `rows` came before."""
+    before = _scope.rows_before
+
+    def run() -> T:
+        _scope.rows_before = before + rows
+        return compute()
+
+    return restoring(run, lambda: setattr(_scope, "rows_before", before))
 
 
 def chunks(x: Tensor, rows: int) -> Iterator[Tensor]:
@@ -117,7 +145,7 @@ def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
         _scope.faults.append(~good.all())
     elif not (good if good.numel() == 1 else good.all()):
         index = int(good.reshape(-1).byte().argmin())
-        raise error(_scope.first_row + index, index)
+        raise error(_scope.rows_before + _scope.first_row + index, index)
 
 
 def all_finite(values: Tensor) -> Tensor:
@@ -125,11 +153,14 @@ def all_finite(values: Tensor) -> Tensor:
     return values.detach().sum().abs_() < math.inf
 
 
-def require_finite(rows: Tensor, name: str) -> None:
+def require_finite(rows: Tensor, name: str, numbers: Tensor | None = None) -> None:
+    """`numbers` are the rows' places in the batch, if they are out of order."""
+
     def error(first: int, _: int) -> Exception:
         sizes = rows.detach().flatten(1).abs().nan_to_num(math.inf, math.inf).amax(1)
+        row = int(sizes.argmax()) if numbers is None else int(numbers[int(sizes.argmax())])
         return ValueError(
-            f"Row {first + int(sizes.argmax())} of {name} holds NaN or infinity (or overflows "
+            f"Row {first + row} of {name} holds NaN or infinity (or overflows "
             f"{rows.dtype}). Drop the row or fill in its values."
         )
 

@@ -39,6 +39,11 @@ def plain(*tensors: Tensor) -> bool:
     )
 
 
+def contiguous(tensor: Tensor) -> Tensor:
+    """`tensor.contiguous()`. In a trace of one row, that would tie the graph to one row."""
+    return tensor.clone(memory_format=torch.contiguous_format) if traced() else tensor.contiguous()
+
+
 def _autocasts(device: torch.device) -> bool:
     return device.type != "meta" and torch.is_autocast_enabled(device.type)
 

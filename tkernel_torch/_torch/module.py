@@ -27,17 +27,23 @@ def placement(device: torch.device | str | None, dtype: torch.dtype | None) -> T
     return torch.empty(0, device=device, dtype=dtype)
 
 
+def keeping_precision(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """`change`, which `nn.Module._apply` was given, without a drop below float32."""
+
+    def guarded(tensor: Tensor) -> Tensor:
+        moved = change(tensor)
+        if moved.dtype == tensor.dtype or (tensor.dtype in PRECISE and moved.dtype in PRECISE):
+            return moved
+        return tensor.to(moved.device)
+
+    return guarded
+
+
 class GuardedModule(nn.Module):
     """A module that follows its parent's device but never drops below float32."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def keep_precision(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            if moved.dtype == tensor.dtype or (tensor.dtype in PRECISE and moved.dtype in PRECISE):
-                return moved
-            return tensor.to(moved.device)
-
-        return lasting(lambda: super(GuardedModule, self)._apply(keep_precision, recurse))
+        return lasting(lambda: super(GuardedModule, self)._apply(keeping_precision(fn), recurse))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._data.batch import chunk_rows
 from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.guards import no_autocast, without_grad
@@ -40,11 +41,11 @@ def _traits(link: nn.Module) -> Traits | None:
 
 
 def takes_images(chain: nn.Module | None) -> bool:
-    """Whether the chain starts with a link that takes images, or with a stranger that may."""
+    """Whether the chain starts with a link that takes images, or with a custom one that may."""
     return any(not isinstance(x, Map) or x.__traits__().takes_images for x in links(chain)[:1])
 
 
-def has_strangers(chain: nn.Module | None) -> bool:
+def has_custom_links(chain: nn.Module | None) -> bool:
     """Whether it may give anything for finite rows, NaN included."""
     return any(_traits(link) is None for link in links(chain))
 
@@ -153,6 +154,24 @@ def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
     finally:
         for hook in hooks:
             hook.remove()
+
+
+def through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
+    """`chain(x)` as flat rows on `like`'s device, in chunks and with no value checked."""
+
+    def run() -> Tensor:
+        with no_autocast(like.device):
+            parts = x.split(chunk_rows(x[0].numel(), like))
+            mapped = [chain(move(part, like.device, like.dtype)) for part in parts]
+            return mapped[0] if len(mapped) == 1 else torch.cat(mapped)
+
+    rows = without_grad(lambda: checks.checked(run, False))
+    if rows.ndim < 2 or len(rows) != len(x):
+        raise ValueError(
+            f"input_map turned shape {tuple(x.shape)} into {tuple(rows.shape)}, but must give "
+            "features for each row. Make it keep the first axis."
+        )
+    return rows.flatten(1).to(like.dtype)
 
 
 def to_sphere(chain: nn.Module | None, x: Tensor, given: torch.dtype) -> Tensor:

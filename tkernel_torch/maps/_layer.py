@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, linear, pad
 
-from .._torch.guards import plain, traced
+from .._torch.guards import contiguous, plain, traced
 from .._torch.transfer import move
 
 _ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
@@ -71,7 +71,8 @@ class Layer(NamedTuple):
         if traced():  # nothing here depends on the layout, which for one image is ambiguous
             responses = conv2d(images, weight, bias)
             parts = linear(torch.cat([responses, -responses], 1).relu(), across)
-            return (linear(parts.mT, down) + _ROOT_OFFSET).sqrt().permute(0, 3, 2, 1)
+            pooled_parts = linear(contiguous(parts.mT), down).permute(0, 3, 2, 1)
+            return (contiguous(pooled_parts) + _ROOT_OFFSET).sqrt()
 
         def pooled(responses: Tensor) -> Tensor:
             return across @ (down @ responses.flatten(2)).unflatten(2, (-1, count))

@@ -3,6 +3,7 @@
 import os
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,14 @@ def device(text: str) -> torch.device:
 
 def output_file(text: str) -> Path:
     path = Path(text).expanduser()
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+    try:
+        usable = not path.is_dir() and path.parent.is_dir() and os.access(path.parent, os.W_OK)
+        with suppress(FileNotFoundError):
+            path.stat()  # which finds a name that is too long
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise ArgumentTypeError(f"cannot write {text!r} ({reason}); use another name") from None
+    if not usable:
         raise ArgumentTypeError(f"cannot write {text!r}; name a file in a folder that exists")
     return path
 

@@ -62,6 +62,8 @@ def run(options: Namespace) -> arguments.Outcome:
         raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
     if options.recipe != "best" and options.augment:
         raise ValueError("--augment belongs to --recipe best. Drop one of them.")
+    if options.save and options.plot and options.save.resolve() == options.plot.resolve():
+        raise ValueError("--save and --plot name the same file. Give each its own.")
     for wanted, package in (options.save, "safetensors"), (options.plot, "matplotlib"):
         if wanted:  # now, so that a missing one costs no training
             import_module(package)

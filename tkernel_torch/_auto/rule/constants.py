@@ -7,8 +7,6 @@ worth of time, and no clock is ever read.
 from typing import Any
 
 # The model
-SMOOTHNESS = 0.505  # the least that the theory allows, which slows the high degrees least
-LARGEST_STEP = 1.9  # times the step that fits a sample exactly; steps are stable below 2
 SMALLEST_STEP = 1e-12  # so that a tiny weight stays a step in float32
 
 # What `effort=1` pays for
@@ -52,7 +50,6 @@ LEARNED_SHARE = 0.8  # of a small set, which is then tried in five folds
 HELD_OUT_ROWS = 1200  # wanted over all folds, to tell losses 2% apart
 WORTH_MORE_EPOCHS = 0.995  # the ratio of losses that pays for twice the epochs
 PATIENCE = 2  # doublings of the epochs without that gain
-ERROR_FLOOR = 1e-4  # of the targets' variance; smaller differences are not worth a larger model
 TRIAL_BYTES_PER_SCORE = 48  # the copies of (rows, outputs) matrices that a search keeps alive
 
 # The search
@@ -119,7 +116,6 @@ LONG_COMPONENTS = 640  # sought, since a linear model gains from whitening them 
 LONG_STEP = 0.03  # to start from: a full step's noise drowns a class of few rows
 LONG_SHARP_STEP = 1.5  # for cross-entropy, whose logits must grow large on a class's few rows
 LONG_POWERS = (0.1,)  # small components may hold more noise than so few rows can bear
-MANY_CLASS_HELD_SHARE = 0.03  # for calibration; with a small step, held rows never catch up
 
 # Dirty data
 TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its reach
@@ -131,78 +127,11 @@ WIDE = 256  # ...from this many columns. Fewer make a second trial cheap, and ge
 TAME_TARGETS = 3.0  # deviations, Huber's delta, and where trials clip targets if some are wild
 CLIPPED_TARGETS = 5.0  # deviations, where an accelerator cuts them off instead
 FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
-WILD_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
-MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused
-SUSPECT_GAP = 20  # unseen classes that one label skips, as a void label would
-IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns
 
 # Calibration
 SETTLING_STEP = 0.3  # below it, the values' size depends on the number of steps
-LEAST_RARITY = 0.15  # the log ratio of a class's share to the even one, below which one gain serves
-LARGEST_BOOST = 10  # of a rare class's gain
-SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values
-STRANGER_CONFIDENCE = 0.41  # with one row a class: about that on a row of an unknown class
 # The few rows of a few-shot set all helped to fit the map and to pick the winning trial, so their
 # gain is too high. It is divided by 1 + this over the root of their number.
 FEW_SHOT_DOUBT = 1.2
-DEFAULT_GAIN = 4.0  # from scores of 0 and 1 to logits, before there is anything to measure
-GAINS = (0.1, 1e5)  # the largest is for many classes and a small step
-CALIBRATION_ROWS = 2000  # held out until the mean has begun to form...
-CALIBRATION_SHARE = 0.1  # ...but no more than this share of the rows
 LEAST_FOR_HOLDING_OUT = 5000  # below this, the trials saw most rows and calibrate well
-FORMED_SHARE = 0.25  # of its steps, after which the mean is scored
-REPLAY_SCORED_SHARE = 0.25  # of a warm-up, scored before it is learned...
-LEAST_SCORED = 16  # ...if that makes this many rows
-
-# Loaders
-JOINING_COPIES = 2.5  # of the features, while their batches are joined
-CACHE_SHARE = 0.75  # of the memory, beyond which `cache=None` reads a loader anew
-POOL_ROWS = (4096, 65_536)  # mixed at a time without a cache: as many as POOL_NUMBERS allows
-POOL_NUMBERS = 2**22  # a pool has three copies at most, so 50 MB
-MIXED_OVERLAP = 0.7  # of the classes' shares in two pools, below which a loader seems sorted
-
-# Streams
-NO_WEIGHT = 1e-30  # of a row that is passed over without a look at it
-WINDOW = 512  # steps between reviews...
-QUIET_ROWS, MOST_WINDOWS = 16_384, 4  # ...and as many more after so many steady ones, up to a limit
-PROBED = 128  # the last steps of a window, which are scored
-SCORED = (512, 2048)  # the scores needed for a gain, and the latest that are kept
-GLANCED_ROWS = 1024  # of a large set, which stand for it
-RENEWALS_LISTED = 100
-KERNEL_FORM_ROWS = 50_000  # streamed into a model that keeps them all, before it is replaced
-
-# Signs of a change. A steady stream gives none in a million rows.
-SPANS = (1, 2, 4, 8, 16)  # the latest probes, which are compared with all before them...
-LATELY = 8  # ...and with so many just before, since errors fall as the model learns
-RISE, LEAST_RISE = 1.2, 0.01  # of the error: as a ratio, and as a share of the targets' variance
-CLEARLY_RISEN, CLEARLY_BEHIND = 5.0, 4.0  # standard errors
-LEAST_LEAD = 0.05  # of the mean's error, by which the last iterate must be better
-PULL_SPANS = (2, 8)  # probes that may show that the mean should lose weight...
-CLEARLY_PULLED = (3.0, 2.0)  # ...by so many standard errors: at first, and once it has lost half...
-LIGHTEST_MEAN = 512  # ...down to that of so many iterates
-PULL_GAIN = 3.0  # the coming iterates are less noisy together than the last one is alone
-STRONGEST_PULL = 0.5  # of its weight, in one window; it loses that much while classes gain rows
-STRAY_MARGIN = 0.25  # of a column's range, beyond its extremes
-STRAY_FADING = 0.875  # of the strays' count, per probe
-STRAY_CHANCE, FEWEST_STRAYS = 1e-8, 20  # of so many in a steady stream
-WIDER, NARROWER = 1.5, 2.5  # a probe's median squared norm, beyond the usual quartiles
-PLANNED_RADIUS = 2.0  # at a mean of 1, no median is higher
-DRIFTED = 1.6  # times the usual norms, either way, of which a further `fit` warns
-ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other norms than new ones
-
-# Renewal
-RECOVERED = 1.1  # times its earlier level: an error that is back there needs no new model
-WINNING_MARGINS = (0.5, 3.0)  # standard errors: for a model from a full warm-up, or a provisional
-CLOSE_RATIO = 1.3  # of losses, within which a model for moved inputs gets twice the rows...
-MOST_WARMUPS = 4  # ...up to this many warm-ups
-HASTY_WARMUPS, HOPELESS_STREAK = 4, 3  # columns that stray so soon, so often in a row, run away
-
-# Classes that come in turn, and the memory
-ABSENT_SHARE = 0.3  # of the earlier rows, whose classes a probe lacks...
-CROWDING = 1.5  # ...while its own rows share a class this much more often than with earlier ones
-REPLAYS = 3  # old rows after each new one
-NOVEL_SHARES = (0.06, 0.2)  # of the memory: new to it, for a new model if its classes have...
-SETTLED_GAIN = 0.01  # ...gained less than this share in the last window, or in any case
-MEMORY_EPOCHS = 3
-CONTRADICTION = 0.15  # of the targets' variance: old rows that add this much error are dropped...
-VARIED_SHARE = 0.5  # ...unless the new targets have less than this share of it
+ROWS_PER_COMPONENT = 4

@@ -13,25 +13,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._bases import BASES, Basis, Shard, build
-from .._bases.revisited import Revisited
-from .._data.batch import Rows
-from .._data.samples import Samples
-from .._math.losses import LOSSES
-from .._math.products import product
-from .._math.robust import copy_groups, firsts
-from .._sgd.epochs import Averaging, run_epochs
-from .._sgd.iterates import Iterates
-from .._torch.guards import exactly
-from .._torch.memory import require_memory
-from .._torch.transfer import fetch, move
+from ..._bases import BASES, Basis, Shard, build
+from ..._bases.revisited import Revisited
+from ..._data.batch import Rows
+from ..._data.samples import Samples
+from ..._math.losses import LOSSES
+from ..._math.products import product
+from ..._math.robust import copy_groups, firsts
+from ..._sgd.epochs import Averaging, run_epochs
+from ..._sgd.iterates import Iterates
+from ..._torch.guards import exactly
+from ..._torch.memory import require_memory
+from ..._torch.transfer import fetch, move
+from ..calibration import Readout
+from ..inputs.tasks import Task
+from ..measures import squared_errors
+from ..settings import Choice
 from . import constants as k
 from .budget import Budget, within
-from .calibration import Readout
-from .choice import Choice
 from .columns import Columns
-from .tasks import Task
-from .usual import errors_of
 
 _SPAN_ROWS = 4096  # between which Ctrl-C is heard
 
@@ -132,7 +132,7 @@ class Trials:
         self._held = [mask for mask in masks if 0 < mask.sum() < rows]
         self.fitted = rows - (int(self._held[0].sum()) if self._held else 0)
         # Whether a held-out row's class is usually unknown to the trial.
-        self.strangers = len(counts) > 0 and classes.bincount()[classes].median().item() < 2
+        self.unseen_classes = len(counts) > 0 and classes.bincount()[classes].median().item() < 2
 
     @property
     def possible(self) -> bool:
@@ -148,7 +148,7 @@ class Trials:
     def errors(self, outcome: Outcome) -> Tensor | None:
         if outcome.values is None or outcome.values.shape[1] != self.budget.outputs:
             return None
-        return errors_of(outcome.choice.make_loss(), outcome.values, self.truth)
+        return squared_errors(outcome.choice.make_loss(), outcome.values, self.truth)
 
     def keeps_pace(self, choice: Choice) -> bool:
         """Whether a trial must get just as far as the model will, which will use its readout."""

@@ -1,17 +1,46 @@
 """Warnings and errors for a head that is used in a way that would fail in silence."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._torch import checks
 from .._torch.guards import restoring
-from . import constants as k
+from .inputs.tasks import WILD_TARGET
+from .predictor import Predictor
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns
+_DRIFTED = 1.6  # times the normal radius, either way, of which a further `fit` warns
 
 
-class Misuse:
+def in_own_words(method: Callable[P, T]) -> Callable[P, T]:
+    """For a public method: its model's errors get remedies that the head's user can apply."""
+
+    @wraps(method)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return method(*arguments, **options)
+        except checks.TooLarge as error:
+            remedy = (
+                "Use fewer outputs or epochs, or give settings a lower degree or fewer components."
+            )
+            raise checks.TooLarge(error.cause, remedy) from None
+        except checks.Diverged as error:
+            remedy = (
+                "Rows that were not checked may have held NaN. Call reset(), or load a checkpoint."
+            )
+            raise checks.Diverged(error.cause, remedy) from None
+
+    return call
+
+
+class Notices:
     """None of this is saved, and none of it changes what is learned."""
 
     def __init__(self) -> None:
@@ -36,9 +65,9 @@ class Misuse:
             )
         if not trained and checks.enabled() and torch.is_grad_enabled():
             self._idle_calls += 1
-            if self._idle_calls == k.IDLE_CALLS:
+            if self._idle_calls == _IDLE_CALLS:
                 checks.warn(
-                    f"The head has been called {k.IDLE_CALLS} times with gradients on, but has "
+                    f"The head has been called {_IDLE_CALLS} times with gradients on, but has "
                     "learned nothing: no optimiser trains it. Call head.update(features, y) in the "
                     "training loop, or head.fit(...) before it."
                 )
@@ -48,11 +77,11 @@ class Misuse:
             checks.warn(message)
             self._said.add(topic)
 
-    def on_targets(self, deviations: Tensor) -> None:
-        """For the targets of a model with the squared loss, as it sees them."""
-        if "target" in self._said or len(deviations) == 0:
+    def on_targets(self, predictor: Predictor, y: Tensor) -> None:
+        """For targets that are about to be learned."""
+        if predictor.task.calibrates or predictor.robust or "target" in self._said or len(y) == 0:
             return
-        if (worst := deviations.abs().max().item()) > k.WILD_TARGET:
+        if (worst := predictor.in_model_units(y).abs().max().item()) > WILD_TARGET:
             self._warn_once(
                 "target",
                 f"A target lies {worst:.3g} deviations from those that the settings were "
@@ -61,7 +90,7 @@ class Misuse:
             )
 
     def on_features(self, change_of_scale: float) -> None:
-        if not 1 / k.DRIFTED < change_of_scale < k.DRIFTED:
+        if not 1 / _DRIFTED < change_of_scale < _DRIFTED:
             self._warn_once(
                 "features",
                 f"The features have drifted: they lie {change_of_scale:.2g} times as far from the "
@@ -77,7 +106,7 @@ class Misuse:
             "are gone for good, start afresh.",
         )
 
-    def on_runaway_columns(self, columns: list[int]) -> None:
+    def on_runaway_columns(self, columns: Sequence[int]) -> None:
         names = [str(i) if self.names is None else repr(self.names[i]) for i in columns[:10]]
         more = f" and {len(columns) - 10} more" * (len(columns) > 10)
         self._warn_once(

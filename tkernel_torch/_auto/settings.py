@@ -13,7 +13,9 @@ from .._sgd.model import TKernelSGD
 from .._torch.checks import one_of, real_number, whole_number
 from ..maps import Stereographic, Whiten
 from ..maps._split import Split
-from .constants import SMOOTHNESS, TAME_TARGETS
+
+SMOOTHNESS = 0.505  # the least that the theory allows, which slows the high degrees least
+TAME_TARGETS = 3.0  # deviations: Huber's delta, and where errors are cut off to be compared
 
 
 class Choice(NamedTuple):

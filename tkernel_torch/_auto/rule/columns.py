@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._math.principal import Axes, principal_axes
-from .._math.products import product
-from .._math.robust import only_rounding, tamed
-from .._torch.guards import exactly
-from .._torch.transfer import move
-from ..maps._sphere import onto_sphere
+from ..._math.principal import Axes, principal_axes
+from ..._math.products import product
+from ..._math.robust import only_rounding, tamed
+from ..._torch.guards import exactly
+from ..._torch.transfer import move
+from ...maps._sphere import onto_sphere
+from ..settings import Choice
 from . import constants as k
-from .choice import Choice
 
 
 class _View(NamedTuple):

@@ -4,10 +4,10 @@ import copy
 
 import torch
 
-from .._bases import BASES, resolve
-from .._math.schedules import first_true
+from ..._bases import BASES, resolve
+from ..._math.schedules import first_true
+from ..settings import Choice
 from . import constants as k
-from .choice import Choice
 
 _ROUNDING = 1e-6
 
@@ -103,3 +103,13 @@ class Budget:
 
 def within(bounds: tuple[int, int], value: int) -> int:
     return min(max(value, bounds[0]), bounds[1])
+
+
+def sample_rows(width: int, classes: int) -> int:
+    """How many rows the rule looks at."""
+    count = within(k.SAMPLE_ROWS, k.SAMPLE_NUMBERS // width)
+    return max(count, min(k.LONG_ROWS, k.LONG_NUMBERS // width) * (classes > k.MANY_CLASSES))
+
+
+def trial_bytes(rows: int, outputs: int) -> int:
+    return min(rows, 2 * k.TRIAL_ROWS[1]) * outputs * k.TRIAL_BYTES_PER_SCORE

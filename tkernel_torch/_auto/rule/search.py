@@ -12,9 +12,9 @@ from typing import Any
 
 import torch
 
+from ..settings import Choice
 from . import constants as k
 from .budget import Budget
-from .choice import Choice
 from .columns import Columns
 from .trials import Outcome, Trials
 

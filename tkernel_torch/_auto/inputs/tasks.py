@@ -7,12 +7,19 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.samples import Samples
-from .._math.robust import middle_and_reach
-from .._torch import checks
-from . import calibration
-from . import constants as k
-from .calibration import Readout
+from ..._data.samples import Samples
+from ..._math.robust import TAME_SHARE, WILD_REACH, middle_and_reach
+from ..._torch import checks
+from ..._torch.transfer import move
+from .. import calibration
+from ..calibration import DEFAULT_GAIN, Readout
+from ..settings import TAME_TARGETS
+
+WILD_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
+_MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused
+_SUSPECT_GAP = 20  # unseen classes that one label skips, as a void label would
+_SURVEYED_ROWS = 8192
+_ERROR_FLOOR = 1e-4  # of the targets' variance; smaller differences are not worth a larger model
 
 
 class Survey(NamedTuple):
@@ -116,17 +123,17 @@ class Multiclass(Task):
             )
             return
         low, high = torch.stack(y.aminmax()).tolist()
-        if low < 0 or high >= 2 * outputs + k.MOST_NEW_CLASSES:
+        if low < 0 or high >= 2 * outputs + _MOST_NEW_CLASSES:
             label = low if low < 0 else high
             raise ValueError(
                 f"y holds the label {label}, far outside the head's {outputs} classes. If it marks "
                 f"rows to pass over, build the head with ignore_index={label}. Otherwise number "
                 "the classes from 0, or call add_outputs() if there really are so many."
             )
-        if high >= outputs + k.SUSPECT_GAP:
+        if high >= outputs + _SUSPECT_GAP:
             labels = y.clamp(min=outputs - 1).unique().tolist()
             gap, label = max((b - a - 1, b) for a, b in pairwise([outputs - 1, *labels]))
-            if gap >= k.SUSPECT_GAP:
+            if gap >= _SUSPECT_GAP:
                 checks.warn(
                     f"The label {label} skips {gap} classes that the head has never seen, and adds "
                     f"them all. If it marks rows to pass over, use ignore_index={label}; if not, "
@@ -142,13 +149,13 @@ class Multiclass(Task):
         return known if y.is_floating_point() or len(y) == 0 else max(int(y.max()) + 1, known)
 
     def counts(self, samples: Samples, outputs: int) -> Tensor:
-        y, weight = samples.y, samples.weight.float().to(samples.y.device)
+        y, weight = samples.y, move(samples.weight, samples.y.device, torch.float32)
         if y.is_floating_point():
             return (weight[:, None] * samples.targets(outputs)).sum(0)
         return weight.new_zeros(outputs).index_add_(0, y, weight)
 
     def survey(self, samples: Samples, outputs: int) -> Survey:
-        return Survey(Readout.of(k.DEFAULT_GAIN), self.counts(samples, outputs).cpu())
+        return Survey(Readout.of(DEFAULT_GAIN), self.counts(samples, outputs).cpu())
 
     def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Readout, Tensor]:
         return calibration.for_softmax(values, rows.targets(values.shape[1]), rows.weight, counts)
@@ -168,7 +175,7 @@ class Multilabel(Task):
         )
 
     def survey(self, samples: Samples, outputs: int) -> Survey:
-        return Survey(Readout.of(k.DEFAULT_GAIN, -k.DEFAULT_GAIN / 2), torch.zeros(0, device="cpu"))
+        return Survey(Readout.of(DEFAULT_GAIN, -DEFAULT_GAIN / 2), torch.zeros(0, device="cpu"))
 
     def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Readout, Tensor]:
         return calibration.for_sigmoid(values, rows.y, rows.weight)
@@ -183,24 +190,25 @@ class Regression(Task):
     def survey(self, samples: Samples, outputs: int) -> Survey:
         """Each output gets mean 0 and deviation 1; where some values are wild, robust ones."""
         y, weight = samples.y.cpu().double(), samples.weight.cpu().double()
-        glance = y[:: -(-len(y) // k.SAMPLE_ROWS[1])]
-        middle, reach = middle_and_reach(glance, k.TAME_SHARE)
-        wild = ((y - middle).abs().amax(0) > k.WILD_REACH * reach) & (reach > 0)
-        bound = torch.where(wild, k.TAME_TARGETS * middle_and_reach(glance, 0.68)[1], torch.inf)
+        glance = y[:: -(-len(y) // _SURVEYED_ROWS)]
+        middle, reach = middle_and_reach(glance, TAME_SHARE)
+        wild = ((y - middle).abs().amax(0) > WILD_REACH * reach) & (reach > 0)
+        bound = torch.where(wild, TAME_TARGETS * middle_and_reach(glance, 0.68)[1], torch.inf)
         y, shares = (y - middle).clamp(-bound, bound), weight / weight.sum()
         unit = y.abs().amax(0).clamp(min=1e-300)  # so that the squares stay in range
         spread = unit * (shares @ ((y - shares @ y) / unit).square()).sqrt()
         gain = torch.where(
             spread > 1e-30, spread, torch.where(middle.abs() > 1e-30, middle.abs(), 1.0)
         )
-        limits = torch.where(wild, k.WILD_REACH * reach / gain, torch.inf) if wild.any() else None
+        limits = torch.where(wild, WILD_REACH * reach / gain, torch.inf) if wild.any() else None
         return Survey(Readout(gain, middle + shares @ y), y.new_zeros(0), limits)
 
     def for_model(self, y: Tensor, readout: Readout) -> Tensor:
-        return (y - readout.offset.to(y.device)) / readout.gain.to(y.device)
+        gain, offset = readout if y.is_cpu and readout.gain.is_cpu else readout.to(y)
+        return (y - offset) / gain
 
     def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[None, Tensor]:
-        return None, k.ERROR_FLOOR + (values - rows.y).square().mean(1)
+        return None, _ERROR_FLOOR + (values - rows.y).square().mean(1)
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         raise TypeError('A head with task="regression" has no probabilities. Call head(x).')

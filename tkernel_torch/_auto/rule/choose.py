@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._data.samples import Samples
-from . import calibration
+from ..._data.samples import Samples
+from .. import calibration
+from ..calibration import Readout
+from ..inputs.tasks import Survey, Task
+from ..measures import radii
+from ..settings import Choice
 from . import constants as k
 from .budget import Budget
-from .calibration import Readout
-from .choice import Choice
 from .columns import Columns
 from .search import Search, completed
-from .tasks import Survey, Task
 from .trials import Outcome, Trials
-from .usual import radii
 
 
 class Verdict(NamedTuple):
@@ -51,7 +51,7 @@ def _are_foreseen(trials: Trials, outcome: Outcome, limits: Tensor) -> bool:
 
 def _without_lone_errors(sample: Samples, limits: Tensor | None) -> tuple[Samples, bool]:
     """The sample with its targets on the CPU, and whether wild ones are so many as to be a tail."""
-    x, y, weight = sample.x, sample.y.cpu(), sample.weight.cpu()
+    x, y, weight = sample.x, sample.y.cpu(), sample.weight.cpu().clamp(k.SMALLEST_STEP, 1.9)
     if limits is None:
         return Samples(x, y, weight), False
     wild = (y.abs() > limits).any(1)
@@ -78,13 +78,14 @@ def _for_wild_targets(choice: Choice, on_cpu: bool) -> Choice:
 def _calibrated(choice: Choice, trials: Trials) -> Outcome:
     """A trial of settings that are fixed, only for its readout."""
     outcome = trials(choice, choice.epochs)
-    if trials.strangers and outcome.values is not None:
-        return outcome._replace(readout=calibration.for_strangers(outcome.values))
+    if trials.unseen_classes and outcome.values is not None:
+        return outcome._replace(readout=calibration.for_unseen_classes(outcome.values))
     return outcome
 
 
 def choose(
     sample: Samples,
+    tried: int,
     task: Task,
     survey: Survey,
     budget: Budget,
@@ -94,7 +95,7 @@ def choose(
 ) -> Verdict:
     """Settings from a shuffled `sample` of flat rows, whose weights are factors on the step.
 
-    The trials run on the device of its inputs.
+    The trials run on the device of its inputs, and see only the first `tried` rows.
     """
     x, many = sample.x, len(survey.counts) > k.MANY_CLASSES
     if pinned.get("components", 0) > x.shape[1]:
@@ -105,10 +106,10 @@ def choose(
     budget = budget.on(x.shape[1], pinned.get("basis"), many)
     sought = max(budget.sought_components(), pinned.get("components", 1), many * k.LONG_COMPONENTS)
     columns = Columns(x, sought, tame=not one_unit)
-    sample, heavy_tail = _without_lone_errors(sample, survey.wild)
+    sample, heavy_tail = _without_lone_errors(sample.pick(slice(tried)), survey.wild)
     trials = Trials(sample, columns, task, budget, survey.counts)
     start, cautious = _start(columns, survey.counts, budget.rows, one_unit)
-    start = start._replace(**k.ONE_SHOT_SETTINGS) if cautious and trials.strangers else start
+    start = start._replace(**k.ONE_SHOT_SETTINGS) if cautious and trials.unseen_classes else start
     brief = one_unit and not trials.long and budget.rows > k.MANY_TRIALS_WORTH * trials.fitted
     left_out = columns.left_out_share(completed(start, pinned, columns, budget))
     rest = budget.outputs > k.FULL_SIZE_OUTPUTS or (left_out > k.MUCH_LEFT_OUT and not one_unit)
@@ -121,7 +122,7 @@ def choose(
         return run(start)
 
     robust, free = survey.wild is not None, pinned.keys() < set(Choice._fields)
-    judgeable = trials.possible and len(x) >= k.LEAST_FOR_TRIALS and not trials.strangers
+    judgeable = trials.possible and len(x) >= k.LEAST_FOR_TRIALS and not trials.unseen_classes
     if search and free and judgeable:
         trials.bound = k.TAME_TARGETS if heavy_tail else math.inf
         best = searched()
@@ -136,7 +137,7 @@ def choose(
     choice = (_for_wild_targets(choice, x.is_cpu) if robust else choice)._replace(**pinned)
     choice = choice._replace(basis=budget.basis(choice))
     readout = outcome.readout or survey.readout
-    if cautious and not trials.strangers:
+    if cautious and not trials.unseen_classes:
         readout = readout._replace(gain=readout.gain / (1 + k.FEW_SHOT_DOUBT / budget.rows**0.5))
     whitening, errors = columns.whitening(choice), trials.errors(outcome)
     typical = search and len(x) >= k.ROWS_PER_COMPONENT * choice.components

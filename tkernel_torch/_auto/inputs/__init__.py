@@ -1,0 +1,1 @@
+"""Callers' arguments as checked rows. Nothing here holds state."""

@@ -1,0 +1,155 @@
+"""All that `forward` needs, and how callers' rows become its model's steps."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .._data.samples import Samples
+from .._sgd.engine import Course, Engine
+from .._sgd.model import TKernelSGD
+from .._sgd.waiting import SHORT_BATCH
+from .._storage.model import engine_of
+from .._torch import checks
+from .._torch.guards import exactly, no_autocast
+from .._torch.transfer import fetch
+from ..maps import _chain as chains
+from .calibration import Readout
+from .inputs.door import Arrival
+from .inputs.tasks import WILD_TARGET, Task
+from .settings import Choice
+from .weights import LARGEST_STEP, SMALLEST_STEP, as_steps
+
+# In deviations. A target that is cut off here still shows as a change, and overflows nothing.
+_FARTHEST_TARGET = 1e6
+
+
+class Predictor(NamedTuple):
+    """Its model learns in place, under its own lock. All else changes by making a new one."""
+
+    model: TKernelSGD
+    readout: Readout
+    task: Task
+    choice: Choice
+    has_map: bool  # whether the first link of the model's map stands for the head's `input_map`
+    weight_scale: float = 1.0  # the weight of a row that takes the chosen step
+    trials: tuple[dict[str, Any], ...] = ()
+
+    @property
+    def engine(self) -> Engine:
+        return engine_of(self.model)
+
+    @property
+    def like(self) -> Tensor:
+        return self.engine.space.like
+
+    @property
+    def input_map(self) -> nn.Module | None:
+        return self.model.get_submodule("input_map.0") if self.has_map else None
+
+    @property
+    def robust(self) -> bool:
+        """Whether it was set up for wild targets."""
+        return not self.task.calibrates and (self.choice.loss == "huber" or self.choice.clip > 0)
+
+    def widened(self, outputs: int) -> "Predictor":
+        """New classes are as unlikely as the rarest, and new values have the mean gain."""
+        if (more := outputs - self.model.out_features) <= 0:
+            return self
+        self.engine.require_room(outputs)
+        model, (gain, offset) = copy.copy(self.model), self.readout
+        model.add_outputs(more)
+        fillers = gain.mean(), offset.min() if self.task.calibrates else offset.new_zeros(())
+        parts = (
+            torch.cat([old, filler.expand(more)]) if old.ndim else old
+            for old, filler in zip(self.readout, fillers, strict=True)
+        )
+        return self._replace(model=model, readout=Readout(*parts))
+
+    def calibrated(self, values: Tensor, rows: Samples, counts: Tensor) -> "Predictor":
+        """For the model's `values` at `rows` that it has not learned, and its classes' `counts`."""
+        if not self.task.calibrates:
+            return self
+        weight, values = fetch(rows.weight, values)
+        values = pad(values, (0, self.model.out_features - values.shape[1]))
+        rows = Samples(values[:, :0], rows.y.cpu(), weight)
+        readout = exactly(values.device, lambda: self.task.score(values, rows, counts)[0])
+        return self._replace(readout=(readout or self.readout).to(self.like))
+
+    def in_model_units(self, y: Tensor) -> Tensor:
+        return self.task.for_model(y, self.readout)
+
+    def steps(self, samples: Samples) -> Samples:
+        """With targets in the model's units, and with weights as factors on its step."""
+        x, y, weight = samples
+        if not self.task.calibrates:
+            limit = self.choice.clip or _FARTHEST_TARGET
+            y = self.in_model_units(y).clamp_(-limit, limit)
+        elif y.is_floating_point() and y.shape[1] < self.model.out_features:
+            y = samples.targets(self.model.out_features)
+        return Samples(x, y, as_steps(weight, self.weight_scale, self.choice.step))
+
+    def truth(self, samples: Samples) -> Samples:
+        """The same without inputs, and with (n, C) targets."""
+        rows = self.steps(samples)
+        return Samples(
+            rows.weight[:, None][:, :0], rows.targets(self.model.out_features), rows.weight
+        )
+
+    def without_wild_targets(self, samples: Samples) -> Samples:
+        """With next to no weight on the wildest targets, which even Huber's loss heeds."""
+        if not self.robust:
+            return samples
+        wild = self.in_model_units(samples.y).abs().amax(1) > WILD_TARGET
+        least = SMALLEST_STEP * self.weight_scale
+        return samples._replace(
+            weight=samples.weight.masked_fill(wild.to(samples.weight.device), least)
+        )
+
+    def points(self, samples: Samples, check: bool = False) -> Tensor:
+        """The rows as the kernel sees them, on the model's device."""
+        assert self.model.input_map is not None
+        points = chains.through(self.model.input_map, samples.x, self.like)
+        if self.has_map:  # which may give anything for the zeros of a row that is passed over
+            points = samples.with_padding_as(points, points.shape[1] ** -0.5)
+        if check:
+            checks.checked(lambda: checks.require_finite(points, "input_map(x)"), True)
+        return points
+
+    def values(self, samples: Samples) -> Tensor:
+        """The mean's, before the readout."""
+        return self.engine.values_at(self.points(samples))
+
+    def course(self, samples: Samples, width: int | None, epochs: int = 1) -> Course:
+        """Checked `samples`, ready to be learned. With a `width`, they are the points of rows."""
+        engine, rows = self.engine, self.steps(samples)
+        if width is None:
+            return engine.prepare(engine.batch(*rows, True), epochs, "targets", self.has_map)
+        return engine.prepare(engine.mapped(*rows, width), epochs, "all")
+
+    def learner(self, arrival: Arrival) -> Callable[[], Tensor]:
+        """Check what is left to check. The function then learns, and gives the model's values."""
+        engine, samples = self.engine, arrival.samples
+        (x, y, _), rows = samples, samples.x.shape[0]
+        check = (
+            engine.settings.validate and self.has_map and chains.has_custom_links(self.input_map)
+        )
+        if arrival.unweighted and not check:
+            with no_autocast(x.device):
+                points = checks.checked(lambda: engine.chain(x), False)  # type: ignore[misc]
+        else:
+            points = self.points(samples, check or not arrival.plain)
+        if not arrival.plain or rows > SHORT_BATCH or not engine.is_settled(rows):
+            batch = engine.mapped(*self.steps(samples._replace(x=points)), x[0].numel())
+            course = engine.prepare(batch, 1, "all" if arrival.plain else "targets")
+            return lambda: engine.update(course)
+        if y.is_floating_point():
+            return lambda: engine.step(points, *self.steps(samples)[1:])
+        if arrival.unweighted:
+            factor = min(1 / self.weight_scale, max(LARGEST_STEP / self.choice.step, 1))
+            return lambda: engine.step(points, engine.one_hot(y), factor)
+        weight = as_steps(samples.weight, self.weight_scale, self.choice.step)
+        return lambda: engine.step(points, engine.one_hot(y), weight)

@@ -1,0 +1,1 @@
+"""The settings rule: a function from a sample of rows to settings."""

@@ -1,0 +1,77 @@
+"""A head works on its own copy of a caller's map, so that neither can change the other."""
+
+import copy
+import threading
+from collections.abc import Callable
+from weakref import WeakKeyDictionary, WeakSet
+
+from torch import Tensor, nn
+
+from . import _chain as chains
+from ._base import FittedMap
+
+_users: WeakKeyDictionary[FittedMap, WeakSet[object]] = WeakKeyDictionary()
+_lock = threading.RLock()
+
+
+def _fitted_links(chain: nn.Module | None) -> dict[str, FittedMap]:
+    modules = () if chain is None else chain.named_modules()
+    return {name: link for name, link in modules if isinstance(link, FittedMap)}
+
+
+def note_use(chain: nn.Module | None, user: object) -> None:
+    """No head will change the links of `chain` for as long as `user` lives."""
+    with _lock:
+        for link in _fitted_links(chain).values():
+            _users.setdefault(link, WeakSet()).add(user)
+
+
+def private_copy(chain: nn.Module | None, unfitted: list[str] | None = None) -> nn.Module | None:
+    """A chain with its own links that can be fitted, of which those named are `unfitted` again.
+
+    All else is shared, so that an optimiser still trains the caller's layers.
+    """
+    if chain is None or not _fitted_links(chain):
+        return chain
+    if isinstance(chain, FittedMap):
+        twin: nn.Module = copy.deepcopy(chain)
+    else:
+        shared = [m for m in chain.modules() if not _fitted_links(m)]
+        own = {id(t) for link in _fitted_links(chain).values() for t in link.buffers()}
+        tensors = [t for t in (*chain.parameters(), *chain.buffers()) if id(t) not in own]
+        twin = copy.deepcopy(chain, {id(part): part for part in (*shared, *tensors)})
+    chains.forget(twin, unfitted or [])
+    return twin
+
+
+class Mirror:
+    """Keeps the caller's map equal to the head's copy, unless another model has come to use it."""
+
+    def __init__(self, given: nn.Module | None) -> None:
+        self.shown = given
+        for link in _fitted_links(given).values():
+            if link.fitted:
+                note_use(link, self)
+
+    def show(self, chain: nn.Module | None, names: list[str] | None = None) -> None:
+        """Give it the state of `chain`'s links of these `names`, or of all."""
+        if self.shown is None or chain is None or self.shown is chain:
+            return
+        theirs, mine = _fitted_links(self.shown), _fitted_links(chain)
+        changed = [
+            name
+            for name in (mine if names is None else names)
+            if mine[name].fitted or theirs[name].fitted
+        ]
+        with _lock:
+            if any(user is not self for n in changed for user in _users.get(theirs[n], ())):
+                self.shown = private_copy(chain)
+                return
+            for name in changed:
+                theirs[name].load_state_dict(mine[name].state_dict(), assign=True)
+                note_use(theirs[name], self)
+
+    def move(self, change: Callable[[Tensor], Tensor]) -> None:
+        """Follow the head to another device or dtype."""
+        for link in _fitted_links(self.shown).values():
+            link._apply(change)  # noqa: SLF001
