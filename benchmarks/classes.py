@@ -1,6 +1,7 @@
 """The head on many classes, on few rows a class and on wide features.
 
-TKERNEL_DATA=folder python benchmarks/classes.py [gaussian] [digits] [banking] [few] [wide]
+TKERNEL_DATA=folder python benchmarks/classes.py [gaussian] [digits] [banking]
+    [embeddings] [few] [wide] [--release]
 
 Rivals are tuned on held-out training rows, but for Linear + Adam and the few-row ridge, which get
 the setting that is best on the test set.
@@ -11,8 +12,8 @@ import sys
 import numpy as np
 import sets
 import torch
-from common import accuracy, describe_machine, report, timed
-from rivals import nearest_mean, ridge, train_linear
+from common import accuracy, describe_machine, released, report, timed
+from rivals import logistic_regression, nearest_mean, ridge, train_linear
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.svm import SVC
 
@@ -21,7 +22,8 @@ from tkernel_torch import TKernelHead
 
 def ours(x, y, test_x, test_y, seed=0, **arguments):
     """Accuracy, seconds and mean confidence."""
-    head = TKernelHead(int(y.max()) + 1, **arguments)
+    kind = released().TKernelHead if "--release" in sys.argv else TKernelHead
+    head = kind(int(y.max()) + 1, **arguments)
     generator = torch.Generator().manual_seed(seed)
     _, took = timed(head.fit, x, y, generator=generator, progress=False)
     confidence, guesses = head.predict_proba(test_x).max(1)
@@ -87,6 +89,22 @@ def banking():
         )
 
 
+def embeddings():
+    """Banking77 and parts of it, against one fit of a logistic regression that was tuned before."""
+    x, y, test_x, test_y = sets.banking77()
+    for classes, rows in (77, 10_003), (77, 4000), (50, 6500), (50, 2500):
+        kept = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+        kept, tested = kept[y[kept] < classes][:rows], test_y < classes
+        data = x[kept], y[kept], test_x[tested], test_y[tested]
+        fit, strength = logistic_regression(x[kept].numpy(), y[kept].numpy())
+        rival, allowed = timed(fit)
+        score, took, _ = np.mean([ours(*data, seed) for seed in range(3)], 0)
+        lead = 100 * (score - rival.score(data[2].numpy(), data[3].numpy()))
+        what = f"{classes} classes, {len(kept):,} rows, {score:.2%}: points above C = {strength}"
+        report(what, lead, ".2f", least=-0.2)
+        report(f"  in {took:.1f} s: times its time", took / allowed, ".1f", most=2)
+
+
 def few():
     for name, (x, y, test_x, test_y) in {
         "Banking77": sets.banking77(),
@@ -124,6 +142,6 @@ def wide():
 
 if __name__ == "__main__":
     describe_machine()
-    for part in (gaussian, digits, banking, few, wide):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
+    for part in (gaussian, digits, banking, embeddings, few, wide):
+        if part.__name__ in sys.argv or set(sys.argv[1:]) <= {"--release"}:
             part()

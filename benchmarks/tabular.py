@@ -1,103 +1,134 @@
-"""The estimators, with no settings, against a scaled SVC or SVR on small problems.
+"""The estimators, with no settings, on tables and toys: beside the last release and three rivals.
 
-python benchmarks/tabular.py [developed-on | set-aside]
+python benchmarks/tabular.py [developed-on] [set-aside] [large] [toys] [--splits N]
 
-The settings rule was developed on the first group. The second was first run once it was done.
+Error is 1 - accuracy or 1 - R^2, plus 0.003. Each method has one thread, but on the large tables.
+Boosting and CatBoost run at their defaults, and the SVC or SVR is tuned on training rows.
 """
 
-import sys
+import argparse
+import warnings
 
 import numpy as np
-from common import describe_machine, report, seconds
-from sklearn import datasets as sets
+import tables
+import torch
+from common import describe_machine, released, report, timed
+from sklearn import ensemble, svm
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.model_selection import train_test_split
+from sklearn.datasets import make_friedman1
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC, SVR
+from threadpoolctl import threadpool_limits
 
-from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
-
-
-def bundled(load):
-    return lambda seed: load(return_X_y=True)
+from tkernel_torch import estimators
 
 
-def made(make, *arguments, **settings):
-    return lambda seed: make(*arguments, random_state=seed, **settings)
+def ours(classes, seed, module=estimators):
+    return (module.TKernelClassifier if classes else module.TKernelRegressor)(random_state=seed)
 
 
-def formula(rows, width, target):
-    def make(seed):
-        rng = np.random.default_rng(seed)
-        x = rng.normal(size=(rows, width))
-        return x, target(x, rng.normal(size=rows))
-
-    return make
+def release(classes, seed):
+    return ours(classes, seed, released(".estimators"))
 
 
-def messy(source):
-    """The same problem with columns in wild units, a constant one and a copy."""
-
-    def make(seed):
-        x, y = source(seed)
-        units = 10.0 ** np.random.default_rng(seed).uniform(-4, 4, x.shape[1])
-        return np.c_[(x + 100) * units, np.full(len(x), 7.0), 3 * x[:, 0]], y
-
-    return make
+def boosting(classes, seed):
+    kinds = ensemble.HistGradientBoostingRegressor, ensemble.HistGradientBoostingClassifier
+    return kinds[classes](random_state=seed)
 
 
-classes = sets.make_classification
-GROUPS = {
-    "developed-on": {
-        "iris": bundled(sets.load_iris),
-        "breast cancer": bundled(sets.load_breast_cancer),
-        "moons": made(sets.make_moons, 600, noise=0.25),
-        "20 features, 5 useful": made(classes, 1500, 20, n_informative=5, flip_y=0.05),
-        "wide": made(classes, 300, 500, n_informative=20, n_redundant=60),
-        "rare class, messy": messy(made(classes, 3000, 12, n_informative=8, weights=[0.93])),
-        "quantiles": made(sets.make_gaussian_quantiles, n_samples=1500, n_features=6),
-        "checkerboard": formula(3000, 2, lambda x, e: np.sin(3 * x).prod(1) > 0),
-        "diabetes": bundled(sets.load_diabetes),
-        "friedman 1": made(sets.make_friedman1, 1000, noise=1),
-        "linear": made(sets.make_regression, 400, 40, noise=30),
-        "noisy sine": formula(300, 1, lambda x, e: np.sin(3 * x[:, 0]) + 0.4 * e),
-    },
-    "set-aside": {
-        "wine": bundled(sets.load_wine),
-        "digits": bundled(sets.load_digits),
-        "circles": made(sets.make_circles, 500, noise=0.12, factor=0.6),
-        "hastie": made(sets.make_hastie_10_2, 4000),
-        "blobs": made(sets.make_blobs, 2000, 5, centers=30, cluster_std=2.5),
-        "8 classes, messy": messy(made(classes, 6000, 30, n_informative=12, n_classes=8)),
-        "xor in noise": formula(1200, 8, lambda x, e: x[:, 0] * x[:, 1] + 0.2 * e > 0),
-        "60 rows": made(classes, 90, 6, n_informative=3),
-        "friedman 2": made(sets.make_friedman2, 800, noise=60),
-        "friedman 3": made(sets.make_friedman3, 800, noise=0.1),
-        "sparse linear": made(sets.make_sparse_uncorrelated, 250),
-        "swiss roll": made(sets.make_swiss_roll, 1200, noise=0.8),
-        "bump, messy": messy(formula(2500, 5, lambda x, e: np.exp(-(x**2).sum(1) / 3) + 0.05 * e)),
-    },
-}
+def catboost(classes, seed):
+    from catboost import CatBoostClassifier, CatBoostRegressor
+
+    kind = CatBoostClassifier if classes else CatBoostRegressor
+    return kind(random_seed=seed, verbose=0, thread_count=1, allow_writing_files=False)
 
 
-def compare(name, source, seed):
-    x, y = source(seed)
-    labels = y.dtype.kind != "f" or name == "hastie"
-    train_x, test_x, train_y, test_y = train_test_split(x, y, test_size=1 / 3, random_state=seed)
-    ours = (TKernelClassifier if labels else TKernelRegressor)(random_state=seed)
-    svm = SVC() if labels else TransformedTargetRegressor(SVR(), transformer=StandardScaler())
-    rival = make_pipeline(StandardScaler(), svm).fit(train_x, train_y)
-    time = seconds(lambda: ours.fit(train_x, train_y))
-    return ours.score(test_x, test_y), rival.score(test_x, test_y), time, labels
+def tuned_svm(classes, seed):
+    grid = {"C": [0.3, 3, 30], "gamma": ["scale", 0.003]}
+    held = ShuffleSplit(1, test_size=0.3, random_state=seed)
+    model = make_pipeline(
+        StandardScaler(), GridSearchCV(svm.SVC() if classes else svm.SVR(), grid, cv=held)
+    )
+    return model if classes else TransformedTargetRegressor(model, transformer=StandardScaler())
+
+
+def measure(make, data, seed):
+    """The error, and the seconds of `fit`."""
+    x, y, test_x, test_y = data
+    model, took = timed(make(y.dtype.kind != "f", seed).fit, x, y)
+    return 1 - model.score(test_x, test_y) + 0.003, took
+
+
+def small(group, splits, methods=(release, ours, boosting, catboost, tuned_svm)):
+    results = []
+    for name in tables.GROUPS[group]:
+        runs = [[measure(m, tables.split(name, s), s) for m in methods] for s in range(splits)]
+        cells = (
+            f"{m.__name__} {e:.3f} in {t:.2f} s"
+            for m, (e, t) in zip(methods, np.mean(runs, 0), strict=True)
+        )
+        print(f"{name}: {', '.join(cells)}", flush=True)
+        results += runs
+    errors, times = np.transpose(results)
+    for i, method in list(enumerate(methods))[1:]:
+        goals = (0.9, 0.4) if (method, group) == (ours, "developed-on") else (None, None)
+        ratio = np.exp(np.log(errors[i] / errors[0]).mean())
+        report(f"{group}, {method.__name__}: error over the release's", ratio, ".3f", most=goals[0])
+        report(
+            "  total time over the release's", times[i].sum() / times[0].sum(), ".2f", most=goals[1]
+        )
+
+
+def large(splits):
+    for name in "deliveries", "hotel_rates", "diamonds":
+        runs = [
+            [measure(m, tables.split(name, s, None), s) for m in (release, ours, boosting)]
+            for s in range(splits)
+        ]
+        (then, before), (now, took), (theirs, their_time) = np.mean(runs, 0)
+        what = f"{name}, whole: points of R^2 behind boosting"
+        report(what, 100 * (now - theirs), ".2f", most=50 * (then - theirs))
+        report(f"  in {took:.1f} s: times the release's", took / before, ".1f", most=5)
+        report("  times boosting's", took / their_time, ".1f", most=5)
+
+
+def toys(splits):
+    def wave(rng):
+        x = rng.random((3000, 1))
+        return x, np.sin(20 * np.pi * x[:, 0]), 500
+
+    def checkerboard(rng):
+        x = rng.random((5000, 2))
+        return x, (8 * x).astype(int).sum(1) % 2, 1000
+
+    def friedman(rng):
+        return *make_friedman1(3000, 40, noise=1, random_state=int(rng.integers(99))), 700
+
+    for toy, least in (wave, 0.995), (checkerboard, 0.87), (friedman, 0.85):
+        scores = []
+        for seed in range(splits):
+            x, y, n = toy(np.random.default_rng(seed))
+            scores.append(
+                [1.003 - measure(m, (x[:n], y[:n], x[n:], y[n:]), seed)[0] for m in (ours, release)]
+            )
+        now, then = np.mean(scores, 0)
+        report(
+            f"{toy.__name__}: accuracy or R^2; the release has {then:.3f}", now, ".4f", least=least
+        )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*tables.GROUPS, "large", "toys"])
+    parser.add_argument("--splits", type=int, default=3)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
     describe_machine()
-    for group in sys.argv[1:] or GROUPS:
-        print(f"\n{group}: ours minus the rival's, mean of five splits")
-        for name, source in GROUPS[group].items():
-            ours, rival, time, labels = np.mean([compare(name, source, s) for s in range(5)], 0)
-            score = "accuracy" if labels else "R^2"
-            what = f"{name}: {score} {ours:.3f} against {rival:.3f}, in {time:.1f} s"
-            report(what, ours - rival, "+.3f", least=-0.02 if labels else -0.05)
+    threads = torch.get_num_threads()
+    for part in options.parts:
+        torch.set_num_threads(count := threads if part == "large" else 1)
+        with threadpool_limits(count):
+            small(part, options.splits) if part in tables.GROUPS else globals()[part](
+                options.splits
+            )

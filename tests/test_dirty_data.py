@@ -4,10 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
-from sklearn.compose import make_column_transformer
 from sklearn.metrics import recall_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
 
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 
@@ -112,16 +109,14 @@ def test_an_outlier_after_a_clean_warm_up_warns_once():
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("values", [["red", "blue"], pd.to_datetime(["2020-01-01", "2021-01-01"])])
-def test_a_column_of_text_is_named_and_the_recipe_works(values):
-    x = normal(200, 2)[0]
-    frame, y = pd.DataFrame({"size": x[:, 0], "colour": list(values) * 100}), np.arange(200) % 2
+def test_a_column_of_dates_is_named_and_the_recipe_works():
+    days = pd.to_datetime(["2020-01-01", "2021-06-01"] * 100)
+    frame, y = pd.DataFrame({"size": normal(200, 1)[0, :, 0], "day": days}), np.arange(200) % 2
     model = TKernelClassifier(effort=0.001)
-    with pytest.raises(ValueError, match=r"Column 'colour'.*ColumnTransformer"):
+    with pytest.raises(ValueError, match=r"Column 'day'.*dayofyear"):
         model.fit(frame, y)
-    encoder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
-    front = make_column_transformer((encoder, ["colour"]), remainder="passthrough")
-    assert make_pipeline(front, model).fit(frame, y).score(frame, y) == 1
+    frame["day"] = frame["day"].dt.dayofyear
+    assert model.fit(frame, y).score(frame, y) == 1
 
 
 def test_class_weights():

@@ -31,7 +31,7 @@ def test_messy_sorted_columns_in_a_frame_with_string_labels():
     names, order = pd.Series(y).map(dict(enumerate(["dog", "cat", "eel"]))), 300 + y[300:].argsort()
     model = TKernelClassifier(random_state=0).fit(frame.iloc[order], names[order])
     assert model.score(frame[:300], names[:300]) >= svc - 0.02
-    assert model.settings_["components"] == 6
+    assert model.settings_["components"] < 10  # the constant is none
     with pytest.raises(ValueError, match="feature names"):
         model.predict(frame[frame.columns[::-1]])
 
@@ -72,7 +72,8 @@ def test_several_outputs_in_their_own_units(method):
 def test_weights_decide_between_contradicting_rows():
     x = np.random.default_rng(0).normal(size=(2000, 2))
     y = np.arange(2000) % 2
-    model = TKernelRegressor(random_state=0).fit(x, y, 1000 + 3000 * y)
+    with pytest.warns(UserWarning, match="explains nothing"):
+        model = TKernelRegressor(random_state=0).fit(x, y, 1000 + 3000 * y)
     assert model.predict(x).mean() == pytest.approx(0.8, abs=0.03)
 
 

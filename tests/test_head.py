@@ -11,11 +11,10 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch._auto.rule import folds
 from tkernel_torch._auto.rule.budget import Budget
-from tkernel_torch._auto.rule.columns import Columns
-from tkernel_torch._auto.rule.trials import Fold
+from tkernel_torch._auto.rule.columns import Columns, Projection
 from tkernel_torch._auto.settings import Choice
-from tkernel_torch._data.samples import Samples
 
 
 def problem(n, width=12, classes=4, noise=0.8, seed=0):
@@ -40,27 +39,35 @@ def feed(head, x, y, size):
     return torch.cat([nn.functional.pad(p, (0, head.out_features - p.shape[1])) for p in logits])
 
 
-@pytest.mark.parametrize("rest", [0.0, 0.7])
-@pytest.mark.parametrize("long", [False, True])
-def test_a_trial_is_the_method_itself(rest, long):
-    choice, columns = (
-        Choice(5, 3, "monomial", step=0.3, rest_weight=rest),
-        Columns(X[:200], 5, True),
+def whitening(choice, x):
+    view = Columns(x, choice.components, True).view(choice.columns)
+    return Projection.whitening(view, choice).state(view)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"rest_weight": 0.7}, {"loss": "cross_entropy"}, {"kernel": "powers", "degree": 7}],
+)
+def test_a_trial_is_the_method_itself(settings):
+    choice = Choice(5, 3, "monomial", step=0.3)._replace(**settings)
+    model = choice.model(4, X.double(), whitening(choice, X[:200].double()))
+    points, kernel = model.input_map(X[:200].double())[None], choice.make_kernel(12)
+    y, weight = nn.functional.one_hot(Y[40:200]).double(), 0.5 + torch.rand(160).double()
+    own, gamma = (
+        folds.gram(kernel, points[:, 40:], points[:, 40:]),
+        choice.gamma() * weight[None, :, None],
     )
-    points, targets = columns.points(choice, 200), nn.functional.one_hot(Y[:200]).float()
-    rows = Samples(points[40:], targets[40:], torch.ones(160))
-    fold = Fold(choice, rows, points[:40], "monomial" if long else None)
-    model = choice.model(4, X, columns.whitening(choice))
-    for epochs in (1, 1, 2):
+    means = folds.means(own, kernel.peak, y[None], gamma, choice.make_loss(), [1, 1, 2])
+    for epochs, mean in zip((1, 1, 2), means, strict=True):
         model.restart_average()
-        model.update(X[40:200].repeat(epochs, 1), Y[40:200].repeat(epochs))
-        close(fold.values_after(epochs), model(X[:40]), 1e-4)
+        model.update(X[40:200].repeat(epochs, 1), Y[40:200].repeat(epochs), weight.repeat(epochs))
+        close(kernel.between(points[0, :40], points[0, 40:]) @ mean[0], model(X[:40]), 1e-8)
 
 
 def test_the_sum_of_kernels_equals_a_plain_loop(basis, device, tmp_path):
     x, y = X[:150].double(), nn.functional.one_hot(Y[:150]).double()
     choice, like = Choice(3, 2, basis, rest_weight=0.7), x.to(device)
-    model = choice.model(4, like, Columns(x, 3, True).whitening(choice))
+    model = choice.model(4, like, whitening(choice, x))
     points = model.input_map(like).cpu().numpy()
     first, rest = points[:, :4], points[:, 4:]
     gram = Oracle(4).kernel(2, (first @ first.T).clip(-1, 1)) + 0.7 * rest @ rest.T

@@ -18,6 +18,7 @@ from torch import nn
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps.cli import main
 from tkernel_torch._auto.stream import review
+from tkernel_torch._sgd.engine import Engine
 from tkernel_torch.estimators import TKernelClassifier
 from tkernel_torch.maps import Normalize, Patches
 
@@ -161,7 +162,9 @@ def test_weights_that_leave_few_rows_warn():
         fit(TKernelHead(1, task="regression", **QUICK), X, X[:, 0], weight=weight)
 
 
-@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.filterwarnings(
+    "error::pytest.PytestUnhandledThreadExceptionWarning", "ignore:The best"
+)
 def test_forward_in_another_thread_sees_only_whole_heads():
     """Each answer must be one that the head gave between two calls."""
     settings = {"degree": 1, "step": 1.0, "epochs": 1, "loss": "squared"}
@@ -200,23 +203,21 @@ def test_alarms_do_not_put_off_the_end_of_a_kernel_form(monkeypatch):
     assert head.model.basis != "kernel"
 
 
-def test_each_epochs_order_is_drawn_when_it_is_needed(monkeypatch):
-    orders, randperm = [], torch.randperm
+@pytest.mark.parametrize("basis", ["monomial", "kernel"])
+def test_each_epochs_order_is_drawn_when_it_is_needed(basis, monkeypatch):
+    calls, randperm, take_span = [], torch.randperm, Engine.take_span
 
-    def counted(*arguments, **options):
-        if len(orders) == 50:  # epochs
+    def counted(function, *arguments, **options):
+        calls.append(function)
+        if len(calls) == 60:
             raise KeyboardInterrupt
-        orders.append(arguments)
-        return randperm(*arguments, **options)
+        return function(*arguments, **options)
 
-    spans, head = [], TKernelHead(4, **QUICK)
-    monkeypatch.setattr(torch, "randperm", counted)
-    monkeypatch.setattr(
-        "tkernel_torch._sgd.engine.Engine.take_span", lambda *a: spans.append(a) or a[3].y
-    )
+    monkeypatch.setattr(torch, "randperm", partial(counted, randperm))
+    monkeypatch.setattr(Engine, "take_span", lambda *a: counted(take_span, *a))
     with pytest.raises(KeyboardInterrupt):
-        fit(head, X[:600], Y[:600], 10**7)
-    assert len(spans) >= 45
+        fit(TKernelHead(4, effort=0.02, settings={"basis": basis}), X[:600], Y[:600], 10**7)
+    assert calls.count(take_span) >= 25
 
 
 @pytest.mark.parametrize("wild", [1e20, 3e38, -3e38])

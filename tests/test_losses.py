@@ -4,10 +4,10 @@ import torch
 from helpers import close, exact, matches, stream
 from oracle import Oracle
 from scipy.special import expit, softmax
-
-from tkernel_torch import TKernelSGD
 from tkernel_torch._auto.choice import Choice
 from tkernel_torch._auto.trials import Fold
+
+from tkernel_torch import TKernelSGD
 from tkernel_torch._data.samples import Samples
 
 SLOPES = {

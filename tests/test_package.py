@@ -62,9 +62,9 @@ PUBLIC = {
     "": {
         "TKernelSGD": "add_outputs basis degree fit forward freeze in_features load "
         "out_features reset restart_average samples_seen save update",
-        "TKernelHead": "add_outputs fit forward freeze in_features input_map load "
-        "out_features predict_proba renewals reset restart_average samples_seen save "
-        "settings trials update",
+        "TKernelHead": "add_outputs classes familiarity fit forward freeze importances in_features "
+        "input_map load out_features predict predict_interval predict_proba remove_outputs "
+        "renewals reset restart_average samples_seen save settings teach trials update",
         "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
         "maps": "",
     },
@@ -81,8 +81,9 @@ PUBLIC = {
     },
     ".estimators": {
         "TKernelClassifier": "decision_function fit partial_fit predict predict_proba "
-        "renewals_ settings_ trials_",
-        "TKernelRegressor": "fit partial_fit predict renewals_ settings_ trials_",
+        "renewals_ settings_ trials_ head_ feature_importances_",
+        "TKernelRegressor": "fit partial_fit predict renewals_ settings_ trials_ head_ "
+        "feature_importances_",
     },
     ".optim": {"TSGD": "add_param_group averaged step"},
     ".plotting": {"learning_curve": ""},

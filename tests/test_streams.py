@@ -246,7 +246,9 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
     y = (x[:, 0] * angle.cos() + x[:, 1] * angle.sin() > 0).long()
 
     def followed():
-        head, scores = TKernelHead(2, **QUICK), []
+        # Whitened, so that no new model can make up for the mean by learning a new metric.
+        settings = QUICK["settings"] | {"columns": "range"}
+        head, scores = TKernelHead(2, **QUICK | {"settings": settings}), []
         with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
             head.update(x[:8000], y[:8000])
         for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):

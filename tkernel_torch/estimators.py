@@ -12,25 +12,25 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_array, check_random_state
+from sklearn.utils import check_array, check_random_state, check_X_y
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._auto import fitting, updating
 from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
-from ._auto.inputs.door import Arrival
 from ._auto.notices import in_own_words
 from ._data.inputs import require_numbers
 from ._math.robust import only_rounding
 from ._storage.model import engine_of
+from ._table import Categories, Gaps, frame_of_numbers, text_columns
 from ._torch.checks import real_number
 from ._torch.guards import without_grad
 
 __all__ = ["TKernelClassifier", "TKernelRegressor"]
 
 _FLOATS = [np.float64, np.float32]
-_DOUBLE_ROWS = 5000  # up to here float64 costs little
+_DOUBLE_ROWS = 1000  # up to here float64 costs little
 _MOST_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are names or measurements
 
 
@@ -52,6 +52,8 @@ def _origin(rows: np.ndarray) -> np.ndarray:
 class _Estimator(BaseEstimator, ABC):
     _learner: TKernelHead
     _origin: np.ndarray
+    _categories: Categories | None = None  # earlier releases had neither
+    _gaps: Gaps | None = None
 
     def __init__(
         self,
@@ -63,8 +65,10 @@ class _Estimator(BaseEstimator, ABC):
         verbose: bool = False,
         memory: int = 0,
         precision: str = "highest",
+        settings: Mapping[str, Any] | None = None,
+        input_map: torch.nn.Module | None = None,
     ) -> None:
-        self.precision = precision
+        self.precision, self.settings, self.input_map = precision, settings, input_map
         self.effort, self.warmup, self.device = effort, warmup, device
         self.random_state, self.verbose, self.memory = random_state, verbose, memory
 
@@ -111,6 +115,34 @@ class _Estimator(BaseEstimator, ABC):
         check_is_fitted(self)
         return self._learner.renewals
 
+    @property
+    def head_(self) -> TKernelHead:
+        """The head inside. It sees the columns encoded, filled in and shifted."""
+        check_is_fitted(self)
+        return self._learner
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """How much each of the caller's columns moves the predictions, as shares that sum to 1."""
+        check_is_fitted(self)
+        try:
+            shares = self._learner.importances.cpu().double().numpy()
+        except ValueError as error:  # so that `hasattr` can ask
+            raise AttributeError(str(error)) from None
+        if self._gaps is None:
+            return shares
+        sources = (
+            np.arange(self.n_features_in_)
+            if self._categories is None
+            else self._categories.sources()
+        )
+        return np.bincount(np.r_[sources, sources[self._gaps.flagged]], shares, self.n_features_in_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
     @abstractmethod
     def _targets(
         self, y: np.ndarray, weight: np.ndarray, first: bool, whole: bool, classes: Any
@@ -120,13 +152,29 @@ class _Estimator(BaseEstimator, ABC):
     @abstractmethod
     def _new_learner(self, targets: np.ndarray, **arguments: Any) -> TKernelHead: ...
 
-    def _validated(self, x: Any, *y: Any, **options: Any) -> Any:
+    def _numbers(self, x: Any, first: bool = False, whole: bool = True) -> np.ndarray:
+        """The caller's table as a matrix without gaps. The `first` rows decide how."""
+        given, framed = x, hasattr(x, "iloc") and x.ndim == 2
+        if framed:
+            validate_data(self, x, reset=first, skip_check_array=True)
+        if first:
+            places = text_columns(x) if framed and len(x) else []
+            self._categories = Categories(x, places, whole) if places else None
+        elif not whole and self._categories is not None and framed:
+            self._categories.warn_of_new_ones(x)
+        x = self._categories(x) if self._categories else frame_of_numbers(x) if framed else x
+        options = {"ensure_all_finite": "allow-nan", "allow_nd": self.input_map is not None}
         try:
-            return validate_data(self, x, *y, dtype=_FLOATS, **options)
+            x = check_array(x, dtype=_FLOATS, estimator=self, input_name="X", **options)
         except (ValueError, TypeError) as error:
             if re.search("could not convert|Cannot cast|promoted|not 'Timestamp'", str(error)):
                 require_numbers(x)
             raise
+        if not framed:
+            validate_data(self, given, reset=first, skip_check_array=True)
+        if first:
+            self._gaps = Gaps(x) if x.ndim == 2 and self.input_map is None else None
+        return x if self._gaps is None else self._gaps(x)
 
     def _in_double(self, rows: int, whole: bool) -> bool:
         """Only on a CPU: most cards run float64 many times slower, or not at all."""
@@ -150,7 +198,20 @@ class _Estimator(BaseEstimator, ABC):
     @in_own_words
     def _take(self, x: Any, y: Any, weight: Any, whole: bool, classes: Any) -> None:
         first, many = whole or not self.__sklearn_is_fitted__(), isinstance(self, RegressorMixin)
-        x, y = self._validated(x, y, reset=first, multi_output=many)
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        x = self._numbers(x, first, whole)
+        x, y = check_X_y(
+            x,
+            y,
+            dtype=None,
+            ensure_all_finite=False,
+            allow_nd=True,
+            multi_output=many,
+            estimator=self,
+        )
         weight = (
             np.full(len(x), 1.0 if weight is None else weight)
             if weight is None or np.isscalar(weight)
@@ -166,18 +227,25 @@ class _Estimator(BaseEstimator, ABC):
             x, targets, weight = (part[weight > 0] for part in (x, targets, weight))
         if first:
             double = self._in_double(len(x), whole)
-            self._origin = _origin(x[:0] if double else x)
+            self._origin = _origin(x[:0] if double or self.input_map is not None else x)
             self._learner = self._new_learner(
                 targets,
                 effort=self.effort,
                 warmup=self.warmup,
                 memory=self.memory,
                 precision=self.precision,
+                settings=self.settings,
+                input_map=copy.deepcopy(self.input_map),
                 device=self.device,
                 dtype=torch.float64 if double else torch.float32,
             )
         engine = self._engine
-        engine.notices.names = getattr(self, "feature_names_in_", None)
+        if (names := getattr(self, "feature_names_in_", None)) is not None and first:
+            sources = (
+                np.arange(len(names)) if self._categories is None else self._categories.sources()
+            )
+            flagged = sources[:0] if self._gaps is None else sources[self._gaps.flagged]
+            engine.notices.names = [names[place] for place in (*sources, *flagged)]
         door = engine.door  # which would take a label far beyond its outputs for a mistake
         door = door._replace(outputs=max(door.outputs, len(getattr(self, "classes_", ()))))
         parts, generator = (
@@ -187,15 +255,13 @@ class _Estimator(BaseEstimator, ABC):
         if whole:
             seeded = torch.Generator().manual_seed(int(generator.randint(2**31)))
             fitting.fit(engine, door.checked(parts), None, seeded, self.verbose)
-        elif door.outputs > engine.door.outputs:
-            samples = door.checked(parts)
-            updating.update(engine, Arrival(samples, samples.weight.numpy() > 0))
         else:
-            updating.update(engine, door.arrival(parts, engine.predictor.in_model_units))
+            grows = door.outputs > engine.door.outputs
+            updating.update(engine, door.arrival(parts, engine.predictor.in_model_units, grows))
 
     def _values(self, x: Any) -> np.ndarray:
         check_is_fitted(self)
-        x = self._centred(self._validated(x, reset=False))
+        x = self._centred(self._numbers(x))
         return without_grad(lambda: self._learner(x)).cpu().double().numpy()
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -206,6 +272,8 @@ class _Estimator(BaseEstimator, ABC):
 class TKernelClassifier(ClassifierMixin, _Estimator):
     """T-kernel SGD as a classifier, with calibrated probabilities.
 
+    X may be a data frame with text, categories, booleans and gaps.
+
     Args:
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many rows `partial_fit` chooses its settings from.
@@ -215,6 +283,8 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         verbose: Whether `fit` shows progress.
         memory: How many rows to keep for replay, so that `partial_fit` may get classes in turn.
         precision: As in `TKernelSGD`. Small fits and streams on a CPU are in float64 all the same.
+        settings: All or part of another model's `settings_`. The rule chooses the rest.
+        input_map: A module that runs first, as in `TKernelHead`. A copy of it is fitted.
         class_weight: A dict of each label's weight, or for `fit` "balanced". As in scikit-learn's
             own classifiers, the probabilities then follow the weighted classes.
 
@@ -238,6 +308,8 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
         memory: int = 0,
         precision: str = "highest",
         class_weight: dict[Any, float] | str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        input_map: torch.nn.Module | None = None,
     ) -> None:
         super().__init__(
             effort=effort,
@@ -247,6 +319,8 @@ class TKernelClassifier(ClassifierMixin, _Estimator):
             verbose=verbose,
             memory=memory,
             precision=precision,
+            settings=settings,
+            input_map=input_map,
         )
         self.class_weight = class_weight
 

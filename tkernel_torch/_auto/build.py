@@ -19,7 +19,8 @@ from .calibration import FEWEST_SCORES, Readout, held_out_rows
 from .inputs.loader import Source
 from .inputs.options import Options
 from .measures import squared_errors
-from .predictor import Predictor
+from .predictor import Predictor, feature_links
+from .profile import Profile
 from .rule.budget import Budget, sample_rows, trial_bytes
 from .rule.choose import Verdict, choose
 from .settings import Choice
@@ -85,13 +86,12 @@ class Builder(NamedTuple):
         """
         samples = data if isinstance(data, Samples) else data.first
         assert samples is not None
-        task, count, width = self.options.task, len(samples.x), samples.x[0].numel()
+        count, width = len(samples.x), samples.x[0].numel()
         if plan.latest is None:
             order = shuffled(count, generator)
             held = held_out_rows(min(max(count, plan.rows or 0), plan.steps or 2**62), outputs)
             if isinstance(data, Source):  # whose rows cannot be scored at all once they are learned
                 held = min(held if plan.rows else count, count // 4)
-            held *= task.calibrates
         else:
             held = plan.latest
             order = torch.arange(count, device="cpu")
@@ -101,26 +101,60 @@ class Builder(NamedTuple):
         epochs = -(-plan.steps // rows) if plan.steps else plan.epochs or verdict.choice.epochs
         predictor = predictor._replace(choice=predictor.choice._replace(epochs=epochs))
         report = announce(predictor, plan.steps or epochs * rows)
-        examples = samples.thinned(_EXTREME_ROWS).x.clone()
+        examples = samples.thinned(_EXTREME_ROWS).x.to("cpu", copy=True)
+        compared = mapper.held if held else mapper.features_at(verdict.compared)
+        mapper.release()
         last = order[count - held :]
         if isinstance(data, Samples):
             samples = predictor.without_wild_targets(samples)
             if predictor.has_map:
                 samples = samples._replace(x=mapper(predictor, samples))
-            steps = plan.steps or epochs * count
+            steps, reshuffles = plan.steps or epochs * count, plan.latest is None
+            if (
+                reshuffles and predictor.choice.basis == "kernel"
+            ):  # one order reads its Gram matrix in turn
+                samples, last, reshuffles = (
+                    samples.pick(order),
+                    torch.arange(count - held, count, device="cpu"),
+                    False,
+                )
             arguments = width if predictor.has_map else None, steps, last, generator, report
-            scored = train(predictor, samples, *arguments, in_order=plan.latest is not None)
+            scored = train(
+                predictor, samples, *arguments, None, reshuffles, plan.latest is not None
+            )
         else:
             del samples
             training = Rereading(predictor, data, mapper, generator)
             scored, predictor = training.train(epochs, last, report), training.predictor
             counts = data.counts / predictor.weight_scale if len(counts) else counts
         errors = verdict.errors
+        if verdict.explains_nothing and plan.rows is not None:
+            checks.warn(
+                "The best model explains nothing: on held-out rows it does no better than a "
+                "constant. Check that x and y belong together row by row; if they do, the features "
+                "hold no signal that these rows can show."
+            )
+        if verdict.cloud is not None:
+            predictor = predictor._replace(
+                profile=Profile.of(verdict.cloud, examples, self.like.dtype)
+            )
+            links = feature_links(predictor.model.input_map)[0][predictor.has_map :]  # type: ignore[index]
+            distances = (
+                predictor.profile.cloud.distances(chains.through(links, compared, self.like)).cpu()
+                if len(compared)
+                else examples.new_empty(0)
+            )
+        else:
+            distances = examples.new_empty(0)
         if scored is not None and len(scored.values) >= FEWEST_SCORES and not verdict.copies:
-            truth = predictor.truth(scored.rows)
-            predictor = predictor.calibrated(scored.values, truth, counts)
+            values, truth = scored.on_host(predictor)
+            predictor = predictor.calibrated(values, truth, counts).profiled(
+                values, truth, distances
+            )
             if plan.latest is not None:  # scored at the end, and so as good as the model is
-                errors = squared_errors(predictor.engine.loss, scored.values, truth)
+                errors = squared_errors(predictor.engine.loss, values, truth)
+        elif verdict.held_out is not None:
+            predictor = predictor.profiled(*verdict.held_out, distances[: len(verdict.compared)])
         return Built(predictor, counts, examples, verdict.radii, errors, scored)
 
     def _set_up(
@@ -138,7 +172,7 @@ class Builder(NamedTuple):
         if input_map is not None and options.refitted:
             chains.fit(input_map, samples.x, like)
         mapper = _Mapper(input_map, like)
-        rows = mapper.sample(samples, order, len(survey.counts))
+        rows = mapper.sample(samples, order, len(survey.counts), held)
         rows = rows._replace(y=task.for_model(rows.y, survey.readout), weight=rows.weight.float())
         pinned = options.settings | (
             {"epochs": plan.epochs} if plan.epochs and plan.latest is None else {}
@@ -149,7 +183,7 @@ class Builder(NamedTuple):
         )
         verdict = choose(rows, count - held, task, survey, budget, pinned, plan.search, one_unit)
         choice = verdict.choice
-        model = choice.model(outputs, like, verdict.whitening, input_map, **options.of_model)
+        model = choice.model(outputs, like, verdict.maps, input_map, **options.of_model)
         parts = verdict.readout.to(like), task, choice, input_map is not None, scale
         return Predictor(model, *parts, tuple(verdict.trials)), verdict, survey.counts, mapper
 
@@ -161,22 +195,33 @@ class _Mapper:
         self._map, self._like = input_map, like
         self._known: tuple[Tensor, Tensor] | None = None  # row numbers, and their features
 
-    def sample(self, samples: Samples, order: Tensor, classes: int) -> Samples:
-        """The first rows in `order`, as flat features on the model's device."""
-        like = self._like
-        if self._map is None:
-            rows = samples.pick(order[: sample_rows(samples.x[0].numel(), classes)])
-            x = rows.x.flatten(1)
-        else:
-            x = chains.through(self._map, samples.pick(order[:_FIRST_ROWS]).x, like)
-            order = order[: sample_rows(x.shape[1], classes)]
-            rows = samples.pick(order)
-            if len(order) > len(x):
-                x = torch.cat([x, chains.through(self._map, rows.x[len(x) :], like)])
-            checks.checked(lambda: checks.require_finite(x, "input_map(x)", order), True)
-            self._known = order, x
+    def sample(self, samples: Samples, order: Tensor, classes: int, held: int) -> Samples:
+        """The first rows in `order`, as flat features on the model's device.
+
+        The features of its last rows are then `held`.
+        """
+        like, done = self._like, []
+        if self._map is not None:  # a few rows show how wide the features are
+            done = [chains.through(self._map, samples.pick(order[:_FIRST_ROWS]).x, like)]
+        count = min(sample_rows((done[0] if done else samples.x)[0].numel(), classes), len(order))
+        wanted = torch.cat([order[:count], order[max(count, len(order) - held) :]])
+        rows = samples.pick(wanted)
+        x = rows.x.flatten(1)
+        if self._map is not None:
+            rest = rows.x[len(done[0]) :]
+            x = torch.cat([*done, chains.through(self._map, rest, like)]) if len(rest) else done[0]
+            checks.checked(lambda: checks.require_finite(x, "input_map(x)", wanted), True)
+            self._known = wanted, x
         dtype = torch.promote_types(x.dtype, torch.float32) if like.is_cpu else like.dtype
-        return rows._replace(x=move(x, like.device, dtype))
+        self._features = move(x, like.device, dtype)
+        self.held = self._features[len(x) - held :].clone()
+        return rows._replace(x=self._features).pick(slice(count))
+
+    def features_at(self, places: Tensor) -> Tensor:
+        return self._features.index_select(0, move(places, self._like.device))
+
+    def release(self) -> None:
+        del self._features
 
     def __call__(self, predictor: Predictor, samples: Samples) -> Tensor:
         """`predictor.points`. The first call must be for the rows that `sample` drew from."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
-from .._storage.records import CheckpointError, damaged
+from .._storage.records import CheckpointError, damaged, require_shapes
 from .._torch.guards import lasting
 from .._torch.memory import require_memory
 from .._torch.module import Buffer, Home, Part
@@ -17,9 +17,11 @@ from ..maps._copies import Mirror
 from .build import Builder
 from .calibration import Readout
 from .inputs.door import Door
+from .inputs.names import Names
 from .inputs.options import Options
 from .notices import Notices
 from .predictor import Predictor
+from .profile import Profile
 from .settings import Choice, checked_settings
 from .state import HeadState
 from .stream.stream import Phase, Stream
@@ -37,6 +39,8 @@ class HeadEngine(Part):
     def __init__(self, home: Home, options: Options, input_map: nn.Module | None) -> None:
         super().__init__(home)
         self.options, self.notices, self.mirror = options, Notices(), Mirror(input_map)
+        self.names = Names()
+        self.shrunk = False  # whether outputs were removed, so that its checkpoints have fewer
 
     @property
     def model(self) -> TKernelSGD:
@@ -57,6 +61,11 @@ class HeadEngine(Part):
         return Door(self.options, self.model.in_features, self.model.out_features, self.like)
 
     @property
+    def undecided(self) -> bool:
+        """Whether its first targets have yet to say how many outputs it has."""
+        return self.options.open_outputs and self.model.in_features is None
+
+    @property
     def builder(self) -> Builder:
         return Builder(self.options, self.like, self.mirror.shown)
 
@@ -72,7 +81,9 @@ class HeadEngine(Part):
 
     def adopt(self, predictor: Predictor, stream: Stream) -> None:
         """Call this through `write`."""
-        if predictor.model is not self.home.modules.get("model"):
+        if predictor.input_map is not (
+            self._predictor.input_map if hasattr(self, "_predictor") else None
+        ):
             self.mirror.show(predictor.input_map, self.options.refitted)
         self.gain, self.offset = (t.clone() if t.is_inference() else t for t in predictor.readout)
         self.home.modules["model"], self._predictor, self.stream = (
@@ -100,10 +111,18 @@ class HeadEngine(Part):
             self.builder.require_room(rows, outputs)
 
     def saved(self) -> HeadState:
-        predictor = self.predictor
-        records = predictor.task.name, predictor.choice._asdict(), list(predictor.trials)
+        _, (gain, offset), task, choice, _, weight_scale, trials, profile = self.predictor
         return HeadState(
-            *records, predictor.weight_scale, *predictor.readout, **self.stream.saved()
+            task=task.name,
+            choice=choice._asdict(),
+            trials=list(trials),
+            weight_scale=weight_scale,
+            gain=gain,
+            offset=offset,
+            names=self.names.saved(),
+            shrunk=int(self.shrunk),
+            **profile.saved(),
+            **self.stream.saved(),
         )
 
     def choice_in(self, state: HeadState) -> Choice:
@@ -134,6 +153,10 @@ class HeadEngine(Part):
             options.refitted is not None,
             state.weight_scale,
         )
-        predictor = Predictor(model, readout, *parts, tuple(state.trials))
+        predictor = Predictor(
+            model, readout, *parts, tuple(state.trials), Profile.read(state, like.dtype)
+        )
+        require_shapes(state, profile_errors=(len(state.profile_errors), model.out_features))
+        self.names, self.shrunk = Names.read(state.names), bool(state.shrunk)
         self.adopt(predictor, Stream.read(state, like, model.in_features, model.out_features))
         self.mirror.show(predictor.input_map)

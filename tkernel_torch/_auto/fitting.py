@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._data.samples import Samples
 from .._math.robust import row_keys
@@ -12,18 +13,25 @@ from .._sgd.epochs import Averaging, shuffled
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
+from ..maps import _chain as chains
 from .build import Plan
 from .calibration import FEWEST_SCORES, Readout, held_out_again
 from .engine import HeadEngine
 from .inputs.loader import NOTHING_TO_FIT, Source
 from .measures import radii
-from .predictor import Predictor
+from .predictor import Predictor, feature_links
+from .profile import Profile
+from .rule.columns import Columns
 from .stream.calibrator import Calibrator
 from .stream.errors import ErrorHistory
 from .stream.probe import PROBED
 from .stream.stream import Phase, Stream
 from .training import Report, Rereading, Scored, train
 
+_PROFILED_ROWS = 2048
+# Classes are absent from a further fit if they held this share of the earlier rows, and would have
+# had so many of the new ones.
+_LEAST_ABSENT_SHARE, _CLEARLY_ABSENT = 0.005, 8
 Watch = Callable[[TKernelSGD], object]  # sees the model after each span
 
 
@@ -75,7 +83,8 @@ def fit(
         reason="",
         position=0,
     )
-    head.write(lambda: head.adopt(predictor, stream))
+    new = stream.with_lessons_kept(predictor)
+    head.write(lambda: head.adopt(*new))
 
 
 def _first(
@@ -137,15 +146,21 @@ def _further(
     if len(samples.x) >= PROBED // 2:
         squares = radii(predictor.points(samples.thinned(PROBED)), predictor.choice)
         head.notices.on_features(head.stream.monitor.inputs.change_of_scale(squares))
+    if source is None:
+        _heed_absent_classes(head, predictor.task.counts(samples, outputs).cpu())
+    if not predictor.profile.cloud.known:  # a head of an earlier release
+        predictor = predictor._replace(profile=_profile(predictor, samples))
     new = before.surely_new(keys := row_keys(samples.x))
     _, places, counts = keys.unique(return_inverse=True, return_counts=True)
     candidates = (new & (counts[places] == 1)).nonzero()[:, 0]
-    wanted = min(held_out_again(rows or len(keys)), len(keys) // 4) * predictor.task.calibrates
+    wanted = min(held_out_again(rows or len(keys)), len(keys) // 4)
     held = candidates[shuffled(len(candidates), generator).cpu()[:wanted]]
     held = held if len(held) >= 2 * FEWEST_SCORES else held[:0]
+    distances = predictor.distances(samples.pick(held).x).cpu()
     if source is None:
         head.write(lambda: head.add_outputs(outputs - head.model.out_features))
-        predictor, averaging = head.predictor, Averaging() if epochs == 1 else None
+        predictor = head.predictor._replace(profile=predictor.profile)
+        averaging = Averaging() if epochs == 1 else None
         scored = train(
             predictor, samples, None, epochs * len(keys), held, generator, bar.update, averaging
         )
@@ -153,6 +168,7 @@ def _further(
     else:
         training = Rereading(predictor, source, partial(Predictor.points, check=True), generator)
         scored, predictor = training.train(epochs, held, bar.update), training.predictor
+        _heed_absent_classes(head, source.counts)
         calibrator = before.widened(predictor.model.out_features - head.model.out_features)
         if len(calibrator.counts):
             calibrator = calibrator.settled(
@@ -162,15 +178,39 @@ def _further(
     stream = head.stream.widened(predictor.model.out_features - head.model.out_features)
     calibrator = calibrator.settled()
     if scored is not None:
-        predictor = _recalibrated(predictor, scored, calibrator)
+        predictor = _recalibrated(predictor, scored, calibrator, distances)
         monitor = stream.monitor._replace(errors=ErrorHistory([]), nature="unknown")
         stream, calibrator = stream._replace(monitor=monitor), calibrator.without_scores()
     return predictor, stream._replace(calibrator=calibrator)
 
 
-def _recalibrated(predictor: Predictor, scored: Scored, calibrator: Calibrator) -> Predictor:
-    new = predictor.calibrated(scored.values, predictor.truth(scored.rows), calibrator.counts)
-    if len(calibrator.fitted):
+def _heed_absent_classes(head: HeadEngine, new: Tensor) -> None:
+    """Warn if rows with these counts of classes lack some that chance would have brought."""
+    known = head.stream.calibrator.settled().counts
+    if len(known):
+        absent = (new[: len(known)] == 0) & (known > 0)
+        share = (known[absent].sum() / known.sum()).item()
+        if share > _LEAST_ABSENT_SHARE and (share * new.sum() > _CLEARLY_ABSENT or share > 0.5):
+            head.notices.on_absent_classes(absent.nonzero()[:, 0].tolist(), head.names.classes)
+
+
+def _profile(predictor: Predictor, samples: Samples) -> Profile:
+    examples = samples.thinned(_PROFILED_ROWS).x
+    features = chains.through(feature_links(predictor.model.input_map)[0], examples, predictor.like)
+    view = Columns(features, _PROFILED_ROWS // 8, may_be_wild=True).view(
+        "unscaled" if predictor.has_map else "deviation"
+    )
+    return Profile.of(
+        view.cloud(torch.zeros(0, device="cpu")), examples.cpu(), predictor.like.dtype
+    )
+
+
+def _recalibrated(
+    predictor: Predictor, scored: Scored, calibrator: Calibrator, distances: Tensor
+) -> Predictor:
+    values, truth = scored.on_host(predictor)
+    new = predictor.calibrated(values, truth, calibrator.counts).profiled(values, truth, distances)
+    if len(calibrator.fitted) or not predictor.task.calibrates:
         return new
     # No record tells whether these rows were learned before, so they may only lower confidence.
     excess = (new.readout.gain.mean() / predictor.readout.gain.mean()).clamp(min=1)

@@ -1,17 +1,16 @@
 """`TKernelHead`."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._data.features import Backbone, frozen
-from .._data.inputs import as_inputs
-from .._data.loaders import columns, is_loader
+from .._data.features import Backbone
+from .._data.loaders import is_loader
+from .._data.samples import Samples
 from .._math.products import PRECISIONS
 from .._sgd.front import FrontEnd
 from .._storage import files
@@ -19,34 +18,40 @@ from .._storage.model import engine_of
 from .._storage.module import placed
 from .._storage.records import CheckpointError
 from .._torch import checks
-from .._torch.display import html_records
+from .._torch.display import html_records, html_table
 from .._torch.module import keeping_precision, placement, undone_on_error
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
-from . import fitting, updating
+from . import fitting, teaching, updating
+from .answers import Answers, Knowledge
 from .build import Builder
 from .engine import HeadEngine
+from .frozen import FrozenHead
+from .importances import importances
 from .inputs.loader import Source
+from .inputs.names import Names, checked_classes
 from .inputs.options import Options
 from .notices import in_own_words
+from .predictor import Predictor
+from .reading import Reading
 from .state import HeadState
 from .stream.stream import Phase
 
-_BACKBONE_ROWS = 256
 
-
-class TKernelHead(FrontEnd[HeadState, HeadEngine]):
+class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
     """A last layer that needs no settings, for classes, labels or numbers.
 
-    It learns through `fit` or `update`, never through an optimiser. `forward` gives calibrated
-    logits, or values in y's units, and passes gradients back to the features.
+    It learns through `fit`, `update` or `teach`, never through an optimiser. `forward` gives
+    calibrated logits, or values in y's units, and passes gradients back to the features.
 
     Args:
-        out_features: C, the number of outputs. With classes, a higher label adds more.
+        out_features: C, the number of outputs. With classes, a new label adds more. None leaves
+            it to `classes`, or else to the first targets.
+        classes: The names of the outputs. Labels that are strings give a head its names too.
         in_features: None flattens each row of x. With d, as in `nn.Linear`, x is (..., d).
-        task: "multiclass" takes integer labels (...,) or soft labels (..., C). "multilabel" takes
-            (..., C) booleans or numbers from 0 to 1, and "regression" any numbers; when C = 1,
-            both take (...,) too.
+        task: "multiclass" takes labels (...,), as integers or names, or soft labels (..., C).
+            "multilabel" takes (..., C) booleans or numbers from 0 to 1, and "regression" any
+            numbers; when C = 1, both take (...,) too.
         input_map: A module that runs first, such as `maps.Patches()`. The head fits it if it
             needs that, and moves and saves it.
         settings: All or part of another head's `settings`. The rule chooses the rest.
@@ -70,8 +75,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
     def __init__(
         self,
-        out_features: int,
+        out_features: int | None = None,
         *,
+        classes: Sequence[str] | None = None,
         in_features: int | None = None,
         task: str = "multiclass",
         input_map: nn.Module | None = None,
@@ -98,8 +104,17 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
             memory,
             validate,
             precision,
+            open_outputs=out_features is None and classes is None,
         )
-        outputs = checks.whole_number("out_features", out_features, 1)
+        names = None if classes is None else checked_classes(classes)
+        outputs = max(len(names or ()), options.task.fewest_outputs)
+        if out_features is not None:
+            outputs = checks.whole_number("out_features", out_features, 1)
+            if names is not None and len(names) != outputs:
+                raise ValueError(
+                    f"classes has {len(names)} names, but out_features is {outputs}. Leave "
+                    "out_features out."
+                )
         if outputs < options.task.fewest_outputs:
             raise ValueError(
                 "out_features is the number of classes, and must be at least 2. For one logit, "
@@ -109,6 +124,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         input_map = None if input_map is None else input_map.to(like.device, like.dtype)
         engine = self._engine = HeadEngine(self._home, options, input_map)
         engine.write(lambda: engine.reset(outputs, like))
+        engine.names = Names(names)
 
     @property
     def in_features(self) -> int | None:
@@ -116,8 +132,14 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         return self._engine.options.in_features or self.model.in_features
 
     @property
-    def out_features(self) -> int:
-        return self.model.out_features
+    def out_features(self) -> int | None:
+        """None while the first targets have yet to decide it."""
+        return None if self._engine.undecided else self.model.out_features
+
+    @property
+    def importances(self) -> Tensor:
+        """How much each input column moves the outputs, as shares that sum to 1."""
+        return importances(self._engine.predictor)
 
     @property
     def input_map(self) -> nn.Module | None:
@@ -145,21 +167,40 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """The settings that the rule tried, in order, each with its `held_out_loss`."""
         return copy.deepcopy(list(self._engine.predictor.trials))
 
-    @in_own_words
-    def forward(self, x: Tensor, average: bool = True) -> Tensor:
-        """The (..., C) logits or values, of the mean or of the last iterate; zero at first."""
+    def _knowledge(self, predictor: Predictor | None = None) -> Knowledge:
         engine = self._engine
-        (model, readout, *_), width = engine.predictor, engine.options.in_features
-        engine.notices.on_forward(trained=model.in_features is not None)
-        if width is None:
+        model, readout, task, *_, profile = predictor or engine.predictor
+        width, notices = engine.options.in_features, engine.notices
+        return Knowledge(task, readout, profile, engine.names, model.input_map, width, notices)
+
+    def _answered(self, x: Tensor) -> tuple[Tensor, Knowledge]:
+        with self._home.still():
+            predictor = self._engine.predictor
+            known = self._knowledge(predictor)
+        return self._forward(predictor, x, True), known
+
+    @in_own_words
+    def _forward(self, predictor: Predictor, x: Tensor, average: bool) -> Tensor:
+        (model, readout, *_), options = predictor, self._engine.options
+        self._engine.notices.on_forward(trained=model.in_features is not None)
+        if options.open_outputs and model.in_features is None:
+            raise ValueError(
+                "The head has seen no targets, and so has no outputs yet. Call fit() or update() "
+                "first, or build it with out_features or classes."
+            )
+        if (width := options.in_features) is None:
             return readout(model(x, average))
-        rows = engine.options.leading_shape(x := as_inputs(x))
-        values = readout(model(x.reshape(-1, width), average))
+        rows, values = options.leading_shape(x), readout(model(x.reshape(-1, width), average))
         return values.reshape(*rows, values.shape[1])
 
-    def predict_proba(self, x: Tensor) -> Tensor:
-        """The (..., C) probabilities of the classes, or of each label."""
-        return self._engine.options.task.probabilities(self(x))
+    def forward(self, x: Tensor, average: bool = True) -> Tensor:
+        """The (..., C) logits or values, of the mean or of the last iterate; zero at first."""
+        return self._forward(self._engine.predictor, self._inputs(x), average)
+
+    def _inputs(self, x: Any) -> Tensor:
+        return (
+            x if type(x) is Tensor and x.ndim == 2 and x.is_floating_point() else self._as_inputs(x)
+        )
 
     @in_own_words
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
@@ -168,13 +209,39 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         `x` is detached. Only the ratios of `weight` matter. Returns the outputs that each row got
         just before its step, which are noisier than those of `forward`.
         """
-        engine, x = self._engine, as_inputs(x)
+        engine = self._engine
+
+        def learn() -> Tensor:
+            arrival, shape = reading.arrival(x, y, weight)
+            outputs, flat = updating.update(engine, arrival), engine.options.in_features is None
+            return outputs if flat else outputs.reshape(*shape[:-1], outputs.shape[1])
+
         with self._home.learning:
-            door = engine.door
-            arrival = door.arrival(door.flat(x, y, weight), engine.predictor.in_model_units)
-            outputs = updating.update(engine, arrival)
-        flat = engine.options.in_features is None
-        return outputs if flat else outputs.reshape(*x.shape[:-1], outputs.shape[1])
+            reading = Reading(engine, self._inputs)
+            return reading.run(learn)
+
+    @in_own_words
+    def teach(self, x: Any, y: Any) -> Self:
+        """Make these few rows count now: a new class, or mistakes with their right targets.
+
+        The rest of the model stays nearly as it is, and no training row is needed. A warning says
+        if that could not be done.
+        """
+        engine = self._engine
+
+        def learn() -> None:
+            new = teaching.teach(engine, reading.samples(x, y, None))
+            engine.write(lambda: engine.adopt(*new))
+
+        with self._home.learning:
+            reading = Reading(engine, self._inputs)
+            reading.run(learn)
+        return self
+
+    def remove_outputs(self, which: Sequence[str | int]) -> None:
+        """Drop these classes or outputs, by name or by index. Later indices move down."""
+        with self._home.learning:
+            teaching.remove_outputs(self._engine, which)
 
     @in_own_words
     def fit(
@@ -200,24 +267,26 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         the features do not fit in memory.
         """
         epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        loader, rows = x if is_loader(x, y, weight) else None, None
-        if loader is None and backbone is not None:
-            parts = columns([x, y] if weight is None else [x, y, weight])
-            loader = list(zip(*(part.split(_BACKBONE_ROWS) for part in parts), strict=True))
-            rows = len(parts[0])
-        engine = self._engine
-        if backbone is not None:
-            backbone = engine.notices.guarded(partial(frozen, backbone))
-        with self._home.learning:
-            data = (
-                engine.door.checked(engine.door.flat(x, y, weight))
-                if loader is None
-                else Source(loader, backbone, engine.door, cache, epochs, progress, rows)
-            )
+        engine, batched = self._engine, is_loader(x, y, weight)
+
+        def learn() -> None:
+            data: Samples | Source
+            if batched:
+                data = reading.source(x, backbone, cache, epochs, progress, None)
+            elif backbone is not None:
+                data = reading.source(
+                    reading.batches(x, y, weight), backbone, cache, epochs, progress, len(x)
+                )
+            else:
+                data = reading.samples(x, y, weight)
             # What is read anew cannot be checked ahead, so a copy is kept in case it turns out bad.
             risky = isinstance(data, Source) and data.whole is None
             with undone_on_error(self, self._home, self.buffers()) if risky else nullcontext():
                 fitting.fit(engine, data, epochs, generator, progress)
+
+        with self._home.learning:
+            reading = Reading(engine, self._inputs)
+            reading.run(learn)
         return self
 
     @in_own_words
@@ -230,31 +299,41 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         self._engine.write(lambda: self.model.restart_average())
 
     def reset(self) -> None:
-        """Forget everything but the number of outputs, the calibration included."""
-        self._engine.write(lambda: self._engine.reset(self.out_features, self._engine.like))
+        """Forget everything but the outputs and their names, unless targets decided those."""
+        engine, decided = self._engine, self._engine.options.open_outputs
+
+        def forget() -> None:
+            engine.reset(
+                engine.options.task.fewest_outputs if decided else self.model.out_features,
+                engine.like,
+            )
+            engine.names = Names(None if decided else engine.names.classes)
+
+        engine.write(forget)
 
     @in_own_words
     def freeze(self) -> nn.Module:
         """A small, independent module that predicts as the head does now, and cannot learn."""
         with self._home.still():
-            engine = self._engine
-            return engine_of(self.model).frozen(
-                engine.predictor.readout, engine.options.in_features
-            )
+            return engine_of(self.model).frozen(FrozenHead, self._knowledge())
 
     def extra_repr(self) -> str:
         if self.settings is None:
             kept = f"{self._engine.stream.window.size} of {self._engine.options.warmup} samples"
             return f"out_features={self.out_features}, warming up: {kept}"
-        shown = {"out_features": self.out_features, **self.settings}
-        said = [f"{name}={value!r}" for name, value in shown.items()]
+        predictor = self._engine.predictor
+        measure = "accuracy {:.1%}" if predictor.task.calibrates else "R^2 {:.3f}"
+        said = [f"held-out {measure.format(score)}" for score in predictor.profile.score]
+        shown = {"out_features": self.out_features, **predictor.choice.effective()}
+        said += [f"{name}={value!r}" for name, value in shown.items()]
         return ", ".join(said + self._engine.stream.summary())
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + html_records("trials", self.trials)
+        names = html_table("classes", dict(enumerate(self.classes[:100]))) if self.classes else ""  # type: ignore[arg-type]
+        return super()._repr_html_() + names + html_records("trials", self.trials)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"out_features": self.out_features, **self._engine.options.describe()}
+        return {"out_features": self.model.out_features, **self._engine.options.describe()}
 
     def _description(self) -> dict[str, Any]:
         saved = {name: value for name, value in self._arguments().items() if name != "precision"}
@@ -277,14 +356,17 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
         """Read what `save` wrote. No code from the file is run, so pass a custom map again."""
         checks.one_of("precision", precision, PRECISIONS)
 
-        def build(refitted: Any = None, **arguments: Any) -> Any:
+        def build(refitted: Any = None, open_outputs: bool = False, **arguments: Any) -> Any:
             described = arguments.pop("input_map", None)
             if described is None and input_map is not None:
                 raise CheckpointError("It has no input map. Call load() without input_map.")
             chain = chains.rebuild(described) if input_map is None else input_map
             head = cls(**arguments, input_map=chain, precision=precision)
-            if chain is not None:
-                engine_of(head).options = engine_of(head).options._replace(refitted=refitted)
+            changes: dict[str, Any] = {
+                "refitted": None if chain is None else refitted,
+                "open_outputs": open_outputs,
+            }
+            engine_of(head).options = engine_of(head).options._replace(**changes)
             return head
 
         return cls._read_file(path, build, device)
@@ -294,7 +376,10 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
 
         def follow() -> None:
             engine.stream = engine.stream.converted(keeping_precision(fn))
-            engine.adopt(engine.predictor, engine.stream)
+            predictor = engine.predictor
+            engine.adopt(
+                predictor._replace(profile=predictor.profile.to(engine.like.dtype)), engine.stream
+            )
             engine.mirror.move(fn)
 
         with self._home.learning, self._home.still():
@@ -308,7 +393,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine]):
     def _restore(self, state: HeadState, assign: bool) -> None:
         engine = self._engine
         builder = Builder(engine.options, placed(engine.like, state.gain, assign), self.input_map)
-        self.model = builder.untrained(self.out_features, engine.choice_in(state)).model
+        adopts = state.shrunk or engine.options.open_outputs or state.names["classes"] is not None
+        outputs = engine.options.task.fewest_outputs if adopts else self.model.out_features
+        self.model = builder.untrained(outputs, engine.choice_in(state)).model
 
     def _verify(self, state: HeadState) -> None:
         width = self.model.in_features

@@ -72,7 +72,10 @@ class Notices:
                     "training loop, or head.fit(...) before it."
                 )
 
-    def _warn_once(self, topic: str, message: str) -> None:
+    def said(self, topic: str) -> bool:
+        return topic in self._said
+
+    def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._said:
             checks.warn(message)
             self._said.add(topic)
@@ -82,7 +85,7 @@ class Notices:
         if predictor.task.calibrates or predictor.robust or "target" in self._said or len(y) == 0:
             return
         if (worst := predictor.in_model_units(y).abs().max().item()) > WILD_TARGET:
-            self._warn_once(
+            self.warn_once(
                 "target",
                 f"A target lies {worst:.3g} deviations from those that the settings were "
                 "chosen on, and the squared loss lets it pull the whole model. If it is an "
@@ -91,15 +94,24 @@ class Notices:
 
     def on_features(self, change_of_scale: float) -> None:
         if not 1 / _DRIFTED < change_of_scale < _DRIFTED:
-            self._warn_once(
+            self.warn_once(
                 "features",
                 f"The features have drifted: they lie {change_of_scale:.2g} times as far from the "
                 "centre as those that the head was set up on. Only update() renews the model; if "
                 "the backbone has changed, call reset() before fit().",
             )
 
+    def on_absent_classes(self, absent: Sequence[int], names: Sequence[str] | None) -> None:
+        shown = [repr(names[i]) if names and i < len(names) else str(i) for i in absent[:5]]
+        self.warn_once(
+            "absent",
+            f"These rows lack {len(absent)} of the classes that the head knows ({', '.join(shown)}"
+            f"{', ...' * (len(absent) > 5)}), and fit will make it forget them. To add a few rows "
+            "or a class, call teach(); to go on with all classes, fit on rows of all.",
+        )
+
     def on_classes_in_turn(self) -> None:
-        self._warn_once(
+        self.warn_once(
             "classes",
             "The classes come in turn, so the model will forget the earlier ones. Shuffle the "
             "rows, or keep some for replay by building it with memory=8192. If the earlier classes "
@@ -109,7 +121,7 @@ class Notices:
     def on_runaway_columns(self, columns: Sequence[int]) -> None:
         names = [str(i) if self.names is None else repr(self.names[i]) for i in columns[:10]]
         more = f" and {len(columns) - 10} more" * (len(columns) > 10)
-        self._warn_once(
+        self.warn_once(
             "columns",
             f"Renewal cannot keep up with column{'s' * (len(columns) > 1)} {', '.join(names)}"
             f"{more}, whose values leave their range as soon as a model has been set up for it. "

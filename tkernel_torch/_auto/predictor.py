@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from .._data.samples import Samples
 from .._sgd.engine import Course, Engine
@@ -15,16 +14,25 @@ from .._sgd.waiting import SHORT_BATCH
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import exactly, no_autocast
-from .._torch.transfer import fetch
+from .._torch.transfer import move
+from ..maps import Stereographic
 from ..maps import _chain as chains
-from .calibration import Readout
+from .calibration import FEWEST_SCORES, Readout
 from .inputs.door import Arrival
 from .inputs.tasks import WILD_TARGET, Task
+from .profile import Profile
 from .settings import Choice
 from .weights import LARGEST_STEP, SMALLEST_STEP, as_steps
 
 # In deviations. A target that is cut off here still shows as a change, and overflows nothing.
 _FARTHEST_TARGET = 1e6
+
+
+def feature_links(chain: nn.Module | None) -> tuple[nn.Module, nn.Module]:
+    """A head's chain of maps in two: up to the features that its profile knows, and the rest."""
+    assert isinstance(chain, nn.Sequential)
+    cut = -2 if isinstance(chain[-1], Stereographic) else -1
+    return chain[:cut], chain[cut:]
 
 
 class Predictor(NamedTuple):
@@ -37,6 +45,7 @@ class Predictor(NamedTuple):
     has_map: bool  # whether the first link of the model's map stands for the head's `input_map`
     weight_scale: float = 1.0  # the weight of a row that takes the chosen step
     trials: tuple[dict[str, Any], ...] = ()
+    profile: Profile = Profile.unknown()
 
     @property
     def engine(self) -> Engine:
@@ -67,17 +76,60 @@ class Predictor(NamedTuple):
             torch.cat([old, filler.expand(more)]) if old.ndim else old
             for old, filler in zip(self.readout, fillers, strict=True)
         )
-        return self._replace(model=model, readout=Readout(*parts))
+        errors = self.profile.errors  # a new output has shown none yet
+        profile = self.profile._replace(errors=errors[:0, :0].flatten() if len(errors) else errors)
+        return self._replace(model=model, readout=Readout(*parts), profile=profile)
 
-    def calibrated(self, values: Tensor, rows: Samples, counts: Tensor) -> "Predictor":
-        """For the model's `values` at `rows` that it has not learned, and its classes' `counts`."""
+    def narrowed(self, kept: Tensor) -> "Predictor":
+        """With only the outputs at these places."""
+        model, errors = copy.copy(self.model), self.profile.errors
+        engine_of(model).write(
+            lambda: engine_of(model).space.keep_outputs(move(kept, self.like.device))
+        )
+        readout = Readout(
+            *(part[move(kept, part.device)] if part.ndim else part for part in self.readout)
+        )
+        profile = self.profile._replace(errors=errors[:, kept] if len(errors) else errors, score=())
+        return self._replace(model=model, readout=readout, profile=profile)
+
+    def corrected(self, points: Tensor, amounts: Tensor) -> "Predictor":
+        """With these `amounts` of the kernel's sections at `points` added to its model."""
+        model = copy.copy(self.model)
+        engine_of(model).write(lambda: engine_of(model).space.add_sections(points, amounts))
+        return self._replace(model=model)
+
+    def calibrated(self, values: Tensor, truth: Samples, counts: Tensor) -> "Predictor":
+        """For the model's `values` at rows that it has not learned, and its classes' `counts`."""
         if not self.task.calibrates:
             return self
-        weight, values = fetch(rows.weight, values)
-        values = pad(values, (0, self.model.out_features - values.shape[1]))
-        rows = Samples(values[:, :0], rows.y.cpu(), weight)
-        readout = exactly(values.device, lambda: self.task.score(values, rows, counts)[0])
+        readout = exactly(values.device, lambda: self.task.score(values, truth, counts)[0])
         return self._replace(readout=(readout or self.readout).to(self.like))
+
+    def profiled(self, values: Tensor, truth: Samples, distances: Tensor) -> "Predictor":
+        """With what such rows say of normal ones. `distances` are those of the first of them."""
+        task, y, profile = self.task, truth.y, self.profile
+        if len(distances) >= FEWEST_SCORES:
+            largest = values[: len(distances)].amax(1) * task.calibrates
+            profile = profile._replace(signs=torch.stack([largest, distances.to(largest)], 1))
+        if not task.calibrates:
+            errors, variance = (values - y).abs(), (y - y.mean(0)).square().mean().item()
+            score = 1 - errors.square().mean().item() / (variance or 1)
+            profile = profile._replace(errors=errors.sort(0).values)
+        else:
+            outputs = self.readout.to(values)(values)
+            right = (
+                outputs.argmax(1) == y.argmax(1) if task.has_classes else (outputs > 0) == (y > 0.5)
+            )
+            score = right.double().mean().item()
+        return self._replace(profile=profile._replace(score=(score,)).to(self.like.dtype))
+
+    def distances(self, x: Tensor) -> Tensor:
+        """Of these inputs' features from the centre, if the head knows where that is."""
+        if not self.profile.cloud.known or len(x) == 0:
+            return self.like.new_empty(0)
+        return self.profile.cloud.distances(
+            chains.through(feature_links(self.model.input_map)[0], x, self.like)
+        )
 
     def in_model_units(self, y: Tensor) -> Tensor:
         return self.task.for_model(y, self.readout)

@@ -20,6 +20,17 @@ class HeadState:
     weight_scale: float
     gain: Tensor
     offset: Tensor
+    cloud_mean: Tensor
+    cloud_factors: Tensor
+    cloud_directions: Tensor
+    cloud_variances: Tensor
+    profile: dict
+    profile_signs: Tensor
+    profile_errors: Tensor
+    profile_inputs: Tensor
+    # The head itself
+    names: dict
+    shrunk: int
     # The stream, and its parts
     stream: dict
     window_x: Tensor
@@ -33,12 +44,17 @@ class HeadState:
     calibrator_arrived: Tensor
     calibrator_values: Tensor
     calibrator_targets: Tensor
+    calibrator_distances: Tensor
     calibrator_fitted: Tensor
     replay: dict
     replay_x: Tensor
     replay_y: Tensor
     replay_weight: Tensor
     replay_keys: Tensor
+    lessons_x: Tensor
+    lessons_y: Tensor
+    lessons_weight: Tensor
+    lessons_values: Tensor
 
 
 def read_rows(

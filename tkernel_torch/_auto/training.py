@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._data.samples import Samples
 from .._math.robust import row_keys
 from .._sgd.engine import Course
 from .._sgd.epochs import Averaging, Stretch, run_epochs, shuffled
+from .._torch.transfer import fetch
 from .inputs.loader import Source
 from .predictor import Predictor
 
@@ -26,8 +28,13 @@ class Scored(NamedTuple):
 
     @classmethod
     def of(cls, predictor: Predictor, course: Course, samples: Samples, rows: Tensor) -> "Scored":
-        values = predictor.engine.values_at(course.batch.rows(rows).x)
+        values = predictor.engine.values_at(course.batch.points(rows))
         return cls(values, samples._replace(x=samples.weight).pick(rows))
+
+    def on_host(self, predictor: Predictor) -> tuple[Tensor, Samples]:
+        """The values, and the rows as `Predictor.truth` gives them."""
+        values, y, weight = fetch(self.values, *predictor.truth(self.rows)[1:])
+        return pad(values, (0, y.shape[1] - values.shape[1])), Samples(y[:, :0], y, weight)
 
 
 def train(
@@ -39,11 +46,13 @@ def train(
     generator: torch.Generator | None,
     report: Report = lambda _: None,
     averaging: Averaging | None = None,
-    in_order: bool = False,
+    reshuffles: bool = True,
+    scores_last: bool = False,
 ) -> Scored | None:
-    """Take `steps` steps over reshuffled epochs, by default with the mean over the later third.
+    """Take `steps` steps in epochs, by default with the mean over the later third.
 
-    The `held` rows wait until the mean has begun to form, or `in_order` until the end, and are
+    The `held` rows wait until the mean has begun to form, or with `scores_last` until the
+    end, and are
     scored just before their turn. `width` is as in `Predictor.course`.
     """
     rows, scored = len(samples.x), None
@@ -56,7 +65,9 @@ def train(
         for first in range(0, count, len(over)):
             yield (
                 course,
-                (over if in_order else over[shuffled(len(over), generator).cpu()])[: count - first],
+                (over[shuffled(len(over), generator).cpu()] if reshuffles else over)[
+                    : count - first
+                ],
             )
 
     def stretches() -> Iterator[Stretch]:
@@ -68,7 +79,7 @@ def train(
         start = min(averaging.steps // rows * rows, steps - len(held))
         first = min(len(others), steps - start - len(held))
         formed = averaging.steps + int(_FORMED_SHARE * (steps - averaging.steps)) - start
-        cut = first if in_order else min(max(formed, 0), first)
+        cut = first if scores_last else min(max(formed, 0), first)
         yield from passes(others, start)
         order = next(passes(others, first), (course, others[:0]))[1]
         assert order is not None

@@ -110,7 +110,7 @@ def _warmed(
         head.notices.on_classes_in_turn()
     on = options.memory and (in_turn or replay.mode is Mode.ON)
     stream = stream._replace(replay=replay._replace(mode=Mode.ON if on else Mode.OFF))
-    return built.predictor, stream.begun(built, seen, final)
+    return stream.begun(built, seen, final).with_lessons_kept(built.predictor)
 
 
 def _review(head: HeadEngine) -> None:

@@ -1,52 +1,70 @@
-"""The kernel form for a fixed set of points that is learned again and again."""
+"""The kernel form for rows that are learned again and again. Each is stored once."""
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
-from .._math.kernel import Kernel
 from .._math.products import product
 from .._math.recursion import Block, Updates
-from .._torch.guards import exactly
+from .._torch.transfer import move
+from .sections import Sections
 
-_BLOCK_ROWS = {True: 256, False: 4096}  # by whether on a CPU
+KEPT_PAIRS = 2**25  # up to so many, the rows' Gram matrix is kept from epoch to epoch
 
 
-class Revisited:
-    """One coefficient row for each point. Their Gram matrix is kept, so it needs no inputs."""
+class Revisits:
+    """The last `count` of a kernel form's points, whose coefficients every visit adds to."""
 
-    def __init__(self, kernel: Kernel, points: Tensor) -> None:
-        self._kernel, self._points = kernel, points
-        gram, count, step = self.sections(points), len(points), _BLOCK_ROWS[points.is_cpu]
-        cuts = (slice(a, min(a + step, count)) for a in range(0, count, step))
-        self._blocks = [(rows, _KnownBlock(gram[rows], rows)) for rows in cuts]
+    def __init__(self, form: Sections, count: int) -> None:
+        self.form, self.first, self.gram = form, form.size - count, None
+        self.step = 2 * form.block_rows(form.points)
+        if count**2 <= KEPT_PAIRS:
+            points, self.gram = form.points[self.first :], form.points.new_empty(count, count)
+            step = max(2**17 // count, points.shape[1]) if points.is_cpu else count
+            for rows, part in zip(points.split(step), self.gram.split(step), strict=True):
+                part.copy_(form.current(rows, points))
 
-    def sections(self, x: Tensor) -> Tensor:
-        """K(x_i, point j)."""
+    def at(self, places: Tensor) -> "_Visit":
+        """An expansion for the rows at these `places` among them, which are on the CPU."""
+        return _Visit(self, places)
 
-        def part(rows: Tensor) -> Tensor:
-            return exactly(x.device, lambda: self._kernel.between(rows, self._points))
 
-        return torch.cat([part(rows) for rows in x.split(_BLOCK_ROWS[x.is_cpu])])
+class _Visit:
+    def __init__(self, revisits: Revisits, places: Tensor) -> None:
+        self._revisits, self._places = revisits, places
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
-        """Of all the points in turn, as many times over as the length of `x` says."""
-        for start in range(0, len(x), len(self._points)):
-            for rows, block in self._blocks:
-                yield slice(start + rows.start, start + rows.stop), block
+        step, in_turn = self._revisits.step, bool((self._places.diff() == 1).all())
+        places, start = move(self._places, x.device), int(self._places[0])
+        for first in range(0, len(x), step):
+            rows = slice(first, end := min(first + step, len(x)))
+            index = slice(start + first, start + end) if in_turn else places[rows]
+            yield rows, _KnownBlock(self._revisits, x[rows], index)
 
 
 class _KnownBlock:
-    def __init__(self, sections: Tensor, rows: slice) -> None:
-        self._sections, self._rows, self._gram = sections, rows, sections[:, rows]
+    def __init__(self, revisits: Revisits, x: Tensor, index: slice | Tensor) -> None:
+        self._form, self._first, self._x, self._index = revisits.form, revisits.first, x, index
+        self._sections = None if revisits.gram is None else revisits.gram[index]
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
-        return product(self._sections, coefficients)
+        if self._sections is None:
+            return self._form.at(self._x).evaluate(coefficients)
+        values = product(self._sections, coefficients[self._first :])
+        return (
+            values + self._form.at(self._x, self._first).evaluate(coefficients)
+            if self._first
+            else values
+        )
 
     def add(self, updates: Updates) -> None:
         for coefficients, c in updates:
-            coefficients[self._rows].add_(c)
+            if isinstance(self._index, slice):
+                coefficients[self._first :][self._index].add_(c)
+            else:
+                coefficients[self._first :].index_add_(0, self._index, c)
 
     def gram(self) -> Tensor:
-        return self._gram.clone()
+        if self._sections is None or not isinstance(self._index, slice):
+            return self._form.current(self._x, self._x)
+        return self._sections[:, self._index].clone()

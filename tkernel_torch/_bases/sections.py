@@ -28,8 +28,9 @@ class Sections:
         self.points, self.current, self.earlier = points, current, earlier
         self.size = points.shape[0]
 
-    def at(self, x: Tensor) -> Block:
-        return _SectionBlock(self, x, self.size, self.size)
+    def at(self, x: Tensor, known: int | None = None) -> Block:
+        """With `known`, only so many of the first points count."""
+        return _SectionBlock(self, x, self.size if known is None else known, self.size)
 
     def block_rows(self, like: Tensor) -> int:
         return 256 if like.is_cpu else 1024
@@ -69,7 +70,7 @@ class _SectionBlock:
 
 
 def _zonal(kernel: Kernel, x: Tensor, z: Tensor) -> Tensor:
-    if kernel.degree <= SINGLE_PRECISION_DEGREE or kernel.linear:
+    if kernel.degree <= SINGLE_PRECISION_DEGREE or kernel.linear or kernel.flat:
         return kernel.between(x, z)
     a, b = (torch.nn.functional.normalize(in_double(rows)) for rows in (x, z))
     return kernel(a @ b.T).to(x.dtype).to(x.device)

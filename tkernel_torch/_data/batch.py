@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,12 @@ class Rows(NamedTuple):
     y: Tensor  # (n, C)
     weight: Tensor | None  # (n,)
     steps: int  # fewer than n when rows of weight zero are passed over
+
+
+def _picked(tensor: Tensor, index: slice | Tensor) -> Tensor:
+    if isinstance(index, slice):
+        return tensor[index]
+    return tensor.index_select(0, move(index, tensor.device, torch.int64))
 
 
 class Batch:
@@ -192,18 +199,14 @@ class Batch:
 
         checks.notice((weight == 0).any() | (heaviness > heavy), read)
 
+    def points(self, index: slice | Tensor) -> Tensor:
+        if self._points is not None:
+            return _picked(self._points, index)
+        return checks.checked(lambda: self._to_points(_picked(self.x, index)), False)
+
     def rows(self, index: slice | Tensor) -> Rows:
         """The samples of a slice, or those at an index tensor that names only steps."""
-
-        def pick(tensor: Tensor) -> Tensor:
-            if isinstance(index, slice):
-                return tensor[index]
-            return tensor.index_select(0, move(index, tensor.device, torch.int64))
-
-        if self._points is not None:
-            x = pick(self._points)
-        else:
-            x = checks.checked(lambda: self._to_points(pick(self.x)), False)
+        x, pick = self.points(index), partial(_picked, index=index)
         if self.y.is_floating_point():
             y = self._move(pick(self.y))
         else:

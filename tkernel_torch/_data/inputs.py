@@ -138,7 +138,5 @@ def require_numbers(table: Any) -> None:
         if bad:
             raise ValueError(
                 f"Column {name} holds text or dates, but only numbers can be learned. Drop it, or "
-                "encode it in front: make_pipeline(make_column_transformer((OneHotEncoder("
-                f"handle_unknown='ignore', sparse_output=False), [{name}]), "
-                "remainder='passthrough'), model), which builds a ColumnTransformer."
+                "pass a data frame to one of tkernel_torch.estimators, which encode text."
             )

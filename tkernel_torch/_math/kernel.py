@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from .products import product
 _HORNER_DEGREE = 4
 # Near u = 1 an error in u is magnified by about L^2, which float32 cannot afford past this.
 SINGLE_PRECISION_DEGREE = 48
+_FLAT_TERMS = (8, 16, 32, 64, 128)
 
 
 def space_dimension(d: int, k: int) -> int:
@@ -44,6 +47,24 @@ def _recurrence(d: int, k: int) -> tuple[int, int]:
     return (k, k + d - 2) if k else (0, 1)
 
 
+@lru_cache(64)
+def flat_weights(d: int, degree: int) -> tuple[float, ...]:
+    """The a_k of K(u) = (1 + u + ... + u^degree) / (degree + 1), which are all positive.
+
+    >>> Kernel.of(5, flat_weights(5, 3)).power_series()[::3]
+    (0.25, 0.25)
+    """
+    r = np.array([top / bottom for top, bottom in (_recurrence(d, k) for k in range(degree + 1))])
+    power, total = np.eye(1, degree + 1)[0], np.zeros(degree + 1)
+    for _ in range(degree + 1):  # u P_k = (P_{k+1} + r P_{k-1}) / (1 + r)
+        total += power
+        power = np.roll(power / (1 + r), 1) + np.roll(power * r / (1 + r), -1)
+    return tuple(
+        float(Fraction(mass) / (harmonic_count(d, k) * (degree + 1)))
+        for k, mass in enumerate(total)
+    )
+
+
 @dataclass(frozen=True)
 class Kernel:
     """K_L as a function of the dot product u of two unit vectors.
@@ -57,10 +78,13 @@ class Kernel:
     horner: tuple[float, ...]  # `power_series()` at low degree, else empty
     linear: int = 0
     linear_weight: float = 0.0
+    flat: bool = False  # whether it has `flat_weights`, and 2^n terms that factorise
 
     @classmethod
     def of(cls, d: int, weights: tuple[float, ...]) -> "Kernel":
         masses = tuple(a * harmonic_count(d, k) for k, a in enumerate(weights))
+        if len(weights) in _FLAT_TERMS and weights == flat_weights(d, len(weights) - 1):
+            return cls(d, weights, masses, (), flat=True)
         low = 1 <= len(weights) - 1 <= _HORNER_DEGREE
         return cls(d, weights, masses, cls(d, weights, masses, ()).power_series() if low else ())
 
@@ -92,6 +116,8 @@ class Kernel:
         return value.add_(product(x[:, self.d :], z[:, self.d :].T), alpha=self.linear_weight)
 
     def truncated(self, degree: int) -> "Kernel":
+        if degree == self.degree:
+            return self
         if degree <= _HORNER_DEGREE:
             return self.with_weights(self.weights[: degree + 1])
         weights, masses = self.weights[: degree + 1], self.masses[: degree + 1]
@@ -114,6 +140,12 @@ class Kernel:
 
     def __call__(self, u: Tensor) -> Tensor:
         """K_L at every entry of `u`, in a new tensor."""
+        if self.flat:  # (1 + u) (1 + u^2) (1 + u^4) ...
+            value = torch.rsub(u, 1 / len(self.masses), alpha=-1 / len(self.masses))
+            for turn in range(1, self.degree.bit_length()):
+                u = (u if turn < 4 else u.clamp(min=1e-9)).square()  # subnormal numbers are slow
+                value = torch.addcmul(value, value, u)
+            return value
         if self.horner:
             value = torch.rsub(u, self.horner[-2], alpha=-self.horner[-1])
             for b in self.horner[-3::-1]:

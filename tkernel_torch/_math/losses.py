@@ -25,23 +25,23 @@ class Loss(ABC):
     def solve(self, gram: Tensor, start: Tensor, y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """Solve p_i = start_i + sum over j < i of gram_ij c_j, with c_i = gamma_i residual_i.
 
-        `gram` is (B, B) and is overwritten; `start` and `y` are (B, C); `gamma` is (B, 1).
+        `gram` is (B, B) and is overwritten; `start` and `y` are (B, C); `gamma` is (B, 1). For this
+        general form, all may have one more axis in front.
         Returns c and p. Sweep k makes row k final, so the fixed point is reached exactly.
         """
-        coupling = gram.tril_(-1).mul_(gamma.T)
+        coupling, add = gram.tril_(-1).mul_(gamma.mT), torch.addmm if y.ndim == 2 else torch.baddbmm
         p, residuals = start.clone(), torch.empty_like(start)
-        for first in range(0, len(y), _SWEEP_ROWS):
-            last = first + _SWEEP_ROWS
-            rows = slice(first, last)
-            inner, base, target = coupling[rows, rows], p[rows], y[rows]
+        for first in range(0, y.shape[-2], _SWEEP_ROWS):
+            rows = ..., slice(first, first + _SWEEP_ROWS), slice(None)
+            earlier, inner = coupling[rows][..., :first], coupling[rows][..., rows[1]]
+            base, target = add(p[rows], earlier, residuals[..., :first, :]), y[rows]
             guess, r = base, self.residual(base, target)
-            for _ in range(len(target) - 1):
-                before, guess = guess, torch.addmm(base, inner, r)
+            for _ in range(target.shape[-2] - 1):
+                before, guess = guess, add(base, inner, r)
                 if guess.is_cpu and torch.equal(before, guess):
                     break
                 r = self.residual(guess, target)
             p[rows], residuals[rows] = guess, r
-            p[last:].addmm_(coupling[last:, rows], r)
         return gamma * residuals, p
 
 
@@ -89,7 +89,7 @@ class CrossEntropy(Loss):
     joint = True
 
     def residual(self, p: Tensor, y: Tensor) -> Tensor:
-        return y - p.softmax(1)
+        return y - p.softmax(-1)
 
 
 def solve_unit_lower(matrix: Tensor, right: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from .._torch.precision import full_precision
 
 T = TypeVar("T")
 PRECISIONS = ("highest", "high", "medium")
+_THIN = 2**15  # numbers in a matrix, from which its product with a few columns is turned round
 _LARGE = 2**22  # multiplications from which oneDNN repays its higher cost per call
 
 
@@ -54,6 +55,8 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
+    if scratch is None and not traced() and a.is_cpu and 1 < b.shape[1] < 8 and a.numel() >= _THIN:
+        return (b.T.contiguous() @ a.T).T  # MKL is several times as fast with the thin matrix first
     return a @ b if scratch is None else torch.mm(a, b, out=scratch)
 
 

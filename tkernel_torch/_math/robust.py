@@ -22,8 +22,9 @@ def middle_and_reach(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
     return middle, distances.gather(0, beyond.clamp_(max=len(x) - 1))[0]
 
 
-def tamed(x: Tensor, share: float, factor: float) -> Tensor:
-    """`x`, or a copy with the median for each value beyond `factor` times its column's reach."""
+def tamed(x: Tensor) -> Tensor:
+    """`x`, or a copy with the median for each wild value."""
+    share, factor = TAME_SHARE, WILD_REACH
     middle, reach = middle_and_reach(x[: _GLANCE_ROWS // 4], share)
     farthest = torch.maximum(x.amax(0) - middle, middle - x.amin(0))
     suspects = (farthest > factor / 2 * reach).nonzero()[:, 0]  # only these are sorted whole
@@ -65,8 +66,10 @@ def _distinct(keys: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
-def row_keys(x: Tensor) -> Tensor:
-    """A hash that tells rows apart by a few dozen of their columns, on the CPU."""
+def row_keys(x: Tensor, exact: bool = False) -> Tensor:
+    """A hash that tells rows apart by a few dozen of their columns, or by all, on the CPU."""
+    if exact or len(x) == 0:
+        return torch.from_numpy(_keys(x) if len(x) else np.zeros(0, np.int64))
     x = x.flatten(1)
     step = max(x.shape[1] // 32, 1)
     return torch.from_numpy(_keys(x[:, :: step + (step % 2 == 0)].float()))  # odd, to cross images

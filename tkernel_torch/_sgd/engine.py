@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._bases import Basis, resolve
+from .._bases.revisited import Revisits
 from .._data.batch import (
     Batch,
     Rows,
@@ -22,6 +23,7 @@ from .._data.batch import (
 from .._data.inputs import as_inputs, as_rows, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
+from .._math.recursion import Expansion
 from .._torch import checks
 from .._torch.guards import contiguous, exactly, lasting, traced
 from .._torch.module import Home, Part
@@ -79,7 +81,9 @@ class Engine(Part):
     def require_room(self, outputs: int) -> None:
         if self.space.basis is not None:
             kind, kernel = self.kernel_for(self.space.basis.kernel.width)
-            self.settings.require_room(kind, kernel.d, kernel.degree, outputs, self.space.steps)
+            self.settings.require_room(
+                kind, kernel.d, kernel.degree, outputs, len(self.space.points)
+            )
 
     def require_finite(self) -> None:
         if (basis := self.space.basis) is not None and checks.enabled():
@@ -127,12 +131,19 @@ class Engine(Part):
         kind, kernel = self.kernel_for(batch.d)
         if batch.steps == 0:
             return Course(self, batch, Plan([], (), None))
-        plan = settings.plan(kind, kernel, space.outputs, space.steps, batch.steps * epochs)
+        revisits = (
+            kind.keeps_points
+            and epochs > 1
+            and batch.counted is None
+            and isinstance(settings.degree, int)
+        )
+        kept = len(space.points) + batch.steps * (1 if revisits else epochs)
+        plan = settings.plan(kind, kernel, space.outputs, space.steps, batch.steps * epochs, kept)
         self.warn_once("held", plan.held)
         if (basis is None or plan.runs[-1][0] > kernel.degree) and "basis" not in self.warned:
             last = Kernel.of(kernel.d, plan.weights)
             self.warn_once("basis", kind.concern(last, space.like.dtype))
-        return Course(self, batch, plan)
+        return Course(self, batch, plan, revisits)
 
     def update(self, course: "Course") -> Tensor:
         """Learn `course` in order, and return the predictions made before each step."""
@@ -174,15 +185,32 @@ class Engine(Part):
         self.unstable_steps = 0
         return self.write(lambda: self._advance(rows, True, factor))
 
-    def _advance(self, rows: Rows, mean: bool, factor: float = 1.0) -> Tensor:
+    def _advance(
+        self, rows: Rows, mean: bool, factor: float = 1.0, stored: Expansion | None = None
+    ) -> Tensor:
         space, settings = self.space, self.settings
         assert space.basis is not None
         gamma0 = factor * settings.step_size(space.basis.kernel)
         advance = partial(space.advance, self.loss, rows, gamma0, settings.t, mean)
+        if stored is not None:
+            advance = partial(
+                space.iterates.take_steps, stored, self.loss, rows, gamma0, settings.t, mean
+            )
         return at_precision(settings.precision, rows.x, advance)
 
-    def take_span(self, name: str, kernel: Kernel, rows: Rows, batch: Batch, mean: bool) -> Tensor:
-        """Learn `rows` of `batch` at `kernel`'s degree, whole or not at all."""
+    def take_span(
+        self,
+        name: str,
+        kernel: Kernel,
+        rows: Rows,
+        batch: Batch,
+        mean: bool,
+        stored: Callable[[], Expansion | None],
+    ) -> Tensor:
+        """Learn `rows` of `batch` at `kernel`'s degree, whole or not at all.
+
+        `stored` gives their expansion, if the kernel form holds them already.
+        """
         space, settings = self.space, self.settings
 
         def step() -> Tensor:
@@ -191,7 +219,7 @@ class Engine(Part):
             elif kernel.degree != space.basis.kernel.degree:
                 space.rearrange(kernel)
             self.width = batch.width
-            return self._advance(rows, mean)
+            return self._advance(rows, mean, stored=stored())
 
         predictions = self.write(step)
         stiffness = settings.stiffness(kernel, max(space.steps, 1)) * batch.heaviness
@@ -253,10 +281,12 @@ class Engine(Part):
         blocks = points.split(basis.block_rows(points))
         return torch.cat([exactly(points.device, partial(function, block)) for block in blocks])
 
-    def frozen(self, *of_a_head: Any) -> Frozen:
+    def frozen(self, kind: Callable[..., Frozen] = Frozen, *rest: Any) -> Frozen:
+        """`kind(state, like, *rest)`, by default of the map."""
+
         def build() -> Frozen:
             state = self.space.state(self.width, self.space.peers)
-            return Frozen(state, self.space.like, self.chain, *of_a_head).eval()
+            return kind(state, self.space.like, *(rest or [self.chain])).eval()
 
         with self.home.still():
             return lasting(build)
@@ -281,8 +311,19 @@ def _require_dimension(basis: Basis, d: int) -> None:
 class Course:
     """A checked batch and the plan of its steps' degrees, which learning uses up."""
 
-    def __init__(self, engine: Engine, batch: Batch, plan: Plan) -> None:
-        self.batch, self._engine, self._plan = batch, engine, plan
+    def __init__(self, engine: Engine, batch: Batch, plan: Plan, revisits: bool = False) -> None:
+        """With `revisits`, a kernel form stores each row once for all its epochs."""
+        self.batch, self._engine, self._plan, self._revisits = batch, engine, plan, revisits
+        self._stored: Revisits | None = None
+
+    def _expansion(self, rows: slice | Tensor) -> Expansion | None:
+        if not self._revisits:
+            return None
+        self._stored = self._stored or self._engine.space.admit(self.batch.points(slice(None)))
+        places = (
+            torch.arange(rows.start, rows.stop, device="cpu") if isinstance(rows, slice) else rows
+        )
+        return self._stored.at(places.cpu())
 
     @property
     def steps(self) -> int:
@@ -290,7 +331,8 @@ class Course:
 
     def _span_rows(self, kind: type[Basis], kernel: Kernel) -> int:
         space = self._engine.space
-        size = kind.count(kernel.d, kernel.degree) or space.steps * kernel.width / space.outputs
+        kept = max(len(space.points), len(self.batch) * self._revisits)
+        size = kind.count(kernel.d, kernel.degree) or kept * kernel.width / space.outputs
         size += kernel.linear
         affordable = int(_SPAN_OPERATIONS / (6 * space.outputs * max(size, 1))) // 512 * 512
         # Targets and predictions have several copies, which on a CPU should stay in the cache.
@@ -317,5 +359,8 @@ class Course:
             end = done if ends is None else len(batch) if done == steps else int(ends[done - 1])
             while first < end:
                 span = slice(first, first := min(first + self._span_rows(kind, kernel), end))
-                rows = batch.rows(span if order is None else order[span])
-                yield self._engine.take_span(kind.name, kernel, rows, batch, average)
+                index = span if order is None else order[span]
+                stored = partial(self._expansion, index)
+                yield self._engine.take_span(
+                    kind.name, kernel, batch.rows(index), batch, average, stored
+                )

@@ -163,9 +163,14 @@ class Settings:
         self.require_room(basis, d, self.first_degree, outputs)
         return Kernel.of(d, tuple(self.weight(d, k) for k in range(self.first_degree + 1)))
 
-    def plan(self, basis: type[Basis], kernel: Kernel, outputs: int, done: int, steps: int) -> Plan:
-        """Work out `steps` steps after `done`, calling the user's functions before any is taken."""
-        self.require_room(basis, kernel.d, kernel.degree, outputs, done + steps)
+    def plan(
+        self, basis: type[Basis], kernel: Kernel, outputs: int, done: int, steps: int, kept: int = 0
+    ) -> Plan:
+        """Work out `steps` steps after `done`, calling the user's functions before any is taken.
+
+        A kernel form will then have `kept` samples.
+        """
+        self.require_room(basis, kernel.d, kernel.degree, outputs, kept)
         if isinstance(self.degree, int):
             return Plan([(kernel.degree, steps)], kernel.weights, None)
         d, held = kernel.d, None

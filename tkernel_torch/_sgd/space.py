@@ -7,9 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._bases import Basis, build
+from .._bases.revisited import Revisits
+from .._bases.sections import Sections
 from .._data.batch import Rows
 from .._math.kernel import Kernel
 from .._math.losses import Loss
+from .._math.robust import row_keys
 from .._storage.module import adopt
 from .._torch.guards import lasting
 from .._torch.module import Buffer, Home, Part
@@ -130,6 +133,55 @@ class Space(Part):
             iterates.convert(lambda coefficients: coefficients[keep])
             self.points = points[keep]
         return predictions
+
+    def _keep(self, points: Tensor) -> None:
+        self.iterates.convert(lambda coefficients: enlarged(coefficients, len(points)))
+        *lower, top = self._points_per_degree
+        self.points, self._points_per_degree = (
+            torch.cat([self.points, points]),
+            (*lower, top + len(points)),
+        )
+
+    def admit(self, points: Tensor) -> Revisits:
+        """Keep `points` in the kernel form, with no amounts yet, to be learned many times."""
+        self._keep(points)
+        form = self.expansion()
+        assert isinstance(form, Sections)
+        return Revisits(form, len(points))
+
+    def keep_outputs(self, kept: Tensor) -> None:
+        self.catch_up()
+        if (old := self.basis) is not None:
+            new = self._new_basis(old.name, old.kernel, len(kept), self.like)
+            self.iterates.convert(
+                lambda coefficients: new.pack(old.unpack(coefficients)[:, kept].contiguous())
+            )
+            self.basis = new
+        self.outputs = len(kept)
+
+    def add_sections(self, x: Tensor, amounts: Tensor) -> None:
+        """Add the sum of amounts_i K(x_i, .) to the last iterate and to the mean. It is no step.
+
+        A kernel form adds to the rows that it holds already, and keeps only the others.
+        """
+        self.catch_up()
+        basis, iterates = self.expansion(), self.iterates
+        if basis.keeps_points:
+            keys = [row_keys(rows, True).tolist() for rows in (self.points, x)]
+            places = {key: place for place, key in enumerate(keys[0])}
+            new = {key: row for row, key in enumerate(keys[1]) if key not in places}
+            places |= {key: len(self.points) + i for i, key in enumerate(new)}
+            self._keep(x[list(new.values())])
+            index = torch.tensor([places[key] for key in keys[1]], device=x.device)
+            change = torch.zeros_like(iterates.iterate).index_add_(0, index, amounts)
+        else:
+            change, first = torch.zeros_like(iterates.iterate), 0
+            for part in x.split(basis.block_rows(x)):
+                basis.at(part).add([(change, amounts[first : first + len(part)])])
+                first += len(part)
+        iterates.lighten_average(iterates.averaged)  # which leaves all of the mean in `settled`
+        iterates.iterate.add_(change)
+        iterates.settled.add_(change)
 
     def state(self, width: int | None, peers: Peers) -> State:
         """With the coefficients that `peers` hold together."""

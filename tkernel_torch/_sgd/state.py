@@ -32,7 +32,7 @@ class State(Saved):
     kernel_weights: tuple[float, ...]
     linear: int  # further coordinates, whose rows come first outside the kernel form
     linear_weight: float
-    points: Tensor  # (steps, dimension + linear) in the kernel form, else no rows
+    points: Tensor  # (rows, dimension + linear) in the kernel form, else no rows
     points_per_degree: tuple[int, ...]  # (degree + 1,) in the kernel form, else empty
 
     def check(self) -> None:
@@ -50,11 +50,8 @@ class State(Saved):
             raise damaged(f"its kernel weights do not suit degree {self.degree}")
         kind = resolve(BASIS_CODES[self.basis], d)
         if kind.keeps_points:
-            fits = (
-                self.points.shape == (self.steps, d + self.linear)
-                and len(counts) == self.degree + 1
-            )
-            fits = fits and sum(counts) == rows == self.steps
+            fits = self.points.shape == (rows, d + self.linear) and len(counts) == self.degree + 1
+            fits = fits and sum(counts) == rows
         else:  # a cheap bound first, since the exact count of a wild claim takes long
             fits = min(self.degree, d - 2) <= math.log2(rows + 1) and not self.points.numel()
             fits = fits and kind.count(d, self.degree) + self.linear == rows and not counts
@@ -70,7 +67,7 @@ class State(Saved):
             raise mismatch("a kernel of degree", degree, settings.degree)
         if settings.max_degree is not None and settings.max_degree < degree:
             raise mismatch("a kernel of degree", degree, f"max_degree={settings.max_degree}")
-        if reason := settings.obstacle(resolve(name, d), d, degree, self.outputs, self.steps):
+        if reason := settings.obstacle(resolve(name, d), d, degree, self.outputs, len(self.points)):
             raise CheckpointError(str(reason))
         if not isinstance(settings.component_weights, NotSaved):
             for k, saved in enumerate(self.kernel_weights):

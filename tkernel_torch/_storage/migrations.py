@@ -100,7 +100,16 @@ def _head_2(entries: Entries) -> Entries:
         renamed.get(name, name.replace("kept_", "window_").replace("memory_", "replay_")): entry
         for name, entry in entries.items()
     }
-    new = {"calibrator_fitted": entries["replay_keys"][:0]}
+    absent = (
+        "cloud_mean cloud_factors cloud_directions cloud_variances profile_signs profile_errors "
+        "profile_inputs calibrator_distances lessons_x lessons_y lessons_weight lessons_values"
+    )
+    new: Entries = dict.fromkeys(absent.split(), entries["gain"].new_zeros(0)) | {
+        "calibrator_fitted": entries["replay_keys"][:0],
+        "profile": {"shape": [], "extent": [], "score": []},
+        "names": {"classes": None, "columns": None},
+        "shrunk": 0,
+    }
     return entries | new | {"stream": stream, "monitor": monitor, "replay": replay}
 
 

@@ -16,6 +16,7 @@ class Traits(NamedTuple):
     arguments: dict[str, Any]  # JSON values that build the map again
     output_width: Callable[[int], int | None]  # for rows of this width; None until it is fitted
     takes_images: bool = False
+    takes_pixels: bool = False  # whether uint8 values are pixels out of 255
     costly: bool = False  # whether its results are worth much memory
     linear: tuple[int, float] = (0, 0.0)  # last outputs that get a linear kernel, and its weight
     on_sphere: bool = False  # whether it gives unit vectors, whatever it is given

@@ -48,6 +48,16 @@ class Door(NamedTuple):
     outputs: int
     like: Tensor
 
+    def opened_for(self, x: Tensor, y: Any) -> "Door":
+        """With as many outputs as a head's first targets have."""
+        y, rows = as_tensor(y, "y"), self.options.leading_shape(x)
+        if y.ndim > len(rows) and (y.shape[-1] > 1 or not self.options.task.has_classes):
+            return self._replace(outputs=y.shape[-1])
+        if not self.options.task.has_classes or y.is_floating_point() or y.numel() == 0:
+            return self
+        # So many classes cannot be a mistake: they have a row each.
+        return self._replace(outputs=max(self.outputs, min(int(y.max()) + 1, y.numel())))
+
     def flat(self, x: Any, y: Any, weight: Any = None) -> list[Tensor]:
         """[x, y] or [x, y, weight] with one axis of rows. No value is looked at."""
         options, outputs = self.options, self.outputs
@@ -97,13 +107,19 @@ class Door(NamedTuple):
             task.check(y, weight, self.outputs)
         return Samples.read(x, y, weight, self.width, task.outputs(y, self.outputs), self.like)
 
-    def arrival(self, parts: list[Tensor], for_model: Callable[[Tensor], Tensor]) -> Arrival:
+    def arrival(
+        self, parts: list[Tensor], for_model: Callable[[Tensor], Tensor], grows: bool = False
+    ) -> Arrival:
         """What `flat` gave, for `update`. Most batches need one look at their values, or none.
 
-        `for_model` takes targets to the model's units.
+        `for_model` takes targets to the model's units. If it `grows`, the model has fewer outputs.
         """
         (x, y, *given), device, dtype = parts, self.like.device, self.like.dtype
-        if x.shape[0] and not (self.options.validate and x.numel() > _GLANCED_NUMBERS):
+        if (
+            x.shape[0]
+            and not grows
+            and not (self.options.validate and x.numel() > _GLANCED_NUMBERS)
+        ):
             row_width(x, self.width, takes_images=True)
             x, y = move(x, device, dtype), move(y, device, dtype if y.is_floating_point() else None)
             weight = move(given[0], device, dtype) if given else None

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._data.features import Backbone, feature_batches
 from ..._data.loaders import loader_rows, regroup, require_loader
 from ..._data.samples import Samples
 from ..._sgd.epochs import shuffled
@@ -37,17 +36,22 @@ class Source:
     def __init__(
         self,
         loader: Iterable[Any],
-        backbone: Backbone | None,
+        batches: Callable[[], Iterator[tuple[list[Tensor], int, Door]]],
         read: Door,
+        costly: bool,
         cache: bool | None,
         epochs: int | None,
         progress: bool,
         rows: int | None = None,
     ) -> None:
+        """`batches` reads the loader: each batch's flat parts, its items, and the door for them.
+
+        If that is `costly`, as with a backbone, it is by default done only once.
+        """
         if cache is not None and not isinstance(cache, bool):
             raise TypeError(f"cache must be True, False or None, but is {cache!r}.")
         require_loader(loader, (epochs or 1) if cache is False else 1)
-        self._loader, self._backbone, self._read, self._cache = loader, backbone, read, cache
+        self._batches, self._read, self._cache = batches, read, cache
         self.rows, self.bounded = rows or loader_rows(loader), cache is False
         self.repeats = not isinstance(loader, Iterator)
         self._items, self._collected = self.rows, 0
@@ -61,7 +65,7 @@ class Source:
             raise ValueError(NOTHING_TO_FIT)
         if self.bounded:
             require_loader(loader, epochs or 1)
-        anew = cache is None and (epochs or 1) > 1 and backbone is None and self.repeats
+        anew = cache is None and (epochs or 1) > 1 and not costly and self.repeats
         self.first: Samples | None = first
         self.whole = None if self.bounded or anew else first
         self.rows, self._items = self.rows if self.bounded else len(first.x), None
@@ -79,12 +83,12 @@ class Source:
     def _groups(self, report: Callable[[int], object]) -> Iterator[Samples]:
         def batches() -> Iterator[list[Tensor]]:
             self._collected = 0
-            for given in feature_batches(self._loader, self._backbone):
-                parts = self._read.flat(*given)
+            for parts, items, door in self._batches():
+                self._read = self._read._replace(outputs=max(door.outputs, self._read.outputs))
                 if self._collected == 0 and self._items:  # an item may be a sequence of rows
-                    self.rows = self._items * len(parts[0]) // len(given[0])
+                    self.rows = self._items * len(parts[0]) // items
                 self._collected += len(parts[0])
-                report(len(given[0]))
+                report(items)
                 yield parts if self.bounded else [part.cpu() for part in parts]
 
         before = 0

@@ -23,6 +23,7 @@ class Options(NamedTuple):
     precision: str
     settings: dict[str, Any]  # those that are pinned
     refitted: list[str] | None  # the links of the input map that the head fits; None if no map
+    open_outputs: bool  # whether the first targets decide the number of outputs
 
     @classmethod
     def of(
@@ -37,6 +38,7 @@ class Options(NamedTuple):
         memory: int = 0,
         validate: bool = True,
         precision: str = "highest",
+        open_outputs: bool = False,
     ) -> "Options":
         kind = TASKS[checks.one_of("task", task, TASKS)]
         return cls(
@@ -50,6 +52,7 @@ class Options(NamedTuple):
             checks.one_of("precision", precision, PRECISIONS),
             checked_settings({} if settings is None else settings, kind.losses),
             refitted,
+            checks.flag("open_outputs", open_outputs),
         )
 
     def describe(self) -> dict[str, Any]:

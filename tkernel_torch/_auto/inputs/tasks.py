@@ -62,7 +62,7 @@ class Task(ABC):
 
     def outputs(self, y: Tensor, known: int) -> int:
         """The outputs that checked targets need."""
-        return known
+        return max(known, y.shape[1])
 
     def counts(self, samples: Samples, outputs: int) -> Tensor:
         return samples.weight.new_zeros(0)
@@ -77,6 +77,15 @@ class Task(ABC):
     @abstractmethod
     def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Readout | None, Tensor]:
         """For the model's `values` at held-out `rows`: the best readout, and each row's loss."""
+
+    def trial_losses(self, values: Tensor, rows: Samples) -> Tensor:
+        """Each row's squared error once `values` are calibrated. For classes this is Brier's loss,
+        which follows accuracy more closely than cross-entropy does."""
+        readout, losses = self.score(values, rows, rows.weight[:0])
+        if readout is None:
+            return losses
+        errors = (self.probabilities(readout.to(values)(values)) - rows.y).square_()
+        return _ERROR_FLOOR + (errors.sum(1) if self.has_classes else errors.mean(1))
 
     @abstractmethod
     def probabilities(self, outputs: Tensor) -> Tensor: ...
@@ -146,7 +155,9 @@ class Multiclass(Task):
         return torch.cat([y.flatten(), 1e3 * (y.sum(1) - 1).abs()]), 0, 1
 
     def outputs(self, y: Tensor, known: int) -> int:
-        return known if y.is_floating_point() or len(y) == 0 else max(int(y.max()) + 1, known)
+        if y.is_floating_point():
+            return max(known, y.shape[1])
+        return max(int(y.max()) + 1, known) if len(y) else known
 
     def counts(self, samples: Samples, outputs: int) -> Tensor:
         y, weight = samples.y, move(samples.weight, samples.y.device, torch.float32)

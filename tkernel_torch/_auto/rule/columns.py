@@ -10,125 +10,152 @@ from torch.nn.functional import pad
 from ..._math.principal import Axes, principal_axes
 from ..._math.products import product
 from ..._math.robust import only_rounding, tamed
-from ..._torch.guards import exactly
-from ..._torch.transfer import move
-from ...maps._sphere import onto_sphere
+from ..._torch.transfer import fetch, move
+from ..profile import Cloud
 from ..settings import Choice
-from . import constants as k
+from .budget import sample_rows
+
+_EMBEDDING_WIDTH = 32  # from so many columns, ranges of like size mean that they share a unit
+_ONE_UNIT_RATIO = 8  # from the median range to the ninth decile, and from that to the largest
+_LEAST_LEFT_OUT = 0.01  # of the variance, for which a linear kernel on the rest is worth its cost
+_LARGEST_REST_WEIGHT = (100.0, 3.0)  # at degree 1, and above, where it must not starve the others
 
 
-class _View(NamedTuple):
-    """The sample under one scaling of its columns."""
+class View:
+    """The sample under one scaling of its columns. Statistics are in float64 on the CPU."""
 
-    factors: Tensor  # (width,) float64; 0 for a constant column
-    axes: Axes  # of the scaled columns
-    mean: Tensor  # (width,), of the columns as they came
+    def __init__(self, x: Tensor, clean: Tensor, live: Tensor, columns: str, sought: int) -> None:
+        """`clean` are the first rows of `x`, without their wild cells."""
+        self.taming: dict[str, Tensor] = {}
+        low, high = clean.aminmax(dim=0)
+        two_valued = ((clean == low) | (clean == high)).all(0) if columns == "tamed" else live
+        if columns == "tamed":
+            centre = torch.where(
+                two_valued,
+                low / 2 + high / 2,
+                clean[:1024].sort(0).values[min(len(clean), 1024) // 2],
+            )
+            spread = torch.where(live, (clean - centre).abs_().mean(0), 1)
+            self.taming = {"centre": centre, "spread": spread}
+            x, clean = (((rows - centre) / spread).asinh_() for rows in (x, clean))
+            low, high = clean.aminmax(dim=0)
+        moved, sizes = clean - clean[0], torch.where(live, high - low, 1)
+        if columns in ("deviation", "tamed"):
+            unit = moved / sizes
+            deviations = sizes * unit.sub_(unit.mean(0)).square_().mean(0).sqrt()
+            sizes = torch.where(two_valued, sizes / 2, deviations) if self.taming else deviations
+        factors = torch.where(live, 1.0 if columns == "unscaled" else 1 / sizes, 0).to(x.dtype)
+        self._clean = moved.mul_(factors)
+        shift = self._clean.mean(0)
+        self._x, self._origin, self._factors, self._shift = x, clean[0], factors, shift
+        self.factors, origin, shift = (part.double() for part in fetch(factors, clean[0], shift))
+        self.mean = origin + torch.where(self.factors != 0, shift / self.factors, 0)
+        self._first, self._sought = origin, sought
+        self._axes: Axes | None = None
 
+    def scores(self, rows: Tensor) -> Tensor:
+        """The sample's `rows`, centred and scaled, in float32."""
+        x = self._x.index_select(0, rows).sub_(self._origin)
+        return x.mul_(self._factors).sub_(self._shift).float()
 
-class Columns:
-    """Wild cells are left out of every statistic. Their rows only land near the sphere's pole."""
+    @property
+    def clean(self) -> Tensor:
+        return (self._clean - self._shift).float()
 
-    def __init__(self, x: Tensor, sought: int, tame: bool) -> None:
-        """`sought` components are found, where all would be slow."""
-        self.width, self._x, self._sought = x.shape[1], x, sought
-        x = x[: max(min(k.SAMPLE_ROWS[1], k.SAMPLE_NUMBERS // self.width), k.SAMPLE_ROWS[0])]
-        x = tamed(x, k.TAME_SHARE, k.WILD_REACH) if tame else x
-        low, high = x.aminmax(dim=0)
-        self._live = ~only_rounding(low, high) & (high - low > 1e3 * torch.finfo(x.dtype).tiny)
-        self._origin, self._tame, self._ranges = x[0].cpu().double(), x - x[0], high - low
-        self._views: dict[str, _View] = {}
-        self._last: tuple[tuple[str, int], Tensor] = (("", 0), x[:0])
+    @property
+    def axes(self) -> Axes:
+        if self._axes is None:
+            self._axes = principal_axes(self._clean, self._sought)
+        return self._axes
 
-    def _sizes(self, columns: str) -> Tensor:
-        if columns != "deviation":
-            return self._ranges if columns == "range" else torch.ones_like(self._ranges)
-        unit = self._tame / torch.where(self._live, self._ranges, 1)
-        return self._ranges * unit.sub_(unit.mean(0)).square_().mean(0).sqrt()
+    def cloud(self, without: Tensor) -> Cloud:
+        """Of the rows but for those at these places, whose distances are then like new rows'."""
+        rows = torch.arange(len(self._clean), device="cpu")
+        rows = rows[~torch.isin(rows, without)]
+        if len(rows) in (0, len(self._clean)):
+            return Cloud.of(self.axes, self._first, self.factors, len(self._clean))
+        axes = principal_axes(
+            self._clean.index_select(0, move(rows, self._clean.device)), self._sought
+        )
+        return Cloud.of(axes, self._first, self.factors, len(rows))
 
-    def share_a_unit(self) -> bool:
-        """Whether the columns look like an embedding's, whose sizes mean something."""
-        sizes = self._ranges[self._live].cpu()
-        if len(sizes) < k.EMBEDDING_WIDTH:
-            return False
-        middle, high = sizes.quantile(sizes.new_tensor([0.5, 0.9])).tolist()
-        return max(high / middle, sizes.max().item() / high) < k.ONE_UNIT_RATIO
-
-    def scalings_differ(self) -> bool:
-        """Whether dividing by deviations is other than dividing by ranges."""
-        ratios = (self._sizes("deviation") / self._ranges)[self._live].log()
-        return len(ratios) > 1 and bool(ratios.std() > k.SAME_SCALING * min(self.width / k.WIDE, 1))
-
-    def _view(self, columns: str) -> _View:
-        if columns not in self._views:
-            factors = torch.where(self._live, 1 / self._sizes(columns), 0)
-            axes = principal_axes(self._tame * factors, self._sought)
-            factors = factors.cpu().double()
-            mean = self._origin + torch.where(factors != 0, axes.mean / factors, 0)
-            self._views[columns] = _View(factors, axes, mean)
-        return self._views[columns]
-
-    def rank(self, columns: str) -> int:
-        """How many components there are to choose from."""
-        return max(len(self._view(columns).axes.variances), 1)
-
-    def _left_out(self, choice: Choice) -> float:
-        axes = self._view(choice.columns).axes
-        return axes.variances[choice.components :].sum().item() + axes.unfound
-
-    def left_out_share(self, choice: Choice) -> float:
-        """Of the variance, by `choice`'s components."""
-        return self._left_out(choice) / (self._left_out(choice._replace(components=0)) or 1)
+    def left_out(self, components: int) -> float:
+        """The variance beyond so many components."""
+        return self.axes.variances[components:].sum().item() + self.axes.unfound
 
     def rest_weight(self, choice: Choice) -> float:
         """The weight under which what is left out learns as fast as the last component does."""
-        gains = self._view(choice.columns).axes.gains(choice.components, choice.power)
-        if self.left_out_share(choice) < k.LEAST_LEFT_OUT:
+        if (left_out := self.left_out(choice.components)) <= _LEAST_LEFT_OUT * self.left_out(0):
             return 0.0
-        weight = self._left_out(choice) * gains[-1].item() ** 2 * choice.scale**2
-        return float(f"{min(weight, k.LARGEST_REST_WEIGHT[choice.degree > 1]):.2g}")
+        gain = self.axes.gains(choice.components, choice.power)[-1].item()
+        weight = min(left_out * (gain * choice.scale) ** 2, _LARGEST_REST_WEIGHT[choice.degree > 1])
+        return float(f"{weight:.2g}")
 
-    def whitening(self, choice: Choice) -> dict[str, Tensor]:
-        """The state of `choice`'s map. Components that the sample lacks are zero."""
-        factors, axes, mean = self._view(choice.columns)
-        projection = factors[:, None] * axes.projection(choice.components, choice.power)
-        state = {
-            "mean": mean,
-            "projection": pad(projection, (0, choice.components - projection.shape[1])),
-        }
-        if choice.rest_weight:
-            gains = axes.gains(choice.components, choice.power)
-            unit = (
-                1 / math.sqrt(self._left_out(choice)) if self.left_out_share(choice) > 1e-6 else 0
-            )
-            explained = (axes.directions[:, : len(gains)] * (unit / gains)).T
-            state |= {
-                "factors": factors * unit,
-                "explained": pad(explained, (0, 0, 0, choice.components - len(gains))),
-            }
-        return state
 
-    def points(self, choice: Choice, rows: int) -> Tensor:
-        """What `choice`'s map gives for the sample's first `rows`, in float32."""
-        factors, axes, mean = self._view(choice.columns)
+class Projection(NamedTuple):
+    """From a view's scores to what goes onto the sphere."""
 
-        def moved(tensor: Tensor) -> Tensor:
-            return move(tensor, self._x.device, self._x.dtype)
+    matrix: Tensor  # (width, components)
+    rest: tuple[float, Tensor] | None = None  # the rest's factor, and what the components explain
 
-        def centred() -> Tensor:
-            return self._x[:rows] - moved(mean)
-
-        if self._last[0] != (choice.columns, rows):  # kept, since wide rows make this costly
-            turn = moved(factors[:, None] * axes.directions)
-            self._last = (
-                (choice.columns, rows),
-                exactly(turn.device, lambda: product(centred(), turn)),
-            )
-        gains = moved(axes.gains(choice.components, choice.power))
-        first = pad(self._last[1][:, : len(gains)] * gains, (0, choice.components - len(gains)))
+    @classmethod
+    def whitening(cls, view: View, choice: Choice) -> "Projection":
+        """Components that the sample lacks are zero."""
+        axes, count = view.axes, choice.components
+        matrix = pad(found := axes.projection(count, choice.power), (0, count - found.shape[1]))
         if not choice.rest_weight:
-            return onto_sphere(first, choice.scale).float()
-        state = self.whitening(choice)
-        back, scaling = (moved(state[name]) for name in ("explained", "factors"))
-        explained = exactly(first.device, lambda: product(first, back.contiguous()))
-        rest = centred().mul_(scaling).sub_(explained)
-        return torch.cat([onto_sphere(first, choice.scale), onto_sphere(rest, 1.0)], 1).float()
+            return cls(matrix)
+        gains, left_out = axes.gains(count, choice.power), view.left_out(count)
+        unit = 1 / math.sqrt(left_out) if left_out > 1e-6 * view.left_out(0) else 0.0
+        explained = matrix.new_zeros(count, len(matrix))
+        explained[: len(gains)] = (axes.directions[:, : len(gains)] * (unit / gains)).T
+        return cls(matrix, (unit, explained))
+
+    def state(self, view: View) -> dict[str, Tensor]:
+        """For the model's maps, in the units of the columns as they come."""
+        state = {"mean": view.mean, "projection": view.factors[:, None] * self.matrix}
+        if self.rest is not None:
+            state |= {"factors": view.factors * self.rest[0], "explained": self.rest[1]}
+        return view.taming | state
+
+    def __call__(self, scores: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The components, and the rest."""
+        first = product(scores, move(self.matrix, scores.device, scores.dtype))
+        if self.rest is None:
+            return first, None
+        explained = product(first, move(self.rest[1], scores.device, scores.dtype))
+        return first, (scores * self.rest[0]).sub_(explained)
+
+
+class Columns:
+    """Wild cells are left out of every statistic."""
+
+    def __init__(self, x: Tensor, sought: int, may_be_wild: bool) -> None:
+        """`sought` components are found, where all would be slow."""
+        self.width, self.device, self._x, self.sought = x.shape[1], x.device, x, sought
+        self._clean = x[: sample_rows(self.width)]
+        self._clean = tamed(self._clean) if may_be_wild else self._clean
+        low, high = self._clean.aminmax(dim=0)
+        self._live = ~only_rounding(low, high) & (high - low > 1e3 * torch.finfo(x.dtype).tiny)
+        self._ranges = torch.where(self._live, high - low, 0)
+        self._views: dict[str, View] = {}
+
+    def view(self, columns: str) -> View:
+        if columns not in self._views:
+            self._views[columns] = View(self._x, self._clean, self._live, columns, self.sought)
+        return self._views[columns]
+
+    def mostly_flags(self) -> bool:
+        """Whether most columns have two values, as a table's categories do."""
+        low, high = (rows := self._clean[:512]).aminmax(dim=0)
+        return bool(
+            (((rows == low) | (rows == high)).all(0) & self._live).sum() > self._live.sum() / 2
+        )
+
+    def share_a_unit(self) -> bool:
+        """Whether they look like an embedding's or an image's, and not like a table's."""
+        ranges = self._ranges.cpu()
+        if len(ranges := ranges[ranges > 0]) < _EMBEDDING_WIDTH:
+            return False
+        middle, high = ranges.quantile(ranges.new_tensor([0.5, 0.9])).tolist()
+        return max(high / middle, ranges.max().item() / high) < _ONE_UNIT_RATIO

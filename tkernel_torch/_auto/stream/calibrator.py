@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._data.samples import Samples
-from ..._storage.records import require_shapes
+from ..._storage.records import damaged, require_shapes
 from ..._torch.transfer import move
 from ..calibration import FEWEST_SCORES
 from ..predictor import Predictor
@@ -31,13 +31,14 @@ class Calibrator(NamedTuple):
     arrived: Tensor  # the same, since
     values: Tensor  # (n, C), the mean's at probed rows
     targets: Tensor  # (n, 1 + C), those rows' weights and targets
+    distances: Tensor  # of the latest of those rows
     fitted: Tensor  # the lowest hashes of the rows that `fit` has learned
 
     @classmethod
     def of(cls, counts: Tensor, like: Tensor) -> "Calibrator":
         counts = counts.to("cpu", like.dtype)
         nothing = counts.new_empty(0)
-        return cls(counts, torch.zeros_like(counts), nothing, nothing, nothing.long())
+        return cls(counts, torch.zeros_like(counts), nothing, nothing, nothing, nothing.long())
 
     def counted(self, predictor: Predictor, samples: Samples) -> "Calibrator":
         """With the classes of `samples`, which the model learns."""
@@ -58,17 +59,21 @@ class Calibrator(NamedTuple):
         return self._replace(counts=counts, arrived=torch.zeros_like(counts))
 
     def without_scores(self) -> "Calibrator":
-        return self._replace(values=self.counts.new_empty(0), targets=self.counts.new_empty(0))
+        nothing = self.counts.new_empty(0)
+        return self._replace(values=nothing, targets=nothing, distances=nothing)
 
     def after(self, probe: Probe, predictor: Predictor) -> tuple["Calibrator", Predictor]:
         """With a probe's scores; and the predictor with their readout, once they are enough."""
         (least, most), (_, y, weight) = _SCORES, probe.truth
         values = torch.cat([self.values, probe.values[0]])[-most:]
         targets = torch.cat([self.targets, torch.cat([weight[:, None], y], 1)])[-most:]
+        distances = torch.cat([self.distances, probe.distances])[-most:]
         if len(values) >= least:
-            rows = Samples(values, targets[:, 1:], targets[:, 0])
-            predictor = predictor.calibrated(values, rows, self.counts)
-        return self._replace(values=values, targets=targets), predictor
+            latest = values.flip(0)
+            truth = Samples(latest[:, :0], targets[:, 1:].flip(0), targets[:, 0].flip(0))
+            predictor = predictor.calibrated(latest, truth, self.counts)
+            predictor = predictor.profiled(latest, truth, distances.flip(0))
+        return self._replace(values=values, targets=targets, distances=distances), predictor
 
     def having_fitted(self, keys: Tensor) -> "Calibrator":
         return self._replace(fitted=torch.cat([self.fitted, keys]).unique()[:_FITTED_KEYS].clone())
@@ -96,7 +101,12 @@ class Calibrator(NamedTuple):
 
     def widened(self, more: int) -> "Calibrator":
         padded = (pad(part, (0, more)) if len(part) else part for part in self[:4])
-        return Calibrator._make([*padded, self.fitted])
+        return Calibrator._make([*padded, *self[4:]])
+
+    def narrowed(self, kept: Tensor) -> "Calibrator":
+        counts = self.settled().counts
+        counts = counts[kept] if len(counts) else counts
+        return self.without_scores()._replace(counts=counts, arrived=torch.zeros_like(counts))
 
     def saved(self) -> dict[str, Any]:
         return {f"calibrator_{name}": tensor for name, tensor in self._asdict().items()}
@@ -109,5 +119,7 @@ class Calibrator(NamedTuple):
         require_shapes(
             state, calibrator_values=(*rows, outputs), calibrator_targets=(*rows, 1 + outputs)
         )
+        if state.calibrator_distances.ndim != 1 or len(state.calibrator_distances) > sum(rows):
+            raise damaged("the shape of its calibrator_distances is wrong")
         copies = (part.to("cpu", like.dtype, copy=True) for part in parts)
         return cls._make([*copies, fitted.to("cpu", torch.int64).flatten().unique()])

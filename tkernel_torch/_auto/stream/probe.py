@@ -29,6 +29,7 @@ class Probe(NamedTuple):
     values: Tensor  # (2, n, C): of the mean, and of the last iterate
     errors: Tensor  # (3, n): their weighted squared errors, and their squared distance
     radii: Tensor  # (n,)
+    distances: Tensor  # (n,), as `Predictor.distances` gives them
 
     @property
     def variance(self) -> float:
@@ -62,11 +63,13 @@ def probe(
         exactly(y.device, unlearned),
         radii(points, predictor.choice),
     )
-    given, *parts = fetch(rows.weight, *found, *along)
+    given, distances, *parts = fetch(rows.weight, predictor.distances(rows.x), *found, *along)
     real = given > 2 * PADDING_WEIGHT
     x, y, weight, values, squares = (part[real] for part in parts[: len(found)])
     if not values.isfinite().all():
         raise checks.diverged()
     truth, values = Samples(y[:, :0], y, weight), values.transpose(0, 1)
     errors = squared_errors(engine.loss, values, truth) if len(y) else values[..., 0]
-    return Probe(x, truth, values, errors, squares), parts[len(found) :]
+    return Probe(x, truth, values, errors, squares, distances[real[: len(distances)]]), parts[
+        len(found) :
+    ]

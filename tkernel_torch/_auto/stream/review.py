@@ -13,6 +13,7 @@ from ..notices import Notices
 from ..predictor import Predictor
 from . import renewal
 from .errors import STRONGEST_PULL, ErrorHistory
+from .lessons import Lessons
 from .monitor import Signs
 from .probe import PROBED, Probe, probe
 from .replay import REPLAYS, Mode, Replay
@@ -73,7 +74,16 @@ class Review:
         stream = decision.stream
         if stream.phase is Phase.STEADY or before.phase is Phase.STEADY:
             stream = stream._replace(window=stream.window.cleared())
-        return decision._replace(stream=stream)
+        if stream.renewed > before.renewed and stream.renewals[-1]["reason"] in (
+            _MOVED,
+            _RISEN,
+            _LAGS,
+        ):
+            stream = stream._replace(
+                lessons=Lessons.empty(decision.predictor.like)
+            )  # they are of the past
+        predictor, stream = stream.with_lessons_kept(decision.predictor)
+        return Decision(predictor, stream, decision.pull)
 
     def _renewed(self, stream: Stream, built: Built, reason: str, final: bool) -> Decision:
         stream = stream.noting(self._seen, "new model", reason)
@@ -112,10 +122,8 @@ class Review:
                 stream.noting(self._seen, "new mean", _RISEN if signs.risen else _LAGS),
                 1.0,
             )
-        if predictor.task.calibrates:
-            calibrator, predictor = stream.calibrator.after(latest, predictor)
-            stream = stream._replace(calibrator=calibrator)
-        return Decision(predictor, stream, signs.pull)
+        calibrator, predictor = stream.calibrator.after(latest, predictor)
+        return Decision(predictor, stream._replace(calibrator=calibrator), signs.pull)
 
     def _alarmed(self, stream: Stream, signs: Signs) -> Stream:
         """Begin to gather, if there is a reason."""

@@ -9,10 +9,14 @@ from torch import Tensor
 
 from ..._data.samples import Samples
 from ..._storage.records import damaged, read_record
+from ..._torch.guards import without_grad
+from ..._torch.transfer import move
 from ..build import Built
+from ..predictor import Predictor
 from ..state import HeadState
 from .calibrator import Calibrator
 from .errors import ErrorHistory
+from .lessons import Lessons, taught
 from .monitor import InputRange, Monitor
 from .replay import Mode, Replay
 from .window import WINDOW, Window
@@ -20,6 +24,7 @@ from .window import WINDOW, Window
 # After each so many steady steps, reviews lie one more window apart, up to a limit.
 _QUIET_ROWS, _MOST_WINDOWS = 16_384, 4
 _RENEWALS_LISTED = 100
+_PARTS = 5  # the fields of a stream that save themselves
 
 
 class Phase(StrEnum):
@@ -33,6 +38,7 @@ class Stream(NamedTuple):
     monitor: Monitor
     calibrator: Calibrator
     replay: Replay
+    lessons: Lessons
     phase: Phase = Phase.WARMING
     reason: str = ""  # why it is gathering
     level: float = 0.0  # if the error has risen: from where
@@ -46,7 +52,7 @@ class Stream(NamedTuple):
     def empty(cls, like: Tensor) -> "Stream":
         monitor = Monitor(InputRange.unknown(like), ErrorHistory([]))
         calibrator = Calibrator.of(torch.empty(0, device="cpu"), like)
-        return cls(Window.empty(like), monitor, calibrator, Replay.empty(like))
+        return cls(Window.empty(like), monitor, calibrator, Replay.empty(like), Lessons.empty(like))
 
     def steps_to_event(self, warmup: int) -> int:
         """Until a warm-up has doubled or ended, or until the next review."""
@@ -76,6 +82,7 @@ class Stream(NamedTuple):
             monitor,
             Calibrator.of(built.counts, like),
             self.replay._replace(gained=0),
+            self.lessons._replace(values=like.new_empty(0)),
             Phase.STEADY if final else Phase.WARMING,
             uncounted=seen - built.predictor.model.samples_seen,
             renewed=self.renewed,
@@ -103,7 +110,57 @@ class Stream(NamedTuple):
         if rows.y.ndim == 2:
             rows = rows._replace(y=rows.targets(rows.y.shape[1] + more))
         parts = self.window.widened(more), self.monitor, self.calibrator.widened(more)
-        return Stream._make([*parts, self.replay._replace(rows=rows), *self[4:]])
+        return Stream._make(
+            [*parts, self.replay._replace(rows=rows), self.lessons.widened(more), *self[_PARTS:]]
+        )
+
+    def narrowed(self, kept: Tensor, outputs: int, has_classes: bool) -> "Stream":
+        """With only the outputs at these places, and without the rows of other classes."""
+        places = torch.full((outputs,), -1, device="cpu").index_copy_(
+            0, kept, torch.arange(len(kept), device="cpu")
+        )
+
+        def narrow(rows: Samples) -> tuple[Samples, Tensor]:
+            if len(rows.x) == 0:
+                return rows, kept[:0]
+            stay = torch.arange(len(rows.x), device="cpu")
+            rows = rows.pick(
+                stay := stay[places[rows.classes().cpu()] >= 0] if has_classes else stay
+            )
+            if not rows.y.is_floating_point():
+                return rows._replace(y=move(places, rows.y.device)[rows.y]), stay
+            y = rows.y[:, move(kept, rows.y.device)]
+            return rows._replace(y=y / y.sum(1, keepdim=True) if has_classes else y), stay
+
+        window, (remembered, stay) = self.window.cleared(), narrow(self.replay.rows)
+        if self.phase is Phase.WARMING and len((rows := narrow(self.window.rows)[0]).x):
+            window = window.appended(rows)
+        lessons, which = narrow(self.lessons.rows)
+        values = self.lessons.values
+        values = (
+            values[move(which, values.device)][:, move(kept, values.device)]
+            if len(values)
+            else values
+        )
+        return self._replace(
+            window=window,
+            monitor=self.monitor._replace(errors=ErrorHistory([]), nature="unknown"),
+            calibrator=self.calibrator.narrowed(kept),
+            replay=self.replay._replace(rows=remembered, keys=self.replay.keys[stay]),
+            lessons=Lessons(lessons, values),
+            phase=Phase.WARMING if self.phase is Phase.WARMING else Phase.STEADY,
+            reason="",
+            position=0,
+        )
+
+    def with_lessons_kept(self, predictor: Predictor) -> tuple[Predictor, "Stream"]:
+        """Taught rows are taught again to a new model, or to one that has begun to forget them."""
+        if not self.lessons.are_worn(predictor):
+            return predictor, self
+        result = without_grad(
+            lambda: taught(predictor, self.lessons, None, [self.replay.rows, self.window.rows])
+        )
+        return result.predictor, self._replace(lessons=result.lessons)
 
     def converted(self, change: Callable[[Tensor], Tensor]) -> "Stream":
         """With its rows where the model has been moved."""
@@ -114,7 +171,7 @@ class Stream(NamedTuple):
         dtype = store.x.dtype
         bounds, strays, *rest = self.monitor.inputs
         inputs = InputRange._make([bounds.to(dtype), strays.to(dtype), *rest])
-        floats = (part.to("cpu", dtype) for part in self.calibrator[:4])
+        floats = (part.to("cpu", dtype) for part in self.calibrator[:-1])
         calibrator = Calibrator._make([*floats, self.calibrator.fitted])
         parts = (
             window,
@@ -122,17 +179,20 @@ class Stream(NamedTuple):
             calibrator,
             self.replay._replace(rows=rows),
         )
-        return Stream._make([*parts, *self[4:]])
+        lessons = Lessons(Samples(*map(change, self.lessons.rows)), change(self.lessons.values))
+        return Stream._make([*parts, lessons, *self[_PARTS:]])
 
     def saved(self) -> dict[str, Any]:
-        record = dict(zip(self._fields[4:], self[4:], strict=True))
+        record: dict[str, Any] = dict(zip(self._fields[_PARTS:], self[_PARTS:], strict=True))
         record |= {"phase": self.phase.value, "renewals": list(self.renewals)}
-        parts = self.window, self.monitor, self.calibrator, self.replay
+        parts = self.window, self.monitor, self.calibrator, self.replay, self.lessons
         return {"stream": record} | {k: v for part in parts for k, v in part.saved().items()}
 
     @classmethod
     def read(cls, state: HeadState, like: Tensor, width: int | None, outputs: int) -> "Stream":
-        kinds = dict(zip(cls._fields[4:], (str, str, float, int, int, int, int, list), strict=True))
+        kinds = dict(
+            zip(cls._fields[_PARTS:], (str, str, float, int, int, int, int, list), strict=True)
+        )
         phase, *values, renewals = read_record(state.stream, signed=("uncounted",), **kinds)
         if any(entry.keys() != {"sample", "action", "reason"} for entry in renewals):
             raise damaged("its renewals cannot be read")
@@ -141,6 +201,7 @@ class Stream(NamedTuple):
             Monitor.read(state, like, width),
             Calibrator.read(state, like, outputs),
             Replay.read(state, like, width, outputs),
+            Lessons.read(state, like, width, outputs),
         )
         return cls._make([*parts, Phase(phase), *values, tuple(renewals)])
 
