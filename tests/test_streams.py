@@ -246,9 +246,7 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
     y = (x[:, 0] * angle.cos() + x[:, 1] * angle.sin() > 0).long()
 
     def followed():
-        # Whitened, so that no new model can make up for the mean by learning a new metric.
-        settings = QUICK["settings"] | {"columns": "range"}
-        head, scores = TKernelHead(2, **QUICK | {"settings": settings}), []
+        head, scores = TKernelHead(2, **QUICK), []
         with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
             head.update(x[:8000], y[:8000])
         for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):
@@ -256,9 +254,10 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
             head.update(*batch)
         return np.mean(scores)
 
+    monkeypatch.setattr(errors, "_RISE", 1e9)  # or renewals would stand in for a lighter mean
     ours = followed()
     monkeypatch.setattr(errors, "STRONGEST_PULL", 0)
-    assert ours > max(followed() + 0.03, 0.88)
+    assert ours > max(followed() + 0.03, 0.9)
 
 
 def test_a_stream_outgrows_the_kernel_form(monkeypatch):

@@ -15,7 +15,7 @@ from .._torch.memory import require_memory
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
-from .calibration import FEWEST_SCORES, Readout, held_out_rows
+from .calibration import FEWEST_SCORES, Readout, held_out_rows, with_rates
 from .inputs.loader import Source
 from .inputs.options import Options
 from .measures import squared_errors
@@ -86,7 +86,7 @@ class Builder(NamedTuple):
         """
         samples = data if isinstance(data, Samples) else data.first
         assert samples is not None
-        count, width = len(samples.x), samples.x[0].numel()
+        task, count, width = self.options.task, len(samples.x), samples.x[0].numel()
         if plan.latest is None:
             order = shuffled(count, generator)
             held = held_out_rows(min(max(count, plan.rows or 0), plan.steps or 2**62), outputs)
@@ -154,6 +154,8 @@ class Builder(NamedTuple):
             if plan.latest is not None:  # scored at the end, and so as good as the model is
                 errors = squared_errors(predictor.engine.loss, values, truth)
         elif verdict.held_out is not None:
+            if task.calibrates and not task.has_classes and isinstance(data, Samples):
+                predictor = _with_label_rates(predictor, samples.thinned(_EXTREME_ROWS * 2))
             predictor = predictor.profiled(*verdict.held_out, distances[: len(verdict.compared)])
         return Built(predictor, counts, examples, verdict.radii, errors, scored)
 
@@ -186,6 +188,15 @@ class Builder(NamedTuple):
         model = choice.model(outputs, like, verdict.maps, input_map, **options.of_model)
         parts = verdict.readout.to(like), task, choice, input_map is not None, scale
         return Predictor(model, *parts, tuple(verdict.trials)), verdict, survey.counts, mapper
+
+
+def _with_label_rates(predictor: Predictor, rows: Samples) -> Predictor:
+    """`rows` have been through the map, if there is one."""
+    values = predictor.engine.values_at(rows.x if predictor.has_map else predictor.points(rows))
+    values, (_, y, weight) = Scored(values, rows).on_host(predictor)
+    return predictor._replace(
+        readout=with_rates(predictor.readout, values, y, weight).to(predictor.like)
+    )
 
 
 class _Mapper:

@@ -151,6 +151,20 @@ def for_unseen_classes(values: Tensor) -> Readout:
     return Readout.of(high if high < _GAINS[1] else DEFAULT_GAIN)
 
 
+def with_rates(readout: Readout, values: Tensor, truth: Tensor, weight: Tensor) -> Readout:
+    """With the offsets at which labels are predicted as often as they occur.
+
+    That much can be told on rows that were learned, and it makes up for a smaller trial's readout.
+    """
+    gain, offset = (part.double().expand(values.shape[1]) for part in readout.to(values))
+    weight = weight.double()[:, None] * len(weight) / weight.sum()
+    for _ in range(_ROUNDS):
+        p = (values * gain + offset).sigmoid()
+        excess = (weight * (p - truth)).sum(0) / (1 + (weight * p * (1 - p)).sum(0))
+        offset = offset - excess.clamp(-1, 1)
+    return Readout(gain, offset)
+
+
 def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readout, Tensor]:
     """Platt scaling of each output, with a weak prior, and each row's mean cross-entropy."""
     values, targets = values.double(), targets.double()

@@ -14,6 +14,9 @@ from .._torch.transfer import move
 
 _MOST_AXES, _ROWS_PER_AXIS = 256, 4  # of a cloud; the variances of further ones would be noise
 _LEAST_VARIANCE = 1e-3  # of the mean one, so that rounding along a null axis is no distance
+# Between classes only the largest value tells, so a distance counts little up to so many
+# deviations.
+_NEAR_WEIGHT, _FAR = 0.2, 2.0
 
 
 class Cloud(NamedTuple):
@@ -98,12 +101,13 @@ class Profile(NamedTuple):
     def familiarity(self, largest: Tensor, distances: Tensor) -> Tensor:
         """The share of the held-out rows that look stranger than each of these."""
         signs = move(self.signs, distances.device, distances.dtype)
-        spread = signs.std(0)
-        weights = torch.where(spread > 1e-9, 1 / spread, 0) * signs.new_tensor([1, -1])
-        known, new = (
-            (signs * weights).sum(1).sort().values,
-            largest * weights[0] + distances * weights[1],
-        )
+        centre, spread = signs.mean(0), signs.std(0)
+
+        def normality(rows: Tensor) -> Tensor:
+            value, far = torch.where(spread > 1e-9, (rows - centre) / spread, 0).unbind(1)
+            return value - _NEAR_WEIGHT * far - (far - _FAR).relu()
+
+        known, new = normality(signs).sort().values, normality(torch.stack([largest, distances], 1))
         below, up_to = (torch.searchsorted(known, new, right=right) for right in (False, True))
         return (below + up_to).to(distances.dtype) / (2 * len(known))
 

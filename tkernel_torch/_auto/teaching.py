@@ -12,7 +12,7 @@ from .stream.lessons import KEPT_ROWS, Taught, taught
 from .stream.stream import Stream
 
 _MOST_HARM = 0.05  # of normal rows' answers, or of the targets' variance, that a lesson may change
-_MOST_MISSED = 0.1  # of a lesson's rows
+_MOST_MISSED = 0.05  # of a lesson's rows
 _MISSED_DEVIATIONS = 0.5  # by which a taught value counts as missed
 
 
@@ -38,7 +38,13 @@ def teach(head: HeadEngine, samples: Samples) -> tuple[Predictor, Stream]:
         )
     samples = samples.to(predictor.like)
     result = without_grad(
-        lambda: taught(predictor, stream.lessons, samples, [stream.replay.rows, stream.window.rows])
+        lambda: taught(
+            predictor,
+            stream.lessons,
+            samples,
+            [stream.replay.rows, stream.window.rows],
+            stream.calibrator.counts,
+        )
     )
     _report(result, samples)
     replay = stream.replay.offer(samples, options.memory, options.task.has_classes)
@@ -67,10 +73,8 @@ def _report(result: Taught, samples: Samples) -> None:
     if (wrong := int(missed.sum())) > _MOST_MISSED * count:
         faults.append(f"{wrong} of its {count} rows are still answered wrongly")
     if len(harm) and (cost := harm.mean().item()) > _MOST_HARM:
-        faults.append(
-            f"it cost about {cost:.0%} of the {'accuracy' if task.calibrates else 'variance explained'} "
-            "on normal rows"
-        )
+        measure = "accuracy" if task.calibrates else "variance explained"
+        faults.append(f"it cost about {cost:.0%} of the {measure} on normal rows")
     if faults:
         checks.warn(
             f"The lesson could not be learned without harm: {', and '.join(faults)}. It "

@@ -46,6 +46,22 @@ class Restorable(GuardedModule, ABC, Generic[S]):
     def _restore(self, state: S, assign: bool) -> None:
         """Check and adopt `state`; with `assign`, its device too. An error undoes everything."""
 
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name != _VERSION and name not in self._STATE.__dataclass_fields__:  # type: ignore[attr-defined]
+                raise
+        # A skeleton on the meta device is a loader's, which would swallow an AttributeError.
+        skeleton = any(buffer.is_meta for buffer in self.buffers())
+        raise (CheckpointError if skeleton else AttributeError)(
+            f"{name!r} is an entry of a {self._KIND}'s state dict, and no attribute. Its state "
+            "changes its size, so a loader that sets tensors one by one, as transformers' "
+            "from_pretrained does, cannot fill it. Build or load the model without it, set for "
+            "example model.classifier = TKernelHead(...), and then call "
+            "model.load_state_dict(safetensors.torch.load_file(path))."
+        )
+
     def _verify(self, state: S) -> None:
         """Raise unless `state` suits the children, which have now been loaded."""
 

@@ -90,10 +90,8 @@ class Names(NamedTuple):
             if not missing:
                 frame = frame[list(self.columns)]
             else:
-                complaint = (
-                    f"The frame lacks the column{'s' * (len(missing) > 1)} {', '.join(map(repr, missing[:5]))} "
-                    "that the head learned from."
-                )
+                shown = ", ".join(map(repr, missing[:5]))
+                complaint = f"The frame lacks {len(missing)} of the head's columns ({shown})."
                 if len(given) != len(self.columns):
                     raise ValueError(f"{complaint} Pass all {len(self.columns)}, in any order.")
         return frame_numbers(frame), complaint

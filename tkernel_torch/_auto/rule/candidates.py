@@ -109,7 +109,7 @@ KINDS = {
         0.005,
         errors=0.5,
         kernel_effort=15,
-        trial_rows=1250,
+        trial_rows=1100,
         trial_epochs=32,
     ),
     "long table": Kind((METRIC_IN_COEFFICIENTS, WAVY, WHITENED, LINEAR), 0.01, kernel_effort=0),

@@ -62,16 +62,24 @@ class Calibrator(NamedTuple):
         nothing = self.counts.new_empty(0)
         return self._replace(values=nothing, targets=nothing, distances=nothing)
 
-    def after(self, probe: Probe, predictor: Predictor) -> tuple["Calibrator", Predictor]:
-        """With a probe's scores; and the predictor with their readout, once they are enough."""
+    def after(
+        self, probe: Probe, predictor: Predictor, taught: Samples
+    ) -> tuple["Calibrator", Predictor]:
+        """With a probe's scores; and the predictor with their readout, once they are enough.
+
+        The classes of `taught` rows count as common, though the stream may never bring them.
+        """
         (least, most), (_, y, weight) = _SCORES, probe.truth
         values = torch.cat([self.values, probe.values[0]])[-most:]
         targets = torch.cat([self.targets, torch.cat([weight[:, None], y], 1)])[-most:]
         distances = torch.cat([self.distances, probe.distances])[-most:]
         if len(values) >= least:
-            latest = values.flip(0)
+            latest, counts = values.flip(0), self.counts.clone()
+            if len(counts) and len(taught.x):
+                labels = taught.classes().cpu()
+                counts[labels] = counts[labels].clamp(min=counts.mean())
             truth = Samples(latest[:, :0], targets[:, 1:].flip(0), targets[:, 0].flip(0))
-            predictor = predictor.calibrated(latest, truth, self.counts)
+            predictor = predictor.calibrated(latest, truth, counts)
             predictor = predictor.profiled(latest, truth, distances.flip(0))
         return self._replace(values=values, targets=targets, distances=distances), predictor
 

@@ -6,6 +6,7 @@ draws from the features' Gaussian. The latest taught rows are kept, so that late
 stream do not wear them away.
 """
 
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -28,8 +29,17 @@ _REHEARSED, _WITNESSES = (
     2000,
     400,
 )  # rows that hold the model in place, and others that show if it stayed
-_EPOCHS = 4  # left out of the correction's mean, and as many in it
-_LOGIT_LEAD = 4.0  # that a taught class gets, in a model whose values are logits
+_STAGES = [
+    4,
+    4,
+    8,
+    16,
+]  # epochs. The correction is the mean over the first later stage that is enough
+_LEFT = 0.2  # of the change that a taught row asks for: what may be left undone
+_LEAD, _LOGIT_LEAD = 0.4, 4.0  # of a corrected row's class over the next: in values, and in logits
+_SCARCE = (
+    0.25  # of the mean count: a class with fewer rows is still to be learned, and not only mended
+)
 _WORN = 0.1  # the root mean squared change on taught rows, in their targets' size, that is mended
 
 
@@ -70,9 +80,12 @@ class Taught(NamedTuple):
 
 
 def taught(
-    predictor: Predictor, earlier: Lessons, new: Samples | None, real: list[Samples]
+    predictor: Predictor, earlier: Lessons, new: Samples | None, real: list[Samples], counts: Tensor
 ) -> Taught:
-    """A predictor that knows the `new` rows, and the earlier ones again. `real` rows are normal."""
+    """A predictor that knows the `new` rows, and the earlier ones again.
+
+    `real` rows are normal ones, and `counts` are of the classes that it has learned.
+    """
     engine, generator = predictor.engine, torch.Generator().manual_seed(len(earlier.rows.x))
     rows = earlier.rows if new is None else new.after(earlier.rows)
     points = predictor.points(rows, check=True)
@@ -93,7 +106,7 @@ def taught(
         )
         rows, points, earlier = rows.pick(index), points[index], earlier._replace(values=known)
     values = engine.values_at(points)
-    wanted = _errors(predictor, values, predictor.truth(rows).y)
+    wanted = _errors(predictor, values, predictor.truth(rows).y, counts)
     if len(earlier.values):
         wanted[: len(earlier.values)] = earlier.values - values[: len(earlier.values)]
     normal = _normal_points(predictor, real, generator)
@@ -106,9 +119,15 @@ def taught(
     def correction() -> Tensor:
         gamma = targets.new_full((1, len(targets), 1), 1 / kernel.peak)
         own = gram(kernel, everything[None], everything[None])
-        return list(means(own, kernel.peak, targets[None], gamma, Squared(), [_EPOCHS, _EPOCHS]))[
-            1
-        ][0]
+        at_taught, sizes = kernel.between(points, everything), wanted.norm(dim=1)
+        stages = means(own, kernel.peak, targets[None], gamma, Squared(), _STAGES)
+        for (amounts,) in islice(stages, 1, None):
+            if (
+                (at_taught @ amounts - wanted).norm(dim=1)
+                <= _LEFT * sizes.clamp(min=sizes.max() / 2)
+            ).all():
+                break
+        return amounts
 
     result = predictor.corrected(everything, exactly(points.device, correction))
     before, after = (
@@ -118,14 +137,29 @@ def taught(
     return Taught(result, Lessons(rows, result.engine.values_at(points)), before, after)
 
 
-def _errors(predictor: Predictor, values: Tensor, y: Tensor) -> Tensor:
-    """The change of the model's `values` that would fit the targets `y`."""
-    if predictor.choice.loss == "cross_entropy":
-        shortfall = values.amax(1, keepdim=True) - (values * y).sum(1, keepdim=True)
-        return (y - values.softmax(1)) * (shortfall + _LOGIT_LEAD)
-    if predictor.choice.loss == "logistic":
+def _errors(predictor: Predictor, values: Tensor, y: Tensor, counts: Tensor) -> Tensor:
+    """The change of the model's `values` that the targets `y` ask for.
+
+    For a class that it knows well, that is the least under which the class leads clearly.
+    """
+    loss, whole = predictor.choice.loss, y - values
+    if loss == "logistic":
         return (y - values.sigmoid()) * (values.abs() + _LOGIT_LEAD / 2)
-    return y - values
+    if not predictor.task.has_classes:
+        return whole
+    lead, right = _LEAD if loss == "squared" else _LOGIT_LEAD, y >= y.amax(1, keepdim=True)
+    own, other = (
+        values.masked_fill(mask, -torch.inf).amax(1, keepdim=True) for mask in (~right, right)
+    )
+    middle = (own + other.clamp(min=own - lead)) / 2
+    least = (
+        torch.where(right, values.clamp(min=middle + lead / 2), values.clamp(max=middle - lead / 2))
+        - values
+    )
+    if loss != "squared" or len(counts) == 0:
+        return least
+    scarce = move(counts < _SCARCE * counts.mean(), y.device)[y.argmax(1)] | (y.amax(1) < 1)
+    return torch.where(scarce[:, None], whole, least)
 
 
 def _normal_points(predictor: Predictor, real: list[Samples], generator: torch.Generator) -> Tensor:

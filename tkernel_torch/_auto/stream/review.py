@@ -122,7 +122,7 @@ class Review:
                 stream.noting(self._seen, "new mean", _RISEN if signs.risen else _LAGS),
                 1.0,
             )
-        calibrator, predictor = stream.calibrator.after(latest, predictor)
+        calibrator, predictor = stream.calibrator.after(latest, predictor, stream.lessons.rows)
         return Decision(predictor, stream._replace(calibrator=calibrator), signs.pull)
 
     def _alarmed(self, stream: Stream, signs: Signs) -> Stream:

@@ -158,7 +158,13 @@ class Stream(NamedTuple):
         if not self.lessons.are_worn(predictor):
             return predictor, self
         result = without_grad(
-            lambda: taught(predictor, self.lessons, None, [self.replay.rows, self.window.rows])
+            lambda: taught(
+                predictor,
+                self.lessons,
+                None,
+                [self.replay.rows, self.window.rows],
+                self.calibrator.counts,
+            )
         )
         return result.predictor, self._replace(lessons=result.lessons)
 
