@@ -1,4 +1,4 @@
-"""A text classifier on sentence embeddings, with nothing to tune.
+"""An intent classifier: fitted, asked, taught a new intent, corrected, and frozen into a file.
 
 python examples/text.py [train.csv test.csv]     (needs `pip install sentence-transformers`)
 
@@ -10,6 +10,7 @@ import csv
 import os
 import sys
 
+import numpy as np
 import torch
 from sentence_transformers import SentenceTransformer
 
@@ -17,22 +18,32 @@ from tkernel_torch import TKernelHead
 
 folder = os.path.join(os.environ.get("TKERNEL_DATA", "data"), "banking77")
 paths = sys.argv[1:3] or [os.path.join(folder, name) for name in ("train.csv", "test.csv")]
-encoder = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
-classes = {}
+embed = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2").encode
 
 
 def read(path):
     with open(path, newline="", encoding="utf-8-sig") as file:
         _, *rows = filter(None, csv.reader(file))
-    labels = [classes.setdefault(row[1], len(classes)) for row in rows]
-    return encoder.encode([row[0] for row in rows], convert_to_tensor=True), torch.tensor(labels)
+    return embed([row[0] for row in rows]), np.array([row[1] for row in rows])
+
+
+def ask(model, question):
+    x = embed([question])
+    print(question, "->", model.predict(x)[0] if model.familiarity(x) >= 0.01 else "none of these")
 
 
 (x, y), (test_x, test_y) = map(read, paths)
 torch.manual_seed(0)
-head = TKernelHead(len(classes)).to(x.device).fit(x, y)  # the rows may come sorted by class
-print(f"test accuracy: {(head(test_x).argmax(1).cpu() == test_y).float().mean():.2%}")
+head = TKernelHead().fit(x, y)  # the labels are names, and may come sorted
+print(f"test accuracy: {(head.predict(test_x) == test_y).mean():.2%}")
+ask(head, "My new card still has not arrived.")
+ask(head, "Will it rain tomorrow?")
 
-question = "My new card still has not arrived."
-chances = head.predict_proba(encoder.encode([question], convert_to_tensor=True))[0]
-print(f"{question} -> {list(classes)[chances.argmax()]} ({chances.max():.0%})")
+weather = ["What is the weather like?", "Is it going to rain?", "How cold is it outside?"]
+weather += ["Do I need an umbrella tomorrow?", "Will it be sunny this weekend?"]
+head.teach(embed(weather), ["weather"] * 5)  # a new intent
+head.teach(embed(["The postman has brought nothing."]), ["card_arrival"])  # a correction
+
+torch.save(head.freeze(), "intents.pt")
+served = torch.load("intents.pt", weights_only=False)  # a pickle: open only your own
+print(served.predict(embed(["Will it rain tomorrow?", "The postman has brought nothing."])))

@@ -99,7 +99,9 @@ def test_text(tmp_path):
             csv.writer(file).writerows([header, *rows[::6]])
     output = run(ROOT / "examples/text.py", "train.csv", "test.csv", cwd=tmp_path)
     assert accuracies(output)[0] > 90
-    assert "card_arrival" in output
+    assert "-> card_arrival" in output
+    assert "-> none of these" in output
+    assert "['weather' 'card_arrival']" in output
 
 
 def test_the_gpu_report_in_its_quick_form_without_the_image_sets(tmp_path):

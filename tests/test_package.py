@@ -118,7 +118,8 @@ def test_code_in_the_manual_runs(tmp_path, monkeypatch):
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
         text, names = page.read_text(), {}
         for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-            exec(compile(block, page.name, "exec"), names)
+            if page.name != "frameworks.md":  # which test_frameworks.py runs
+                exec(compile(block, page.name, "exec"), names)
             ran += 1
         for link in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"

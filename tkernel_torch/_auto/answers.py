@@ -61,7 +61,7 @@ class Answers(ABC):
                     "names", f"{complaint} Its columns are taken in their order."
                 )
         x = chains.as_inputs_of(known.chain, x)
-        if known.in_features is None and (shape := known.profile.shape) and not traced():
+        if known.in_features is None and not traced() and (shape := known.names.row):
             _check_shape(tuple(x.shape), shape, known.notices)
         return x
 
@@ -90,7 +90,7 @@ class Answers(ABC):
 
         Names come as a NumPy array, and all else as a tensor.
         """
-        outputs, (task, _, _, (classes, _), *_) = without_grad(lambda: self._looked_at(x))
+        outputs, (task, _, _, (classes, *_), *_) = without_grad(lambda: self._looked_at(x))
         if not task.has_classes:
             return outputs > 0 if task.calibrates else outputs
         if classes is None:

@@ -53,5 +53,6 @@ def importances(predictor: Predictor) -> Tensor:
     effects = (
         (gradients.flatten(1).cpu().double() * rows.flatten(1).double().std(0)).square().mean(0)
     )
-    effects = effects.nan_to_num(0, 0) + 1e-300
+    effects = effects.nan_to_num(0, 0)
+    effects = effects if effects.any() else torch.ones_like(effects)
     return move(effects / effects.sum(), like.device, like.dtype)

@@ -60,10 +60,15 @@ class Reading:
         named = len(self._names.classes or ())
         return door._replace(outputs=named) if named > door.outputs else door
 
+    def _note(self, given: Any, rows: Tensor) -> None:
+        """The first inputs say what later ones should look like."""
+        if self._head.model.in_features is None:
+            self._names = self._names._replace(columns=columns_of(given), row=tuple(rows.shape[1:]))
+            self._head.names = self._names
+
     def _parts(self, x: Any, y: Any, weight: Any) -> tuple[Door, list[Tensor], Tensor]:
         self._x, rows = x, self._read_x(x)
-        if self._head.model.in_features is None:
-            self._names = self._names._replace(columns=columns_of(x))
+        self._note(x, rows)
         door = self._door(rows, y := self._numbered(y))
         return door, door.flat(rows, y, weight), rows
 
@@ -102,6 +107,7 @@ class Reading:
         def flat() -> Iterator[tuple[list[Tensor], int, Door]]:
             for x, y, *weight in feature_batches(numbered(loader), backbone):
                 door = self._door(x := self._read_x(x), y)
+                self._note(x, x)
                 yield door.flat(x, y, *weight), len(x), door
 
         source = Source(

@@ -85,7 +85,7 @@ def _learn(head: HeadEngine, arrival: Arrival, renews: bool = False) -> Tensor:
         return values
 
     predictions = predictor.readout(head.write(change))
-    if outputs > known:  # however the stream is cut
+    if outputs > known and arrival.samples.y.ndim == 1:  # however the stream is cut
         labels = torch.arange(outputs, device=predictions.device)
         predictions *= labels <= arrival.samples.y.cummax(0).values.clamp(min=known - 1)[:, None]
     return predictions

@@ -107,7 +107,7 @@ def _head_2(entries: Entries) -> Entries:
     new: Entries = dict.fromkeys(absent.split(), entries["gain"].new_zeros(0)) | {
         "calibrator_fitted": entries["replay_keys"][:0],
         "profile": {"shape": [], "extent": [], "score": []},
-        "names": {"classes": None, "columns": None},
+        "names": {"classes": None, "columns": None, "row": None},
         "shrunk": 0,
     }
     return entries | new | {"stream": stream, "monitor": monitor, "replay": replay}

@@ -46,6 +46,7 @@ def _strings(y: Any) -> np.ndarray | None:
 class Names(NamedTuple):
     classes: tuple[str, ...] | None = None  # of the first outputs
     columns: tuple[str, ...] | None = None
+    row: tuple[int, ...] | None = None  # the shape of a row, as it first came
 
     def numbered(self, y: Any, may_name: bool) -> tuple[Any, "Names"]:
         """`y` with indices for its names, and these names with its new ones appended."""
@@ -104,8 +105,9 @@ class Names(NamedTuple):
     @classmethod
     def read(cls, record: dict[str, Any]) -> "Names":
         parts = [record[name] for name in cls._fields]
-        if not all(part is None or all(isinstance(name, str) for name in part) for part in parts):
-            raise damaged("its names are not text")
+        for part, kind in zip(parts, (str, str, int), strict=True):
+            if not all(isinstance(item, kind) for item in part or ()):
+                raise damaged("its names cannot be read")
         return cls(*(None if part is None else tuple(part) for part in parts))
 
 
