@@ -7,8 +7,9 @@ import argparse
 import os
 
 import torch
-from torch.utils.data import DataLoader
-from torchvision import datasets, transforms
+from PIL import Image
+from torchvision import datasets
+from torchvision.transforms.functional import pil_to_tensor
 
 from tkernel_torch import TKernelHead
 from tkernel_torch.maps import Patches
@@ -19,16 +20,15 @@ parser.add_argument("--fashion", action="store_true", help="use Fashion-MNIST")
 options = parser.parse_args()
 
 source = datasets.FashionMNIST if options.fashion else datasets.MNIST
-train = source(options.folder, train=True, download=True, transform=transforms.ToTensor())
-test = source(options.folder, train=False, download=True, transform=transforms.ToTensor())
+train = source(options.folder, train=True, download=True)
+test = source(options.folder, train=False, download=True)
 
 torch.manual_seed(0)
-device = "cuda" if torch.cuda.is_available() else "cpu"
-model = TKernelHead(10, input_map=Patches()).to(device)
-model.fit(DataLoader(train, batch_size=256, shuffle=True))
-print(model.settings)
+head = TKernelHead(input_map=Patches(), device="cuda" if torch.cuda.is_available() else "cpu")
+head.fit(train)  # which also gives it the set's class names
+print(f"test accuracy: {(head(test.data).argmax(1).cpu() == test.targets).float().mean():.2%}")
 
-correct = 0
-for images, labels in DataLoader(test, batch_size=1000):
-    correct += (model(images).argmax(dim=1).cpu() == labels).sum().item()
-print(f"test accuracy: {correct / len(test):.2%}")
+head.save("mnist.safetensors")
+test[0][0].save("picture.png")
+pixels = pil_to_tensor(Image.open("picture.png"))[None]
+print("picture.png:", TKernelHead.load("mnist.safetensors").predict(pixels)[0])

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from . import idx
 from .idx import DataError
+from .pictures import Preparation
 
 NAMES = ("mnist", "fashion", "digits")
 _FOLDERS = {"mnist": "MNIST", "fashion": "FashionMNIST"}
@@ -45,15 +46,21 @@ class DataSet(NamedTuple):
     train_y: Tensor
     test_x: Tensor
     test_y: Tensor
+    classes: tuple[str, ...] = ()  # these two are for a user's own set
+    own_preparation: Preparation | None = None
 
     @property
-    def image_shape(self) -> tuple[int, int, int]:
+    def preparation(self) -> Preparation:
         side = math.isqrt(self.train_x.shape[1])
-        return 1, side, side
+        return self.own_preparation or Preparation((1, side, side))
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.preparation.shape
 
     @property
     def class_names(self) -> list[str]:
-        return _GARMENTS.split() if self.name == "fashion" else list("0123456789")
+        return list(self.classes or (_GARMENTS.split() if self.name == "fashion" else "0123456789"))
 
 
 def cache_folder() -> Path:

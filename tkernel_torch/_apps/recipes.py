@@ -59,10 +59,10 @@ def draws(
 
 
 def train_paper(
-    x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch, precision: str
+    x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch, precision: str, classes: int = 10
 ) -> TKernelSGD:
-    """The paper's recipe on ten classes. `watch` sees the model at each of `log_steps(steps)`."""
-    model, pauses = paper_model(x.shape[1], 10, x.device, precision), log_steps(steps)
+    """The paper's recipe on labels. `watch` sees the model at each of `log_steps(steps)`."""
+    model, pauses = paper_model(x.shape[1], classes, x.device, precision), log_steps(steps)
     with progress_bar(True, steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))
@@ -72,15 +72,19 @@ def train_paper(
     return model
 
 
-def patches_for(effort: float) -> Patches:
+def patches_for(effort: float, shape: tuple[int, ...] = (1, 28, 28)) -> Patches:
     """Fewer filters below an effort of 1, and a second layer well above it."""
-    filters = 4 * round(_FILTERS * min(effort, 1) ** _FILTERS_BY_EFFORT / 4)
-    return Patches(max(filters, _FEWEST_FILTERS), layers=1 + (effort >= _SECOND_LAYER_EFFORT))
+    filters = 4 * round(_FILTERS * min(shape[0], 2) * min(effort, 1) ** _FILTERS_BY_EFFORT / 4)
+    return Patches(
+        max(filters, _FEWEST_FILTERS),
+        layers=1 + (effort >= _SECOND_LAYER_EFFORT and min(shape[1:]) >= 5),
+    )
 
 
 def train_head(
     x: Tensor,
     y: Tensor,
+    classes: list[str],
     input_map: nn.Module | None,
     steps: int | None,
     effort: float,
@@ -89,7 +93,9 @@ def train_head(
     precision: str,
 ) -> TKernelHead:
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
-    head = TKernelHead(10, input_map=input_map, effort=effort, precision=precision, device=x.device)
+    head = TKernelHead(
+        classes=classes, input_map=input_map, effort=effort, precision=precision, device=x.device
+    )
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
     fit(engine, engine.door.checked(engine.door.flat(x, y)), None, generator, True, steps, watch)
     return head

@@ -56,6 +56,10 @@ class Answers(ABC):
         known = self._knowledge()
         if hasattr(x, "columns"):
             x, complaint = known.names.in_order(x)
+            if x.dtype.kind != "f" and not (
+                x.dtype == np.uint8 and chains.takes_pixels(known.chain)
+            ):
+                x = x.astype(float)
             if complaint:
                 known.notices.warn_once(
                     "names", f"{complaint} Its columns are taken in their order."
@@ -171,6 +175,12 @@ def _check_values(rows: Tensor, known: Knowledge) -> None:
         )
 
 
+def is_inverted(rows: Tensor, profile: Profile) -> bool:
+    """Whether most values lie at the other end of the training values' range."""
+    least, centre, most, _ = profile.extent
+    return abs(extent(rows)[1] - centre) > 0.6 * (most - least)
+
+
 def likely_cause(rows: Tensor, profile: Profile) -> str:
     """Why these flat rows on the CPU might differ from the training rows."""
     (low, middle, high, _), (least, centre, most, _) = extent(rows), profile.extent
@@ -181,7 +191,7 @@ def likely_cause(rows: Tensor, profile: Profile) -> str:
     span, before = high - low, most - least
     if not 1 / 4 < span / (before or 1) < 2 or low < least - before / 4 or high > most + before / 4:
         return f"{ranges}: it is probably scaled or normalised in another way."
-    if abs(middle - centre) > 0.6 * before:
+    if is_inverted(rows, profile):
         return (
             f"Most of its values lie near {middle:.3g}, and not near {centre:.3g}: it is "
             "probably inverted."

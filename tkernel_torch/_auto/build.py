@@ -154,6 +154,8 @@ class Builder(NamedTuple):
             if plan.latest is not None:  # scored at the end, and so as good as the model is
                 errors = squared_errors(predictor.engine.loss, values, truth)
         elif verdict.held_out is not None:
+            if task.calibrates:
+                predictor = predictor.scored(verdict.readout, *verdict.held_out)
             if task.calibrates and not task.has_classes and isinstance(data, Samples):
                 predictor = _with_label_rates(predictor, samples.thinned(_EXTREME_ROWS * 2))
             predictor = predictor.profiled(*verdict.held_out, distances[: len(verdict.compared)])

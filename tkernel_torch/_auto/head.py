@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._data import datasets
 from .._data.features import Backbone
 from .._data.loaders import is_loader
 from .._data.samples import Samples
@@ -256,8 +257,9 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         generator: torch.Generator | None = None,
         progress: bool = True,
     ) -> Self:
-        """Learn from tensors, or from a loader of (x, y) or (x, y, weight) batches.
+        """Learn from tensors, a `Dataset`, or a loader of (x, y) or (x, y, weight) batches.
 
+        A data set's `classes` name the outputs.
         The first call chooses the settings; later ones go on with them, unless you `reset`.
         A `backbone` turns x into features, in eval mode and without gradients.
 
@@ -267,11 +269,14 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         the features do not fit in memory.
         """
         epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        engine, batched = self._engine, is_loader(x, y, weight)
+        engine, classes = self._engine, None
+        if is_loader(x, y, weight) and datasets.is_dataset(x):
+            classes = datasets.classes_of(x)
+            x, y = datasets.whole(x) or (datasets.shuffling_loader(x, generator), None)
 
         def learn() -> None:
             data: Samples | Source
-            if batched:
+            if y is None:
                 data = reading.source(x, backbone, cache, epochs, progress, None)
             elif backbone is not None:
                 data = reading.source(
@@ -285,7 +290,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
                 fitting.fit(engine, data, epochs, generator, progress)
 
         with self._home.learning:
-            reading = Reading(engine, self._inputs)
+            reading = Reading(engine, self._inputs, classes)
             reading.run(learn)
         return self
 

@@ -103,7 +103,19 @@ class Predictor(NamedTuple):
         if not self.task.calibrates:
             return self
         readout = exactly(values.device, lambda: self.task.score(values, truth, counts)[0])
-        return self._replace(readout=(readout or self.readout).to(self.like))
+        if readout is None:
+            return self
+        return self.scored(readout, values, truth)._replace(readout=readout.to(self.like))
+
+    def scored(self, readout: Readout, values: Tensor, truth: Samples) -> "Predictor":
+        """With its accuracy on such rows. Like them, this copy of its `readout` lies on the CPU."""
+        outputs, y = readout.to(values)(values), truth.y
+        right = (
+            outputs.argmax(1) == y.argmax(1)
+            if self.task.has_classes
+            else (outputs > 0) == (y > 0.5)
+        )
+        return self._replace(profile=self.profile._replace(score=(right.double().mean().item(),)))
 
     def profiled(self, values: Tensor, truth: Samples, distances: Tensor) -> "Predictor":
         """With what such rows say of normal ones. `distances` are those of the first of them."""
@@ -114,14 +126,8 @@ class Predictor(NamedTuple):
         if not task.calibrates:
             errors, variance = (values - y).abs(), (y - y.mean(0)).square().mean().item()
             score = 1 - errors.square().mean().item() / (variance or 1)
-            profile = profile._replace(errors=errors.sort(0).values)
-        else:
-            outputs = self.readout.to(values)(values)
-            right = (
-                outputs.argmax(1) == y.argmax(1) if task.has_classes else (outputs > 0) == (y > 0.5)
-            )
-            score = right.double().mean().item()
-        return self._replace(profile=profile._replace(score=(score,)).to(self.like.dtype))
+            profile = profile._replace(errors=errors.sort(0).values, score=(score,))
+        return self._replace(profile=profile.to(self.like.dtype))
 
     def distances(self, x: Tensor) -> Tensor:
         """Of these inputs' features from the centre, if the head knows where that is."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +22,22 @@ _BACKBONE_ROWS = 256
 
 
 class Reading:
-    def __init__(self, head: HeadEngine, read_x: Callable[[Any], Tensor]) -> None:
+    def __init__(
+        self,
+        head: HeadEngine,
+        read_x: Callable[[Any], Tensor],
+        classes: tuple[str, ...] | None = None,
+    ) -> None:
+        """`classes` are the names that integer labels stand for, if their source has any."""
         self._head, self._read_x, self._before = head, read_x, head.names
-        self._names, self._x = head.names, None
-        self._may_name = head.options.task.has_classes and head.model.in_features is None
+        self._names, self._x, has_classes = head.names, None, head.options.task.has_classes
+        self._may_name = has_classes and head.model.in_features is None
+        self._sorts = classes is None and head.names.classes is None
+        if self._may_name and head.names.classes is None:
+            self._names = head.names._replace(classes=classes)
+        self._given = (
+            classes if has_classes and self._names.classes not in (None, classes) else None
+        )
 
     def run(self, call: Callable[[], T]) -> T:
         """`call` reads through this object and learns. If it learns nothing, no name is kept."""
@@ -40,6 +53,8 @@ class Reading:
 
     def _numbered(self, y: Any) -> Any:
         """Names are the head's before their outputs are, so that every output has its name."""
+        if self._given is not None:  # the source numbers its classes in another way
+            y = np.array(self._given)[as_tensor(y, "y").cpu().numpy()]
         given = y
         y, self._names = self._names.numbered(y, self._may_name)
         self._head.names, known = self._names, self._names.classes
@@ -113,11 +128,7 @@ class Reading:
         source = Source(
             loader, flat, self._head.door, backbone is not None, cache, epochs, progress, rows
         )
-        if (
-            source.whole is not None
-            and self._before.classes is None
-            and (met := self._names.classes)
-        ):
+        if source.whole is not None and self._sorts and (met := self._names.classes):
             # All were read before any is learned, so they can have their sorted order.
             places = torch.tensor([sorted(met).index(name) for name in met], device="cpu")
             source.whole = source.first = source.whole._replace(y=places[source.whole.y])

@@ -13,7 +13,7 @@ _FEWEST_EFFECTIVE_SHARE = 0.01  # of a class's rows, below which its weights are
 
 def as_steps(weight: Tensor, scale: float, step: float) -> Tensor:
     """Factors on `step`, cut off where it would overshoot. Only the weight 0 gives 0."""
-    return (weight / scale).clamp_(SMALLEST_STEP, max(LARGEST_STEP / step, 1)) * (weight > 0)
+    return (weight / scale).clamp_(SMALLEST_STEP, max(LARGEST_STEP / step, 1)) * weight.sign()
 
 
 def tempered(weight: Tensor, classes: Tensor) -> Tensor:

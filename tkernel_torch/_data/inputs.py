@@ -73,6 +73,12 @@ def row_width(x: Tensor, width: int | None, takes_images: bool) -> int:
     return found
 
 
+def as_pixels(x: Any) -> Tensor:
+    """`as_inputs`, but uint8 values are pixels out of 255."""
+    x = as_tensor(x, "x")
+    return as_inputs(x / 255 if x.dtype == torch.uint8 else x)
+
+
 def as_rows(x: Tensor, width: int | None, takes_images: bool) -> tuple[Tensor, tuple[int, ...]]:
     """(..., width) inputs or a batch of images as a batch, and the shape that its rows had."""
     whole = x.ndim > 2 and takes_images and width in (None, math.prod(x.shape[1:]))

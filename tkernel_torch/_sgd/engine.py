@@ -20,7 +20,7 @@ from .._data.batch import (
     require_outputs,
     zero_outputs,
 )
-from .._data.inputs import as_inputs, as_rows, row_width
+from .._data.inputs import as_rows, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._math.recursion import Expansion
@@ -96,7 +96,7 @@ class Engine(Part):
 
     def batch(self, x: Any, y: Any, weight: Any, known_finite: bool = False) -> Batch:
         """A batch of the right shapes, with its values not yet looked at."""
-        x = as_inputs(x)
+        x = chains.as_inputs_of(self.chain, x)
         row_width(x, self.width, chains.takes_images(self.chain))
         to_points, like = partial(self._to_sphere, known_finite=known_finite), self.space.like
         ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
@@ -237,14 +237,17 @@ class Engine(Part):
         peers = self.space.peers
 
         def predict() -> Tensor:
-            rows, shape = as_rows(as_inputs(x), self.width, chains.takes_images(self.chain))
+            rows, shape = as_rows(
+                chains.as_inputs_of(self.chain, x), self.width, chains.takes_images(self.chain)
+            )
             values = self._predict(rows, average)
             if checks.enabled():
                 checks.require(checks.all_finite(values), checks.diverged)
             return values.reshape(*shape, values.shape[1])
 
         partial_values = peers.together(
-            lambda: checks.checked(predict, self.settings.validate), lambda _: [as_inputs(x)]
+            lambda: checks.checked(predict, self.settings.validate),
+            lambda _: [chains.as_inputs_of(self.chain, x)],
         )
         return partial_values if self.space.basis is None else peers.join(partial_values)
 

@@ -38,7 +38,7 @@ class FrontEnd(Model[S, E]):
 
     def save(self, path: files.PathLike) -> None:
         """Write everything to a safetensors file, atomically."""
-        self._file_writer(path, self._description)()
+        self._file_writer(path)()
 
     @classmethod
     def _read_file(

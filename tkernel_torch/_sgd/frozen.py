@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._bases import BASES, Basis, Shard, build
 from .._data.batch import chunk_rows, zero_outputs
-from .._data.inputs import as_inputs, as_rows
+from .._data.inputs import as_rows
 from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._storage.migrations import FORMAT_VERSION, migrate
@@ -150,7 +150,11 @@ class Frozen(GuardedModule):
         return result if gain is None or offset is None else torch.addcmul(offset, result, gain)
 
     def _rows(self, x: Tensor) -> Tensor:
-        rows, shape = as_rows(as_inputs(x), self._form["width"], self._form["images"])
+        rows, shape = as_rows(
+            chains.as_inputs_of(self._modules.get("input_map"), x),
+            self._form["width"],
+            self._form["images"],
+        )
         like, basis, chain = self.coefficients, self._basis, self._modules.get("input_map")
         if basis is None:
             return zero_outputs(rows, like, self._outputs).view(*shape, self._outputs)

@@ -197,7 +197,7 @@ class TKernelSGD(Model[State, Engine]):
             if is_loader(x, y, weight):
                 fitting.fit_loader(self, engine, x, epochs, progress)
             else:
-                data = x, y, weight
+                data = chains.as_inputs_of(self.input_map, x), y, weight
                 fitting.fit_tensors(self, engine, data, epochs, shuffle, generator, progress)
             fitting.conclude(engine)
         return self
@@ -232,12 +232,12 @@ class TKernelSGD(Model[State, Engine]):
         """A small, independent module that predicts as the mean does now, and cannot learn."""
         return self._engine.frozen()
 
+    def _description(self) -> dict[str, Any]:
+        return self._engine.settings.describe() | {"input_map": chains.describe(self.input_map)}
+
     def save(self, path: files.PathLike) -> None:
         """Write the model, its settings and its maps to a safetensors file, atomically."""
-        settings, peers = self._engine.settings, self._engine.space.peers
-        write = self._file_writer(
-            path, lambda: settings.describe() | {"input_map": chains.describe(self.input_map)}
-        )
+        peers, write = self._engine.space.peers, self._file_writer(path)
         peers.together(write if peers.shard.rank == 0 else lambda: None, always=True)
 
     @classmethod

@@ -34,8 +34,18 @@ def _checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str
     return digest.hexdigest()
 
 
-def write(path: PathLike, kind: str, config: dict[str, Any], state: Mapping[str, Tensor]) -> None:
-    """Write a file that appears whole or not at all."""
+def write(
+    path: PathLike,
+    kind: str,
+    config: dict[str, Any],
+    state: Mapping[str, Tensor],
+    notes: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a file that appears whole or not at all.
+
+    `notes` are further metadata. One that is named after a kind is the config under which the
+    file's `model.` entries open as that kind.
+    """
     from safetensors import SafetensorError
     from safetensors.torch import save_file
 
@@ -52,7 +62,7 @@ def write(path: PathLike, kind: str, config: dict[str, Any], state: Mapping[str,
         "format_version": str(FORMAT_VERSION),
         "kind": kind,
         "config": json.dumps(config),
-    }
+    } | {key: json.dumps(note) for key, note in (notes or {}).items()}
     partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         partial.touch()
@@ -74,6 +84,26 @@ def write(path: PathLike, kind: str, config: dict[str, Any], state: Mapping[str,
 
 def read(path: PathLike, kind: str, build: Callable[[Any, dict[str, Tensor]], T]) -> T:
     """`build(config, tensors)` for a file of this `kind`; any failure names the file."""
+
+    def use(metadata: dict[str, str], tensors: dict[str, Tensor]) -> T:
+        if (found := metadata["kind"]) == kind:
+            return build(json.loads(metadata["config"]), tensors)
+        if kind not in metadata:
+            raise CheckpointError(f"It holds a {found}, not a {kind}. Use {found}.load.")
+        inner = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
+        return build(json.loads(metadata[kind]), inner)
+
+    return _checked(path, use)
+
+
+def read_note(path: PathLike, key: str, parse: Callable[[Any], T]) -> tuple[str, T | None]:
+    """A file's kind, and that note if it has it."""
+    return _checked(
+        path, lambda said, _: (said["kind"], parse(json.loads(said[key])) if key in said else None)
+    )
+
+
+def _checked(path: PathLike, use: Callable[[dict[str, str], dict[str, Tensor]], T]) -> T:
     from safetensors import SafetensorError, safe_open
 
     source = Path(path).expanduser()
@@ -88,14 +118,11 @@ def read(path: PathLike, kind: str, build: Callable[[Any, dict[str, Tensor]], T]
                     "build the model and call load_state_dict."
                 )
             require_known_version(version := int(metadata["format_version"]))
-            if metadata["kind"] != kind:
-                found = metadata["kind"]
-                raise CheckpointError(f"It holds a {found}, not a {kind}. Use {found}.load.")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         expected = metadata["sha256"] if version > 1 else metadata.get("sha256")
         if expected is not None and expected != _checksum(metadata, tensors):
             raise damaged("its content does not match its checksum")
-        return build(json.loads(metadata["config"]), tensors)
+        return use(metadata, tensors)
     except SafetensorError as error:
         raise CheckpointError(
             f"Cannot load {path}: it is truncated, damaged or not a safetensors file ({error}). "

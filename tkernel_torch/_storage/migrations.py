@@ -122,6 +122,7 @@ _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "SphereField"): _floats("decay", "offset", "scale", "weight_scale"),
     (1, "TKernelHead"): _head_1,
     (2, "TKernelHead"): _head_2,
+    (2, "Patches"): lambda old: old | {"floor": 0.0},
 }
 
 

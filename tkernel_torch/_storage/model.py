@@ -79,17 +79,21 @@ class Model(Restorable[S], Generic[S, E]):
         with self._home.still():
             return super().state_dict(*arguments, **options)
 
+    def _description(self) -> dict[str, Any]:
+        """What `load` builds it from."""
+        raise NotImplementedError
+
     def _file_writer(
-        self, path: files.PathLike, describe: Callable[[], dict[str, Any]]
+        self, path: files.PathLike, notes: dict[str, Any] | None = None
     ) -> Callable[[], None]:
         """A function that saves the model as it is now."""
         with self._home.still():
-            description, state = describe(), self.state_dict()
+            description, state = self._description(), self.state_dict()
 
         def write() -> None:
             if not all(tensor.isfinite().all() for tensor in state.values()):
                 raise checks.diverged()
-            files.write(path, self._KIND, description, state)
+            files.write(path, self._KIND, description, state, notes)
 
         return write
 
@@ -97,3 +101,14 @@ class Model(Restorable[S], Generic[S, E]):
 def engine_of(model: Model[Any, E]) -> E:
     """The one way in, for the rest of the package. Users get only the module's own members."""
     return model._engine  # noqa: SLF001
+
+
+def save_with_notes(
+    model: Model[Any, Any],
+    path: files.PathLike,
+    notes: dict[str, Any],
+    inner: Model[Any, Any] | None,
+) -> None:
+    """The file also opens as `inner`, which is the model that a front end holds."""
+    also = {} if inner is None else {inner._KIND: inner._description()}  # noqa: SLF001
+    model._file_writer(path, notes | also)()  # noqa: SLF001

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data.batch import chunk_rows
-from .._data.inputs import as_inputs, as_tensor
+from .._data.inputs import as_inputs, as_pixels
 from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.guards import no_autocast, without_grad
@@ -46,15 +46,15 @@ def takes_images(chain: nn.Module | None) -> bool:
     return any(not isinstance(x, Map) or x.__traits__().takes_images for x in links(chain)[:1])
 
 
+def takes_pixels(chain: nn.Module | None) -> bool:
+    return any(isinstance(m, Map) and m.__traits__().takes_pixels for m in links(chain)[:1])
+
+
 def as_inputs_of(chain: nn.Module | None, x: Any) -> Tensor:
-    """`as_inputs`, but uint8 values are pixels out of 255 if the chain's first map takes those."""
+    """`as_inputs`, or `as_pixels` if the chain's first map takes those."""
     if isinstance(x, Tensor) and x.is_floating_point():
         return as_inputs(x)
-    x, first = as_tensor(x, "x"), links(chain)[:1]
-    pixels = x.dtype == torch.uint8 and any(
-        isinstance(m, Map) and m.__traits__().takes_pixels for m in first
-    )
-    return as_inputs(x / 255 if pixels else x)
+    return as_pixels(x) if takes_pixels(chain) else as_inputs(x)
 
 
 def has_custom_links(chain: nn.Module | None) -> bool:

@@ -9,7 +9,6 @@ from .._torch.transfer import move
 _PATCHES = 50_000
 _PATCHES_PER_IMAGE = 200  # a few images have no more to say
 _ROUNDS = 8
-_REGULARISATION = 0.1  # of the mean variance, so that whitening does not blow up noise
 
 
 def _draw(images: Tensor, size: int, generator: torch.Generator) -> Tensor:
@@ -24,10 +23,13 @@ def _draw(images: Tensor, size: int, generator: torch.Generator) -> Tensor:
     return windows[n, :, row, column].flatten(1)
 
 
-def learn_filters(images: Tensor, count: int, size: int) -> tuple[Tensor, Tensor]:
+def learn_filters(
+    images: Tensor, count: int, size: int, noise_share: float = 0.1
+) -> tuple[Tensor, Tensor]:
     """The (count, C, size, size) filters and their biases. The same images give the same filters.
 
-    Responses have a mean square of about 1, whatever the pixels' units.
+    Responses have a mean square of about 1, whatever the pixels' units. `noise_share` of the
+    mean variance is added to each, so that whitening does not blow up noise.
     """
     generator = torch.Generator().manual_seed(0)
     patches = _draw(images, size, generator)
@@ -37,7 +39,7 @@ def learn_filters(images: Tensor, count: int, size: int) -> tuple[Tensor, Tensor
     shift = patches.div_(unit).mean(0)
     patches -= shift
     values, vectors = torch.linalg.eigh((patches.T @ patches).cpu().double() / len(patches))
-    values = values.clamp(min=0) + (_REGULARISATION * values.mean().item() or 1.0)
+    values = values.clamp(min=0) + (noise_share * values.mean().item() or 1.0)
     whitening = move(vectors * values.rsqrt() @ vectors.T, patches.device, patches.dtype)
     patches = patches @ whitening
 

@@ -1,4 +1,4 @@
-"""One layer of patch features: convolve, split by sign, pool onto a grid, take the root."""
+"""One layer of patch features: convolve, split by sign, pool onto a grid, take a root."""
 
 import math
 from typing import NamedTuple
@@ -11,6 +11,9 @@ from .._torch.guards import contiguous, plain, traced
 from .._torch.transfer import move
 
 _ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
+# Where contrast is normalised: the exponent of a place's mean squared response that divides it, and
+# the milder root that then follows the pooling.
+_DAMPING, _MILD_ROOT = 0.35, 0.7
 
 
 def _windows(length: int, cells: int) -> Tensor:
@@ -61,29 +64,46 @@ class Layer(NamedTuple):
         """Its features' channels, rows and columns."""
         return 2 * self.weight.shape[0], self.down.shape[0], self.across.shape[0]
 
-    def features(self, images: Tensor) -> Tensor:
-        """(N, rows, columns, 2 F) features: channels come last, where the work is fastest."""
+    def responses(self, images: Tensor) -> Tensor:
+        """(N, rows, columns, F), before any pooling: channels come last, where work is fastest."""
+        weight, bias, size = self.weight.to(images), self.bias.to(images), self.weight.shape[-1]
+        if images.is_cuda:  # cuDNN would round to TF32
+            patches = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
+            return linear(patches.flatten(3), weight.flatten(1), bias)
+        last = weight.to(memory_format=torch.channels_last)
+        return conv2d(images, last, bias).permute(0, 2, 3, 1)
+
+    def features(self, images: Tensor, floor: float = 0.0) -> Tensor:
+        """(N, rows, columns, 2 F). Contrast above a `floor` is normalised at each place."""
         weight, bias, down, across, down_shifted, across_shifted = [
             tensor.to(images) for tensor in self
         ]
         count, size = weight.shape[0], weight.shape[-1]
 
+        def damping(squares: Tensor) -> Tensor:
+            return ((squares / count + floor**2).log() * -_DAMPING).exp()
+
+        def root(pooled: Tensor) -> Tensor:
+            pooled = pooled + _ROOT_OFFSET
+            return (pooled.log() * _MILD_ROOT).exp() if floor else pooled.rsqrt().reciprocal()
+
         if traced():  # nothing here depends on the layout, which for one image is ambiguous
             responses = conv2d(images, weight, bias)
+            if floor:
+                responses = responses * damping(responses.square().sum(1, keepdim=True))
             parts = linear(torch.cat([responses, -responses], 1).relu(), across)
-            pooled_parts = linear(contiguous(parts.mT), down).permute(0, 3, 2, 1)
-            return (contiguous(pooled_parts) + _ROOT_OFFSET).sqrt()
+            return root(contiguous(linear(contiguous(parts.mT), down).permute(0, 3, 2, 1)))
 
         def pooled(responses: Tensor) -> Tensor:
             return across @ (down @ responses.flatten(2)).unflatten(2, (-1, count))
 
-        if images.is_cuda:  # cuDNN would round to TF32
-            patches = images.unfold(2, size, 1).unfold(3, size, 1).permute(0, 2, 3, 1, 4, 5)
-            responses = linear(patches.flatten(3), weight.flatten(1), bias)
-        else:
-            last = weight.to(memory_format=torch.channels_last)
-            responses = conv2d(images, last, bias).permute(0, 2, 3, 1)
-        if math.prod(weight.shape[1:]) > count:
+        responses = self.responses(images)
+        in_place = plain(responses)
+        if floor and in_place:
+            responses.mul_(damping(torch.linalg.vector_norm(responses, dim=3, keepdim=True) ** 2))
+        elif floor:
+            responses = responses * damping(responses.square().sum(3, keepdim=True))
+        if floor or math.prod(weight.shape[1:]) > count:
             whole = pooled(responses)
         else:  # the patches are fewer numbers than the responses, and both steps are linear
             means = down_shifted @ images @ across_shifted.T
@@ -91,6 +111,6 @@ class Layer(NamedTuple):
                 means.unflatten(3, (-1, size)).unflatten(2, (-1, size)).permute(0, 2, 4, 1, 3, 5)
             )
             whole = linear(means.flatten(3), weight.flatten(1), bias)
-        positive = pooled(responses.relu_() if plain(responses) else responses.relu())
-        both = torch.cat([positive, positive - whole], 3)  # since relu(-a) = relu(a) - a
-        return (both.relu() + _ROOT_OFFSET).sqrt()
+        positive = pooled(responses.relu_() if in_place else responses.relu())
+        negative = (positive - whole).relu()  # since relu(-a) = relu(a) - a
+        return root(torch.cat([positive, negative], 3))

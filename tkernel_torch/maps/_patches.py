@@ -1,14 +1,16 @@
 """`Patches`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._data.inputs import as_inputs
+from .._data.inputs import as_pixels
 from .._storage.module import Restorable, adopt, placed
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
@@ -22,7 +24,11 @@ from ._layer import Layer
 _LARGEST_SIDE = 72
 _MOST_CHANNELS = 4
 _FITTING_IMAGES = (4096, 1024)  # for the first layer, and for the second
-_CPU_RESPONSES = 2**22  # at a time
+_CPU_RESPONSES = 2**20  # at a time, for each thread
+# Normalising contrast helps where images differ in it: from this deviation of their contrasts, as a
+# share of the mean. It also raises noise, which harmed colour photographs.
+_UNEVEN_CONTRAST, _SMALLEST_EVENED = 0.2, 16  # and the least side
+_FLOOR, _EVENED_NOISE_SHARE = 0.1, 0.02  # the first is a share of the usual response
 # The prefixes of each layer's buffers. A second layer sees the fine one's features as its image.
 _LAYERS = ("", "fine_", "second_")
 _SECOND_SIZE, _SECOND_GRID = 3, (4, 4)
@@ -33,6 +39,7 @@ class _Filters:
     image: tuple[int, ...]  # (channels, height, width), or empty before fitting
     grid: tuple[int, ...]  # (rows, columns)
     balance: float  # the factor that gives the second layer's features the variance of the first's
+    floor: float  # above which the first layer normalises contrast, inside a border of 1; or 0
     weight: Tensor  # (filters, channels, size, size)
     bias: Tensor
     fine_weight: Tensor  # these four are empty without a second layer
@@ -45,20 +52,41 @@ def _fine_grid(image: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(max(length // 2 - 1, _SECOND_SIZE) for length in image[1:])
 
 
+def _bordered(image: tuple[int, ...], floor: float) -> tuple[int, ...]:
+    return (image[0], *(length + 2 * (floor > 0) for length in image[1:]))
+
+
+def _with_border(images: Tensor) -> Tensor:
+    return pad(images, (1, 1, 1, 1), "replicate")
+
+
+def _first(layer: Layer, images: Tensor, floor: float) -> Tensor:
+    return layer.features(_with_border(images) if floor else images, floor)
+
+
+def _has_uneven_contrast(images: Tensor) -> bool:
+    if images.shape[1] > 1 or min(images.shape[2:]) < _SMALLEST_EVENED:
+        return False
+    contrasts = images.flatten(1).std(1).cpu()
+    return bool(contrasts.std(correction=0) > _UNEVEN_CONTRAST * contrasts.mean())
+
+
 class Patches(FittedMap, Restorable[_Filters]):
     """Features of small images, from one convolution that is learned without labels or gradients.
 
     The positive and the negative part of each filter's response are pooled onto a grid, and their
     square roots are the features. Give it to a head as `input_map`, or put it before `Whiten`.
 
-    It takes (N, H, W) or (N, C, H, W) images of up to about 64 x 64 pixels, in any units, and once
-    fitted the same images as flat rows. What is None is chosen from the images' shape.
+    It takes (N, H, W) or (N, C, H, W) images of up to about 64 x 64 pixels: floats in any units, or
+    uint8 out of 255. Once fitted, it takes the same images as flat rows. What is None is chosen
+    from the images. Grey images that differ in contrast have it normalised.
 
     Args:
         filters: How many. More are slower and a little more accurate.
         size: The side of a filter, in pixels.
         grid: The cells along each side of a square image; others get about as many in all.
         layers: 2 adds patches of patch features, which take five times as long and gain more.
+        shape: (H, W) or (C, H, W), if it is to be fitted on flat rows.
 
     >>> images = torch.rand(100, 1, 12, 12)
     >>> Patches(filters=8, grid=3).fit(images)(images).shape
@@ -76,6 +104,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         grid: int | None = None,
         *,
         layers: int = 1,
+        shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self.filters, self.size, self.grid = (
@@ -86,7 +115,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         if self.layers > 2:
             raise ValueError(f"layers must be 1 or 2, but is {layers}. Use a backbone for more.")
         self._image: tuple[int, ...] = ()
-        self._balance = 1.0
+        self._balance, self._floor = 1.0, 0.0
+        self.shape = None if shape is None else _checked_shape(shape)
         for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
             empty = lasting(lambda: torch.zeros(0, dtype=torch.float32))
             self.register_buffer(name, empty, persistent=False)
@@ -98,10 +128,11 @@ class Patches(FittedMap, Restorable[_Filters]):
     def _layer(self, prefix: str = "") -> Layer:
         return Layer(*[getattr(self, prefix + part) for part in Layer._fields])
 
-    def _plan(self, channels: int, height: int, width: int) -> tuple[int, int, tuple[int, ...]]:
+    def _plan(self, image: tuple[int, ...], evened: bool) -> tuple[int, int, tuple[int, ...]]:
         """The filters, their size and the grid for such images."""
+        channels, height, width = image
         side = math.sqrt(height * width)
-        size = 3 if side < 16 else 4 if channels == 1 and side < 40 else 5
+        size = 3 if side < 16 else 4 if channels == 1 and side < 40 and not evened else 5
         size = self.size or min(size, height, width)
         if max(size, 5 * (self.layers - 1)) > min(height, width):
             raise ValueError(
@@ -115,11 +146,11 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     def fit(self, x: Tensor) -> Self:
         """Learn filters from at most 4,096 of the images `x`, replacing any earlier ones."""
-        x = as_inputs(x).detach()
-        images = self._as_images(x) if self.fitted and x.ndim == 2 else _checked_images(x)
+        x = as_pixels(x).detach()
+        images = self._as_images(x) if self.fitted and x.ndim == 2 else self._as_first_images(x)
         if len(images) == 0:
             raise ValueError("Patches cannot be fitted on no images. Pass at least a few hundred.")
-        count, size, grid = self._plan(*images.shape[1:])
+        count, size, _ = self._plan(images.shape[1:], evened=True)
         what = f"Fitting {count:,} filters of size {size}"
         numbers = count + images.shape[1] * size**2
         require_memory(10**6 * numbers * self.layers**2, what, "Use fewer or smaller ones.")
@@ -129,15 +160,24 @@ class Patches(FittedMap, Restorable[_Filters]):
         images = move(
             sample_rows(images, _FITTING_IMAGES[0]), self.weight.device, self.weight.dtype
         )
-        state = exactly(images.device, lambda: self._learn(images, count, size, grid))
+        state = exactly(images.device, lambda: self._learn(images))
         lasting(lambda: self._restore(state, assign=False))
         return self
 
-    def _learn(self, images: Tensor, count: int, size: int, grid: tuple[int, ...]) -> _Filters:
-        shape, nothing = tuple(images.shape[1:]), images.new_zeros(0)
-        first = Layer.on(shape, *learn_filters(images, count, size), grid)
+    def _learn(self, images: Tensor) -> _Filters:
+        shape, nothing, floor = tuple(images.shape[1:]), images.new_zeros(0), 0.0
+        count, size, grid = self._plan(shape, evened := _has_uneven_contrast(images))
+        if evened:
+            filters = learn_filters(
+                bordered := _with_border(images), count, size, _EVENED_NOISE_SHARE
+            )
+            first = Layer.on(tuple(bordered.shape[1:]), *filters, grid)
+            usual = first.responses(sample_rows(bordered, 256)).square().mean().sqrt()
+            floor = _FLOOR * usual.item()
+        else:
+            first = Layer.on(shape, *learn_filters(images, count, size), grid)
         if self.layers == 1:
-            return _Filters(shape, grid, 1.0, *first[:2], nothing, nothing, nothing, nothing)
+            return _Filters(shape, grid, 1.0, floor, *first[:2], nothing, nothing, nothing, nothing)
         fine = Layer.on(
             shape, *learn_filters(images, -(-count // 2), _SECOND_SIZE), _fine_grid(shape)
         )
@@ -145,15 +185,29 @@ class Patches(FittedMap, Restorable[_Filters]):
         inner = torch.cat([fine.features(part) for part in parts]).permute(0, 3, 1, 2)
         second = Layer.on(fine.output, *learn_filters(inner, 3 * count, _SECOND_SIZE), _SECOND_GRID)
         wanted, found = (
-            torch.cat([layer.features(part) for part in given]).var(0, correction=0).sum().item()
-            for layer, given in ((first, parts), (second, inner.split(64)))
+            torch.cat([_first(layer, part, above) for part in given])
+            .var(0, correction=0)
+            .sum()
+            .item()
+            for layer, given, above in ((first, parts, floor), (second, inner.split(64), 0.0))
         )
         balance = math.sqrt(wanted / found) if min(wanted, found) > 1e-6 else 1.0
-        return _Filters(shape, grid, balance, *first[:2], *fine[:2], *second[:2])
+        return _Filters(shape, grid, balance, floor, *first[:2], *fine[:2], *second[:2])
+
+    def _as_first_images(self, x: Tensor) -> Tensor:
+        if self.shape is None:
+            return _checked_images(x)
+        if tuple(x.shape[1:]) not in _forms(image := (1, *self.shape)[-3:]):
+            raise ValueError(
+                f"shape={self.shape} needs such images, or rows of {math.prod(image):,} "
+                "pixels, but "
+                f"x has shape {tuple(x.shape)}. Correct shape, or drop the columns that are "
+                "no pixels."
+            )
+        return _checked_images(x.reshape(len(x), *image))
 
     def _as_images(self, x: Tensor) -> Tensor:
-        shapes = (self._image, (math.prod(self._image),), self._image[self._image[0] == 1 :])
-        if tuple(x.shape[1:]) not in shapes:
+        if tuple(x.shape[1:]) not in _forms(self._image):
             raise ValueError(
                 f"Patches was fitted on images of shape {self._image} (channels, height, width), "
                 f"but got a batch of shape {tuple(x.shape)}. Resize them, put channels first, or "
@@ -163,9 +217,9 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     def forward(self, x: Tensor) -> Tensor:
         """The features, as flat rows: 2 * filters * cells of them from the first layer."""
-        x = precise(x)
+        x = precise(as_pixels(x))
         if not self.fitted:
-            _checked_images(x)
+            self._as_first_images(x)
             raise ValueError(
                 "Patches has not been fitted. Train with model.fit(...), which fits it, or call "
                 "patches.fit(images) on a representative sample before update()."
@@ -174,13 +228,17 @@ class Patches(FittedMap, Restorable[_Filters]):
         if traced():
             return exactly(x.device, lambda: self._features(images))
         keep_scratch()
-        most = _CPU_RESPONSES if x.is_cpu else scratch_bytes(x) // x.element_size()
+        most = (
+            _CPU_RESPONSES * torch.get_num_threads()
+            if x.is_cpu
+            else scratch_bytes(x) // x.element_size()
+        )
         step = max(most // (len(self.weight) * math.prod(self._image[1:])), 1)
         parts = [exactly(x.device, partial(self._features, part)) for part in images.split(step)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _features(self, images: Tensor) -> Tensor:
-        features = self._layer().features(images).flatten(1)
+        features = _first(self._layer(), images, self._floor).flatten(1)
         if self.layers == 1:
             return features
         fine = self._layer("fine_").features(images)
@@ -188,21 +246,32 @@ class Patches(FittedMap, Restorable[_Filters]):
         return torch.cat([features, self._balance * second.flatten(1)], 1)
 
     def __traits__(self) -> Traits:
-        names = "filters", "size", "grid", "layers"
+        names = "filters", "size", "grid", "layers", "shape"
         width = sum(math.prod(self._layer(prefix).output) for prefix in ("", "second_")) or None
         arguments = {name: getattr(self, name) for name in names}
-        return Traits(arguments, lambda _: width, takes_images=True, costly=True, one_unit=True)
+        return Traits(
+            arguments,
+            lambda _: width,
+            takes_images=True,
+            costly=True,
+            one_unit=True,
+            takes_pixels=True,
+        )
 
     def _state(self) -> _Filters:
         filters = (tensor for prefix in _LAYERS for tensor in self._layer(prefix)[:2])
         grid = self._layer().output[1:] if self.fitted else ()
-        return _Filters(self._image, grid, self._balance, *filters)
+        return _Filters(self._image, grid, self._balance, self._floor, *filters)
 
     def _restore(self, state: _Filters, assign: bool) -> None:
         like, image = placed(self.weight, state.weight, assign), state.image
         layers = [Layer(*[like.new_empty(0)] * len(Layer._fields))] * 3
         if image:
-            if len(image) != 3 or max(image[1:]) > 2 * _LARGEST_SIDE:
+            if (
+                len(image) != 3
+                or not 0 <= state.floor < math.inf
+                or max(image[1:]) > 2 * _LARGEST_SIDE
+            ):
                 raise damaged("Patches' images are impossible")
             found = len(state.weight), state.weight.shape[-1], 1 + (len(state.second_weight) > 0)
             if found != (self.filters or found[0], self.size or found[1], self.layers):
@@ -211,17 +280,17 @@ class Patches(FittedMap, Restorable[_Filters]):
                     "Build it as it was when saved.".format(*found)
                 )
             tensors = [adopt(t, like) for t in vars(state).values() if isinstance(t, Tensor)]
-            layers[0] = Layer.on(image, tensors[0], tensors[1], state.grid)
+            layers[0] = Layer.on(_bordered(image, state.floor), tensors[0], tensors[1], state.grid)
             if self.layers == 2:
                 layers[1] = Layer.on(image, tensors[2], tensors[3], _fine_grid(image))
                 layers[2] = Layer.on(layers[1].output, tensors[4], tensors[5], _SECOND_GRID)
         for prefix, layer in zip(_LAYERS, layers, strict=True):
             self._buffers.update({prefix + k: v for k, v in layer._asdict().items()})
-        self._image, self._balance = image, state.balance
+        self._image, self._balance, self._floor = image, state.balance, state.floor
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The tables follow from the filters, and older pickles lack some."""
-        super().__setstate__(state)
+        super().__setstate__({"shape": None, "_floor": 0.0} | state)
         for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
             self._buffers.setdefault(name, self.weight)
             self._non_persistent_buffers_set.add(name)
@@ -235,7 +304,19 @@ class Patches(FittedMap, Restorable[_Filters]):
                 *self._layer().output[1:]
             )
             + f"layers={self.layers}, on {' x '.join(map(str, self._image))}"
+            + ", contrast normalised" * (self._floor > 0)
         )
+
+
+def _forms(image: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    """The shapes in which one such image may come."""
+    return image, (math.prod(image),), image[image[0] == 1 :]
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    if not isinstance(shape, Sequence) or len(shape) not in (2, 3):
+        raise ValueError(f"shape must be (H, W) or (C, H, W), but is {shape!r}.")
+    return tuple(checks.whole_number("shape", length, 1) for length in shape)
 
 
 def _checked_images(x: Tensor) -> Tensor:
@@ -244,7 +325,8 @@ def _checked_images(x: Tensor) -> Tensor:
     if x.ndim not in (3, 4) or 0 in shape[1:]:
         raise ValueError(
             f"Patches needs images to be fitted on, as (N, H, W) or (N, C, H, W), but got shape "
-            f"{shape}. Reshape flat rows, as in x.view(-1, 1, 28, 28), and do not flatten first."
+            f"{shape}. Reshape flat rows, or build it with their shape, as in Patches(shape=(28, "
+            "28))."
         )
     if shape[-1] <= _MOST_CHANNELS < shape[1] and x.ndim == 4:
         raise ValueError(

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from ... import __version__
-from . import reproduce, train
+from . import predict, reproduce, train
 
 _PACKAGES = {"sklearn": "scikit-learn", "PIL": "pillow"}  # where pip has another name
 
@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="tkernel", description="Exact truncated-kernel SGD.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (train, reproduce):
+    for module in (train, predict, reproduce):
         command = module.add_command(commands)
         command.add_argument(
             "--json", action="store_true", help="print the result as one JSON object"

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ..datasets import NAMES
 from ..devices import obstacle
 
 # A command's result, and the files that it has yet to write. Their failure must not hide it.
@@ -24,6 +25,16 @@ def positive(text: str) -> int:
     if value < 1 or not value.is_integer():
         raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(value)
+
+
+def image_set(text: str) -> str | Path:
+    if text in NAMES:
+        return text
+    if not os.path.isdir(folder := Path(text).expanduser()):
+        raise ArgumentTypeError(
+            f"invalid choice: {text!r} is no folder, nor one of {', '.join(NAMES)}"
+        )
+    return folder
 
 
 def factor(text: str) -> float:

@@ -3,14 +3,17 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from ..._math.products import PRECISIONS
 from ..._sgd.model import TKernelSGD
+from ..._storage.model import Model, save_with_notes
 from ..._torch.display import clock
-from .. import datasets, recipes
+from .. import datasets, folders, recipes
 from ..augment import choose_augmentation
 from ..devices import default_device
 from . import arguments
@@ -19,7 +22,15 @@ from . import arguments
 def add_command(commands: Any) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser("train", help="train a classifier on an image set")
     add = parser.add_argument
-    add("dataset", nargs="?", choices=datasets.NAMES, help="default: mnist if at hand, else digits")
+    add(
+        "dataset",
+        nargs="?",
+        type=arguments.image_set,
+        metavar="mnist|fashion|digits|FOLDER",
+        help="a FOLDER has a sub-folder for each class, or IDX files; default: mnist if at hand, "
+        "else digits",
+    )
+    add("--backbone", metavar="NAME", help="a pretrained timm model, such as resnet18.a1_in1k")
     add(
         "--recipe",
         choices=["best", "pixels", "paper"],
@@ -51,7 +62,7 @@ def add_command(commands: Any) -> ArgumentParser:
         "--save",
         type=arguments.output_file,
         metavar="FILE",
-        help="save a model for pixels in [0, 1]",
+        help="save the model, for tkernel predict or TKernelHead.load",
     )
     add("--plot", type=arguments.figure_file, metavar="FILE", help="draw the curve and the errors")
     return parser
@@ -62,16 +73,22 @@ def run(options: Namespace) -> arguments.Outcome:
         raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
     if options.recipe != "best" and options.augment:
         raise ValueError("--augment belongs to --recipe best. Drop one of them.")
+    own = isinstance(options.dataset, Path)
+    if options.backbone and (not own or options.recipe != "best" or options.augment):
+        raise ValueError("--backbone needs a FOLDER of pictures, and no --recipe or --augment.")
     if options.save and options.plot and options.save.resolve() == options.plot.resolve():
         raise ValueError("--save and --plot name the same file. Give each its own.")
-    for wanted, package in (options.save, "safetensors"), (options.plot, "matplotlib"):
-        if wanted:  # now, so that a missing one costs no training
+    for flag, package in ("save", "safetensors"), ("plot", "matplotlib"), ("backbone", "timm"):
+        if getattr(options, flag):  # now, so that a missing one costs no training
             import_module(package)
     device = options.device or default_device()
-    data = datasets.load(options.dataset, options.data_dir)
+    if own:
+        data = folders.load(options.dataset, options.backbone, device, options.seed)
+    else:
+        data = datasets.load(options.dataset, options.data_dir)
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
 
-    def test(model: TKernelSGD) -> tuple[torch.Tensor, float]:
+    def test(model: nn.Module) -> tuple[torch.Tensor, float]:
         guesses = model(data.test_x).argmax(1).cpu()
         return guesses, (guesses == data.test_y).double().mean().item()
 
@@ -85,20 +102,23 @@ def run(options: Namespace) -> arguments.Outcome:
             curve.append((seconds, test(model)[1]))
             start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
 
+    saved: Model[Any, Any]
     x, y = data.train_x.to(device), data.train_y  # labels are looked at on the host
     if options.recipe == "paper":
-        model = recipes.train_paper(
+        saved = model = recipes.train_paper(
             x,
             y,
             options.samples or recipes.PAPER_STEPS,
             options.seed,
             watch,
             options.precision or "highest",
+            len(data.class_names),
         )
     else:
         effort, patches = options.effort or 1.0, None
-        if options.recipe == "best":
-            x, patches = x.view(-1, *data.image_shape), recipes.patches_for(effort)
+        if options.recipe == "best" and not options.backbone:
+            x = x.view(-1, *data.image_shape)
+            patches = recipes.patches_for(effort, data.image_shape)
         if options.augment:
             augmentation = choose_augmentation(x, y, options.seed)
             print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
@@ -106,6 +126,7 @@ def run(options: Namespace) -> arguments.Outcome:
         head = recipes.train_head(
             x,
             y,
+            data.class_names,
             patches,
             options.samples,
             effort,
@@ -114,9 +135,9 @@ def run(options: Namespace) -> arguments.Outcome:
             options.precision or "medium",
         )
         print(f"The settings rule chose {head.extra_repr()}.", file=sys.stderr)
-        model = head.model
+        saved, model = head, head.model
     seconds = clock(device) - start
-    guesses, accuracy = test(model)
+    guesses, accuracy = test(saved)
     result = {
         "dataset": data.name,
         "accuracy": accuracy,
@@ -137,9 +158,14 @@ def run(options: Namespace) -> arguments.Outcome:
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(options.plot)) from error
 
-    return result, [lambda: model.save(options.save)] * bool(options.save) + [plot] * bool(
-        options.plot
-    )
+    def save() -> None:
+        inner = None if saved is model or own else model
+        save_with_notes(
+            saved, options.save, {"pictures": data.preparation._asdict(), **names}, inner
+        )
+
+    names = {"classes": data.class_names} if saved is model else {}
+    return result, [save] * bool(options.save) + [plot] * bool(options.plot)
 
 
 def describe(result: dict[str, Any]) -> str:

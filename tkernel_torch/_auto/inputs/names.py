@@ -122,9 +122,9 @@ def columns_of(x: Any) -> tuple[str, ...] | None:
 
 
 def frame_numbers(frame: Any) -> np.ndarray:
-    """The columns of numbers and booleans, of any type, as floats."""
+    """The columns of numbers and booleans, of any type, as one array."""
     if (array := np.asarray(frame)).dtype.kind in "fiub":
-        return array if array.dtype.kind == "f" else array.astype(float)
+        return array
     if array.dtype.kind != "O":
         raise ValueError(_not_numbers(frame.columns[0]))
     numbers = np.empty(array.shape)

@@ -1,0 +1,143 @@
+"""A user's own image set: a folder for each class, or four IDX files."""
+
+import re
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import idx, pictures
+from .datasets import DataSet
+from .idx import DataError
+from .pictures import Preparation, name_of, shown
+
+_IDX = re.compile(r"(.*?)(train|t10k|test)-(images|labels)[-.]idx[13]-ubyte(\.gz)?", re.IGNORECASE)
+_TEST_PARTS = ("test", "val", "valid", "validation")
+_ROWS_PER_HELD_ROW = 5
+
+
+def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> DataSet:
+    if files := _idx_files(folder):
+        if backbone is not None:
+            raise ValueError("--backbone is for folders of pictures, not for IDX files. Drop it.")
+        data = _read_idx(folder, files)
+    else:
+        data = _read_pictures(folder, backbone, device)
+    return data if len(data.test_y) else _with_held_out_share(data, seed)
+
+
+def _idx_files(folder: Path) -> dict[tuple[str, str], Path]:
+    """By part and content. They may lie in sub-folders, as torchvision and archives leave them."""
+    places = [folder, *(p for p in shown(folder) if p.name == "raw" or _IDX.fullmatch(p.name))]
+    sets: dict[str, dict[tuple[str, str], Path]] = defaultdict(dict)
+    for path in (path for place in places if place.is_dir() for path in shown(place)):
+        if (match := _IDX.fullmatch(path.name.lower())) and path.is_file():
+            sets[match[1]].setdefault((match[2].replace("t10k", "test"), match[3]), path)
+    if len(sets) > 1:
+        names = ", ".join(repr(prefix.rstrip("-")) for prefix in sets)
+        raise DataError(
+            f"{folder} holds the IDX files of {names}. Give one set a folder of its own."
+        )
+    return next(iter(sets.values()), {})
+
+
+def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> DataSet:
+    def read(part: str) -> tuple[Tensor, np.ndarray]:
+        for content in "images", "labels":
+            if (part, content) not in files:
+                raise DataError(f"{folder} lacks the IDX file of {part} {content}. Add it.")
+        images, labels = (
+            idx.read(path := files[part, "images"], 3),
+            idx.read(files[part, "labels"], 1),
+        )
+        if len(images) != len(labels):
+            raise DataError(
+                f"{path} holds {len(images):,} images, but there are {len(labels):,} labels. "
+                "Replace the file that is from another set."
+            )
+        if path.name.lower().startswith("emnist"):  # whose files run column by column
+            images = images.transpose(0, 2, 1)
+        return torch.from_numpy(images.astype(np.float32, order="C")).div_(255), labels
+
+    x, y = read("train")
+    test_x, test_y = read("test") if any(part == "test" for part, _ in files) else (x[:0], y[:0])
+    if test_x.shape[1:] != x.shape[1:] or not np.isin(test_y, labels := np.unique(y)).all():
+        raise DataError(
+            f"The test files in {folder} have another image size than the training files, or "
+            "labels that those lack. Replace the files that are from another set."
+        )
+    train, test = (torch.from_numpy(labels.searchsorted(part)) for part in (y, test_y))
+    shape, names = (1, *x.shape[1:]), tuple(map(str, labels))
+    return DataSet(
+        name_of(folder.resolve()),
+        x.flatten(1),
+        train,
+        test_x.flatten(1),
+        test,
+        names,
+        Preparation(shape),
+    )
+
+
+def _classes(folder: Path) -> dict[str, list[Path]]:
+    found: dict[str, list[Path]] = defaultdict(list)
+    for own in filter(Path.is_dir, shown(folder)):
+        if not (paths := pictures.pictures_in(own)):
+            raise DataError(f"The class {own} has no pictures. Add some, or move it away.")
+        found[name_of(own)] += paths
+        pictures.require_few(sum(map(len, found.values())), folder)
+    return found
+
+
+def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> DataSet:
+    parts = {path.name.lower(): path for path in shown(folder) if path.is_dir()}
+    train = _classes(home := parts.get("train", folder))
+    test: dict[str, list[Path]] = {}
+    if len(train) < 2:
+        raise DataError(
+            f"{home} needs one sub-folder of pictures for each of at least two classes, but has "
+            f"{len(train)}. Sort the pictures into such folders."
+        )
+    for name in _TEST_PARTS if "train" in parts else ():  # one without classes has no labels
+        test = test or (_classes(parts[name]) if name in parts else {})
+    if unknown := test.keys() - train.keys():
+        raise DataError(f"The test class {min(unknown)!r} is not in {home}. Rename it, or add it.")
+    names, paths = tuple(sorted(train)), []
+    labels = []
+    for part in train, test:
+        paths += [path for name in names for path in part.get(name, ())]
+        labels.append([i for i, name in enumerate(names) for _ in part.get(name, ())])
+    (y, test_y), preparation = (
+        (torch.tensor(p, dtype=torch.int64) for p in labels),
+        Preparation((), backbone),
+    )
+    if backbone is None:
+        shape, large = pictures.usual_shape(paths[: len(y)])
+        preparation = Preparation(shape)
+        if large:
+            print(
+                f"These pictures are shrunk to {shape[2]} x {shape[1]}. For photographs, "
+                "--backbone resnet18.a1_in1k does far better.",
+                file=sys.stderr,
+            )
+    x = preparation.reader(device)(paths)
+    if backbone is None and all(torch.equal(x[:, 0], x[:, channel]) for channel in (1, 2)):
+        x, preparation = x[:, :1].contiguous(), Preparation((1, *x.shape[2:]))
+    x, test_x = x.flatten(1).tensor_split([len(y)])
+    return DataSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preparation)
+
+
+def _with_held_out_share(data: DataSet, seed: int) -> DataSet:
+    """A fifth of each class, which keeps at least one image."""
+    x, y = data.train_x, data.train_y
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
+    held = torch.zeros(len(y), dtype=torch.bool)
+    for rows in order[y[order].argsort(stable=True)].split(y.bincount().tolist()):
+        held[rows[1::_ROWS_PER_HELD_ROW]] = True
+    if not held.any():
+        raise DataError("Each class has one image, which leaves none to test on. Add more.")
+    print(f"There is no test part, so {int(held.sum()):,} images are held out.", file=sys.stderr)
+    return data._replace(train_x=x[~held], train_y=y[~held], test_x=x[held], test_y=y[held])
