@@ -1,4 +1,4 @@
-"""`tkernel train` against a small CNN, an MLP, an SVC and ridge regression on the same patches.
+"""`tkernel train` against the last release, a small CNN, an MLP, an SVC and ridge on its patches.
 
 python benchmarks/images.py [mnist] [fashion] [--device DEV] [--rival-seeds N] [--plot FILE]
 
@@ -19,32 +19,34 @@ from common import accuracy, describe_machine, report, timed
 from figures import accuracy_against_time
 from rivals import ridge, run_svc, train_mlp
 
-from tkernel_torch._apps.augment import choose_augmentation
 from tkernel_torch._apps.datasets import load
 from tkernel_torch.maps import Patches
 
 RUNS = {
     "effort 0.1": ["--effort", "0.1"],
     "default": [],
-    "effort 4, augmented": ["--effort", "4", "--augment"],
+    "effort 8, augmented": ["--effort", "8", "--augment"],
 }
 # The title, the CNN's epochs, the SVC's components, and each run's target.
 SETS = {
-    "mnist": ("MNIST", (1, 5), 48, (0.993, 0.9945, 0.996)),
-    "fashion": ("Fashion-MNIST", (2, 10), 96, (0.92, 0.932, 0.94)),
+    "mnist": ("MNIST", (1, 5), 48, (0.993, 0.995, 0.997)),
+    "fashion": ("Fashion-MNIST", (2, 10), 96, (0.92, 0.938, 0.945)),
 }
-TIME_SHARES = (1 / 15, 1 / 6, 2)
+TIME_SHARES = (1 / 15, 1 / 6, 1)
+OF_THE_RELEASE = {"mnist": 0.6, "fashion": 1.0}
 COMMAND = """
-import sys; from tkernel_torch._apps.cli import main; from common import peak_bytes
-main(sys.argv[1:]); print(peak_bytes())
+import sys; from common import peak_bytes, released
+if sys.argv[1] == "True": main = released("._apps.cli").main
+else: from tkernel_torch._apps.cli import main
+main(sys.argv[2:]); print(peak_bytes())
 """
 
 
-def command(name, flags, seed, device):
+def command(name, flags, seed, device, release=False):
     """Time, accuracy and peak memory of `tkernel train`, in a process of its own."""
     arguments = ["train", name, *flags, f"--seed={seed}", f"--device={device}", "--json"]
     done = subprocess.run(
-        [sys.executable, "-c", COMMAND, *arguments],
+        [sys.executable, "-c", COMMAND, str(release), *arguments],
         capture_output=True,
         check=True,
         cwd=sys.path[0],
@@ -83,6 +85,7 @@ def compare(name, device, rival_seeds):
     }
     head = {"effort 0.1": ours("effort 0.1")}
     plain = cnn[f"{epochs[1]} epochs"] = rival(train_cnn, test_images, images, y, epochs[1])
+    release = np.mean([command(name, [], seed, device, release=True) for seed in range(3)], 0)
     head |= {label: ours(label) for label in RUNS if label not in head}
     augment = choose_augmentation(images, y, 0).draw
     augmented = rival(train_cnn, test_images, images, y, epochs[1], augment=augment)
@@ -93,11 +96,13 @@ def compare(name, device, rival_seeds):
         "tkernel on pixels": {"": command(name, ["--recipe", "pixels"], 0, device)},
         "MLP, 5 epochs": {"": rival(train_mlp, test_x, x, y, 5)},
     }
-    limits = zip(targets, TIME_SHARES, (plain, plain, augmented), strict=True)
+    limits = zip(targets, TIME_SHARES, [plain] * 3, strict=True)
     for (label, (took, score, _)), (least, most, theirs) in zip(head.items(), limits, strict=True):
         report(f"{name}, {label}: accuracy", score, ".2%", least=least)
         report(f"{name}, {label}: share of the CNN's time", took / theirs[0], ".3f", most=most)
-    report(f"{name}, default: peak memory, GB", head["default"][2] / 1e9, ".2f", most=2.5)
+    said = f"{name}, default: share of the release's {release[0]:.1f} s, for {release[1]:.2%}"
+    report(said, head["default"][0] / release[0], ".2f", most=OF_THE_RELEASE[name])
+    report(f"{name}, default: peak memory, GB", head["default"][2] / 1e9, ".2f", most=1.3)
     return curves
 
 

@@ -16,7 +16,7 @@ _MOST_AXES, _ROWS_PER_AXIS = 256, 4  # of a cloud; the variances of further ones
 _LEAST_VARIANCE = 1e-3  # of the mean one, so that rounding along a null axis is no distance
 # Between classes only the largest value tells, so a distance counts little up to so many
 # deviations.
-_NEAR_WEIGHT, _FAR = 0.2, 2.0
+_NEAR_WEIGHT, _FAR = 0.01, 2.5
 
 
 class Cloud(NamedTuple):

@@ -71,7 +71,7 @@ def row_keys(x: Tensor, exact: bool = False) -> Tensor:
     if exact or len(x) == 0:
         return torch.from_numpy(_keys(x) if len(x) else np.zeros(0, np.int64))
     x = x.flatten(1)
-    step = max(x.shape[1] // 32, 1)
+    step = max(x.shape[1] // 64, 1)
     return torch.from_numpy(_keys(x[:, :: step + (step % 2 == 0)].float()))  # odd, to cross images
 
 

@@ -85,6 +85,12 @@ class Layer(NamedTuple):
 
         def root(pooled: Tensor) -> Tensor:
             pooled = pooled + _ROOT_OFFSET
+            if not traced() and plain(pooled):
+                return (
+                    pooled.log_().mul_(_MILD_ROOT).exp_()
+                    if floor
+                    else pooled.rsqrt_().reciprocal_()
+                )
             return (pooled.log() * _MILD_ROOT).exp() if floor else pooled.rsqrt().reciprocal()
 
         if traced():  # nothing here depends on the layout, which for one image is ambiguous
