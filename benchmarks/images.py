@@ -19,6 +19,7 @@ from common import accuracy, describe_machine, report, timed
 from figures import accuracy_against_time
 from rivals import ridge, run_svc, train_mlp
 
+from tkernel_torch._apps.augment import choose_augmentation
 from tkernel_torch._apps.datasets import load
 from tkernel_torch.maps import Patches
 
