@@ -4,11 +4,10 @@ import torch
 from helpers import close, exact, matches, stream
 from oracle import Oracle
 from scipy.special import expit, softmax
-from tkernel_torch._auto.choice import Choice
-from tkernel_torch._auto.trials import Fold
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._data.samples import Samples
+from tkernel_torch._auto.rule import folds
+from tkernel_torch._auto.settings import Choice
 
 SLOPES = {
     "logistic": ({}, lambda p, y: expit(p) - y, 4),
@@ -67,5 +66,15 @@ def test_a_trial_learns_what_the_model_of_its_choice_would(loss):
     model = choice.model(1, x)
     model.input_map = None
     model.update(x, y)
-    fold = Fold(choice, Samples(x, y.view(-1, 1), x.new_ones(200)), x, None)
-    close(fold.values_after(1), model(x))
+    kernel = model._engine.space.expansion().kernel
+    gram, gamma = (
+        folds.gram(kernel, x[None], x[None]),
+        x.new_full((1, 200, 1), model._engine.settings.step_size(kernel)),
+    )
+    stages = folds.means(
+        gram.clone(), kernel.peak, y.view(1, -1, 1), gamma, choice.make_loss(), [1, 2]
+    )
+    close(gram[0] @ next(stages)[0], model(x))
+    model.restart_average()
+    model.update(x.repeat(2, 1), torch.cat([y, y]))
+    close(gram[0] @ next(stages)[0], model(x))

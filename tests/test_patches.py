@@ -105,7 +105,7 @@ def test_mistakes_name_their_remedy():
         (lambda: Patches().fit(X.flatten(1)), "Reshape flat rows"),
         (lambda: Patches().fit(torch.rand(9, 32, 32, 3)), "channels seem to come last.*permute"),
         (lambda: Patches().fit(torch.rand(2, 3, 224, 224)), "Resize.*backbone"),
-        (lambda: Patches().fit((255 * X).byte()), "float and scale"),
+        (lambda: Patches().fit((255 * X).long()), "float and scale"),
         (lambda: Patches().fit(X[:0]), "no images"),
         (lambda: Patches().fit(X / 0), "NaN"),
         (lambda: Patches(size=13).fit(X), "does not fit"),

@@ -5,6 +5,7 @@ import json
 import struct
 import sys
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from tkernel_torch.maps import Patches, Stereographic, Whiten
 
 DIGITS = load_digits()
 BYTES, Y = (DIGITS.images * 255 / 16).round().astype(np.uint8), DIGITS.target
-NAMES = ["zéro", "number one", r"$\two$"]
+NAMES = ["zéro number", "train", r"$\two$"]
 
 
 def write_idx(path, values):
@@ -170,7 +171,7 @@ def test_train_on_a_folder_and_predict(tmp_path, command, split):
     assert result["train_size"] + result["test_size"] == (Y[: 700 if split else 600] < 3).sum()
     assert TKernelHead.load(model).classes == tuple(sorted(NAMES))
     rows = command("predict", model, new)[0]["predictions"]
-    right = [row["label"] in unicodedata.normalize("NFC", row["file"]) for row in rows]
+    right = [row["label"] == pictures.name_of(Path(row["file"]).parent) for row in rows]
     assert np.mean(right) == result["accuracy"] if split else np.mean(right) > 0.9
     assert all(row["probability"] > 1 / 3 and 0 <= row["familiarity"] <= 1 for row in rows)
 

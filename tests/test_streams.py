@@ -246,7 +246,11 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
     y = (x[:, 0] * angle.cos() + x[:, 1] * angle.sin() > 0).long()
 
     def followed():
-        head, scores = TKernelHead(2, **QUICK), []
+        # A metric would drop the second column, which only a renewal could bring back.
+        head, scores = (
+            TKernelHead(2, **QUICK | {"settings": QUICK["settings"] | {"power": 0.5}}),
+            [],
+        )
         with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
             head.update(x[:8000], y[:8000])
         for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):

@@ -73,10 +73,8 @@ class Categories:
                 self._warned = True
                 return checks.warn(
                     f"Column {frame.columns[place]!r} has the new category {min(new)!r}. "
-                    "partial_fit "
-                    "keeps the categories of its first rows, and cannot tell later ones "
-                    "apart. Make "
-                    "the column a pandas Categorical that lists them all."
+                    "partial_fit keeps the categories of its first rows, and cannot tell later "
+                    "ones apart. Make the column a pandas Categorical that lists them all."
                 )
 
     def __call__(self, frame: Any) -> np.ndarray:

@@ -248,10 +248,8 @@ class _Estimator(BaseEstimator, ABC):
             engine.notices.names = [names[place] for place in (*sources, *flagged)]
         door = engine.door  # which would take a label far beyond its outputs for a mistake
         door = door._replace(outputs=max(door.outputs, len(getattr(self, "classes_", ()))))
-        parts, generator = (
-            door.flat(self._centred(x), targets, weight),
-            check_random_state(self.random_state),
-        )
+        parts = door.flat(self._centred(x), targets, weight)
+        generator = check_random_state(self.random_state)
         if whole:
             seeded = torch.Generator().manual_seed(int(generator.randint(2**31)))
             fitting.fit(engine, door.checked(parts), None, seeded, self.verbose)

@@ -83,6 +83,21 @@ def estimator(kind, y, rows, fit=False):
     )
 
 
+def taught():
+    def start(model, rows):
+        model.fit(X[rows][NAMES[rows] != "eel"], NAMES[rows][NAMES[rows] != "eel"], progress=False)
+        model.teach(X[rows][NAMES[rows] == "eel"][:3], ["eel"] * 3)
+
+    def learn(model, rows):
+        model.update(X[rows], NAMES[rows])
+
+    def predict(model):
+        return torch.cat([model(PROBE), model.familiarity(PROBE)[:, None]], 1)
+
+    return Case(lambda: TKernelHead(effort=0.01), learn, 160, start, predict)
+
+
+FADING = np.tile(X[:, :8], 32).reshape(-1, 1, 16, 16) * (1.1 + X[:, 8, None, None, None])
 GROWING = {"theta": 0.7, "gamma0": 0.3, "t": 0.1}
 CASES = {
     "sgd-monomial": sgd(basis="monomial", **GROWING),
@@ -127,6 +142,9 @@ CASES = {
     "head-replaying": head(
         170, x=X[LATE], y=LABELS[LATE], outputs=2, warmup=64, memory=30, settings=SMALL
     ),
+    # From version 3
+    "head-taught": taught(),
+    "head-contrast": head(80, True, FADING, input_map=lambda: Patches(2, 2, 2), settings=SMALL),
     "field-fitted": field(3, fit=True),
     "field-growing": field(None, fit=False),
     "classifier-fitted": estimator(TKernelClassifier, NAMES, 80, fit=True),

@@ -43,6 +43,8 @@ for name, case in CASES.items():
         "head-untrained",
         "head-patches",
         "head-rest",
+        "head-taught",
+        "head-contrast",
     ):
         torch.save(model.freeze(), folder / f"{name}.frozen.pt")
     case.learn(model, slice(case.rows, case.rows + 40))

@@ -72,9 +72,8 @@ def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentati
     def loss(augmentation: Augmentation) -> float:
         model = TKernelSGD(None, int(labels.max()) + 1, degree=2, input_map=chain, device=device)
         data = augmentation.extended(seen, labels[rest], seed)
-        model.fit(
-            *data, 4 - augmentation.copies, generator=generator, progress=False
-        )  # equal steps
+        epochs = 4 - augmentation.copies  # for equal steps
+        model.fit(*data, epochs, generator=generator, progress=False)
         values, truth = model(unseen).cpu(), one_hot(labels[held], model.out_features).cpu()
         return for_softmax(values, truth, values.new_ones(len(held)))[1].mean().item()
 

@@ -4,6 +4,7 @@ import re
 import sys
 from collections import defaultdict
 from pathlib import Path
+from textwrap import shorten
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from .idx import DataError
 from .pictures import Preparation, name_of, shown
 
 _IDX = re.compile(r"(.*?)(train|t10k|test)-(images|labels)[-.]idx[13]-ubyte(\.gz)?", re.IGNORECASE)
-_TEST_PARTS = ("test", "val", "valid", "validation")
+_TRAIN_PARTS, _TEST_PARTS = ("train", "training"), ("test", "testing", "val", "valid", "validation")
 _ROWS_PER_HELD_ROW = 5
 
 
@@ -49,10 +50,8 @@ def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> DataSet:
         for content in "images", "labels":
             if (part, content) not in files:
                 raise DataError(f"{folder} lacks the IDX file of {part} {content}. Add it.")
-        images, labels = (
-            idx.read(path := files[part, "images"], 3),
-            idx.read(files[part, "labels"], 1),
-        )
+        images = idx.read(path := files[part, "images"], 3)
+        labels = idx.read(files[part, "labels"], 1)
         if len(images) != len(labels):
             raise DataError(
                 f"{path} holds {len(images):,} images, but there are {len(labels):,} labels. "
@@ -94,18 +93,23 @@ def _classes(folder: Path) -> dict[str, list[Path]]:
 
 def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> DataSet:
     parts = {path.name.lower(): path for path in shown(folder) if path.is_dir()}
-    train = _classes(home := parts.get("train", folder))
+    # A class may be called "train" too, but then holds no folders.
+    splits = (
+        parts[n] for n in _TRAIN_PARTS if n in parts and any(map(Path.is_dir, shown(parts[n])))
+    )
+    train = _classes(home := next(splits, folder))
     test: dict[str, list[Path]] = {}
     if len(train) < 2:
         raise DataError(
             f"{home} needs one sub-folder of pictures for each of at least two classes, but has "
             f"{len(train)}. Sort the pictures into such folders."
         )
-    for name in _TEST_PARTS if "train" in parts else ():  # one without classes has no labels
+    for name in _TEST_PARTS if home != folder else ():  # one without classes has no labels
         test = test or (_classes(parts[name]) if name in parts else {})
     if unknown := test.keys() - train.keys():
         raise DataError(f"The test class {min(unknown)!r} is not in {home}. Rename it, or add it.")
     names, paths = tuple(sorted(train)), []
+    print(f"Found {len(names)} classes: {shorten(', '.join(names), 70)}", file=sys.stderr)
     labels = []
     for part in train, test:
         paths += [path for name in names for path in part.get(name, ())]

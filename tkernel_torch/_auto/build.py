@@ -110,14 +110,9 @@ class Builder(NamedTuple):
             if predictor.has_map:
                 samples = samples._replace(x=mapper(predictor, samples))
             steps, reshuffles = plan.steps or epochs * count, plan.latest is None
-            if (
-                reshuffles and predictor.choice.basis == "kernel"
-            ):  # one order reads its Gram matrix in turn
-                samples, last, reshuffles = (
-                    samples.pick(order),
-                    torch.arange(count - held, count, device="cpu"),
-                    False,
-                )
+            if reshuffles and predictor.choice.basis == "kernel":  # to read its Gram matrix in turn
+                samples, reshuffles = samples.pick(order), False
+                last = torch.arange(count - held, count, device="cpu")
             arguments = width if predictor.has_map else None, steps, last, generator, report
             scored = train(
                 predictor, samples, *arguments, None, reshuffles, plan.latest is not None
@@ -181,10 +176,8 @@ class Builder(NamedTuple):
         pinned = options.settings | (
             {"epochs": plan.epochs} if plan.epochs and plan.latest is None else {}
         )
-        budget, one_unit = (
-            Budget(plan.rows, outputs, options.effort),
-            chains.gives_one_unit(input_map),
-        )
+        budget = Budget(plan.rows, outputs, options.effort)
+        one_unit = chains.gives_one_unit(input_map)
         verdict = choose(rows, count - held, task, survey, budget, pinned, plan.search, one_unit)
         choice = verdict.choice
         model = choice.model(outputs, like, verdict.maps, input_map, **options.of_model)

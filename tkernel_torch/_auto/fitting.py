@@ -98,10 +98,8 @@ def _first(
     watch: Watch | None,
 ) -> tuple[Predictor, Stream]:
     """It takes over the rows of a warm-up."""
-    warm_up, device = (
-        head.stream.window.rows.without_padding(),
-        "cpu" if generator is None else generator.device,
-    )
+    warm_up = head.stream.window.rows.without_padding()
+    device = "cpu" if generator is None else generator.device
     earlier = head.samples_seen - head.stream.window.size
     samples = samples.after(warm_up) if len(warm_up.x) else samples
     if source is None:
@@ -137,10 +135,8 @@ def _further(
 ) -> tuple[Predictor, Stream]:
     """Rows that the model has not learned before calibrate it anew."""
     predictor, before = head.predictor, head.stream.calibrator
-    epochs, rows = (
-        epochs or predictor.choice.epochs,
-        len(samples.x) if source is None else source.rows,
-    )
+    epochs = epochs or predictor.choice.epochs
+    rows = len(samples.x) if source is None else source.rows
     bar.reset(rows and rows * epochs)
     head.notices.on_targets(predictor, samples.y)
     if len(samples.x) >= PROBED // 2:

@@ -27,17 +27,10 @@ def importances(predictor: Predictor) -> Tensor:
         noise = torch.randn(_ROWS // 4, len(mean), generator=generator, device="cpu")
         rows = (mean + _NEAR_THE_MEAN * deviation * noise).view(-1, *profile.shape)
     else:
-        rows, chain = (
-            profile.cloud.draws(_ROWS, generator),
-            feature_links(predictor.model.input_map)[1],
-        )
-    signs = (
-        torch.randint(
-            2, (len(rows), predictor.model.out_features), generator=generator, device="cpu"
-        )
-        * 2
-        - 1
-    )
+        rows = profile.cloud.draws(_ROWS, generator)
+        chain = feature_links(predictor.model.input_map)[1]
+    shape = len(rows), predictor.model.out_features
+    signs = 2 * torch.randint(2, shape, generator=generator, device="cpu") - 1
     with torch.inference_mode(False), torch.enable_grad():
         x = move(rows, like.device, like.dtype).clone().requires_grad_()
         values = predictor.engine.values_at(chain(x))  # type: ignore[misc]

@@ -22,7 +22,7 @@ from .inputs.door import Arrival
 from .inputs.tasks import WILD_TARGET, Task
 from .profile import Profile
 from .settings import Choice
-from .weights import LARGEST_STEP, SMALLEST_STEP, as_steps
+from .weights import LARGEST_STEP, SMALLEST_STEP, as_steps, positive_steps
 
 # In deviations. A target that is cut off here still shows as a change, and overflows nothing.
 _FARTHEST_TARGET = 1e6
@@ -209,5 +209,5 @@ class Predictor(NamedTuple):
         if arrival.unweighted:
             factor = min(1 / self.weight_scale, max(LARGEST_STEP / self.choice.step, 1))
             return lambda: engine.step(points, engine.one_hot(y), factor)
-        weight = as_steps(samples.weight, self.weight_scale, self.choice.step)
+        weight = positive_steps(samples.weight, self.weight_scale, self.choice.step)
         return lambda: engine.step(points, engine.one_hot(y), weight)

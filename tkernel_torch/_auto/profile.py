@@ -14,8 +14,7 @@ from .._torch.transfer import move
 
 _MOST_AXES, _ROWS_PER_AXIS = 256, 4  # of a cloud; the variances of further ones would be noise
 _LEAST_VARIANCE = 1e-3  # of the mean one, so that rounding along a null axis is no distance
-# Between classes only the largest value tells, so a distance counts little up to so many
-# deviations.
+# Between classes the largest value tells most: a distance counts little up to so many deviations.
 _NEAR_WEIGHT, _FAR = 0.01, 2.5
 
 
@@ -72,9 +71,7 @@ class Profile(NamedTuple):
     errors: Tensor  # (n, C) the sizes of their errors in regression, sorted, in the model's units
     inputs: Tensor  # (2, width) the mean and the deviation of each input column
     shape: tuple[int, ...] = ()  # of a row
-    extent: tuple[
-        float, ...
-    ] = ()  # the least, the median and the largest input; a row's least range
+    extent: tuple[float, ...] = ()  # the least, median and largest input; a row's least range
     score: tuple[float, ...] = ()  # the held-out accuracy or R^2
 
     @classmethod

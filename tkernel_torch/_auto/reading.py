@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,7 +53,7 @@ class Reading:
     def _numbered(self, y: Any) -> Any:
         """Names are the head's before their outputs are, so that every output has its name."""
         if self._given is not None:  # the source numbers its classes in another way
-            y = np.array(self._given)[as_tensor(y, "y").cpu().numpy()]
+            y = self._renumbered(as_tensor(y, "y").cpu(), self._given)
         given = y
         y, self._names = self._names.numbered(y, self._may_name)
         self._head.names, known = self._names, self._names.classes
@@ -68,6 +67,15 @@ class Reading:
                         "classes. Pass a new class by its name."
                     )
         return y
+
+    def _renumbered(self, labels: Tensor, classes: tuple[str, ...]) -> Tensor:
+        if labels.is_floating_point() or (labels >= len(classes)).any():
+            raise ValueError(
+                "The data set's classes differ from the head's, and its labels are no indices of "
+                "them. Give both the same classes."
+            )
+        places, self._names = self._names.numbered(list(classes), self._may_name)
+        return torch.where(labels < 0, labels, places[labels.clamp(min=0).long()])
 
     def _door(self, x: Tensor, y: Any) -> Door:
         door = self._head.door

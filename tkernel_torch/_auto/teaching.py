@@ -18,12 +18,8 @@ _MISSED_DEVIATIONS = 0.5  # by which a taught value counts as missed
 
 def teach(head: HeadEngine, samples: Samples) -> tuple[Predictor, Stream]:
     """The predictor and the stream that know these checked rows."""
-    predictor, stream, options, samples = (
-        head.predictor,
-        head.stream,
-        head.options,
-        samples.weighty(),
-    )
+    predictor, stream, options = head.predictor, head.stream, head.options
+    samples = samples.weighty()
     if predictor.model.in_features is None:
         raise ValueError("teach corrects a trained head, and this one is not. Call fit() first.")
     if not 0 < len(samples.x) <= KEPT_ROWS:
@@ -78,9 +74,8 @@ def _report(result: Taught, samples: Samples) -> None:
     if faults:
         checks.warn(
             f"The lesson could not be learned without harm: {', and '.join(faults)}. It "
-            "contradicts "
-            "itself or what the head knows, or the model is too small for it. Check its targets, "
-            "or reset() and fit() on all rows."
+            "contradicts itself or what the head knows, or the model is too small for it. Check "
+            "its targets, or reset() and fit() on all rows."
         )
 
 

@@ -11,9 +11,14 @@ _ROWS_PER_OUTLIER, _MOST_OUTLIERS = 50, 8  # in a class: the heaviest rows, whic
 _FEWEST_EFFECTIVE_SHARE = 0.01  # of a class's rows, below which its weights are worth a warning
 
 
+def positive_steps(weight: Tensor, scale: float, step: float) -> Tensor:
+    """Factors on `step` for positive weights, cut off where it would overshoot."""
+    return (weight / scale).clamp_(SMALLEST_STEP, max(LARGEST_STEP / step, 1))
+
+
 def as_steps(weight: Tensor, scale: float, step: float) -> Tensor:
-    """Factors on `step`, cut off where it would overshoot. Only the weight 0 gives 0."""
-    return (weight / scale).clamp_(SMALLEST_STEP, max(LARGEST_STEP / step, 1)) * weight.sign()
+    """The same for any weights. Only 0 gives 0."""
+    return positive_steps(weight, scale, step) * weight.sign()
 
 
 def tempered(weight: Tensor, classes: Tensor) -> Tensor:

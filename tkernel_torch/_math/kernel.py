@@ -51,8 +51,8 @@ def _recurrence(d: int, k: int) -> tuple[int, int]:
 def flat_weights(d: int, degree: int) -> tuple[float, ...]:
     """The a_k of K(u) = (1 + u + ... + u^degree) / (degree + 1), which are all positive.
 
-    >>> Kernel.of(5, flat_weights(5, 3)).power_series()[::3]
-    (0.25, 0.25)
+    >>> [round(term, 9) for term in Kernel.of(5, flat_weights(5, 3)).power_series()]
+    [0.25, 0.25, 0.25, 0.25]
     """
     r = np.array([top / bottom for top, bottom in (_recurrence(d, k) for k in range(degree + 1))])
     power, total = np.eye(1, degree + 1)[0], np.zeros(degree + 1)

@@ -24,7 +24,7 @@ from ._layer import Layer
 _LARGEST_SIDE = 72
 _MOST_CHANNELS = 4
 _FITTING_IMAGES = (4096, 1024)  # for the first layer, and for the second
-_CPU_RESPONSES = 2**20  # at a time, for each thread
+_CPU_RESPONSES = 2**20  # at a time, for each of up to 8 threads
 # Normalising contrast helps where images differ in it: from this deviation of their contrasts, as a
 # share of the mean. It also raises noise, which harmed colour photographs.
 _UNEVEN_CONTRAST, _SMALLEST_EVENED = 0.2, 16  # and the least side
@@ -199,9 +199,8 @@ class Patches(FittedMap, Restorable[_Filters]):
             return _checked_images(x)
         if tuple(x.shape[1:]) not in _forms(image := (1, *self.shape)[-3:]):
             raise ValueError(
-                f"shape={self.shape} needs such images, or rows of {math.prod(image):,} "
-                "pixels, but "
-                f"x has shape {tuple(x.shape)}. Correct shape, or drop the columns that are "
+                f"shape={self.shape} needs such images, or rows of {math.prod(image):,} pixels, "
+                f"but x has shape {tuple(x.shape)}. Correct shape, or drop the columns that are "
                 "no pixels."
             )
         return _checked_images(x.reshape(len(x), *image))
@@ -229,7 +228,7 @@ class Patches(FittedMap, Restorable[_Filters]):
             return exactly(x.device, lambda: self._features(images))
         keep_scratch()
         most = (
-            _CPU_RESPONSES * torch.get_num_threads()
+            _CPU_RESPONSES * min(torch.get_num_threads(), 8)
             if x.is_cpu
             else scratch_bytes(x) // x.element_size()
         )

@@ -43,10 +43,8 @@ def run(options: Namespace) -> arguments.Outcome:
         head = TKernelHead.load(options.model, device=device)
         x = preparation.reader(device)(paths)
         best = head(x).softmax(1).max(1)
-        labels, chances = (
-            [(head.classes or ())[i] for i in best.indices.tolist()],
-            best.values.tolist(),
-        )
+        labels = [(head.classes or ())[i] for i in best.indices.tolist()]
+        chances = best.values.tolist()
         if len(engine_of(head).predictor.profile.signs):
             shares = head.familiarity(x).tolist()
             _flag(head, x, paths, shares, preparation)

@@ -184,20 +184,16 @@ def choose(
     if best.values is not None:
         readout = _readout(best.values, trials.truth, task, counts, name, budget.rows) or readout
     if best.values is not None and len(outputs) == budget.outputs:
-        errors, held_out = (
-            squared_errors(choice.make_loss(), best.values, trials.truth),
-            (best.values, Samples(y[:, :0], y, weight).pick(folds.held.flatten())),
-        )
+        errors = squared_errors(choice.make_loss(), best.values, trials.truth)
+        held_out = (best.values, Samples(y[:, :0], y, weight).pick(folds.held.flatten()))
     judged = len(trials.truth.y) >= _LEAST_FOR_A_VERDICT and name != "one shot"
     nothing = (
         judged
         and _LEAST_IGNORANCE < ignorance.loss < math.inf
         and not _SOMETHING.beats(best, ignorance)
     )
-    view, compared = (
-        columns.view(choice.columns),
-        torch.arange(min(tried, count), count, device="cpu"),
-    )
+    view = columns.view(choice.columns)
+    compared = torch.arange(min(tried, count), count, device="cpu")
     if tried >= count and held_out is not None and budget.rows < calibration.LEAST_FOR_HOLDING_OUT:
         # The folds' rows are sorted by fold, and within one in the sample's random order.
         compared = folds.rows[folds.held.flatten()][: int(_COMPARED_SHARE * count)]

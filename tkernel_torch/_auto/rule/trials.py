@@ -167,10 +167,8 @@ class Trials:
         plain = choice._replace(epochs=8, basis="kernel")
         if (key := plain._replace(epochs=-(epochs or 0) or most)) in self._seen:
             return self._seen[key]
-        kernel, shape = (
-            choice.make_kernel(self._columns.width),
-            plain._replace(step=1, loss="squared"),
-        )
+        kernel = choice.make_kernel(self._columns.width)
+        shape = plain._replace(step=1, loss="squared")
         if not choice.learns_metric:
             shape = shape._replace(metric_step=1)
         if self._grams[0] != shape:  # which other steps and losses share

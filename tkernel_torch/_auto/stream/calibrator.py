@@ -98,10 +98,8 @@ class Calibrator(NamedTuple):
         if len(labels) < FEWEST_SCORES or len(self.counts) == 0:
             return False
         now = labels.bincount(minlength=len(self.counts)).double()
-        before, pairs = (
-            self.counts.double() / self.counts.sum(),
-            len(labels) * (len(labels) - 1) / 2,
-        )
+        before = self.counts.double() / self.counts.sum()
+        pairs = len(labels) * (len(labels) - 1) / 2
         expected = (now[: len(before)] @ before).item() / len(labels) * pairs
         alike, doubt = (now * (now - 1)).sum().item() / 2, math.sqrt(expected + pairs / 400)
         crowded = alike > _CROWDING * expected + _CLEARLY_CROWDED * doubt

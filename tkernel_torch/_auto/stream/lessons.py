@@ -25,21 +25,11 @@ from ..rule.folds import gram, means
 from ..state import HeadState, read_rows
 
 KEPT_ROWS = 1024  # the latest taught rows; also the most in one lesson
-_REHEARSED, _WITNESSES = (
-    2000,
-    400,
-)  # rows that hold the model in place, and others that show if it stayed
-_STAGES = [
-    4,
-    4,
-    8,
-    16,
-]  # epochs. The correction is the mean over the first later stage that is enough
+_REHEARSED, _WITNESSES = 2000, 400  # rows that hold the model in place, and that show if it stayed
+_STAGES = [4, 4, 8, 16]  # epochs. The correction is the mean over the first later one that suffices
 _LEFT = 0.2  # of the change that a taught row asks for: what may be left undone
 _LEAD, _LOGIT_LEAD = 0.4, 4.0  # of a corrected row's class over the next: in values, and in logits
-_SCARCE = (
-    0.25  # of the mean count: a class with fewer rows is still to be learned, and not only mended
-)
+_SCARCE = 0.25  # of the mean count: a class with fewer rows is yet to be learned, not only mended
 _WORN = 0.1  # the root mean squared change on taught rows, in their targets' size, that is mended
 
 

@@ -14,10 +14,7 @@ from .probe import PROBED, Probe
 
 _STRAY_MARGIN = 0.25  # of a column's range: so far beyond its extremes, a value is a stray
 _STRAY_FADING = 0.875  # of the strays' count, per probe
-_STRAY_CHANCE, _FEWEST_STRAYS = (
-    1e-8,
-    20,
-)  # an alarm's chance in a steady stream, and its least count
+_STRAY_CHANCE, _FEWEST_STRAYS = 1e-8, 20  # a false alarm's chance, and an alarm's least count
 _WIDER, _NARROWER = 1.5, 2.5  # how far a probe's median radius may lie beyond the quartiles
 _PLANNED_RADIUS = 2.0  # at a mean of 1, no median is higher
 

@@ -70,6 +70,5 @@ def probe(
         raise checks.diverged()
     truth, values = Samples(y[:, :0], y, weight), values.transpose(0, 1)
     errors = squared_errors(engine.loss, values, truth) if len(y) else values[..., 0]
-    return Probe(x, truth, values, errors, squares, distances[real[: len(distances)]]), parts[
-        len(found) :
-    ]
+    distances = distances[real[: len(distances)]]
+    return Probe(x, truth, values, errors, squares, distances), parts[len(found) :]

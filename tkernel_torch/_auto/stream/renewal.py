@@ -84,10 +84,8 @@ def challenge(
         values = _converted(built.scored.values, built.predictor, present)
         return squared_errors(built.predictor.engine.loss, values, probe.truth).mean().item()
 
-    built, contradicts = (
-        from_rows(builder, rows, outputs, final, latest, _CATCHING_UP_EPOCHS),
-        False,
-    )
+    built = from_rows(builder, rows, outputs, final, latest, _CATCHING_UP_EPOCHS)
+    contradicts = False
     if len(old.x):
         count, mixed = len(rows.x) + len(old.x), rows.after(old)
         order = torch.arange(count, device="cpu")

@@ -41,12 +41,8 @@ class Review:
     """Deciding changes nothing, so Ctrl-C leaves the review still due."""
 
     def __init__(self, builder: Builder, predictor: Predictor, notices: Notices, seen: int) -> None:
-        self._builder, self._predictor, self._notices, self._seen = (
-            builder,
-            predictor,
-            notices,
-            seen,
-        )
+        self._builder, self._predictor = builder, predictor
+        self._notices, self._seen = notices, seen
         self._options = builder.options
 
     def decide(self, before: Stream) -> Decision:
@@ -74,14 +70,9 @@ class Review:
         stream = decision.stream
         if stream.phase is Phase.STEADY or before.phase is Phase.STEADY:
             stream = stream._replace(window=stream.window.cleared())
-        if stream.renewed > before.renewed and stream.renewals[-1]["reason"] in (
-            _MOVED,
-            _RISEN,
-            _LAGS,
-        ):
-            stream = stream._replace(
-                lessons=Lessons.empty(decision.predictor.like)
-            )  # they are of the past
+        reason = stream.renewals[-1]["reason"] if stream.renewed > before.renewed else None
+        if reason in (_MOVED, _RISEN, _LAGS):  # what was taught is then of the past
+            stream = stream._replace(lessons=Lessons.empty(decision.predictor.like))
         predictor, stream = stream.with_lessons_kept(decision.predictor)
         return Decision(predictor, stream, decision.pull)
 
@@ -144,12 +135,8 @@ class Review:
 
     def _challenged(self, stream: Stream, latest: Probe, memory: Replay) -> Decision:
         """Try a new model whenever the gathered rows have doubled. `memory` is without the last."""
-        options, predictor, reason, window = (
-            self._options,
-            self._predictor,
-            stream.reason,
-            stream.window,
-        )
+        options, predictor = self._options, self._predictor
+        reason, window = stream.reason, stream.window
         enough = -(-options.warmup // WINDOW) * WINDOW
         final, more = window.size >= enough, window.size < _MOST_WARMUPS * enough
         if reason == _RISEN and latest.errors[0].mean() < _RECOVERED * stream.level:

@@ -73,10 +73,8 @@ class Stream(NamedTuple):
         window = self.window._replace(online=like.new_empty(0))
         if final:
             inputs = InputRange.unknown(like).including(built.examples, built.radii)
-            monitor, window = (
-                monitor._replace(inputs=inputs),
-                Window.empty(like, built.examples.shape[1:]),
-            )
+            monitor = monitor._replace(inputs=inputs)
+            window = Window.empty(like, built.examples.shape[1:])
         return Stream(
             window,
             monitor,
@@ -91,10 +89,8 @@ class Stream(NamedTuple):
 
     def noting(self, sample: int, action: str, reason: str) -> "Stream":
         entry = {"sample": sample, "action": action, "reason": reason}
-        renewals, monitor = (
-            (*self.renewals, entry)[-_RENEWALS_LISTED:],
-            self.monitor._replace(quiet=0),
-        )
+        renewals = (*self.renewals, entry)[-_RENEWALS_LISTED:]
+        monitor = self.monitor._replace(quiet=0)
         return self._replace(renewals=renewals, renewed=self.renewed + 1, monitor=monitor)
 
     def summary(self) -> list[str]:
