@@ -26,7 +26,7 @@ from tkernel_torch.maps import Patches
 RUNS = {
     "effort 0.1": ["--effort", "0.1"],
     "default": [],
-    "effort 8, augmented": ["--effort", "8", "--augment"],
+    "effort 12, augmented": ["--effort", "12", "--augment"],
 }
 # The title, the CNN's epochs, the SVC's components, and each run's target.
 SETS = {
@@ -97,6 +97,7 @@ def compare(name, device, rival_seeds):
         "tkernel on pixels": {"": command(name, ["--recipe", "pixels"], 0, device)},
         "MLP, 5 epochs": {"": rival(train_mlp, test_x, x, y, 5)},
     }
+    print(name, curves, flush=True)
     limits = zip(targets, TIME_SHARES, [plain] * 3, strict=True)
     for (label, (took, score, _)), (least, most, theirs) in zip(head.items(), limits, strict=True):
         report(f"{name}, {label}: accuracy", score, ".2%", least=least)

@@ -46,21 +46,19 @@ class DataSet(NamedTuple):
     train_y: Tensor
     test_x: Tensor
     test_y: Tensor
-    classes: tuple[str, ...] = ()  # these two are for a user's own set
-    own_preparation: Preparation | None = None
+
+    @property
+    def image_shape(self) -> tuple[int, int, int]:
+        side = math.isqrt(self.train_x.shape[1])
+        return 1, side, side
 
     @property
     def preparation(self) -> Preparation:
-        side = math.isqrt(self.train_x.shape[1])
-        return self.own_preparation or Preparation((1, side, side))
-
-    @property
-    def image_shape(self) -> tuple[int, ...]:
-        return self.preparation.shape
+        return Preparation(self.image_shape)
 
     @property
     def class_names(self) -> list[str]:
-        return list(self.classes or (_GARMENTS.split() if self.name == "fashion" else "0123456789"))
+        return _GARMENTS.split() if self.name == "fashion" else list("0123456789")
 
 
 def cache_folder() -> Path:

@@ -5,13 +5,13 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 from textwrap import shorten
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import idx, pictures
-from .datasets import DataSet
 from .idx import DataError
 from .pictures import Preparation, name_of, shown
 
@@ -20,7 +20,19 @@ _TRAIN_PARTS, _TEST_PARTS = ("train", "training"), ("test", "testing", "val", "v
 _ROWS_PER_HELD_ROW = 5
 
 
-def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> DataSet:
+class OwnSet(NamedTuple):
+    """It serves as a `datasets.DataSet`."""
+
+    name: str
+    train_x: Tensor
+    train_y: Tensor
+    test_x: Tensor
+    test_y: Tensor
+    class_names: list[str]
+    preparation: Preparation
+
+
+def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> OwnSet:
     if files := _idx_files(folder):
         if backbone is not None:
             raise ValueError("--backbone is for folders of pictures, not for IDX files. Drop it.")
@@ -45,7 +57,7 @@ def _idx_files(folder: Path) -> dict[tuple[str, str], Path]:
     return next(iter(sets.values()), {})
 
 
-def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> DataSet:
+def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> OwnSet:
     def read(part: str) -> tuple[Tensor, np.ndarray]:
         for content in "images", "labels":
             if (part, content) not in files:
@@ -69,8 +81,8 @@ def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> DataSet:
             "labels that those lack. Replace the files that are from another set."
         )
     train, test = (torch.from_numpy(labels.searchsorted(part)) for part in (y, test_y))
-    shape, names = (1, *x.shape[1:]), tuple(map(str, labels))
-    return DataSet(
+    shape, names = (1, *x.shape[1:]), list(map(str, labels))
+    return OwnSet(
         name_of(folder.resolve()),
         x.flatten(1),
         train,
@@ -91,7 +103,7 @@ def _classes(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> DataSet:
+def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> OwnSet:
     parts = {path.name.lower(): path for path in shown(folder) if path.is_dir()}
     # A class may be called "train" too, but then holds no folders.
     splits = (
@@ -108,7 +120,7 @@ def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> 
         test = test or (_classes(parts[name]) if name in parts else {})
     if unknown := test.keys() - train.keys():
         raise DataError(f"The test class {min(unknown)!r} is not in {home}. Rename it, or add it.")
-    names, paths = tuple(sorted(train)), []
+    names, paths = sorted(train), []
     print(f"Found {len(names)} classes: {shorten(', '.join(names), 70)}", file=sys.stderr)
     labels = []
     for part in train, test:
@@ -131,10 +143,10 @@ def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> 
     if backbone is None and all(torch.equal(x[:, 0], x[:, channel]) for channel in (1, 2)):
         x, preparation = x[:, :1].contiguous(), Preparation((1, *x.shape[2:]))
     x, test_x = x.flatten(1).tensor_split([len(y)])
-    return DataSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preparation)
+    return OwnSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preparation)
 
 
-def _with_held_out_share(data: DataSet, seed: int) -> DataSet:
+def _with_held_out_share(data: OwnSet, seed: int) -> OwnSet:
     """A fifth of each class, which keeps at least one image."""
     x, y = data.train_x, data.train_y
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))

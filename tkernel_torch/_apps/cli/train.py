@@ -82,6 +82,7 @@ def run(options: Namespace) -> arguments.Outcome:
         if getattr(options, flag):  # now, so that a missing one costs no training
             import_module(package)
     device = options.device or default_device()
+    data: datasets.DataSet | folders.OwnSet
     if own:
         data = folders.load(options.dataset, options.backbone, device, options.seed)
     else:
@@ -117,8 +118,8 @@ def run(options: Namespace) -> arguments.Outcome:
     else:
         effort, patches = options.effort or 1.0, None
         if options.recipe == "best" and not options.backbone:
-            x = x.view(-1, *data.image_shape)
-            patches = recipes.patches_for(effort, data.image_shape)
+            x = x.view(-1, *data.preparation.shape)
+            patches = recipes.patches_for(effort, data.preparation.shape)
         if options.augment:
             augmentation = choose_augmentation(x, y, options.seed)
             print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
