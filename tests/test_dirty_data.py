@@ -115,7 +115,7 @@ def test_a_column_of_dates_is_named_and_the_recipe_works():
     model = TKernelClassifier(effort=0.001)
     with pytest.raises(ValueError, match=r"Column 'day'.*dayofyear"):
         model.fit(frame, y)
-    frame["day"] = frame["day"].dt.dayofyear
+    frame["day"] = frame["day"].dt.day_of_year
     assert model.fit(frame, y).score(frame, y) == 1
 
 

@@ -152,7 +152,7 @@ def test_every_way_of_saving_a_picture_gives_its_pixels(tmp_path):
     Image.fromarray(np.stack([0 * grey, 255 - grey], 2)).save(tmp_path / "ink on nothing.png")
     paths = pictures.pictures_in(tmp_path)
     x = pictures.Preparation((1, 8, 6)).reader(torch.device("cpu"))(paths)
-    close(x, np.broadcast_to(grey / 255, (9, 1, 8, 6)), 1e-6)
+    close(x, np.tile(grey / 255, (9, 1, 1, 1)), 1e-6)
 
 
 @pytest.mark.parametrize("split", [False, True])

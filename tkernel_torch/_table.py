@@ -19,7 +19,7 @@ def text_columns(frame: Any) -> list[int]:
         if column.dtype.kind in "mM":
             raise ValueError(
                 f"Column {name!r} holds dates or durations. Drop it, or pass numbers such as "
-                f"frame[{name!r}].dt.dayofyear, for example from a ColumnTransformer in front."
+                f"frame[{name!r}].dt.day_of_year, for example from a ColumnTransformer in front."
             )
         try:
             _floats(column)
