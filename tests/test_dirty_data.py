@@ -113,7 +113,7 @@ def test_a_column_of_dates_is_named_and_the_recipe_works():
     days = pd.to_datetime(["2020-01-01", "2021-06-01"] * 100)
     frame, y = pd.DataFrame({"size": normal(200, 1)[0, :, 0], "day": days}), np.arange(200) % 2
     model = TKernelClassifier(effort=0.001)
-    with pytest.raises(ValueError, match=r"Column 'day'.*dayofyear"):
+    with pytest.raises(ValueError, match=r"Column 'day'.*day_of_year"):
         model.fit(frame, y)
     frame["day"] = frame["day"].dt.day_of_year
     assert model.fit(frame, y).score(frame, y) == 1
