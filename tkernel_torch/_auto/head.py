@@ -189,9 +189,10 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
                 "The head has seen no targets, and so has no outputs yet. Call fit() or update() "
                 "first, or build it with out_features or classes."
             )
+        read = readout.__call__  # torch 2.9 cannot compile a call of the tuple itself
         if (width := options.in_features) is None:
-            return readout(model(x, average))
-        rows, values = options.leading_shape(x), readout(model(x.reshape(-1, width), average))
+            return read(model(x, average))
+        rows, values = options.leading_shape(x), read(model(x.reshape(-1, width), average))
         return values.reshape(*rows, values.shape[1])
 
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
