@@ -5,10 +5,10 @@ from torch import Tensor
 
 from .._data.samples import Samples
 from .._torch import checks
-from .._torch.guards import lasting, without_grad
+from .._torch.guards import lasting
 from .engine import HeadEngine
 from .predictor import Predictor
-from .stream.lessons import KEPT_ROWS, Taught, taught
+from .stream.lessons import KEPT_ROWS, Taught
 from .stream.stream import Stream
 
 _MOST_HARM = 0.05  # of normal rows' answers, or of the targets' variance, that a lesson may change
@@ -33,15 +33,7 @@ def teach(head: HeadEngine, samples: Samples) -> tuple[Predictor, Stream]:
             lambda: (head.predictor.widened(wider), head.stream.widened(more))
         )
     samples = samples.to(predictor.like)
-    result = without_grad(
-        lambda: taught(
-            predictor,
-            stream.lessons,
-            samples,
-            [stream.replay.rows, stream.window.rows],
-            stream.calibrator.counts,
-        )
-    )
+    result = stream.lesson(predictor, samples)
     _report(result, samples)
     replay = stream.replay.offer(samples, options.memory, options.task.has_classes)
     calibrator = stream.calibrator.counted(predictor, samples).settled().without_scores()

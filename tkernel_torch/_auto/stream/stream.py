@@ -16,7 +16,7 @@ from ..predictor import Predictor
 from ..state import HeadState
 from .calibrator import Calibrator
 from .errors import ErrorHistory
-from .lessons import Lessons, taught
+from .lessons import Lessons, Taught, taught
 from .monitor import InputRange, Monitor
 from .replay import Mode, Replay
 from .window import WINDOW, Window
@@ -149,19 +149,16 @@ class Stream(NamedTuple):
             position=0,
         )
 
+    def lesson(self, predictor: Predictor, new: Samples | None) -> Taught:
+        """Teach the `new` rows and the kept ones, with this stream's rows as the normal ones."""
+        real, counts = [self.replay.rows, self.window.rows], self.calibrator.counts
+        return without_grad(lambda: taught(predictor, self.lessons, new, real, counts))
+
     def with_lessons_kept(self, predictor: Predictor) -> tuple[Predictor, "Stream"]:
         """Taught rows are taught again to a new model, or to one that has begun to forget them."""
         if not self.lessons.are_worn(predictor):
             return predictor, self
-        result = without_grad(
-            lambda: taught(
-                predictor,
-                self.lessons,
-                None,
-                [self.replay.rows, self.window.rows],
-                self.calibrator.counts,
-            )
-        )
+        result = self.lesson(predictor, None)
         return result.predictor, self._replace(lessons=result.lessons)
 
     def converted(self, change: Callable[[Tensor], Tensor]) -> "Stream":
