@@ -102,10 +102,10 @@ def test_contrast_is_normalised_only_where_grey_images_differ_in_it():
     pixels, weight = np.pad(uneven[0, 0], 1, "edge"), patches.weight[:, 0].numpy()
     windows = np.lib.stride_tricks.sliding_window_view(pixels, (5, 5))
     responses = np.einsum("hwij,fij->hwf", windows, weight) + patches.bias.numpy()
-    responses /= (np.mean(responses**2, 2, keepdims=True) + floor**2) ** 0.35
+    responses /= (np.mean(responses**2, 2, keepdims=True) + floor**2) ** 0.5
     pool = np.exp(-2 * ((np.arange(14) + 0.5) / 14 - 0.5) ** 2)
     parts = np.concatenate([responses, -responses], 2).clip(0)
-    expected = (np.einsum("h,w,hwf->f", pool, pool, parts) / pool.sum() ** 2 + 1e-3) ** 0.7
+    expected = (np.einsum("h,w,hwf->f", pool, pool, parts) / pool.sum() ** 2 + 1e-3) ** 0.5
     loaded = Patches().double()
     loaded.load_state_dict(patches.state_dict())
     for features in loaded, torch.export.export(patches, (uneven[:1],)).module():

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from .._auto.fitting import fit
 from .._auto.head import TKernelHead
+from .._math.products import product
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
@@ -19,6 +21,9 @@ PAPER_STEPS = 100_000
 _DRAW_ROWS = 4096
 _FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
 _SECOND_LAYER_EFFORT = 3
+_MANY_IMAGES = 20_000  # on fewer, the map takes too little time to save any
+_GLANCE, _PLAIN_ACCURACY = (1000, 4000), 0.9  # images that are judged, and those that judge them
+_SMALLEST_PLAIN, _PLAIN_SIZE_AND_GRID = 24, (6, 5)
 
 Watch = Callable[[TKernelSGD], None]
 
@@ -72,12 +77,30 @@ def train_paper(
     return model
 
 
-def patches_for(effort: float, shape: tuple[int, ...] = (1, 28, 28)) -> Patches:
-    """Fewer filters below an effort of 1, and a second layer well above it."""
-    filters = 4 * round(_FILTERS * min(shape[0], 2) * min(effort, 1) ** _FILTERS_BY_EFFORT / 4)
+def _are_plain(images: Tensor, labels: Tensor) -> bool:
+    """Whether there are many, and the nearest in raw pixels nearly always has the right class."""
+    if len(images) < _MANY_IMAGES:
+        return False
+    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
+    parts = order[: sum(_GLANCE)].split(_GLANCE)
+    new, known = (normalize(images[move(part, images.device)].flatten(1)) for part in parts)
+    nearest = parts[1][product(new, known.T).argmax(1).cpu()]
+    return (labels[parts[0]] == labels[nearest]).double().mean().item() > _PLAIN_ACCURACY
+
+
+def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
+    """Fewer filters below an effort of 1, and a second layer well above it.
+
+    Filters and cells gain in proportion to the errors left, so plain grey images get fewer.
+    """
+    channels, *sides = images.shape[1:]
+    plain = effort <= 1 and channels == 1 and min(sides) >= _SMALLEST_PLAIN
+    plain = plain and _are_plain(images, labels.cpu())
+    filters = _FILTERS * min(channels, 2) * min(effort, 1) ** _FILTERS_BY_EFFORT / (1 + plain)
     return Patches(
-        max(filters, _FEWEST_FILTERS),
-        layers=1 + (effort >= _SECOND_LAYER_EFFORT and min(shape[1:]) >= 5),
+        max(4 * round(filters / 4), _FEWEST_FILTERS),
+        *(_PLAIN_SIZE_AND_GRID if plain else ()),
+        layers=1 + (effort >= _SECOND_LAYER_EFFORT and min(sides) >= 5),
     )
 
 

@@ -214,14 +214,21 @@ class _Mapper:
         rows = samples.pick(wanted)
         x = rows.x.flatten(1)
         if self._map is not None:
-            rest = rows.x[len(done[0]) :]
-            x = torch.cat([*done, chains.through(self._map, rest, like)]) if len(rest) else done[0]
+            first, step = done[0], self._chunk(done[0])
+            x = first.new_empty(len(wanted), first.shape[1])
+            x[: len(first)] = first
+            for start in range(len(first), len(x), step):
+                part = slice(start, start + step)
+                x[part] = chains.through(self._map, rows.x[part], like)
             checks.checked(lambda: checks.require_finite(x, "input_map(x)", wanted), True)
             self._known = wanted, x
         dtype = torch.promote_types(x.dtype, torch.float32) if like.is_cpu else like.dtype
         self._features = move(x, like.device, dtype)
         self.held = self._features[len(x) - held :].clone()
         return rows._replace(x=self._features).pick(slice(count))
+
+    def _chunk(self, features: Tensor) -> int:
+        return chunk_rows(features.shape[1], self._like) * (1 if self._like.is_cpu else 4)
 
     def features_at(self, places: Tensor) -> Tensor:
         return self._features.index_select(0, move(places, self._like.device))
@@ -236,8 +243,7 @@ class _Mapper:
         (known, features), self._known, like = self._known, None, self._like
         chain, count = predictor.model.input_map, len(samples.x)
         assert isinstance(chain, nn.Sequential)
-        step = chunk_rows(features.shape[1], like) * (1 if like.is_cpu else 4)
-        done = chains.through(chain[1:], features, like)
+        step, done = self._chunk(features), chains.through(chain[1:], features, like)
         del features
         require_memory(
             count * done[0].nbytes, "The mapped rows", "Pass a loader, with cache=False."

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._math.losses import Loss
 from .._torch import checks
-from .._torch.guards import without_grad
+from .._torch.guards import plain, without_grad
 from .._torch.memory import fits, require_memory
 from .._torch.transfer import move
 from .inputs import as_targets, as_weights
@@ -29,6 +29,27 @@ def chunk_rows(width: int, like: Tensor) -> int:
     budget = _CHUNK_BYTES if like.is_cpu else 4 * _CHUNK_BYTES
     rows = min(budget // (width * like.element_size()), 32768)
     return rows // 512 * 512 or max(rows, 1)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Tensor:
+    """`function(x)`, for so many `rows` at a time.
+
+    On a CPU each result is put in its place at once. Kept until the end, results would split up the
+    freed scratch memory, and every chunk would work in new pages, outside the cache.
+    """
+    first, *others = x.split(rows)
+    part = function(first)
+    if not others:
+        return part
+    if not (part.is_cpu and plain(part) and part.shape[:1] == first.shape[:1]):
+        return torch.cat([part, *map(function, others)])
+    whole = part.new_empty(len(x), *part.shape[1:])
+    start, *places = whole.split(rows)
+    start.copy_(part)
+    del part
+    for place, chunk in zip(places, others, strict=True):
+        place.copy_(function(chunk).view(place.shape))
+    return whole
 
 
 def require_outputs(rows: int, outputs: int, like: Tensor) -> None:

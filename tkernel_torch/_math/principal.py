@@ -58,11 +58,9 @@ def _leading_subspace(z: Tensor, count: int) -> Tensor:
     random signs, each row in one sum.
     """
     size = count + _SPARE_AXES
-    signs = torch.from_numpy(
-        np.random.default_rng(0).choice([-1.0, 1.0], (len(z) // size, size, 1))
-    )
-    groups = z[: signs.numel()].view(-1, size, z.shape[1])
-    sums = (groups * move(signs, z.device, z.dtype)).sum(0)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(z) // size, size, 1))
+    groups = z[: signs.size].view(-1, size, z.shape[1]).transpose(0, 1)
+    sums = (move(torch.from_numpy(signs).permute(1, 2, 0), z.device, z.dtype) @ groups)[:, 0]
     for turn in range(_ROUNDS):
         basis = move(torch.linalg.qr(sums.cpu().T)[0], z.device)
         if turn + 1 < _ROUNDS:

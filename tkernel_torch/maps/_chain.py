@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._data.batch import chunk_rows
+from .._data.batch import chunk_rows, in_chunks
 from .._data.inputs import as_inputs, as_pixels
 from .._storage.records import CheckpointError
 from .._torch import checks
@@ -173,9 +173,8 @@ def through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
 
     def run() -> Tensor:
         with no_autocast(like.device):
-            parts = x.split(chunk_rows(x[0].numel(), like))
-            mapped = [chain(move(part, like.device, like.dtype)) for part in parts]
-            return mapped[0] if len(mapped) == 1 else torch.cat(mapped)
+            step = chunk_rows(x[0].numel(), like)
+            return in_chunks(lambda part: chain(move(part, like.device, like.dtype)), x, step)
 
     rows = without_grad(lambda: checks.checked(run, False))
     if rows.ndim < 2 or len(rows) != len(x):

@@ -11,9 +11,6 @@ from .._torch.guards import contiguous, plain, traced
 from .._torch.transfer import move
 
 _ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
-# Where contrast is normalised: the exponent of a place's mean squared response that divides it, and
-# the milder root that then follows the pooling.
-_DAMPING, _MILD_ROOT = 0.35, 0.7
 
 
 def _windows(length: int, cells: int) -> Tensor:
@@ -74,24 +71,17 @@ class Layer(NamedTuple):
         return conv2d(images, last, bias).permute(0, 2, 3, 1)
 
     def features(self, images: Tensor, floor: float = 0.0) -> Tensor:
-        """(N, rows, columns, 2 F). Contrast above a `floor` is normalised at each place."""
+        """(N, rows, columns, 2 F). Responses above a `floor` are normalised at each place."""
         weight, bias, down, across, down_shifted, across_shifted = [
             tensor.to(images) for tensor in self
         ]
         count, size = weight.shape[0], weight.shape[-1]
 
         def damping(squares: Tensor) -> Tensor:
-            return ((squares / count + floor**2).log() * -_DAMPING).exp()
+            return (squares / count + floor**2).rsqrt()
 
         def root(pooled: Tensor) -> Tensor:
-            pooled = pooled + _ROOT_OFFSET
-            if not traced() and plain(pooled):
-                return (
-                    pooled.log_().mul_(_MILD_ROOT).exp_()
-                    if floor
-                    else pooled.rsqrt_().reciprocal_()
-                )
-            return (pooled.log() * _MILD_ROOT).exp() if floor else pooled.rsqrt().reciprocal()
+            return (pooled + _ROOT_OFFSET).rsqrt().reciprocal()  # faster than `sqrt`
 
         if traced():  # nothing here depends on the layout, which for one image is ambiguous
             responses = conv2d(images, weight, bias)

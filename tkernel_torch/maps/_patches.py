@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._data.batch import in_chunks
 from .._data.inputs import as_pixels
 from .._storage.module import Restorable, adopt, placed
 from .._storage.records import CheckpointError, damaged
@@ -233,8 +233,7 @@ class Patches(FittedMap, Restorable[_Filters]):
             else scratch_bytes(x) // x.element_size()
         )
         step = max(most // (len(self.weight) * math.prod(self._image[1:])), 1)
-        parts = [exactly(x.device, partial(self._features, part)) for part in images.split(step)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return exactly(x.device, lambda: in_chunks(self._features, images, step))
 
     def _features(self, images: Tensor) -> Tensor:
         features = _first(self._layer(), images, self._floor).flatten(1)

@@ -119,7 +119,7 @@ def run(options: Namespace) -> arguments.Outcome:
         effort, patches = options.effort or 1.0, None
         if options.recipe == "best" and not options.backbone:
             x = x.view(-1, *data.preparation.shape)
-            patches = recipes.patches_for(effort, data.preparation.shape)
+            patches = recipes.patches_for(effort, x, y)
         if options.augment:
             augmentation = choose_augmentation(x, y, options.seed)
             print(f"Held-out training images chose {augmentation}.", file=sys.stderr)

@@ -90,7 +90,7 @@ CROWD_SHARP = Candidate(
 # A map's features, whose small components are no noise.
 _MAPPED: dict[str, Any] = {"columns": "unscaled", "power": 0.65}
 MAPPED = Candidate(_MAPPED, (STEP, Move("degree", DEGREE.values), SCALE))
-MAPPED_BRIEFLY = Candidate(_MAPPED, (STEP,))
+MAPPED_BRIEFLY = Candidate(_MAPPED | {"scale": 0.75}, (STEP,))
 
 
 class Kind(NamedTuple):

@@ -41,7 +41,7 @@ _FEW_SHOT_DOUBT = 1.2
 # basis and half the steps gain nearly all, and with little noise the top degree takes most.
 _EASY_LOSS = 0.08
 _EASY_WEIGHTS: dict[str, Any] = {"constant_weight": 0.03, "linear_weight": 0.2}
-_MAPPED_STEPS = 0.8  # of the planned steps there: the map takes the rest of the time
+_MAPPED_STEPS = 0.6  # of the planned steps there: the map takes the rest of the time
 _COMPARED_SHARE = 0.5  # of a small set, which the cloud of its features leaves out
 _LEAST_FOR_A_VERDICT = 120  # held-out rows, from which it can be said that nothing is explained
 _SOMETHING = Margin(0.005, errors=1.5)  # by which a model must beat a constant

@@ -1,6 +1,7 @@
 """A sample's columns: their scales and principal axes, and the maps that follow from a choice."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,10 +25,18 @@ _LARGEST_REST_WEIGHT = (100.0, 3.0)  # at degree 1, and above, where it must not
 class View:
     """The sample under one scaling of its columns. Statistics are in float64 on the CPU."""
 
-    def __init__(self, x: Tensor, clean: Tensor, live: Tensor, columns: str, sought: int) -> None:
-        """`clean` are the first rows of `x`, without their wild cells."""
+    def __init__(
+        self,
+        x: Tensor,
+        clean: Tensor,
+        ends: Sequence[Tensor],
+        live: Tensor,
+        columns: str,
+        sought: int,
+    ) -> None:
+        """`clean` are the first rows of `x` without their wild cells, and lie within `ends`."""
         self.taming: dict[str, Tensor] = {}
-        low, high = clean.aminmax(dim=0)
+        low, high = ends
         two_valued = ((clean == low) | (clean == high)).all(0) if columns == "tamed" else live
         if columns == "tamed":
             centre = torch.where(
@@ -135,14 +144,16 @@ class Columns:
         self.width, self.device, self._x, self.sought = x.shape[1], x.device, x, sought
         self._clean = x[: sample_rows(self.width)]
         self._clean = tamed(self._clean) if may_be_wild else self._clean
-        low, high = self._clean.aminmax(dim=0)
+        low, high = self._ends = self._clean.amin(0), self._clean.amax(0)
         self._live = ~only_rounding(low, high) & (high - low > 1e3 * torch.finfo(x.dtype).tiny)
         self._ranges = torch.where(self._live, high - low, 0)
         self._views: dict[str, View] = {}
 
     def view(self, columns: str) -> View:
         if columns not in self._views:
-            self._views[columns] = View(self._x, self._clean, self._live, columns, self.sought)
+            self._views[columns] = View(
+                self._x, self._clean, self._ends, self._live, columns, self.sought
+            )
         return self._views[columns]
 
     def mostly_flags(self) -> bool:
