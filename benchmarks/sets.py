@@ -81,6 +81,23 @@ def three_digits():
     )
 
 
+def coloured_garments(rows, test_rows=5000):
+    """Tinted Fashion-MNIST on crops of two photographs, as 32 x 32 JPEG files give them back."""
+    from sklearn.datasets import load_sample_images
+    from torchvision.io import decode_jpeg, encode_jpeg
+
+    _, x, y, *_ = load("fashion")
+    count, generator = rows + test_rows, torch.Generator().manual_seed(0)
+    photos = torch.stack([torch.tensor(photo) for photo in load_sample_images().images]) / 255
+    crops = photos[:, ::2, ::2].unfold(1, 32, 1).unfold(2, 32, 1)
+    places = (torch.randint(length, (count,), generator=generator) for length in crops.shape[:3])
+    ink = nn.functional.pad(x[:count].view(-1, 1, 28, 28), (2, 2, 2, 2))
+    tint = 0.3 + 0.7 * torch.rand(count, 3, 1, 1, generator=generator)
+    images = torch.lerp(crops[tuple(places)], ink * tint, (8 * ink).clamp(max=1))
+    images = torch.stack(decode_jpeg(encode_jpeg(list((255 * images).byte()), 85))) / 255
+    return images[:rows], y[:rows], images[rows:], y[rows:count]
+
+
 def wide_features(seed=0):
     """5,000 rows of 4,096 features in ten classes, whose centres are faint beside the noise."""
     generator = torch.Generator().manual_seed(seed)

@@ -20,6 +20,8 @@ from torchvision import datasets, transforms
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps import pictures
 from tkernel_torch._apps.cli import main
+from tkernel_torch._apps.datasets import load
+from tkernel_torch._apps.recipes import patches_for, train_paper
 from tkernel_torch._data.datasets import whole
 from tkernel_torch.maps import Patches, Stereographic, Whiten
 
@@ -111,6 +113,10 @@ def test_contrast_is_normalised_only_where_grey_images_differ_in_it():
     for features in loaded, torch.export.export(patches, (uneven[:1],)).module():
         close(features(uneven[:1])[0], expected)
     assert torch.autograd.gradcheck(patches, uneven[:1].clone().requires_grad_(), fast_mode=True)
+    deep, loaded = Patches(3, layers=2).fit(uneven), Patches(layers=2).double()
+    loaded.load_state_dict(deep.state_dict())
+    first, second = loaded(uneven).var(0).tensor_split([2 * 3 * 36])
+    assert (second.sum() / first.sum()).sqrt() == pytest.approx(0.6)
 
 
 @pytest.mark.parametrize("normalised", [False, True])
@@ -203,9 +209,10 @@ def test_any_idx_files(tmp_path, command):
     assert "'emnist-digits', 'emnist-letters'" in command("train", tmp_path, code=1)[1]
 
 
-@pytest.mark.parametrize("recipe", ["best", "pixels"])
+@pytest.mark.parametrize("recipe", ["best", "pixels", "paper"])
 def test_a_saved_model_opens_both_ways_and_flags_an_inverted_drawing(tmp_path, command, recipe):
-    command("train", "digits", "--effort=0.1", "--recipe", recipe, "--save", tmp_path / "model")
+    brief = "--samples=8000" if recipe == "paper" else "--effort=0.1"
+    command("train", "digits", brief, "--recipe", recipe, "--save", tmp_path / "model")
     head, model = TKernelHead.load(tmp_path / "model"), TKernelSGD.load(tmp_path / "model")
     x = torch.tensor(DIGITS.data / 16).float()
     assert (head.predict(x) == Y.astype(str)).mean() > 0.97
@@ -218,12 +225,49 @@ def test_a_saved_model_opens_both_ways_and_flags_an_inverted_drawing(tmp_path, c
     assert "dark.png is unfamiliar, so its label means little. It is probably inverted" in said
 
 
+@pytest.mark.parametrize("steps", [1000, 6000])  # with and without rows that were never drawn
+def test_the_papers_model_is_saved_unchanged_and_as_a_calibrated_head(tmp_path, command, steps):
+    path, data = tmp_path / "model", load("digits")
+    command("train", "digits", "--recipe=paper", f"--samples={steps}", "--save", path)
+    head, model = TKernelHead.load(path), TKernelSGD.load(path)
+    plain = train_paper(data.train_x, data.train_y, steps, 0, lambda _: None, "highest")
+    x, y = data.test_x, data.test_y
+    assert repr(model) == repr(plain)
+    close(head.model(x), plain(x), 1e-5)
+    for each in model, plain:
+        each.update(x, y)
+    close(model(x), plain(x), 1e-5)
+    confidence, guesses = head.predict_proba(x).max(1)
+    assert abs(confidence.mean() - (guesses == y).float().mean()) < 0.04
+    assert (head.familiarity(x) < 0.05).float().mean() < 0.15
+    head.update(x[:50], y[:50])
+    head.fit(x, y, 4).teach(1 - x[:1], ["new"])
+    assert head.predict(1 - x[:1]) == ["new"]
+    assert (head.predict(x) == y.numpy().astype(str)).mean() > 0.9
+    close(head.freeze()(x), head(x), 1e-4)
+
+
+def test_the_papers_first_step_is_saved_as_a_head_that_knows_nothing(tmp_path, command):
+    command("train", "digits", "--recipe=paper", "--samples=1", "--save", path := tmp_path / "one")
+    x = load("digits").test_x
+    assert TKernelHead.load(path).predict_proba(x).max() < 0.15
+    assert TKernelSGD.load(path)(x).max() == pytest.approx(0.15)  # the mean of 0 and gamma0
+
+
+def test_plain_images_get_a_smaller_map():
+    torch.manual_seed(0)
+    y = torch.arange(20_000) % 5
+    x = torch.rand(5, 1, 24, 24)[y] + torch.rand(20_000, 1, 24, 24)
+    assert patches_for(1, x, y).filters == 16
+    for arguments in (2, x, y), (1, x[:9000], y[:9000]), (1, x, y[torch.randperm(len(y))]):
+        assert patches_for(*arguments).filters == 32
+
+
 def test_predict_reads_older_files_and_refuses_others(tmp_path, command):
     Image.fromarray(BYTES[6]).save(six := tmp_path / "six.png")
-    command("train", "digits", "--recipe=paper", "--samples=3000", "--save", tmp_path / "paper")
-    for model in tmp_path / "paper", ROOT / "tests/saved/command-v2.safetensors":
-        expected = {"file": str(six), "label": "6", "probability": None, "familiarity": None}
-        assert command("predict", model, six)[0] == {"predictions": [expected]}
+    model = ROOT / "tests/saved/command-v2.safetensors"
+    expected = {"file": str(six), "label": "6", "probability": None, "familiarity": None}
+    assert command("predict", model, six)[0] == {"predictions": [expected]}
     TKernelHead(3).save(tmp_path / "head")
     assert "how to prepare" in command("predict", tmp_path / "head", six, code=1)[1]
     assert "no picture at" in command("predict", model, tmp_path / "none", code=1)[1]

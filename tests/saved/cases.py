@@ -144,7 +144,9 @@ CASES = {
     ),
     # From version 3
     "head-taught": taught(),
-    "head-contrast": head(80, True, FADING, input_map=lambda: Patches(2, 2, 2), settings=SMALL),
+    "head-contrast": head(
+        80, True, FADING, input_map=lambda: Patches(2, 2, 2, layers=2), settings=SMALL
+    ),
     "field-fitted": field(3, fit=True),
     "field-growing": field(None, fit=False),
     "classifier-fitted": estimator(TKernelClassifier, NAMES, 80, fit=True),

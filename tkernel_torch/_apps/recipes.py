@@ -1,14 +1,17 @@
 """Ways to train on an image set that a caller can watch."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from .._auto.calibration import held_out_again
 from .._auto.fitting import fit
 from .._auto.head import TKernelHead
+from .._auto.wrapping import wrap
 from .._math.products import product
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
@@ -75,6 +78,28 @@ def train_paper(
             if model.samples_seen in pauses:
                 watch(model)
     return model
+
+
+def paper_head(
+    model: TKernelSGD, x: Tensor, y: Tensor, classes: list[str], seed: int
+) -> TKernelHead:
+    """A head with the values of `train_paper`'s model, calibrated on rows that were never drawn.
+
+    If those are few, a second model learns in the same way without some rows, and is scored there.
+    """
+    steps, judge, numbers = model.samples_seen, model, torch.arange(len(x), device="cpu")
+    drawn = torch.cat([rows for rows, _ in draws(numbers, numbers, steps, seed, [])])
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed), device="cpu")
+    seen = torch.isin(order, drawn)
+    order, count = order[seen.byte().argsort(stable=True)], held_out_again(len(x))
+    head = TKernelHead(classes=classes, device=x.device)
+    door = engine_of(head).door
+    unseen, learned = map(door.checked(door.flat(x, y)).pick, order.tensor_split([count]))
+    if count > (~seen).sum():
+        print("A second model learns without some images, to calibrate on them.", file=sys.stderr)
+        judge = train_paper(*learned[:2], steps, seed, lambda _: None, "highest", len(classes))
+    wrap(engine_of(head), model, paper_scale(x.shape[1]), learned, unseen, judge(unseen.x))
+    return head
 
 
 def _are_plain(images: Tensor, labels: Tensor) -> bool:

@@ -145,7 +145,7 @@ def _further(
     if source is None:
         _heed_absent_classes(head, predictor.task.counts(samples, outputs).cpu())
     if not predictor.profile.cloud.known:  # a head of an earlier release
-        predictor = predictor._replace(profile=_profile(predictor, samples))
+        predictor = predictor._replace(profile=profile_of(predictor, samples))
     new = before.surely_new(keys := row_keys(samples.x))
     _, places, counts = keys.unique(return_inverse=True, return_counts=True)
     candidates = (new & (counts[places] == 1)).nonzero()[:, 0]
@@ -190,7 +190,7 @@ def _heed_absent_classes(head: HeadEngine, new: Tensor) -> None:
             head.notices.on_absent_classes(absent.nonzero()[:, 0].tolist(), head.names.classes)
 
 
-def _profile(predictor: Predictor, samples: Samples) -> Profile:
+def profile_of(predictor: Predictor, samples: Samples) -> Profile:
     examples = samples.thinned(_PROFILED_ROWS).x
     features = chains.through(feature_links(predictor.model.input_map)[0], examples, predictor.like)
     view = Columns(features, _PROFILED_ROWS // 8, may_be_wild=True).view(

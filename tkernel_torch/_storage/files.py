@@ -19,6 +19,7 @@ from .records import FAULTS, CheckpointError, damaged
 
 T = TypeVar("T")
 _LIBRARY = "tkernel_torch"
+_SECOND = "also."  # starts the names of tensors that only a file's second kind has
 
 PathLike = str | os.PathLike[str]
 
@@ -34,17 +35,23 @@ def _checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str
     return digest.hexdigest()
 
 
+def _twin(key: str, tensor: Tensor, state: Mapping[str, Tensor]) -> str | None:
+    """The name of an entry of `state` that ends like `key` and equals `tensor`."""
+    alike = (name for name in state if name.endswith("." + key.rpartition(".")[2]))
+    return next((name for name in alike if torch.equal(state[name].to(tensor), tensor)), None)
+
+
 def write(
     path: PathLike,
     kind: str,
     config: dict[str, Any],
     state: Mapping[str, Tensor],
     notes: Mapping[str, Any] | None = None,
+    also: tuple[str, dict[str, Any], Mapping[str, Tensor]] | None = None,
 ) -> None:
     """Write a file that appears whole or not at all.
 
-    `notes` are further metadata. One that is named after a kind is the config under which the
-    file's `model.` entries open as that kind.
+    `notes` are further metadata. `also` is a second kind that it opens as, its config and its state.
     """
     from safetensors import SafetensorError
     from safetensors.torch import save_file
@@ -53,6 +60,11 @@ def write(
     if target.is_dir() or not target.parent.is_dir():
         error = IsADirectoryError if target.is_dir() else FileNotFoundError
         raise error(f"Cannot save to {path}. Name a file in a folder that exists.")
+    if also is not None:
+        second, described, entries = also
+        names = {key: _twin(key, t, state) or _SECOND + key for key, t in entries.items()}
+        state = {names[key]: tensor for key, tensor in entries.items()} | dict(state)
+        notes = {**(notes or {}), second: {"config": described, "entries": names}}
     tensors = {
         name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, tensor in state.items()
@@ -87,23 +99,28 @@ def read(path: PathLike, kind: str, build: Callable[[Any, dict[str, Tensor]], T]
 
     def use(metadata: dict[str, str], tensors: dict[str, Tensor]) -> T:
         if (found := metadata["kind"]) == kind:
-            return build(json.loads(metadata["config"]), tensors)
+            own = {name: tensor for name, tensor in tensors.items() if not name.startswith(_SECOND)}
+            return build(json.loads(metadata["config"]), own)
         if kind not in metadata:
             raise CheckpointError(f"It holds a {found}, not a {kind}. Use {found}.load.")
-        inner = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
-        return build(json.loads(metadata[kind]), inner)
+        also = json.loads(metadata[kind])
+        return build(also["config"], {key: tensors[name] for key, name in also["entries"].items()})
 
     return _checked(path, use)
 
 
 def read_note(path: PathLike, key: str, parse: Callable[[Any], T]) -> tuple[str, T | None]:
-    """A file's kind, and that note if it has it."""
-    return _checked(
-        path, lambda said, _: (said["kind"], parse(json.loads(said[key])) if key in said else None)
-    )
+    """A file's kind, and that note if it has it. Only `read` finds out whether it is whole."""
+
+    def use(said: dict[str, str], _: object) -> tuple[str, T | None]:
+        return said["kind"], parse(json.loads(said[key])) if key in said else None
+
+    return _checked(path, use, whole=False)
 
 
-def _checked(path: PathLike, use: Callable[[dict[str, str], dict[str, Tensor]], T]) -> T:
+def _checked(
+    path: PathLike, use: Callable[[dict[str, str], dict[str, Tensor]], T], whole: bool = True
+) -> T:
     from safetensors import SafetensorError, safe_open
 
     source = Path(path).expanduser()
@@ -118,6 +135,8 @@ def _checked(path: PathLike, use: Callable[[dict[str, str], dict[str, Tensor]], 
                     "build the model and call load_state_dict."
                 )
             require_known_version(version := int(metadata["format_version"]))
+            if not whole:
+                return use(metadata, {})
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         expected = metadata["sha256"] if version > 1 else metadata.get("sha256")
         if expected is not None and expected != _checksum(metadata, tensors):

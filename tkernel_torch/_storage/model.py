@@ -83,9 +83,7 @@ class Model(Restorable[S], Generic[S, E]):
         """What `load` builds it from."""
         raise NotImplementedError
 
-    def _file_writer(
-        self, path: files.PathLike, notes: dict[str, Any] | None = None
-    ) -> Callable[[], None]:
+    def _file_writer(self, path: files.PathLike, **more: Any) -> Callable[[], None]:
         """A function that saves the model as it is now."""
         with self._home.still():
             description, state = self._description(), self.state_dict()
@@ -93,7 +91,7 @@ class Model(Restorable[S], Generic[S, E]):
         def write() -> None:
             if not all(tensor.isfinite().all() for tensor in state.values()):
                 raise checks.diverged()
-            files.write(path, self._KIND, description, state, notes)
+            files.write(path, self._KIND, description, state, **more)
 
         return write
 
@@ -104,11 +102,8 @@ def engine_of(model: Model[Any, E]) -> E:
 
 
 def save_with_notes(
-    model: Model[Any, Any],
-    path: files.PathLike,
-    notes: dict[str, Any],
-    inner: Model[Any, Any] | None,
+    model: Model[Any, Any], path: files.PathLike, notes: dict[str, Any], inner: Model[Any, Any]
 ) -> None:
-    """The file also opens as `inner`, which is the model that a front end holds."""
-    also = {} if inner is None else {inner._KIND: inner._description()}  # noqa: SLF001
-    model._file_writer(path, notes | also)()  # noqa: SLF001
+    """The file also opens as `inner`. What the two have in common is stored once."""
+    also = inner._KIND, inner._description(), inner.state_dict()  # noqa: SLF001
+    model._file_writer(path, notes=notes, also=also)()  # noqa: SLF001

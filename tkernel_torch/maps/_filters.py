@@ -24,7 +24,7 @@ def _draw(images: Tensor, size: int, generator: torch.Generator) -> Tensor:
 
 
 def learn_filters(
-    images: Tensor, count: int, size: int, noise_share: float = 0.1
+    images: Tensor, count: int, size: int, noise_share: float
 ) -> tuple[Tensor, Tensor]:
     """The (count, C, size, size) filters and their biases. The same images give the same filters.
 

@@ -28,18 +28,22 @@ _CPU_RESPONSES = 2**20  # at a time, for each of up to 8 threads
 # Normalising contrast helps where images differ in it: from this deviation of their contrasts, as a
 # share of the mean. It also raises noise, which harmed colour photographs.
 _UNEVEN_CONTRAST, _SMALLEST_EVENED = 0.2, 16  # and the least side
-_FLOOR, _EVENED_NOISE_SHARE = 0.1, 0.02  # the first is a share of the usual response
+_FLOOR = 0.1  # of the usual response
+# Without and with it: `learn_filters`' shares for pixels and for features, and the second layer's
+# deviation beside the first's.
+_NOISE_SHARES, _SECOND_WEIGHTS = ((0.1, 0.1), (0.02, 0.5)), (1.0, 0.6)
 # The prefixes of each layer's buffers. A second layer sees the fine one's features as its image.
 _LAYERS = ("", "fine_", "second_")
 _SECOND_SIZE, _SECOND_GRID = 3, (4, 4)
+Grid = tuple[int, ...]  # (rows, columns)
 
 
 @dataclass
 class _Filters:
     image: tuple[int, ...]  # (channels, height, width), or empty before fitting
-    grid: tuple[int, ...]  # (rows, columns)
-    balance: float  # the factor that gives the second layer's features the variance of the first's
-    floor: float  # above which the first layer normalises contrast, inside a border of 1; or 0
+    grid: Grid
+    balance: float  # the factor on the second layer's features
+    floor: float  # above which responses to pixels are normalised, inside a border of 1; or 0
     weight: Tensor  # (filters, channels, size, size)
     bias: Tensor
     fine_weight: Tensor  # these four are empty without a second layer
@@ -58,10 +62,6 @@ def _bordered(image: tuple[int, ...], floor: float) -> tuple[int, ...]:
 
 def _with_border(images: Tensor) -> Tensor:
     return pad(images, (1, 1, 1, 1), "replicate")
-
-
-def _first(layer: Layer, images: Tensor, floor: float) -> Tensor:
-    return layer.features(_with_border(images) if floor else images, floor)
 
 
 def _has_uneven_contrast(images: Tensor) -> bool:
@@ -167,31 +167,30 @@ class Patches(FittedMap, Restorable[_Filters]):
     def _learn(self, images: Tensor) -> _Filters:
         shape, nothing, floor = tuple(images.shape[1:]), images.new_zeros(0), 0.0
         count, size, grid = self._plan(shape, evened := _has_uneven_contrast(images))
+        seen = _with_border(images) if evened else images
+        noise = _NOISE_SHARES[evened]
+
+        def learned(given: Tensor, count: int, size: int, grid: Grid, share: float) -> Layer:
+            return Layer.on(tuple(given.shape[1:]), *learn_filters(given, count, size, share), grid)
+
+        first = learned(seen, count, size, grid, noise[0])
         if evened:
-            filters = learn_filters(
-                bordered := _with_border(images), count, size, _EVENED_NOISE_SHARE
-            )
-            first = Layer.on(tuple(bordered.shape[1:]), *filters, grid)
-            usual = first.responses(sample_rows(bordered, 256)).square().mean().sqrt()
-            floor = _FLOOR * usual.item()
-        else:
-            first = Layer.on(shape, *learn_filters(images, count, size), grid)
+            floor = _FLOOR * first.responses(sample_rows(seen, 256)).square().mean().sqrt().item()
         if self.layers == 1:
             return _Filters(shape, grid, 1.0, floor, *first[:2], nothing, nothing, nothing, nothing)
-        fine = Layer.on(
-            shape, *learn_filters(images, -(-count // 2), _SECOND_SIZE), _fine_grid(shape)
-        )
-        parts = sample_rows(images, _FITTING_IMAGES[1]).split(64)
-        inner = torch.cat([fine.features(part) for part in parts]).permute(0, 3, 1, 2)
-        second = Layer.on(fine.output, *learn_filters(inner, 3 * count, _SECOND_SIZE), _SECOND_GRID)
+        fine = learned(seen, -(-count // 2), _SECOND_SIZE, _fine_grid(shape), noise[0])
+        parts = sample_rows(seen, _FITTING_IMAGES[1]).split(64)
+        inner = torch.cat([fine.features(part, floor) for part in parts]).permute(0, 3, 1, 2)
+        second = learned(inner, 3 * count, _SECOND_SIZE, _SECOND_GRID, noise[1])
         wanted, found = (
-            torch.cat([_first(layer, part, above) for part in given])
+            torch.cat([layer.features(part, above) for part in given])
             .var(0, correction=0)
             .sum()
             .item()
             for layer, given, above in ((first, parts, floor), (second, inner.split(64), 0.0))
         )
         balance = math.sqrt(wanted / found) if min(wanted, found) > 1e-6 else 1.0
+        balance *= _SECOND_WEIGHTS[evened]
         return _Filters(shape, grid, balance, floor, *first[:2], *fine[:2], *second[:2])
 
     def _as_first_images(self, x: Tensor) -> Tensor:
@@ -236,10 +235,11 @@ class Patches(FittedMap, Restorable[_Filters]):
         return exactly(x.device, lambda: in_chunks(self._features, images, step))
 
     def _features(self, images: Tensor) -> Tensor:
-        features = _first(self._layer(), images, self._floor).flatten(1)
+        images = _with_border(images) if self._floor else images
+        features = self._layer().features(images, self._floor).flatten(1)
         if self.layers == 1:
             return features
-        fine = self._layer("fine_").features(images)
+        fine = self._layer("fine_").features(images, self._floor)
         second = self._layer("second_").features(fine.permute(0, 3, 1, 2))
         return torch.cat([features, self._balance * second.flatten(1)], 1)
 
@@ -278,9 +278,10 @@ class Patches(FittedMap, Restorable[_Filters]):
                     "Build it as it was when saved.".format(*found)
                 )
             tensors = [adopt(t, like) for t in vars(state).values() if isinstance(t, Tensor)]
-            layers[0] = Layer.on(_bordered(image, state.floor), tensors[0], tensors[1], state.grid)
+            seen = _bordered(image, state.floor)
+            layers[0] = Layer.on(seen, tensors[0], tensors[1], state.grid)
             if self.layers == 2:
-                layers[1] = Layer.on(image, tensors[2], tensors[3], _fine_grid(image))
+                layers[1] = Layer.on(seen, tensors[2], tensors[3], _fine_grid(image))
                 layers[2] = Layer.on(layers[1].output, tensors[4], tensors[5], _SECOND_GRID)
         for prefix, layer in zip(_LAYERS, layers, strict=True):
             self._buffers.update({prefix + k: v for k, v in layer._asdict().items()})

@@ -20,7 +20,7 @@ from ._base import FittedMap, Traits, precise
 @dataclass
 class _Whitening:
     mean: Tensor  # (width,)
-    projection: Tensor  # (width, components)
+    projection: Tensor  # (width, components), or a (width,) diagonal
 
 
 class Whiten(FittedMap, Restorable[_Whitening]):
@@ -63,7 +63,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
         return self
 
     def __traits__(self) -> Traits:
-        width = self.projection.shape[1] if self.fitted else None
+        width = self.projection.shape[-1] if self.fitted else None
         return Traits(
             {"n_components": self.n_components, "power": self.power}, lambda _: width, costly=True
         )
@@ -73,9 +73,9 @@ class Whiten(FittedMap, Restorable[_Whitening]):
 
     def _restore(self, state: _Whitening, assign: bool) -> None:
         mean, projection = state.mean, state.projection
-        if mean.ndim != 1 or projection.ndim != 2 or len(mean) != len(projection):
+        if mean.ndim != 1 or projection.ndim not in (1, 2) or len(mean) != len(projection):
             raise damaged("Whiten's mean and projection differ in shape")
-        if projection.shape[1] > (self.n_components or math.inf):
+        if projection.shape[-1] > (self.n_components or math.inf):
             raise CheckpointError(
                 f"The checkpoint's Whiten has {projection.shape[1]} components, but this one has "
                 f"n_components={self.n_components}. Build it as it was when saved."
@@ -97,10 +97,12 @@ class Whiten(FittedMap, Restorable[_Whitening]):
             )
         if (mean.dtype, mean.device) != (x.dtype, x.device):
             mean, projection = mean.to(x), projection.to(x)
+        if projection.ndim == 1:
+            return (x - mean) * projection
         centred = x - mean if x.ndim == 2 else (x - mean).reshape(-1, x.shape[-1])
         rows = exactly(x.device, lambda: product(centred, projection))
         return rows if x.ndim == 2 else rows.reshape(*x.shape[:-1], rows.shape[1])
 
     def extra_repr(self) -> str:
-        state = "{} -> {}".format(*self.projection.shape) if self.fitted else "not fitted"
+        state = f"{len(self.mean)} -> {self.projection.shape[-1]}" if self.fitted else "not fitted"
         return f"n_components={self.n_components}, power={self.power:g}, {state}"

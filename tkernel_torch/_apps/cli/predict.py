@@ -50,9 +50,8 @@ def run(options: Namespace) -> arguments.Outcome:
             _flag(head, x, paths, shares, preparation)
     elif kind == "TKernelSGD":
         model = TKernelSGD.load(options.model, device=device)
-        x = (preparation or _square_and_grey(model, options.model)).reader(device)(paths)
-        names = files.read_note(options.model, "classes", list)[1]
-        labels = [names[i] if names else str(i) for i in model(x.flatten(1)).argmax(1).tolist()]
+        x = _square_and_grey(model, options.model).reader(device)(paths)
+        labels = [str(i) for i in model(x.flatten(1)).argmax(1).tolist()]
     else:
         raise _not_from_train(options.model)
     keys = "file", "label", "probability", "familiarity"

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..._auto.head import TKernelHead
 from ..._math.products import PRECISIONS
 from ..._sgd.model import TKernelSGD
-from ..._storage.model import Model, save_with_notes
+from ..._storage.model import save_with_notes
 from ..._torch.display import clock
 from .. import datasets, folders, recipes
 from ..augment import choose_augmentation
@@ -103,10 +104,10 @@ def run(options: Namespace) -> arguments.Outcome:
             curve.append((seconds, test(model)[1]))
             start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
 
-    saved: Model[Any, Any]
+    head: TKernelHead | None = None
     x, y = data.train_x.to(device), data.train_y  # labels are looked at on the host
     if options.recipe == "paper":
-        saved = model = recipes.train_paper(
+        model = recipes.train_paper(
             x,
             y,
             options.samples or recipes.PAPER_STEPS,
@@ -135,10 +136,10 @@ def run(options: Namespace) -> arguments.Outcome:
             watch,
             options.precision or "medium",
         )
-        print(f"The settings rule chose {head.extra_repr()}.", file=sys.stderr)
-        saved, model = head, head.model
+        print(f"The head: {head.extra_repr()}.", file=sys.stderr)
+        model = head.model
     seconds = clock(device) - start
-    guesses, accuracy = test(saved)
+    guesses, accuracy = test(model if head is None else head)
     result = {
         "dataset": data.name,
         "accuracy": accuracy,
@@ -160,12 +161,9 @@ def run(options: Namespace) -> arguments.Outcome:
             raise OSError(error.errno, error.strerror, str(options.plot)) from error
 
     def save() -> None:
-        inner = None if saved is model or own else model
-        save_with_notes(
-            saved, options.save, {"pictures": data.preparation._asdict(), **names}, inner
-        )
+        saved = head or recipes.paper_head(model, x, y, data.class_names, options.seed)
+        save_with_notes(saved, options.save, {"pictures": data.preparation._asdict()}, model)
 
-    names = {"classes": data.class_names} if saved is model else {}
     return result, [save] * bool(options.save) + [plot] * bool(options.plot)
 
 
