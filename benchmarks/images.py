@@ -26,7 +26,7 @@ from tkernel_torch.maps import Patches
 RUNS = {
     "effort 0.1": ["--effort", "0.1"],
     "default": [],
-    "effort 12, augmented": ["--effort", "12", "--augment"],
+    "effort 16, augmented": ["--effort", "16", "--augment"],
 }
 # The title, the CNN's epochs, the SVC's components, and each run's target.
 SETS = {
@@ -86,7 +86,8 @@ def compare(name, device, rival_seeds):
     }
     head = {"effort 0.1": ours("effort 0.1")}
     plain = cnn[f"{epochs[1]} epochs"] = rival(train_cnn, test_images, images, y, epochs[1])
-    release = np.mean([command(name, [], seed, device, release=True) for seed in range(3)], 0)
+    turns = [[command(name, [], seed, device, old) for old in (True, False)] for seed in range(3)]
+    release, head["default"] = np.mean(turns, 0)
     head |= {label: ours(label) for label in RUNS if label not in head}
     augment = choose_augmentation(images, y, 0).draw
     augmented = rival(train_cnn, test_images, images, y, epochs[1], augment=augment)

@@ -81,7 +81,7 @@ def three_digits():
     )
 
 
-def coloured_garments(rows, test_rows=5000):
+def coloured_garments(rows, test_rows=20_000):
     """Tinted Fashion-MNIST on crops of two photographs, as 32 x 32 JPEG files give them back."""
     from sklearn.datasets import load_sample_images
     from torchvision.io import decode_jpeg, encode_jpeg

@@ -241,8 +241,8 @@ def test_the_papers_model_is_saved_unchanged_and_as_a_calibrated_head(tmp_path, 
     assert abs(confidence.mean() - (guesses == y).float().mean()) < 0.04
     assert (head.familiarity(x) < 0.05).float().mean() < 0.15
     head.update(x[:50], y[:50])
-    head.fit(x, y, 4).teach(1 - x[:1], ["new"])
-    assert head.predict(1 - x[:1]) == ["new"]
+    head.fit(x, y, 4).teach(odd := x[:1].roll(2, 1), ["new"])
+    assert head.classes[head(odd).argmax()] == "new"
     assert (head.predict(x) == y.numpy().astype(str)).mean() > 0.9
     close(head.freeze()(x), head(x), 1e-4)
 

@@ -51,7 +51,7 @@ def write(
 ) -> None:
     """Write a file that appears whole or not at all.
 
-    `notes` are further metadata. `also` is a second kind that it opens as, its config and its state.
+    `notes` are further metadata. `also` is the kind, config and state of a second model in it.
     """
     from safetensors import SafetensorError
     from safetensors.torch import save_file
