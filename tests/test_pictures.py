@@ -2,9 +2,11 @@
 
 import gzip
 import json
+import re
 import struct
 import sys
 import unicodedata
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +21,10 @@ from torchvision import datasets, transforms
 
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps import pictures
+from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._apps.cli import main
 from tkernel_torch._apps.datasets import load
-from tkernel_torch._apps.recipes import patches_for, train_paper
+from tkernel_torch._apps.recipes import patches_for, train_head, train_paper
 from tkernel_torch._data.datasets import whole
 from tkernel_torch.maps import Patches, Stereographic, Whiten
 
@@ -252,6 +255,17 @@ def test_the_papers_first_step_is_saved_as_a_head_that_knows_nothing(tmp_path, c
     x = load("digits").test_x
     assert TKernelHead.load(path).predict_proba(x).max() < 0.15
     assert TKernelSGD.load(path)(x).max() == pytest.approx(0.15)  # the mean of 0 and gamma0
+
+
+def test_copies_of_held_out_images_are_not_learned():
+    """Labels are drawn at random, so only a copy could tell a held-out image's."""
+    torch.manual_seed(0)
+    x, y = torch.rand(400, 1, 8, 8), torch.randint(4, (400,))
+    mirror = Augmentation(0.0, True)
+    x = x + x.flip(3) + 0.01 * torch.rand_like(x)  # so that a mirrored image is a near copy
+    with warnings.catch_warnings(action="ignore"):
+        head = train_head(x, y, list("abcd"), None, None, 0.2, 0, id, "highest", mirror)
+    assert float(re.search(r"held-out accuracy ([\d.]+)", repr(head))[1]) < 40
 
 
 def test_plain_images_get_a_smaller_map():

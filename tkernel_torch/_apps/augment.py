@@ -9,6 +9,7 @@ from torch.nn.functional import affine_grid, grid_sample, one_hot
 
 from .._auto.calibration import for_softmax
 from .._sgd.model import TKernelSGD
+from .._torch.transfer import move
 from ..maps import Patches, Stereographic, Whiten
 
 _BATCH = 2048
@@ -47,11 +48,18 @@ class Augmentation(NamedTuple):
     def copies(self) -> int:
         return 1 if self.mirror else 2
 
-    def extended(self, images: Tensor, labels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    def extended(
+        self, images: Tensor, labels: Tensor, seed: int, aside: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """With the copies. `aside` images get none and come last, so that they can be held out."""
         generator = torch.Generator().manual_seed(seed)
-        parts = images.split(_BATCH) * self.copies
-        copies = (_changed(part, self.distorted, self.mirror, generator) for part in parts)
-        return torch.cat([images, *copies]), labels.repeat(1 + self.copies)
+        order = torch.randperm(len(images), generator=generator, device="cpu")
+        last, copied = order.tensor_split([aside])
+        rows = torch.cat([copied.repeat(1 + self.copies), last])
+        images = images[move(rows, images.device)]
+        for part in images[len(copied) : len(rows) - aside].split(_BATCH):
+            part.copy_(_changed(part, self.distorted, self.mirror, generator))
+        return images, labels[move(rows, labels.device)]
 
     def draw(self, images: Tensor) -> Tensor:
         """A new draw with the same shares of each change, for a rival that draws in every epoch."""

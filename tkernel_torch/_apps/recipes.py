@@ -19,6 +19,7 @@ from .._storage.model import engine_of
 from .._torch.display import progress_bar
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic
+from .augment import Augmentation
 
 PAPER_STEPS = 100_000
 _DRAW_ROWS = 4096
@@ -139,11 +140,17 @@ def train_head(
     seed: int,
     watch: Watch,
     precision: str,
+    augmentation: Augmentation | None,
 ) -> TKernelHead:
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
+    aside = 0
+    if augmentation is not None:
+        aside = held_out_again(min(len(x), steps or len(x)))
+        x, y = augmentation.extended(x, y, seed, aside)
     head = TKernelHead(
         classes=classes, input_map=input_map, effort=effort, precision=precision, device=x.device
     )
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
-    fit(engine, engine.door.checked(engine.door.flat(x, y)), None, generator, True, steps, watch)
+    rows = engine.door.checked(engine.door.flat(x, y))
+    fit(engine, rows, None, generator, True, steps, watch, aside)
     return head

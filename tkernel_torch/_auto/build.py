@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     steps: int | None = None  # in place of whole epochs
     search: bool = True  # without one, the model is provisional
     latest: int | None = None  # if given, rows are learned in order and so many are scored last
+    aside: int = 0  # so many last rows are to be held out, since the others have near copies
 
 
 class Built(NamedTuple):
@@ -87,15 +88,14 @@ class Builder(NamedTuple):
         samples = data if isinstance(data, Samples) else data.first
         assert samples is not None
         task, count, width = self.options.task, len(samples.x), samples.x[0].numel()
+        held = 0
         if plan.latest is None:
-            order = shuffled(count, generator)
             held = held_out_rows(min(max(count, plan.rows or 0), plan.steps or 2**62), outputs)
             if isinstance(data, Source):  # whose rows cannot be scored at all once they are learned
                 held = min(held if plan.rows else count, count // 4)
-        else:
-            held = plan.latest
-            order = torch.arange(count, device="cpu")
-            order[: count - held] = shuffled(count - held, generator)
+        fixed = plan.aside if plan.latest is None else plan.latest
+        held, order = fixed or held, torch.arange(count, device="cpu")
+        order[: count - fixed] = shuffled(count - fixed, generator)
         predictor, verdict, counts, mapper = self._set_up(samples, outputs, plan, order, held)
         rows = plan.rows or count
         epochs = -(-plan.steps // rows) if plan.steps else plan.epochs or verdict.choice.epochs
@@ -141,7 +141,8 @@ class Builder(NamedTuple):
             )
         else:
             distances = examples.new_empty(0)
-        if scored is not None and len(scored.values) >= FEWEST_SCORES and not verdict.copies:
+        fair = plan.aside or not verdict.copies
+        if scored is not None and len(scored.values) >= FEWEST_SCORES and fair:
             values, truth = scored.on_host(predictor)
             predictor = predictor.calibrated(values, truth, counts).profiled(
                 values, truth, distances

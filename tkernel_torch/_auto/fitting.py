@@ -43,8 +43,9 @@ def fit(
     progress: bool,
     steps: int | None = None,
     watch: Watch | None = None,
+    aside: int = 0,
 ) -> None:
-    """Learn `data`. `steps` may stand for `epochs`, if the rows are all at hand."""
+    """Learn `data`. If the rows are all at hand, `steps` and `aside` are as in `Plan`."""
     options, stream = head.options, head.stream
     source = data if isinstance(data, Source) and data.whole is None else None
     samples = data.weighty() if isinstance(data, Samples) else data.first
@@ -71,7 +72,7 @@ def fit(
         progress, None, "choosing settings" if stream.phase is Phase.WARMING else "fit"
     ) as bar:
         if stream.phase is Phase.WARMING:
-            plan = Plan(len(samples.x), epochs, steps)
+            plan = Plan(len(samples.x), epochs, steps, aside=aside)
             predictor, stream = _first(head, samples, source, outputs, plan, generator, bar, watch)
         else:
             predictor, stream = _further(head, samples, source, outputs, epochs, generator, bar)
@@ -102,10 +103,10 @@ def _first(
     device = "cpu" if generator is None else generator.device
     earlier = head.samples_seen - head.stream.window.size
     samples = samples.after(warm_up) if len(warm_up.x) else samples
-    if source is None:
-        samples = samples.merged()  # or held-out rows would have been learned
-    else:
+    if source is not None:
         source.first = samples
+    elif not plan.aside:
+        samples = samples.merged()  # or held-out rows would have been learned
     plan = plan._replace(
         rows=source.rows if source is not None and source.bounded else len(samples.x)
     )

@@ -117,14 +117,13 @@ def run(options: Namespace) -> arguments.Outcome:
             len(data.class_names),
         )
     else:
-        effort, patches = options.effort or 1.0, None
+        effort, patches, augmentation = options.effort or 1.0, None, None
         if options.recipe == "best" and not options.backbone:
             x = x.view(-1, *data.preparation.shape)
             patches = recipes.patches_for(effort, x, y)
         if options.augment:
             augmentation = choose_augmentation(x, y, options.seed)
             print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
-            x, y = augmentation.extended(x, y, options.seed)
         head = recipes.train_head(
             x,
             y,
@@ -135,6 +134,7 @@ def run(options: Namespace) -> arguments.Outcome:
             options.seed,
             watch,
             options.precision or "medium",
+            augmentation,
         )
         print(f"The head: {head.extra_repr()}.", file=sys.stderr)
         model = head.model
