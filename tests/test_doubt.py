@@ -101,3 +101,11 @@ def test_shapes_are_spoken_of_as_given():
     with pytest.raises(ValueError, match=r"\(300, 3, 4, 4\).*\(3, 4, 5\)"):
         head(x[..., :4])
     assert torch.equal(head(x.flatten(1)), head(x))
+
+
+def test_one_row_a_class_claims_no_accuracy_and_no_familiarity():
+    torch.manual_seed(0)
+    head = TKernelHead().fit(x := torch.randn(80, 200), torch.arange(80))
+    assert "held-out" not in repr(head)
+    with pytest.raises(ValueError, match="one a class"):
+        head.familiarity(x)

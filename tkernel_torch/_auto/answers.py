@@ -123,8 +123,8 @@ class Answers(ABC):
         if len(known.profile.signs) < FEWEST_SCORES:
             raise ValueError(
                 "The head has no held-out rows to compare with: it is untrained or warming up, had "
-                f"under {4 * FEWEST_SCORES} rows, or is from an earlier release. Call fit() on "
-                "rows that it has not learned."
+                f"under {4 * FEWEST_SCORES} rows or one a class, or is from an earlier release. "
+                "Call fit() on rows that it has not learned."
             )
         gain, offset = known.readout.to(outputs)
         largest = ((outputs - offset) / gain).amax(-1).flatten()

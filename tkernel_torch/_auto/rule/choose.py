@@ -185,7 +185,8 @@ def choose(
         readout = _readout(best.values, trials.truth, task, counts, name, budget.rows) or readout
     if best.values is not None and len(outputs) == budget.outputs:
         errors = squared_errors(choice.make_loss(), best.values, trials.truth)
-        held_out = (best.values, Samples(y[:, :0], y, weight).pick(folds.held.flatten()))
+        if name != "one shot":  # whose held-out rows are of unknown classes, and no normal ones
+            held_out = (best.values, Samples(y[:, :0], y, weight).pick(folds.held.flatten()))
     judged = len(trials.truth.y) >= _LEAST_FOR_A_VERDICT and name != "one shot"
     nothing = (
         judged
