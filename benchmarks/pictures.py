@@ -23,7 +23,7 @@ from torchvision import datasets, transforms
 from tkernel_torch import TKernelHead
 from tkernel_torch._apps.cli import main
 from tkernel_torch._apps.datasets import load
-from tkernel_torch._data.datasets import shuffling_loader, whole
+from tkernel_torch._data.datasets import unpacked, whole
 from tkernel_torch.maps import Patches
 
 
@@ -61,7 +61,7 @@ def dataset():
         most=1,
     )
     items = Subset(Subset(data, range(len(data))), range(len(data)))  # which hides what it is
-    reading = seconds(lambda: list(shuffling_loader(items, None)))
+    reading = seconds(lambda: list(unpacked(items, None)[0]))
     report("the same, image by image as for any other data set", reading / learning, ".2f")
 
 

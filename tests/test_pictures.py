@@ -147,6 +147,13 @@ def test_fit_takes_a_data_set_and_its_classes(tmp_path):
         TKernelHead().fit(datasets.ImageFolder(tmp_path / "mixed"))
 
 
+def test_the_plain_model_takes_a_data_set_too():
+    x, y = torch.tensor(DIGITS.data[:600] / 80).float(), torch.tensor(Y[:600])
+    one, other = (TKernelSGD(64, 10, degree=2, input_map=Stereographic()) for _ in range(2))
+    one.fit(torch.utils.data.TensorDataset(x, y), epochs=2, shuffle=False)
+    close(one(x), other.fit(x, y, 2, shuffle=False)(x), 1e-4)
+
+
 def test_every_way_of_saving_a_picture_gives_its_pixels(tmp_path):
     grey = BYTES[3][:, 1:7]
     image, exif = Image.fromarray(grey), Image.Exif()
@@ -188,6 +195,8 @@ def test_train_on_a_folder_and_predict(tmp_path, command, split):
 def test_faults_in_a_folder_are_named(tmp_path, command, monkeypatch):
     assert "at least two classes" in command("train", tmp_path, code=1)[1]
     write_folder(tmp_path, range(40))
+    Image.fromarray(BYTES[0]).save(tmp_path / "loose.png")
+    assert "1 picture(s) in" in command("train", tmp_path, "--effort=0.02")[1]
     (tmp_path / "empty").mkdir()
     assert "empty has no pictures" in command("train", tmp_path, code=1)[1]
     Image.fromarray(np.tile(BYTES[0], (9, 9))).save(cut := tmp_path / "empty/cut.png")

@@ -100,6 +100,8 @@ def _classes(folder: Path) -> dict[str, list[Path]]:
             raise DataError(f"The class {own} has no pictures. Add some, or move it away.")
         found[name_of(own)] += paths
         pictures.require_few(sum(map(len, found.values())), folder)
+    if found and (loose := sum(map(pictures.is_picture, shown(folder)))):
+        print(f"Passed over {loose:,} picture(s) in {folder} itself.", file=sys.stderr)
     return found
 
 

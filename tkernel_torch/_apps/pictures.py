@@ -7,6 +7,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -41,15 +42,20 @@ def shown(folder: Path) -> list[Path]:
     return sorted((path for path in folder.iterdir() if not hidden(path.name)), key=name_of)
 
 
+@cache
 def _formats() -> dict[str, str]:
     from PIL import Image
 
     return {end: kind for end, kind in Image.registered_extensions().items() if kind in _FORMATS}
 
 
+def is_picture(path: Path) -> bool:
+    return path.suffix.lower() in _formats() and not path.is_dir()
+
+
 def pictures_in(folder: Path) -> list[Path]:
     """At any depth. One line tells of other files."""
-    ends, found, others = _formats(), [], Counter[str]()
+    found, others = [], Counter[str]()
     waiting, visited = [folder], set()
     while waiting:
         if (real := (here := waiting.pop(0)).resolve()) in visited:  # a link may lead back
@@ -58,7 +64,7 @@ def pictures_in(folder: Path) -> list[Path]:
         for path in shown(here):
             if path.is_dir():
                 waiting.append(path)
-            elif path.suffix.lower() in ends:
+            elif is_picture(path):
                 found.append(path)
             else:
                 others[path.suffix.lower() or "no extension"] += 1

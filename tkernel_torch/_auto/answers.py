@@ -147,7 +147,11 @@ def _distances(rows: Tensor, known: Knowledge) -> Tensor:
 def _check_shape(given: tuple[int, ...], row: tuple[int, ...], notices: Notices) -> None:
     width = math.prod(row)
     if math.prod(given[1:]) != width and given[-1] != width and (len(row) > 1 or len(given) > 2):
-        remedy = "Use x[None] for one row." if given == row else "Resize or reshape them to that."
+        remedy = (
+            "Use x[None] for one row."
+            if math.prod(given) == width
+            else "Resize or reshape them to that."
+        )
         raise ValueError(
             f"x has shape {given}, but the head learned from rows of shape {row}. {remedy}"
         )

@@ -273,7 +273,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         engine, classes = self._engine, None
         if is_loader(x, y, weight) and datasets.is_dataset(x):
             classes = datasets.classes_of(x)
-            x, y = datasets.whole(x) or (datasets.shuffling_loader(x, generator), None)
+            x, y = datasets.unpacked(x, generator)
 
         def learn() -> None:
             data: Samples | Source

@@ -64,5 +64,11 @@ def _collated(samples: list[Any]) -> Any:
         ) from None
 
 
-def shuffling_loader(dataset: Any, generator: torch.Generator | None) -> DataLoader[Any]:
-    return DataLoader(dataset, _BATCH_ROWS, shuffle=True, generator=generator, collate_fn=_collated)
+def unpacked(
+    dataset: Any, generator: torch.Generator | None, shuffle: bool = True
+) -> tuple[Any, Any]:
+    """What `fit` takes in its place: x and y, or a loader and None."""
+    return whole(dataset) or (
+        DataLoader(dataset, _BATCH_ROWS, shuffle, generator=generator, collate_fn=_collated),
+        None,
+    )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._bases import resolve
+from .._data import datasets
 from .._data.loaders import is_loader
 from .._math.products import PRECISIONS
 from .._storage import files
@@ -186,13 +187,15 @@ class TKernelSGD(Model[State, Engine]):
         generator: torch.Generator | None = None,
         progress: bool = True,
     ) -> Self:
-        """Go on learning from tensors, or from a loader of (x, y) or (x, y, weight) batches.
+        """Go on learning from tensors, a `Dataset`, or a loader of (x, y[, weight]) batches.
 
         An unfitted map in `input_map` is fitted first. With several epochs, the mean covers only
-        the last. Tensors are reshuffled for each epoch; a loader keeps its own order.
+        the last. Rows are reshuffled for each epoch, but a loader keeps its own order.
         """
         engine, epochs = self._engine, checks.whole_number("epochs", epochs, 1)
         progress = progress and engine.space.peers.shard.rank == 0
+        if is_loader(x, y, weight) and datasets.is_dataset(x):
+            x, y = datasets.unpacked(x, generator, shuffle)
         with self._home.learning:
             if is_loader(x, y, weight):
                 fitting.fit_loader(self, engine, x, epochs, progress)
