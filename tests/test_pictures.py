@@ -18,6 +18,7 @@ from PIL import Image
 from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, Subset
 from torchvision import datasets, transforms
+from torchvision.transforms import v2
 
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps import pictures
@@ -122,10 +123,19 @@ def test_contrast_is_normalised_only_where_grey_images_differ_in_it():
     assert (second.sum() / first.sum()).sqrt() == pytest.approx(0.6)
 
 
-@pytest.mark.parametrize("normalised", [False, True])
-def test_a_set_like_mnist_is_read_at_once_as_it_would_be_one_by_one(tmp_path, normalised):
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [transforms.ToTensor()],
+        [transforms.ToTensor(), transforms.Normalize(0.3, 0.4), transforms.Resize(12)],
+        [transforms.PILToTensor(), transforms.Pad(2), transforms.ConvertImageDtype(torch.float)],
+        [v2.ToImage(), v2.ToDtype(torch.float32, scale=True), v2.Normalize([0.3], [0.4])],
+        [v2.ToImage(), v2.CenterCrop(6)],
+    ],
+)
+def test_a_set_like_mnist_is_read_at_once_as_it_would_be_one_by_one(tmp_path, steps):
     write_set(tmp_path / "MNIST/raw")
-    steps = [transforms.ToTensor(), *[transforms.Normalize(0.3, 0.4)] * normalised]
+    steps = list(steps)
     data = Subset(datasets.MNIST(tmp_path, transform=transforms.Compose(steps)), [5, 3, 400])
     for ours, theirs in zip(whole(data), next(iter(DataLoader(data, 3))), strict=True):
         close(ours, theirs, 1e-6)

@@ -7,6 +7,9 @@ import torch
 from torch.utils.data import DataLoader, Dataset, Subset, default_collate
 
 _BATCH_ROWS = 256
+# torchvision's transforms from a Pillow image, and those that do to a batch what they do to each.
+_CONVERTERS = "ToTensor", "PILToTensor", "ToImage"
+_BATCH_TRANSFORMS = "Normalize", "ToDtype", "ConvertImageDtype", "Resize", "Pad", "CenterCrop"
 
 
 def is_dataset(x: Any) -> bool:
@@ -41,13 +44,17 @@ def whole(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
         return None
     transform = dataset.transform
     steps = transform.transforms if _is(type(transform), "Compose") else [transform]
-    to_floats = transform is None or (len(steps) > 0 and _is(type(steps[0]), "ToTensor"))
-    if not to_floats or not all(_is(type(step), "Normalize") for step in steps[1:]):
+    converts = transform is None or (len(steps) > 0 and _is(type(steps[0]), *_CONVERTERS))
+    if not converts or not all(_is(type(step), *_BATCH_TRANSFORMS) for step in steps[1:]):
         return None
-    images = torch.as_tensor(dataset.data)[rows, None].float().div_(255)
+    images = torch.as_tensor(dataset.data)[rows, None]
+    if transform is None or _is(type(steps[0]), "ToTensor"):
+        images = images.float().div_(255)
+    elif _is(type(steps[0]), "ToImage"):
+        images = steps[0](images)
     for step in steps[1:]:
         images = step(images)
-    return images, torch.as_tensor(dataset.targets)[rows].long()
+    return images.as_subclass(torch.Tensor), torch.as_tensor(dataset.targets)[rows].long()
 
 
 def _collated(samples: list[Any]) -> Any:
