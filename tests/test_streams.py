@@ -292,3 +292,13 @@ def test_an_impossible_memory_is_refused_at_once():
     assert fingerprint(head) == before
     with pytest.raises(ValueError, match="memory must be at least 0"):
         TKernelHead(4, memory=-1)
+
+
+def test_a_noisy_stream_takes_a_larger_step_than_its_trials_of_many_epochs():
+    torch.manual_seed(0)
+    x = torch.randn(1024, 6)
+    y = (x[:, 0] + x[:, 1] * x[:, 2] + torch.randn(1024) > 0).long()
+    head = TKernelHead(2, warmup=1024, effort=0.1)
+    head.update(x, y)
+    best = min(head.trials, key=lambda trial: trial["held_out_loss"])
+    assert best["step"] < head.settings["step"] <= 1

@@ -31,6 +31,9 @@ _MUCH_MAPPED = 20_000  # rows, on whose features a trial shows only a clear gain
 _CROWD_COMPONENTS = 640  # sought among hundreds of classes, whose linear model gains from them all
 _ALLOWANCE = 0.035  # of the loss, per factor e of rows beyond a trial's, which favour large models
 _EPOCHS_BY_ROWS = 1 / 3  # the exponent with which more rows bear more epochs before they overfit
+# A trial's epochs make up for a small step. A stream has one pass, and may drift: its step is so
+# many times as large, up to the usual one.
+_ONE_PASS_STEPS = 4
 _FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
 _CLIPPED_TARGETS = 5.0  # deviations, where an accelerator cuts wild targets off
 _ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other norms than new ones
@@ -261,6 +264,8 @@ def _for_all_rows(best: Trial, trials: Trials, budget: Budget, kind: str) -> Cho
         components = math.ceil(choice.components * share ** (1 / choice.degree))
         choice = choice._replace(**_EASY_WEIGHTS) if share < 1 else choice
         return choice._replace(components=components, epochs=max(epochs, 2))
+    if kind in ("table", "long table") and budget.planned_rows is None:
+        choice = choice._replace(step=max(min(_ONE_PASS_STEPS * choice.step, 1.0), choice.step))
     rows = budget.rows * trials.truth.y.shape[1] / budget.outputs  # of the classes that were tried
     growth = max(rows / max(trials.folds.learned.shape[1], 1), 1) ** _EPOCHS_BY_ROWS
     epochs = choice.epochs if trials.keeps_pace(choice) else round(choice.epochs * growth)
