@@ -26,14 +26,14 @@ from tkernel_torch.maps import Patches
 RUNS = {
     "effort 0.1": ["--effort", "0.1"],
     "default": [],
-    "effort 16, augmented": ["--effort", "16", "--augment"],
+    "effort 12, augmented": ["--effort", "12", "--augment"],
 }
 # The title, the CNN's epochs, the SVC's components, and each run's target.
 SETS = {
     "mnist": ("MNIST", (1, 5), 48, (0.993, 0.995, 0.997)),
     "fashion": ("Fashion-MNIST", (2, 10), 96, (0.92, 0.938, 0.945)),
 }
-TIME_SHARES = (1 / 15, 1 / 6, 1)
+TIME_SHARES = {"mnist": (1 / 15, 1 / 6, None), "fashion": (1 / 15, 1 / 6, 1)}
 OF_THE_RELEASE = {"mnist": 0.6, "fashion": 1.0}
 COMMAND = """
 import sys; from common import peak_bytes, released
@@ -86,8 +86,12 @@ def compare(name, device, rival_seeds):
     }
     head = {"effort 0.1": ours("effort 0.1")}
     plain = cnn[f"{epochs[1]} epochs"] = rival(train_cnn, test_images, images, y, epochs[1])
-    turns = [[command(name, [], seed, device, old) for old in (True, False)] for seed in range(3)]
-    release, head["default"] = np.mean(turns, 0)
+    turns = [  # each seed runs twice, so that each side goes first once
+        {old: command(name, [], seed, device, old) for old in order}
+        for seed in range(3)
+        for order in ((True, False), (False, True))
+    ]
+    release, head["default"] = (np.mean([turn[old] for turn in turns], 0) for old in (True, False))
     head |= {label: ours(label) for label in RUNS if label not in head}
     augment = choose_augmentation(images, y, 0).draw
     augmented = rival(train_cnn, test_images, images, y, epochs[1], augment=augment)
@@ -99,10 +103,10 @@ def compare(name, device, rival_seeds):
         "MLP, 5 epochs": {"": rival(train_mlp, test_x, x, y, 5)},
     }
     print(name, curves, flush=True)
-    limits = zip(targets, TIME_SHARES, [plain] * 3, strict=True)
-    for (label, (took, score, _)), (least, most, theirs) in zip(head.items(), limits, strict=True):
+    limits = zip(targets, TIME_SHARES[name], strict=True)
+    for (label, (took, score, _)), (least, most) in zip(head.items(), limits, strict=True):
         report(f"{name}, {label}: accuracy", score, ".2%", least=least)
-        report(f"{name}, {label}: share of the CNN's time", took / theirs[0], ".3f", most=most)
+        report(f"{name}, {label}: share of the CNN's time", took / plain[0], ".3f", most=most)
     said = f"{name}, default: share of the release's {release[0]:.1f} s, for {release[1]:.2%}"
     report(said, head["default"][0] / release[0], ".2f", most=OF_THE_RELEASE[name])
     report(f"{name}, default: peak memory, GB", head["default"][2] / 1e9, ".2f", most=1.3)

@@ -111,7 +111,7 @@ def test_contrast_is_normalised_only_where_grey_images_differ_in_it():
     responses /= (np.mean(responses**2, 2, keepdims=True) + floor**2) ** 0.5
     pool = np.exp(-2 * ((np.arange(14) + 0.5) / 14 - 0.5) ** 2)
     parts = np.concatenate([responses, -responses], 2).clip(0)
-    expected = (np.einsum("h,w,hwf->f", pool, pool, parts) / pool.sum() ** 2 + 1e-3) ** 0.5
+    expected = (np.einsum("h,w,hwf->f", pool, pool, parts) / pool.sum() ** 2 + 1e-3) ** 0.25
     loaded = Patches().double()
     loaded.load_state_dict(patches.state_dict())
     for features in loaded, torch.export.export(patches, (uneven[:1],)).module():
@@ -292,7 +292,8 @@ def test_plain_images_get_a_smaller_map():
     y = torch.arange(20_000) % 5
     x = torch.rand(5, 1, 24, 24)[y] + torch.rand(20_000, 1, 24, 24)
     assert patches_for(1, x, y).filters == 16
-    for arguments in (2, x, y), (1, x[:9000], y[:9000]), (1, x, y[torch.randperm(len(y))]):
+    assert patches_for(1, x, y[torch.randperm(len(y))]).filters == 24
+    for arguments in (2, x, y), (1, x[:9000], y[:9000]):
         assert patches_for(*arguments).filters == 32
 
 

@@ -26,6 +26,7 @@ _DRAW_ROWS = 4096
 _FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
 _SECOND_LAYER_EFFORT = 3
 _MANY_IMAGES = 20_000  # on fewer, the map takes too little time to save any
+_FILTERS_ON_MANY = (24.0, 16.0)  # the second for plain ones
 _GLANCE, _PLAIN_ACCURACY = (1000, 4000), 0.9  # images that are judged, and those that judge them
 _SMALLEST_PLAIN, _PLAIN_SIZE_AND_GRID = 24, (6, 5)
 
@@ -104,9 +105,7 @@ def paper_head(
 
 
 def _are_plain(images: Tensor, labels: Tensor) -> bool:
-    """Whether there are many, and the nearest in raw pixels nearly always has the right class."""
-    if len(images) < _MANY_IMAGES:
-        return False
+    """Whether the nearest image in raw pixels nearly always has the right class."""
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
     parts = order[: sum(_GLANCE)].split(_GLANCE)
     new, known = (normalize(images[move(part, images.device)].flatten(1)) for part in parts)
@@ -117,12 +116,15 @@ def _are_plain(images: Tensor, labels: Tensor) -> bool:
 def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
     """Fewer filters below an effort of 1, and a second layer well above it.
 
-    Filters and cells gain in proportion to the errors left, so plain grey images get fewer.
+    On many grey images the map takes half of the time, and so gets fewer filters. These and its
+    cells gain in proportion to the errors left, so plain images get fewest.
     """
     channels, *sides = images.shape[1:]
-    plain = effort <= 1 and channels == 1 and min(sides) >= _SMALLEST_PLAIN
-    plain = plain and _are_plain(images, labels.cpu())
-    filters = _FILTERS * min(channels, 2) * min(effort, 1) ** _FILTERS_BY_EFFORT / (1 + plain)
+    many = effort <= 1 and channels == 1 and len(images) >= _MANY_IMAGES
+    many = many and min(sides) >= _SMALLEST_PLAIN
+    plain = many and _are_plain(images, labels.cpu())
+    filters = _FILTERS_ON_MANY[plain] if many else _FILTERS * min(channels, 2)
+    filters *= min(effort, 1) ** _FILTERS_BY_EFFORT
     return Patches(
         max(4 * round(filters / 4), _FEWEST_FILTERS),
         *(_PLAIN_SIZE_AND_GRID if plain else ()),

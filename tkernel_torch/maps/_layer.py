@@ -71,7 +71,7 @@ class Layer(NamedTuple):
         return conv2d(images, last, bias).permute(0, 2, 3, 1)
 
     def features(self, images: Tensor, floor: float = 0.0) -> Tensor:
-        """(N, rows, columns, 2 F). Responses above a `floor` are normalised at each place."""
+        """(N, rows, columns, 2 F). A `floor` normalises responses, and takes the fourth root."""
         weight, bias, down, across, down_shifted, across_shifted = [
             tensor.to(images) for tensor in self
         ]
@@ -81,7 +81,8 @@ class Layer(NamedTuple):
             return (squares / count + floor**2).rsqrt()
 
         def root(pooled: Tensor) -> Tensor:
-            return (pooled + _ROOT_OFFSET).rsqrt().reciprocal()  # faster than `sqrt`
+            inverse = (pooled + _ROOT_OFFSET).rsqrt()  # both ways on are faster than `sqrt`
+            return inverse.rsqrt() if floor else inverse.reciprocal()
 
         if traced():  # nothing here depends on the layout, which for one image is ambiguous
             responses = conv2d(images, weight, bias)

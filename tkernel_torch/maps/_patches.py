@@ -79,7 +79,7 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     It takes (N, H, W) or (N, C, H, W) images of up to about 64 x 64 pixels: floats in any units, or
     uint8 out of 255. Once fitted, it takes the same images as flat rows. What is None is chosen
-    from the images. Grey images that differ in contrast have it normalised.
+    from the images. Grey images that differ in contrast have it normalised, and get fourth roots.
 
     Args:
         filters: How many. More are slower and a little more accurate.

@@ -125,5 +125,5 @@ KINDS = {
     ),
     "one shot": Kind((ONE_SHOT,), 0.0, kernel_effort=3, trial_epochs=32),
     "mapped": Kind((MAPPED, LINEAR_EMBEDDING), 0.02, kernel_effort=1),
-    "much mapped": Kind((MAPPED_BRIEFLY, LINEAR_EMBEDDING), 0.02, trial_rows=1600, trial_epochs=4),
+    "much mapped": Kind((MAPPED_BRIEFLY,), 0.02, trial_rows=1600, trial_epochs=4),
 }

@@ -260,7 +260,7 @@ def _for_all_rows(best: Trial, trials: Trials, budget: Budget, kind: str) -> Cho
     choice = best.choice
     if kind == "much mapped" and choice.degree > 1:
         share = 0.5 if best.loss < _EASY_LOSS else 1.0
-        epochs = math.ceil(share * _MAPPED_STEPS * budget.steps / budget.rows - 0.01)
+        epochs = math.ceil(share * _MAPPED_STEPS * budget.steps / budget.rows - 0.1)
         components = math.ceil(choice.components * share ** (1 / choice.degree))
         choice = choice._replace(**_EASY_WEIGHTS) if share < 1 else choice
         return choice._replace(components=components, epochs=max(epochs, 2))
