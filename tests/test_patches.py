@@ -14,6 +14,7 @@ from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._data import batch
 from tkernel_torch._math.principal import principal_axes
+from tkernel_torch._sgd.engine import Course
 from tkernel_torch.maps import Normalize, Patches, Stereographic, Whiten
 
 
@@ -230,3 +231,44 @@ def test_augmentation_moves_images_a_little_and_mirrors_half(device):
     assert (moved == 0).float().mean() == pytest.approx(0.5, abs=0.1)
     mirrored = centres(Augmentation(0, True).extended(x, x[:, 0, 0, 0], 0)[0])
     assert mirrored.tolist() == [6.5] * 400 + [20.5] * 400
+
+
+def orders_of_learning(monkeypatch, x, y, epochs, input_map):
+    """The fitted head, and the rows of its final training in the order of their steps."""
+    taken, learn = {}, Course.learn
+
+    def recorded(course, order, average):
+        if len(course.batch) == len(x):
+            taken.setdefault(course, []).append(order)
+        return learn(course, order, average)
+
+    monkeypatch.setattr(Course, "learn", recorded)
+    head = TKernelHead(input_map=input_map, effort=0.01, settings={"basis": "monomial"})
+    head.fit(x, y, epochs, progress=False)
+    return head, torch.cat(list(taken.values())[-1])
+
+
+def test_later_steps_go_to_doubtful_images_and_not_to_wrong_labels(monkeypatch):
+    x, y = bars(3000)
+    blended, wrong = slice(0, 300), slice(300, 450)
+    x[blended] = torch.maximum(x[blended], bars(300, 2)[0])  # two bars, so often two classes
+    y[wrong] = (y[wrong] + 1) % 3
+    head, order = orders_of_learning(monkeypatch, x, y, 2, small())
+    visits = order.bincount(minlength=len(x))
+    assert visits.sum() == head.model.samples_seen == 2 * len(x)
+    assert visits.min() == 1
+    assert visits.max() <= 5
+    again = (visits > 1).float()
+    assert 0.25 < again.mean() < 0.35
+    assert again[blended].mean() > 1.5 * again[450:].mean()
+    assert again[wrong].mean() < 1.3 * again[450:].mean()
+    assert accuracy(head) > 0.95
+
+
+@pytest.mark.parametrize(("epochs", "input_map"), [(4, small), (2, nn.Flatten)])
+def test_long_training_and_other_maps_visit_all_rows_alike(monkeypatch, epochs, input_map):
+    x, y = bars(3000)
+    visits = orders_of_learning(monkeypatch, x, y, epochs, input_map())[1].bincount()
+    assert visits.median() == epochs
+    assert visits.max() <= epochs + 3
+    assert (visits >= epochs).float().mean() > 0.7

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import normalize
+from torch.nn.functional import avg_pool2d, normalize
 
 from .._auto.calibration import held_out_again
 from .._auto.fitting import fit
@@ -28,7 +28,7 @@ _SECOND_LAYER_EFFORT = 3
 _MANY_IMAGES = 20_000  # on fewer, the map takes too little time to save any
 _FILTERS_ON_MANY = (24.0, 16.0)  # the second for plain ones
 _GLANCE, _PLAIN_ACCURACY = (1000, 4000), 0.9  # images that are judged, and those that judge them
-_SMALLEST_PLAIN, _PLAIN_SIZE_AND_GRID = 24, (6, 5)
+_SMALLEST_PLAIN, _PLAIN_SIZE_AND_GRID = 24, (6, 4)
 
 Watch = Callable[[TKernelSGD], None]
 
@@ -108,7 +108,8 @@ def _are_plain(images: Tensor, labels: Tensor) -> bool:
     """Whether the nearest image in raw pixels nearly always has the right class."""
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
     parts = order[: sum(_GLANCE)].split(_GLANCE)
-    new, known = (normalize(images[move(part, images.device)].flatten(1)) for part in parts)
+    halved = (avg_pool2d(images[move(part, images.device)], 2) for part in parts)
+    new, known = (normalize(part.flatten(1)) for part in halved)
     nearest = parts[1][product(new, known.T).argmax(1).cpu()]
     return (labels[parts[0]] == labels[nearest]).double().mean().item() > _PLAIN_ACCURACY
 

@@ -114,8 +114,9 @@ class Builder(NamedTuple):
                 samples, reshuffles = samples.pick(order), False
                 last = torch.arange(count - held, count, device="cpu")
             arguments = width if predictor.has_map else None, steps, last, generator, report
+            focuses = reshuffles and len(counts) > 1 and chains.gives_one_unit(self.input_map)
             scored = train(
-                predictor, samples, *arguments, None, reshuffles, plan.latest is not None
+                predictor, samples, *arguments, None, reshuffles, plan.latest is not None, focuses
             )
         else:
             del samples

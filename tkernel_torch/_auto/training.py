@@ -1,5 +1,6 @@
 """Training a predictor on many rows, some of which wait until they have been scored."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from .predictor import Predictor
 
 Report = Callable[[int], object]  # gets the number of rows in each span
 _FORMED_SHARE = 0.25  # of its steps, after which the mean is scored
+_FOCUSED_PASSES = 3  # with more, the rows that are left out begin to be forgotten
+_COMPARED_ROWS = 2500
 
 
 class Scored(NamedTuple):
@@ -37,6 +40,32 @@ class Scored(NamedTuple):
         return pad(values, (0, y.shape[1] - values.shape[1])), Samples(y[:, :0], y, weight)
 
 
+class _Doubts:
+    """A lesson that notes, for each row, how far apart its two likeliest classes were."""
+
+    def __init__(self, course: Course) -> None:
+        self._course, self.steps = course, course.steps
+        self._gaps: list[Tensor] = []
+
+    def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
+        for predictions in self._course.learn(order, average):
+            self._gaps.append(predictions.topk(2).values.diff()[:, 0].abs())
+            yield predictions
+
+    def greatest(self, order: Tensor, share: float) -> Tensor:
+        """That share of the rows learned in `order`, each against rows that met a like model.
+
+        Labels have no say, or the wrong ones would all be picked.
+        """
+        parts = order.split(_COMPARED_ROWS), torch.cat(self._gaps).cpu().split(_COMPARED_ROWS)
+        return torch.cat(
+            [
+                rows[gaps.argsort(stable=True)[: math.ceil(share * len(rows))]]
+                for rows, gaps in zip(*parts, strict=True)
+            ]
+        )
+
+
 def train(
     predictor: Predictor,
     samples: Samples,
@@ -48,12 +77,13 @@ def train(
     averaging: Averaging | None = None,
     reshuffles: bool = True,
     scores_last: bool = False,
+    focuses: bool = False,
 ) -> Scored | None:
     """Take `steps` steps in epochs, by default with the mean over the later third.
 
-    The `held` rows wait until the mean has begun to form, or with `scores_last` until the
-    end, and are
-    scored just before their turn. `width` is as in `Predictor.course`.
+    The `held` rows wait until the mean has begun to form, or with `scores_last` until the end, and
+    are scored just before their turn. `width` is as in `Predictor.course`. If it `focuses`, the
+    steps after the first pass make three passes over the rows whose class was most in doubt.
     """
     rows, scored = len(samples.x), None
     averaging = Averaging.later_third(steps, rows) if averaging is None else averaging
@@ -71,16 +101,22 @@ def train(
             )
 
     def stretches() -> Iterator[Stretch]:
-        nonlocal scored
+        nonlocal scored, everything, others
+        done, share = 0, (steps / rows - 1) / _FOCUSED_PASSES
+        if focuses and share < 1 and averaging.steps >= rows:
+            doubts, order = _Doubts(course), others[shuffled(len(others), generator).cpu()]
+            yield doubts, order
+            everything = others = doubts.greatest(order, share)
+            done = len(order)
         if len(held) == 0:
-            yield from passes(everything, steps)
+            yield from passes(everything, steps - done)
             return
         # The held rows belong to the first pass of the mean. Earlier turns go to other rows.
         start = min(averaging.steps // rows * rows, steps - len(held))
         first = min(len(others), steps - start - len(held))
         formed = averaging.steps + int(_FORMED_SHARE * (steps - averaging.steps)) - start
         cut = first if scores_last else min(max(formed, 0), first)
-        yield from passes(others, start)
+        yield from passes(others, start - done)
         order = next(passes(others, first), (course, others[:0]))[1]
         assert order is not None
         yield course, order[:cut]

@@ -40,9 +40,9 @@ _ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other nor
 # The few rows of a few-shot set all helped to fit the map and to pick the winning trial, so their
 # gain is too high. It is divided by 1 + this over the root of their number.
 _FEW_SHOT_DOUBT = 1.2
-# On much mapped data, a larger model gains in proportion to the loss. Below this one, half the
-# basis and half the steps gain nearly all, and with little noise the top degree takes most.
-_EASY_LOSS = 0.08
+# On much mapped data, a larger model gains in proportion to the loss. Below this one, a share of
+# the basis and of the steps gains nearly all, and with little noise the top degree takes most.
+_EASY_LOSS, _EASY_SHARE = 0.08, 0.4
 _EASY_WEIGHTS: dict[str, Any] = {"constant_weight": 0.03, "linear_weight": 0.2}
 _MAPPED_STEPS = 0.6  # of the planned steps there: the map takes the rest of the time
 _COMPARED_SHARE = 0.5  # of a small set, which the cloud of its features leaves out
@@ -259,7 +259,7 @@ def _for_all_rows(best: Trial, trials: Trials, budget: Budget, kind: str) -> Cho
     """With the size and the epochs that suit the whole set, of which a trial saw a part."""
     choice = best.choice
     if kind == "much mapped" and choice.degree > 1:
-        share = 0.5 if best.loss < _EASY_LOSS else 1.0
+        share = _EASY_SHARE if best.loss < _EASY_LOSS else 1.0
         epochs = math.ceil(share * _MAPPED_STEPS * budget.steps / budget.rows - 0.1)
         components = math.ceil(choice.components * share ** (1 / choice.degree))
         choice = choice._replace(**_EASY_WEIGHTS) if share < 1 else choice
