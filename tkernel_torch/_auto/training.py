@@ -104,10 +104,10 @@ def train(
         nonlocal scored, everything, others
         done, share = 0, (steps / rows - 1) / _FOCUSED_PASSES
         if focuses and share < 1 and averaging.steps >= rows:
-            doubts, order = _Doubts(course), others[shuffled(len(others), generator).cpu()]
-            yield doubts, order
-            everything = others = doubts.greatest(order, share)
-            done = len(order)
+            doubts, visited = _Doubts(course), others[shuffled(len(others), generator).cpu()]
+            yield doubts, visited
+            everything = others = doubts.greatest(visited, share)
+            done = len(visited)
         if len(held) == 0:
             yield from passes(everything, steps - done)
             return
