@@ -4,6 +4,7 @@ import itertools
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import Bbox
 
 PLACES = [(0, 7), (0, -7), (7, -7), (-7, 7), (8, 0), (-8, 0), (-7, -7), (7, 7), (0, 18), (0, -18)]
@@ -46,6 +47,8 @@ def accuracy_against_time(panels, path):
             took, score = zip(*((p[0], 100 * p[1]) for p in points.values()), strict=True)
             axes.semilogx(took, score, marker + "-" * (len(took) > 1), label=method)
         axes.set(title=title, xlabel="training time (s)", ylabel="test accuracy (%)")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.margins(0.18, 0.14)
         axes.grid(alpha=0.3)
     figure.legend(

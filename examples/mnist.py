@@ -1,4 +1,4 @@
-"""Above 99.4% on MNIST, and about 93% on Fashion-MNIST, with nothing to tune.
+"""Above 99.4% on MNIST, and about 94% on Fashion-MNIST, with nothing to tune.
 
 python examples/mnist.py [data folder] [--fashion]
 """
