@@ -8,7 +8,6 @@ augmentation. The CNN takes most of the time: with one seed, all takes about 90 
 
 import argparse
 import json
-import multiprocessing
 import subprocess
 import sys
 
@@ -59,7 +58,7 @@ def command(name, flags, seed, device, release=False):
 
 def compare(name, device, rival_seeds):
     """{method: {label: (seconds, accuracy, ...)}}"""
-    _, epochs, _, targets = SETS[name]
+    _, epochs, components, targets = SETS[name]
     data = load(name)
     x, y, test_x = data.train_x.to(device), data.train_y.to(device), data.test_x.to(device)
     images, test_images = (rows.view(-1, *data.image_shape) for rows in (x, test_x))
@@ -101,6 +100,7 @@ def compare(name, device, rival_seeds):
         "ridge on patches": {"": rival(on_patches, test_images, images, y)},
         "tkernel on pixels": {"": command(name, ["--recipe", "pixels"], 0, device)},
         "MLP, 5 epochs": {"": rival(train_mlp, test_x, x, y, 5)},
+        "SVC with PCA": {"": run_svc(name, components)},
     }
     print(name, curves, flush=True)
     limits = zip(targets, TIME_SHARES[name], strict=True)
@@ -122,10 +122,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     describe_machine(options.device)
     results = {name: compare(name, options.device, options.rival_seeds) for name in options.names}
-    with multiprocessing.get_context("spawn").Pool(2) as pool:  # an SVC uses only one core
-        svcs = pool.starmap(run_svc, [(name, SETS[name][2]) for name in results])
-    for (name, curves), svc in zip(results.items(), svcs, strict=True):
-        curves["SVC with PCA"] = {"": svc}
+    for name, curves in results.items():
         for method, points in curves.items():
             for label, (took, score, *_) in points.items():
                 print(f"{name} | {method} | {label} | {score:.2%} in {took:.1f} s")

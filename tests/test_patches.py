@@ -249,9 +249,9 @@ def orders_of_learning(monkeypatch, x, y, epochs, input_map):
 
 
 def test_later_steps_go_to_doubtful_images_and_not_to_wrong_labels(monkeypatch):
-    x, y = bars(3000)
-    blended, wrong = slice(0, 300), slice(300, 450)
-    x[blended] = torch.maximum(x[blended], bars(300, 2)[0])  # two bars, so often two classes
+    x, y = bars(16_000)
+    blended, wrong = slice(0, 1600), slice(1600, 2400)
+    x[blended] = torch.maximum(x[blended], bars(1600, 2)[0])  # two bars, so often two classes
     y[wrong] = (y[wrong] + 1) % 3
     head, order = orders_of_learning(monkeypatch, x, y, 2, small())
     visits = order.bincount(minlength=len(x))
@@ -260,14 +260,18 @@ def test_later_steps_go_to_doubtful_images_and_not_to_wrong_labels(monkeypatch):
     assert visits.max() <= 5
     again = (visits > 1).float()
     assert 0.25 < again.mean() < 0.35
-    assert again[blended].mean() > 1.5 * again[450:].mean()
-    assert again[wrong].mean() < 1.3 * again[450:].mean()
+    assert again[blended].mean() > 1.5 * again[2400:].mean()
+    assert again[wrong].mean() < 1.3 * again[2400:].mean()
     assert accuracy(head) > 0.95
 
 
-@pytest.mark.parametrize(("epochs", "input_map"), [(4, small), (2, nn.Flatten)])
-def test_long_training_and_other_maps_visit_all_rows_alike(monkeypatch, epochs, input_map):
-    x, y = bars(3000)
+@pytest.mark.parametrize(
+    ("rows", "epochs", "input_map"), [(3000, 2, small), (6000, 4, small), (16_000, 2, nn.Flatten)]
+)
+def test_few_images_long_training_and_other_maps_visit_all_rows_alike(
+    monkeypatch, rows, epochs, input_map
+):
+    x, y = bars(rows)
     visits = orders_of_learning(monkeypatch, x, y, epochs, input_map())[1].bincount()
     assert visits.median() == epochs
     assert visits.max() <= epochs + 3

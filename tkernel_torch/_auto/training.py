@@ -20,6 +20,7 @@ from .predictor import Predictor
 Report = Callable[[int], object]  # gets the number of rows in each span
 _FORMED_SHARE = 0.25  # of its steps, after which the mean is scored
 _FOCUSED_PASSES = 3  # with more, the rows that are left out begin to be forgotten
+_FEWEST_FOCUSED = 5000  # rows: passes over fewer overfit them
 _COMPARED_ROWS = 2500
 
 
@@ -103,7 +104,7 @@ def train(
     def stretches() -> Iterator[Stretch]:
         nonlocal scored, everything, others
         done, share = 0, (steps / rows - 1) / _FOCUSED_PASSES
-        if focuses and share < 1 and averaging.steps >= rows:
+        if focuses and _FEWEST_FOCUSED <= share * rows < rows and averaging.steps >= rows:
             doubts, visited = _Doubts(course), others[shuffled(len(others), generator).cpu()]
             yield doubts, visited
             everything = others = doubts.greatest(visited, share)
