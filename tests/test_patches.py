@@ -276,3 +276,12 @@ def test_few_images_long_training_and_other_maps_visit_all_rows_alike(
     assert visits.median() == epochs
     assert visits.max() <= epochs + 3
     assert (visits >= epochs).float().mean() > 0.7
+
+
+def test_pooling_twice_over_gives_no_subnormal_weight():
+    patches = Patches(4, layers=2).fit(torch.rand(50, 1, 28, 28))
+    windows = [
+        table for name, table in patches.named_buffers() if "down" in name or "across" in name
+    ]
+    least = min(table[table > 0].min() for table in windows)
+    assert least**2 > torch.finfo(torch.float32).tiny

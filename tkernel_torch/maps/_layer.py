@@ -11,13 +11,16 @@ from .._torch.guards import contiguous, plain, traced
 from .._torch.transfer import move
 
 _ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
+# Below float64's rounding. Smaller weights give subnormal sums, which Intel processors take slowly.
+_LEAST_WEIGHT = 1e-16
 
 
 def _windows(length: int, cells: int) -> Tensor:
     """(cells, length) Gaussian windows, of deviation half a cell, that each sum to 1."""
     places = (torch.arange(length, dtype=torch.float64, device="cpu") + 0.5) * cells / length
     centres = torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5
-    return (-2 * (places - centres[:, None]).square()).softmax(1)
+    windows = (-2 * (places - centres[:, None]).square()).softmax(1)
+    return windows.masked_fill(windows < _LEAST_WEIGHT, 0)
 
 
 def _shifted(windows: Tensor, size: int) -> Tensor:
