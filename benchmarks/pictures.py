@@ -27,7 +27,7 @@ from tkernel_torch._data.datasets import unpacked, whole
 from tkernel_torch.maps import Patches
 
 
-def colour():
+def colour(seeds=10):
     heads = {
         "today": lambda: TKernelHead(10, input_map=Patches()),
         "release": lambda: released().TKernelHead(10, input_map=released(".maps").Patches()),
@@ -40,9 +40,11 @@ def colour():
             head, took = timed(build().fit, x, y, generator=generator, progress=False)
             return accuracy(head(test_x).argmax(1), test_y), took
 
-        runs = [[run(build, seed) for build in heads.values()] for seed in range(3)]
-        for name, (score, took) in zip(heads, np.mean(runs, 0), strict=True):
+        runs = np.array([[run(build, seed) for build in heads.values()] for seed in range(seeds)])
+        for name, (score, took) in zip(heads, runs.mean(0), strict=True):
             report(f"{rows:,} colour images, {name}, in {took:.1f} s", score, ".2%")
+        gaps = runs[:, 0, 0] - runs[:, 1, 0]
+        report("  the gap's standard error", gaps.std(ddof=1) / seeds**0.5, ".2%")
 
 
 def dataset():
