@@ -67,7 +67,8 @@ def classes():
             most=0.7 if count > 10 else None,
         )
         report("  share of the refit's time", took / refit_time, ".2f", most=0.2)
-        order = torch.randperm(int((y < old).sum()))[:3000]
+        generator = torch.Generator().manual_seed(0)
+        order = torch.randperm(int((y < old).sum()), generator=generator)[:3000]
         head.update(x[y < old][order], y[y < old][order])
         report("  the new classes, after 3,000 more rows of the old", scores(head)[1], ".1%")
 
