@@ -16,10 +16,10 @@ import torch
 from common import describe_machine
 from tabular import measure, ours
 
-from tkernel_torch._auto.rule import candidates as c
-from tkernel_torch._auto.rule.search import Move
+from tkernel_torch._auto.search import presets as c
+from tkernel_torch._auto.search.sweep import ParameterSweep
 
-TABLE = c.KINDS["table"]
+TABLE = c.PRESETS["table"]
 
 
 def with_metric(**changes):
@@ -35,7 +35,7 @@ CHANGES = {
     "no full metric": without("full_rounds"),
     "no higher degree": without("degree"),
     "no smaller scale": without("scale"),
-    "a larger scale too": with_metric(moves=(*c.METRIC.moves, Move("scale", (1.4,)))),
+    "a larger scale too": with_metric(moves=(*c.METRIC.moves, ParameterSweep("scale", (1.4,)))),
     "a first step of 0.25": with_metric(start=c.METRIC.start | {"step": 0.25}),
     "no other candidates": TABLE._replace(candidates=(c.METRIC,)),
     "trials of 700 rows": TABLE._replace(trial_rows=700),
@@ -49,7 +49,7 @@ CHANGES = {
 
 def run(kind, splits):
     results = []
-    with patch.dict(c.KINDS, table=kind):
+    with patch.dict(c.PRESETS, table=kind):
         for name in tables.GROUPS["developed-on"]:
             for seed in range(splits):
                 x, y, _, _ = tables.split(name, seed)

@@ -53,7 +53,7 @@ MISSING = "!!! NOT MEASURED ON REAL DATA"
 
 def image_set(name, quick):
     """The set, or noisy copies of ten patterns in its place."""
-    if datasets.at_hand(name):
+    if datasets.is_local(name):
         name, *parts = datasets.load(name)
     else:
         print(f"{MISSING}: {name} is not in TKERNEL_DATA or the cache. Accuracies mean nothing.")

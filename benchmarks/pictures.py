@@ -23,7 +23,7 @@ from torchvision import datasets, transforms
 from tkernel_torch import TKernelHead
 from tkernel_torch._apps.cli import main
 from tkernel_torch._apps.datasets import load
-from tkernel_torch._data.datasets import unpacked, whole
+from tkernel_torch._data.datasets import as_fit_arguments
 from tkernel_torch.maps import Patches
 
 
@@ -54,7 +54,7 @@ def dataset():
         for path in Path(os.environ["TKERNEL_DATA"], "MNIST/raw").glob("*.gz"):
             (raw / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
         data = datasets.MNIST(root, transform=transforms.ToTensor())
-    (x, y), reading = timed(whole, data)
+    (x, y), reading = timed(as_fit_arguments, data, None)
     learning = seconds(lambda: TKernelHead(input_map=Patches()).fit(x, y, progress=False))
     report(
         f"reading MNIST, as a share of {learning:.1f} s of learning",
@@ -63,7 +63,7 @@ def dataset():
         most=1,
     )
     items = Subset(Subset(data, range(len(data))), range(len(data)))  # which hides what it is
-    reading = seconds(lambda: list(unpacked(items, None)[0]))
+    reading = seconds(lambda: list(as_fit_arguments(items, None)[0]))
     report("the same, image by image as for any other data set", reading / learning, ".2f")
 
 

@@ -18,7 +18,7 @@ from torch import nn
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._math.kernel import space_dimension
 from tkernel_torch._math.products import faster_product
-from tkernel_torch._torch.guards import exactly
+from tkernel_torch._torch.guards import in_full_precision
 from tkernel_torch._torch.precision import full_precision
 
 # d, L, C, and the target for update's share of the fastest product's rate
@@ -46,7 +46,7 @@ def large_products(side, device, precision):
     if faster_product(precision, a) is not None and precision == "medium":
         return {"bfloat16": partial(torch.mm, a.bfloat16(), b.bfloat16())}
     if faster_product(precision, a) is not None:
-        return {"TF32": lambda: exactly(a.device, lambda: full_precision.in_tf32(a, b))}
+        return {"TF32": lambda: in_full_precision(a.device, lambda: full_precision.in_tf32(a, b))}
     if a.is_cpu and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         jobs["oneDNN"] = lambda: torch.ops.mkldnn._linear_pointwise(a, b, None, "none", [], "")
     if a.is_cpu:  # its threads spin for a while afterwards, which would slow the next job

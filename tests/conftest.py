@@ -6,7 +6,7 @@ import torch
 from helpers import DEVICES
 
 from tkernel_torch._bases import BASES, monomial
-from tkernel_torch._sgd import waiting
+from tkernel_torch._sgd import pending
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -24,7 +24,7 @@ def basis(request, monkeypatch):
     if request.param != "tiled":
         return request.param
     monkeypatch.setattr(monomial, "_DENSE_SIZE", 6)
-    monkeypatch.setattr(waiting, "_LEAST_COEFFICIENTS", 0)
+    monkeypatch.setattr(pending, "_LEAST_COEFFICIENTS", 0)
     return "monomial"
 
 

@@ -105,7 +105,7 @@ def without_validation_under_nccl_save_still_reports():
     model = shard(exact(6, degree=2, validate=False))
     peers = model._engine.space.peers
     with mock.patch.object(type(peers), "_waits_cost", True):
-        assert peers.together(lambda: RANK, lambda rank: [rank]) == RANK
+        assert peers.run_on_all(lambda: RANK, lambda rank: [rank]) == RANK
         with pytest.raises(OSError, match="Cannot save"):
             model.save(FOLDER / "missing/model")
     with mock.patch.object(dist, "get_backend_config", return_value="cuda:nccl"):

@@ -70,7 +70,7 @@ def test_blocks_in_turn_leave_earlier_results_alone(device, d, degree, linear):
     kernel = Kernel.of(d, (1.0, 0.5, 0.25, 0.1)[: degree + 1]).plus_linear(linear, 0.3 * linear)
     space = build("monomial", kernel, 30, Shard(), device == "cpu")
     x, c = (torch.tensor(a, device=device) for a in stream(1000, d + linear, 30))
-    function, at = space.zeros(x), space.in_turn()
+    function, at = space.zeros(x), space.block_factory()
     space.at(x).add([(function, c)])
     parts = x.split([1, 1, 9, 9, 400, 400, 1, 179])
     found = [(block.evaluate(function), block.gram()) for block in map(at, parts)]

@@ -49,7 +49,7 @@ BAD_BATCHES = {
 @pytest.mark.parametrize("deferred", [False, True])
 def test_bad_batch(monkeypatch, device, case, deferred):
     if deferred:  # the path that an accelerator takes, here with real values
-        monkeypatch.setattr(checks, "_costs_a_wait", lambda _: True)
+        monkeypatch.setattr(checks, "_needs_host_sync", lambda _: True)
     (x, y, *weight), message = BAD_BATCHES[case]
     model = TKernelSGD(5, 3, device=device)
     model.update(X[:30], Y[:30])
@@ -175,7 +175,7 @@ def test_divergence_warns_and_is_then_reported(basis):
 
 @pytest.mark.parametrize("deferred", [False, True])
 def test_heavy_weights_warn_and_zero_weights_are_no_steps(monkeypatch, deferred):
-    monkeypatch.setattr(checks, "_costs_a_wait", lambda _: deferred)
+    monkeypatch.setattr(checks, "_needs_host_sync", lambda _: deferred)
     model = TKernelSGD(5, 3)
     with pytest.warns(UserWarning, match="weights"):
         model.update(X[:300], Y[:300], 2.5 * (np.arange(300) % 2))

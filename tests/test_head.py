@@ -11,10 +11,10 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from tkernel_torch import TKernelHead, TKernelSGD
-from tkernel_torch._auto.rule import folds
-from tkernel_torch._auto.rule.budget import Budget
-from tkernel_torch._auto.rule.columns import Columns, Projection
-from tkernel_torch._auto.settings import Choice
+from tkernel_torch._auto.hyperparameters import Hyperparameters
+from tkernel_torch._auto.search import folds
+from tkernel_torch._auto.search.budget import Budget
+from tkernel_torch._auto.search.columns import Columns, Projection
 
 
 def problem(n, width=12, classes=4, noise=0.8, seed=0):
@@ -49,7 +49,7 @@ def whitening(choice, x):
     [{}, {"rest_weight": 0.7}, {"loss": "cross_entropy"}, {"kernel": "powers", "degree": 7}],
 )
 def test_a_trial_is_the_method_itself(settings):
-    choice = Choice(5, 3, "monomial", step=0.3)._replace(**settings)
+    choice = Hyperparameters(5, 3, "monomial", step=0.3)._replace(**settings)
     model = choice.model(4, X.double(), whitening(choice, X[:200].double()))
     points, kernel = model.input_map(X[:200].double())[None], choice.make_kernel(12)
     y, weight = nn.functional.one_hot(Y[40:200]).double(), 0.5 + torch.rand(160).double()
@@ -66,7 +66,7 @@ def test_a_trial_is_the_method_itself(settings):
 
 def test_the_sum_of_kernels_equals_a_plain_loop(basis, device, tmp_path):
     x, y = X[:150].double(), nn.functional.one_hot(Y[:150]).double()
-    choice, like = Choice(3, 2, basis, rest_weight=0.7), x.to(device)
+    choice, like = Hyperparameters(3, 2, basis, rest_weight=0.7), x.to(device)
     model = choice.model(4, like, whitening(choice, x))
     points = model.input_map(like).cpu().numpy()
     first, rest = points[:, :4], points[:, 4:]
@@ -156,7 +156,9 @@ def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
 
 
 def test_effort_buys_a_larger_model():
-    sizes = [Budget(60_000, 10, effort).most_components(Choice(), 784) for effort in (0.3, 1, 4)]
+    sizes = [
+        Budget(60_000, 10, effort).most_components(Hyperparameters(), 784) for effort in (0.3, 1, 4)
+    ]
     assert sizes[0] < sizes[1] < sizes[2]
 
 

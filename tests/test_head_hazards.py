@@ -17,7 +17,7 @@ from torch import nn
 
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps.cli import main
-from tkernel_torch._auto.stream import review
+from tkernel_torch._auto.online import policy
 from tkernel_torch._sgd.engine import Engine
 from tkernel_torch.estimators import TKernelClassifier
 from tkernel_torch.maps import Normalize, Patches
@@ -192,8 +192,8 @@ def test_forward_in_another_thread_sees_only_whole_heads():
 
 
 def test_alarms_do_not_put_off_the_end_of_a_kernel_form(monkeypatch):
-    monkeypatch.setattr(review, "_KERNEL_FORM_ROWS", 3500)
-    monkeypatch.setattr(review, "_MOST_WARMUPS", 1)
+    monkeypatch.setattr(policy, "_KERNEL_FORM_ROWS", 3500)
+    monkeypatch.setattr(policy, "_MOST_WARMUPS", 1)
     pinned = TKernelHead(4, effort=0.02, settings={"basis": "kernel", "degree": 2, "epochs": 1})
     head = TKernelHead(4, effort=0.02, warmup=2048)
     head.load_state_dict(fit(pinned, X[:600], Y[:600]).state_dict())

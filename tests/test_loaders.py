@@ -8,7 +8,7 @@ from helpers import fingerprint, in_a_new_process
 from torch import nn
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._auto import inputs
+from tkernel_torch._auto import validation
 from tkernel_torch._torch import memory
 
 CENTRES = torch.randn(4, 6, generator=torch.Generator().manual_seed(0))
@@ -39,8 +39,8 @@ def accuracy(head, x, y):
 
 @pytest.fixture
 def _small_buffers(monkeypatch):
-    monkeypatch.setattr(inputs.loader, "_GROUP_ROWS", (200, 200))
-    monkeypatch.setattr(inputs.loader, "_POOL_ROWS", (400, 400))
+    monkeypatch.setattr(validation.loader, "_GROUP_ROWS", (200, 200))
+    monkeypatch.setattr(validation.loader, "_POOL_ROWS", (400, 400))
 
 
 @pytest.mark.usefixtures("_small_buffers")

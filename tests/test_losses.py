@@ -6,8 +6,8 @@ from oracle import Oracle
 from scipy.special import expit, softmax
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._auto.rule import folds
-from tkernel_torch._auto.settings import Choice
+from tkernel_torch._auto.hyperparameters import Hyperparameters
+from tkernel_torch._auto.search import folds
 
 SLOPES = {
     "logistic": ({}, lambda p, y: expit(p) - y, 4),
@@ -61,7 +61,7 @@ def test_targets_and_settings_must_suit_the_loss():
 @pytest.mark.parametrize("loss", ["squared", "huber", "logistic"])
 def test_a_trial_learns_what_the_model_of_its_choice_would(loss):
     x, y = map(torch.tensor, stream(200, 4))
-    choice = Choice(components=3, loss=loss)
+    choice = Hyperparameters(components=3, loss=loss)
     y = (y > 0).double() if loss == "logistic" else 5 * y
     model = choice.model(1, x)
     model.input_map = None

@@ -14,7 +14,7 @@ from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._data import batch
 from tkernel_torch._math.principal import principal_axes
-from tkernel_torch._sgd.engine import Course
+from tkernel_torch._sgd.engine import PreparedBatch
 from tkernel_torch.maps import Normalize, Patches, Stereographic, Whiten
 
 
@@ -235,14 +235,14 @@ def test_augmentation_moves_images_a_little_and_mirrors_half(device):
 
 def orders_of_learning(monkeypatch, x, y, epochs, input_map):
     """The fitted head, and the rows of its final training in the order of their steps."""
-    taken, learn = {}, Course.learn
+    taken, learn = {}, PreparedBatch.learn
 
-    def recorded(course, order, average):
-        if len(course.batch) == len(x):
-            taken.setdefault(course, []).append(order)
-        return learn(course, order, average)
+    def recorded(prepared, order, average):
+        if len(prepared.batch) == len(x):
+            taken.setdefault(prepared, []).append(order)
+        return learn(prepared, order, average)
 
-    monkeypatch.setattr(Course, "learn", recorded)
+    monkeypatch.setattr(PreparedBatch, "learn", recorded)
     head = TKernelHead(input_map=input_map, effort=0.01, settings={"basis": "monomial"})
     head.fit(x, y, epochs, progress=False)
     return head, torch.cat(list(taken.values())[-1])

@@ -26,7 +26,7 @@ from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._apps.cli import main
 from tkernel_torch._apps.datasets import load
 from tkernel_torch._apps.recipes import patches_for, train_head, train_paper
-from tkernel_torch._data.datasets import whole
+from tkernel_torch._data.datasets import read_at_once
 from tkernel_torch.maps import Patches, Stereographic, Whiten
 
 DIGITS = load_digits()
@@ -137,10 +137,10 @@ def test_a_set_like_mnist_is_read_at_once_as_it_would_be_one_by_one(tmp_path, st
     write_set(tmp_path / "MNIST/raw")
     steps = list(steps)
     data = Subset(datasets.MNIST(tmp_path, transform=transforms.Compose(steps)), [5, 3, 400])
-    for ours, theirs in zip(whole(data), next(iter(DataLoader(data, 3))), strict=True):
+    for ours, theirs in zip(read_at_once(data), next(iter(DataLoader(data, 3))), strict=True):
         close(ours, theirs, 1e-6)
     steps.append(transforms.RandomHorizontalFlip())
-    assert whole(data) is None
+    assert read_at_once(data) is None
 
 
 def test_fit_takes_a_data_set_and_its_classes(tmp_path):

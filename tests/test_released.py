@@ -15,7 +15,7 @@ from saved.cases import CASES, NAMES, X, Y
 from sklearn.base import clone
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._auto import engine, settings
+from tkernel_torch._auto import engine, hyperparameters
 from tkernel_torch.estimators import TKernelClassifier
 
 FOLDERS = sorted((ROOT / "tests/saved").glob("v?"))
@@ -101,13 +101,13 @@ def test_an_argument_that_is_newer_than_the_pickle_takes_its_default():
 
 
 def test_a_new_setting_leaves_old_heads_readable(monkeypatch):
-    class Wider(settings.Choice):
+    class Wider(hyperparameters.Hyperparameters):
         def __new__(cls, *arguments, new_setting=7, **settings):
             made = super().__new__(cls, *arguments, **settings)
             made.new_setting = new_setting
             return made
 
-    monkeypatch.setattr(engine, "Choice", Wider)
+    monkeypatch.setattr(engine, "Hyperparameters", Wider)
     for path in FOLDERS[0].glob("head-fitted.*"):
         assert opened(path)._engine.predictor.choice.new_setting == 7
 

@@ -10,8 +10,8 @@ from sklearn.datasets import make_friedman1
 from sklearn.metrics import r2_score
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._auto.rule import metric
-from tkernel_torch._auto.rule.search import Candidate, Margin, Move, Trial, search
+from tkernel_torch._auto.search import metric
+from tkernel_torch._auto.search.sweep import Candidate, Margin, ParameterSweep, Trial, search
 
 
 def searched(loss, *candidates, margin=0.0):
@@ -25,7 +25,10 @@ def searched(loss, *candidates, margin=0.0):
 
 
 def test_each_move_goes_on_while_it_helps():
-    moves = Move("degree", (2, 3, 4, 6, 9)), Move("step", (1.0, 0.25, 0.06, 0.015))
+    moves = (
+        ParameterSweep("degree", (2, 3, 4, 6, 9)),
+        ParameterSweep("step", (1.0, 0.25, 0.06, 0.015)),
+    )
     best, tried = searched(
         lambda c: 1 + (c.degree - 4) ** 2 + math.log(c.step / 0.25) ** 2,
         Candidate({"degree": 2, "step": 1.0}, moves),
@@ -37,7 +40,7 @@ def test_each_move_goes_on_while_it_helps():
 
 @pytest.mark.parametrize(("patience", "degree"), [(0.0, 2), (0.05, 4)])
 def test_patience_crosses_a_plateau(patience, degree):
-    candidate = Candidate({"degree": 2}, (Move("degree", (2, 3, 4), patience),))
+    candidate = Candidate({"degree": 2}, (ParameterSweep("degree", (2, 3, 4), patience),))
     assert searched(lambda c: {2: 1.0, 3: 1.01, 4: 0.5}[c.degree], candidate)[0].degree == degree
 
 
@@ -46,10 +49,15 @@ def test_margins_handicaps_and_reach():
         return {1: 0.99, 2: 1.0, 3: 2.0, 4: 0.1, 5: math.inf}[choice.degree]
 
     first = Candidate({"degree": 2})
-    assert searched(loss, first._replace(moves=(Move("degree", (1,)),)), margin=0.02)[0].degree == 2
+    assert (
+        searched(loss, first._replace(moves=(ParameterSweep("degree", (1,)),)), margin=0.02)[
+            0
+        ].degree
+        == 2
+    )
     assert searched(loss, first, Candidate({"degree": 1}, handicap=0.02))[0].degree == 2
     assert searched(loss, first, Candidate({"degree": 1}))[0].degree == 1
-    late = Candidate({"degree": 3}, (Move("degree", (4,)),))
+    late = Candidate({"degree": 3}, (ParameterSweep("degree", (4,)),))
     assert searched(loss, first, late)[0].degree == 4
     assert len(searched(loss, first, late._replace(reach=1.5))[1]) == 2
     assert searched(loss, Candidate({"degree": 5}), first)[0].degree == 2

@@ -12,11 +12,11 @@ from helpers import close, fingerprint
 from test_head import accuracy, feed, problem
 
 from tkernel_torch import TKernelHead, TKernelSGD
-from tkernel_torch._auto.stream import errors, renewal, review, stream
-from tkernel_torch._auto.stream.calibrator import Calibrator
-from tkernel_torch._auto.stream.errors import ErrorHistory
-from tkernel_torch._auto.stream.probe import probe
-from tkernel_torch._auto.stream.replay import Replay
+from tkernel_torch._auto.online import errors, policy, renewal, stream
+from tkernel_torch._auto.online.calibrator import Calibrator
+from tkernel_torch._auto.online.errors import ErrorHistory
+from tkernel_torch._auto.online.replay import ReplayBuffer
+from tkernel_torch._auto.online.scoring import probe
 from tkernel_torch._data.samples import Samples
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 from tkernel_torch.maps import Patches
@@ -181,14 +181,14 @@ def test_a_late_new_class_starts_the_replay_whatever_the_cuts(monkeypatch):
 
 def test_the_memory_is_fair_and_balanced():
     y = torch.cat([torch.zeros(8000), torch.ones(50), torch.full((4000,), 2)]).long()
-    rows, memory = Samples(torch.arange(12_050.0)[:, None], y, y + 1.0), Replay.empty(X)
+    rows, memory = Samples(torch.arange(12_050.0)[:, None], y, y + 1.0), ReplayBuffer.empty(X)
     for part in torch.arange(12_050).split(700):
-        memory = memory.offer(rows.pick(part), 1050, True)
+        memory = memory.offer(rows.take(part), 1050, True)
     assert memory.rows.y.bincount().tolist() == [500, 50, 500]
     assert torch.equal(y[memory.rows.x[:, 0].long()], memory.rows.y)
     quarters = (memory.rows.x[memory.rows.y == 0, 0] // 2000).long().bincount()
     assert (quarters - 125).abs().max() < 35
-    assert torch.equal(Replay.empty(X).offer(rows, 1050, True).keys, memory.keys)
+    assert torch.equal(ReplayBuffer.empty(X).offer(rows, 1050, True).keys, memory.keys)
 
 
 def test_a_probe_gives_what_the_model_said_before_those_rows():
@@ -265,8 +265,8 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
 
 
 def test_a_stream_outgrows_the_kernel_form(monkeypatch):
-    monkeypatch.setattr(review, "_KERNEL_FORM_ROWS", 1000)
-    monkeypatch.setattr(review, "_MOST_WARMUPS", 1)
+    monkeypatch.setattr(policy, "_KERNEL_FORM_ROWS", 1000)
+    monkeypatch.setattr(policy, "_MOST_WARMUPS", 1)
     head = TKernelHead(4, effort=0.02, warmup=512, settings={"basis": "kernel", "degree": 2})
     state = head.fit(X[:100], Y[:100], progress=False).state_dict()
     free = TKernelHead(4, effort=0.02, warmup=512)

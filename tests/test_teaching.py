@@ -10,7 +10,7 @@ from helpers import close, fingerprint
 from sklearn.datasets import load_digits
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._auto.stream import lessons
+from tkernel_torch._auto.online import lessons
 
 WORDS = np.array(["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"])
 X, DIGITS = load_digits(return_X_y=True)

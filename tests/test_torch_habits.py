@@ -21,7 +21,7 @@ from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._data import batch
 from tkernel_torch._math import products
 from tkernel_torch._sgd import iterates
-from tkernel_torch._torch.guards import interruptible, traced
+from tkernel_torch._torch.guards import interruptible, is_tracing
 from tkernel_torch._torch.precision import full_precision
 from tkernel_torch.maps import Stereographic, Whiten
 
@@ -433,7 +433,7 @@ def test_another_thread_that_is_being_traced_switches_no_check_off(tool):
 
     def meanwhile():
         def learn():
-            outcomes.append(traced())
+            outcomes.append(is_tracing())
             with pytest.raises(ValueError, match="NaN"):
                 model.update(X * torch.nan, Y)
             outcomes.append("refused")
@@ -445,7 +445,7 @@ def test_another_thread_that_is_being_traced_switches_no_check_off(tool):
         def forward(self, x):
             if tool == "export":
                 meanwhile()
-            return x + traced()
+            return x + is_tracing()
 
     torch.compiler.reset()
     if tool == "export":

@@ -13,7 +13,7 @@ from ._data.inputs import as_tensor
 from ._sgd.model import TKernelSGD
 from ._sgd.peers import Peers, Summary
 from ._storage.model import engine_of
-from ._torch.guards import plain
+from ._torch.guards import needs_no_grad
 
 __all__ = ["gather_batch", "shard"]
 
@@ -34,7 +34,7 @@ def _numbers(summary: Summary) -> list[float]:
     return numbers
 
 
-class _Spread(torch.autograd.Function):
+class _Replicate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, peers: "_Group") -> Tensor:
         ctx.peers = peers
@@ -45,7 +45,7 @@ class _Spread(torch.autograd.Function):
         return ctx.peers.sum(gradient), None
 
 
-class _Join(torch.autograd.Function):
+class _AllReduce(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, partial: Tensor, peers: "_Group") -> Tensor:
         return peers.sum(partial)
@@ -95,7 +95,7 @@ class _Group(Peers):
             "A sharded model cannot be pickled. Call save() or state_dict() on every rank."
         )
 
-    def everyone(self, value: T) -> list[T]:
+    def all_gather(self, value: T) -> list[T]:
         values: list[Any] = [None] * self.shard.world
         with self._there():
             dist.all_gather_object(values, value, self.group)
@@ -106,7 +106,7 @@ class _Group(Peers):
         dist.all_reduce(total, group=self.group)
         return total
 
-    def together(
+    def run_on_all(
         self,
         prepare: Callable[[], T],
         summary: Callable[[T], Summary] | None = None,
@@ -137,30 +137,28 @@ class _Group(Peers):
         kind = next(
             (k for k in (ValueError, TypeError, OSError) if isinstance(fault, k)), RuntimeError
         )
-        reports = self.everyone(None if fault is None else (kind, str(fault)))
+        reports = self.all_gather(None if fault is None else (kind, str(fault)))
         if fault is not None:
             raise fault
         rank, (kind, message) = next((r, report) for r, report in enumerate(reports) if report)
         raise kind(f"On rank {rank}: {message}")
 
-    def from_first(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         box = [value]
         with self._there():
             dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
-    def equalise(self, module: nn.Module) -> None:
-        module.load_state_dict(
-            self.from_first({k: v.cpu() for k, v in module.state_dict().items()})
-        )
+    def broadcast_state(self, module: nn.Module) -> None:
+        module.load_state_dict(self.broadcast({k: v.cpu() for k, v in module.state_dict().items()}))
 
-    def spread(self, x: Tensor) -> Tensor:
-        return x if plain(x) else _Spread.apply(x, self)
+    def replicate(self, x: Tensor) -> Tensor:
+        return x if needs_no_grad(x) else _Replicate.apply(x, self)
 
-    def join(self, partial: Tensor) -> Tensor:
-        return self.sum(partial) if plain(partial) else _Join.apply(partial, self)
+    def all_reduce(self, partial: Tensor) -> Tensor:
+        return self.sum(partial) if needs_no_grad(partial) else _AllReduce.apply(partial, self)
 
-    def start_join(self, partial: Tensor) -> Callable[[], Tensor]:  # type: ignore[override]
+    def start_all_reduce(self, partial: Tensor) -> Callable[[], Tensor]:  # type: ignore[override]
         total = partial.contiguous()
         work = dist.all_reduce(total, group=self.group, async_op=True)
 
@@ -170,12 +168,12 @@ class _Group(Peers):
 
         return wait
 
-    def obstacle(self, basis: type[Basis]) -> str | None:
+    def why_unsupported(self, basis: type[Basis]) -> str | None:
         if basis.keeps_points:
             return 'The kernel form cannot be sharded. Use basis="monomial" or "harmonic".'
         return None
 
-    def whole(self, basis: Basis, mine: Tensor) -> Tensor:
+    def gather_rows(self, basis: Basis, mine: Tensor) -> Tensor:
         owners = torch.from_numpy(basis.owners())
         rows = torch.empty(len(owners), basis.outputs, dtype=mine.dtype, device="cpu")
         for rank in range(self.shard.world):  # the device holds one foreign part at a time
@@ -191,7 +189,7 @@ class _Group(Peers):
             rows[theirs] = part.cpu()
         return rows
 
-    def part(self, basis: Basis, whole: Tensor) -> Tensor:
+    def own_rows(self, basis: Basis, whole: Tensor) -> Tensor:
         return whole[torch.from_numpy(basis.owners() == self.shard.rank).to(whole.device)]
 
 
@@ -207,7 +205,7 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
             f"shard takes a TKernelSGD, not a {type(model).__name__}. Pass that module."
         )
     engine = engine_of(model)
-    space, buffers = engine.space, engine.home.buffers
+    space, buffers = engine.space, engine.module_state.buffers
     peers = _Group(group, lambda: buffers["iterate"].device, engine.settings.validate)
 
     def check() -> None:
@@ -215,10 +213,10 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
             raise ValueError("The model is sharded already. Load its checkpoint into a new one.")
         if space.basis is not None and space.basis.kernel.linear:
             raise ValueError("A head's model with a linear part cannot be sharded. Use copies.")
-        if model.basis != "auto" and (reason := peers.obstacle(resolve(model.basis, 2))):
+        if model.basis != "auto" and (reason := peers.why_unsupported(resolve(model.basis, 2))):
             raise ValueError(reason)
 
-    peers.together(check, lambda _: [model.samples_seen, model.degree, model.out_features], True)
+    peers.run_on_all(check, lambda _: [model.samples_seen, model.degree, model.out_features], True)
 
     def split() -> None:
         state, space.peers = space.state(engine.width, Peers()), peers
@@ -247,19 +245,19 @@ def gather_batch(*tensors: Tensor, group: "dist.ProcessGroup | None" = None) -> 
         return tuple(read())
     first = tensors[0] if tensors and isinstance(tensors[0], Tensor) else torch.empty(0)
     peers = _Group(group, lambda: first.device)
-    parts = peers.together(read)
+    parts = peers.run_on_all(read)
     lengths, forms = zip(
-        *peers.everyone((len(parts[0]), [(tuple(p.shape[1:]), p.dtype) for p in parts])),
+        *peers.all_gather((len(parts[0]), [(tuple(p.shape[1:]), p.dtype) for p in parts])),
         strict=True,
     )
     if any(form != forms[0] for form in forms):
         raise ValueError(f"The ranks' rows differ: {forms}. Give them one shape and dtype.")
 
-    def join(part: Tensor) -> Tensor:
+    def gather(part: Tensor) -> Tensor:
         padded = part.new_zeros(max(*lengths, 1), *part.shape[1:], device=peers.device)
         padded[: len(part)] = part
         pieces = [torch.empty_like(padded) for _ in lengths]
         dist.all_gather(pieces, padded, group)
         return torch.cat([p[:n] for p, n in zip(pieces, lengths, strict=True)]).to(part.device)
 
-    return tuple(map(join, parts))
+    return tuple(map(gather, parts))

@@ -19,9 +19,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._auto import fitting, updating
 from ._auto.engine import HeadEngine
 from ._auto.head import TKernelHead
-from ._auto.notices import in_own_words
+from ._auto.messages import with_head_remedies
 from ._data.inputs import require_numbers
-from ._math.robust import only_rounding
+from ._math.robust import constant_up_to_rounding
 from ._storage.model import engine_of
 from ._table import Categories, Gaps, frame_of_numbers, text_columns
 from ._torch.checks import real_number
@@ -42,7 +42,7 @@ def _origin(rows: np.ndarray) -> np.ndarray:
     """
     if len(rows) == 0:
         return np.zeros(rows.shape[1:])
-    constant = only_rounding(
+    constant = constant_up_to_rounding(
         *(torch.from_numpy(np.array(end)) for end in (rows.min(0), rows.max(0)))
     ).numpy()
     middle = np.median(rows[:: -(-len(rows) // 512)], 0).astype(np.float64)
@@ -195,7 +195,7 @@ class _Estimator(BaseEstimator, ABC):
                 raise
         return self
 
-    @in_own_words
+    @with_head_remedies
     def _take(self, x: Any, y: Any, weight: Any, whole: bool, classes: Any) -> None:
         first, many = whole or not self.__sklearn_is_fitted__(), isinstance(self, RegressorMixin)
         if y is None:

@@ -15,7 +15,7 @@ from ..maps import Patches, Stereographic, Whiten
 _BATCH = 2048
 _TURN, _STRETCH, _SHIFT = math.radians(10), 0.1, 0.06  # at most; the shift as a share of the side
 _DISTORTED = (0.3, 1.0)  # of a copy's images. Resampling blurs, which costs some sets much
-_JUDGED_IMAGES, _JUDGE_FILTERS, _JUDGE_COMPONENTS = 6000, 8, 100
+_TRIAL_IMAGES, _TRIAL_FILTERS, _TRIAL_COMPONENTS = 6000, 8, 100
 _MIRROR_ALLOWANCE = 1.1  # a small model pays more for the second view than a large one
 
 
@@ -49,15 +49,15 @@ class Augmentation(NamedTuple):
         return 1 if self.mirror else 2
 
     def extended(
-        self, images: Tensor, labels: Tensor, seed: int, aside: int = 0
+        self, images: Tensor, labels: Tensor, seed: int, validation_rows: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """With the copies. `aside` images get none and come last, so that they can be held out."""
+        """The images and their copies. `validation_rows` of them get no copies, and come last."""
         generator = torch.Generator().manual_seed(seed)
         order = torch.randperm(len(images), generator=generator, device="cpu")
-        last, copied = order.tensor_split([aside])
+        last, copied = order.tensor_split([validation_rows])
         rows = torch.cat([copied.repeat(1 + self.copies), last])
         images = images[move(rows, images.device)]
-        for part in images[len(copied) : len(rows) - aside].split(_BATCH):
+        for part in images[len(copied) : len(rows) - validation_rows].split(_BATCH):
             part.copy_(_changed(part, self.distorted, self.mirror, generator))
         return images, labels[move(rows, labels.device)]
 
@@ -71,10 +71,10 @@ def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentati
     """Small models on a part of the training images say what helps on another part."""
     generator, device = torch.Generator().manual_seed(seed), images.device
     order = torch.randperm(len(images), generator=generator, device="cpu")
-    held, rest = (part[:_JUDGED_IMAGES] for part in order.tensor_split([len(order) // 4]))
+    held, rest = (part[:_TRIAL_IMAGES] for part in order.tensor_split([len(order) // 4]))
     labels, seen, unseen = labels.cpu(), images[rest.to(device)], images[held.to(device)]
-    patches = Patches(_JUDGE_FILTERS).to(device).fit(seen)
-    whiten = Whiten(_JUDGE_COMPONENTS, 0.7).to(device).fit(patches(seen[:2000]))
+    patches = Patches(_TRIAL_FILTERS).to(device).fit(seen)
+    whiten = Whiten(_TRIAL_COMPONENTS, 0.7).to(device).fit(patches(seen[:2000]))
     chain = nn.Sequential(patches, whiten, Stereographic(warn=False))
 
     def loss(augmentation: Augmentation) -> float:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from . import idx
 from .idx import DataError
-from .pictures import Preparation
+from .pictures import Preprocessing
 
 NAMES = ("mnist", "fashion", "digits")
 _FOLDERS = {"mnist": "MNIST", "fashion": "FashionMNIST"}
@@ -53,8 +53,8 @@ class DataSet(NamedTuple):
         return 1, side, side
 
     @property
-    def preparation(self) -> Preparation:
-        return Preparation(self.image_shape)
+    def preprocessing(self) -> Preprocessing:
+        return Preprocessing(self.image_shape)
 
     @property
     def class_names(self) -> list[str]:
@@ -207,7 +207,7 @@ def _roots(folder: str | Path | None) -> Iterator[Path]:
         yield cache_folder()
 
 
-def at_hand(name: str) -> bool:
+def is_local(name: str) -> bool:
     """Whether `load` needs no download."""
     with suppress(ModuleNotFoundError):  # without platformdirs there is no cache to look in
         return name == "digits" or any(_read(name, root) for root in _roots(None))

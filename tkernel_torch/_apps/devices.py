@@ -7,7 +7,7 @@ import warnings
 import torch
 
 
-def obstacle(device: str) -> str | None:
+def why_unusable(device: str) -> str | None:
     """Why `device` cannot be used, if it cannot. A card may have no kernels in this torch."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -22,7 +22,7 @@ def default_device() -> torch.device:
     """CUDA if it works. If there is a card and it does not, this says why."""
     if not (torch.cuda.is_available() or shutil.which("nvidia-smi")):
         return torch.device("cpu")
-    if (reason := obstacle("cuda")) is None:
+    if (reason := why_unusable("cuda")) is None:
         return torch.device("cuda")
     print(
         f"There seems to be a GPU, but torch {torch.__version__} cannot use it: {reason}. Using "

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from . import idx, pictures
 from .idx import DataError
-from .pictures import Preparation, name_of, shown
+from .pictures import Preprocessing, name_of, visible_entries
 
 _IDX = re.compile(r"(.*?)(train|t10k|test)-(images|labels)[-.]idx[13]-ubyte(\.gz)?", re.IGNORECASE)
 _TRAIN_PARTS, _TEST_PARTS = ("train", "training"), ("test", "testing", "val", "valid", "validation")
 _ROWS_PER_HELD_ROW = 5
 
 
-class OwnSet(NamedTuple):
+class FolderDataSet(NamedTuple):
     """It serves as a `datasets.DataSet`."""
 
     name: str
@@ -29,10 +29,10 @@ class OwnSet(NamedTuple):
     test_x: Tensor
     test_y: Tensor
     class_names: list[str]
-    preparation: Preparation
+    preprocessing: Preprocessing
 
 
-def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> OwnSet:
+def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> FolderDataSet:
     if files := _idx_files(folder):
         if backbone is not None:
             raise ValueError("--backbone is for folders of pictures, not for IDX files. Drop it.")
@@ -44,9 +44,12 @@ def load(folder: Path, backbone: str | None, device: torch.device, seed: int) ->
 
 def _idx_files(folder: Path) -> dict[tuple[str, str], Path]:
     """By part and content. They may lie in sub-folders, as torchvision and archives leave them."""
-    places = [folder, *(p for p in shown(folder) if p.name == "raw" or _IDX.fullmatch(p.name))]
+    places = [
+        folder,
+        *(p for p in visible_entries(folder) if p.name == "raw" or _IDX.fullmatch(p.name)),
+    ]
     sets: dict[str, dict[tuple[str, str], Path]] = defaultdict(dict)
-    for path in (path for place in places if place.is_dir() for path in shown(place)):
+    for path in (path for place in places if place.is_dir() for path in visible_entries(place)):
         if (match := _IDX.fullmatch(path.name.lower())) and path.is_file():
             sets[match[1]].setdefault((match[2].replace("t10k", "test"), match[3]), path)
     if len(sets) > 1:
@@ -57,7 +60,7 @@ def _idx_files(folder: Path) -> dict[tuple[str, str], Path]:
     return next(iter(sets.values()), {})
 
 
-def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> OwnSet:
+def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> FolderDataSet:
     def read(part: str) -> tuple[Tensor, np.ndarray]:
         for content in "images", "labels":
             if (part, content) not in files:
@@ -82,34 +85,36 @@ def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> OwnSet:
         )
     train, test = (torch.from_numpy(labels.searchsorted(part)) for part in (y, test_y))
     shape, names = (1, *x.shape[1:]), list(map(str, labels))
-    return OwnSet(
+    return FolderDataSet(
         name_of(folder.resolve()),
         x.flatten(1),
         train,
         test_x.flatten(1),
         test,
         names,
-        Preparation(shape),
+        Preprocessing(shape),
     )
 
 
 def _classes(folder: Path) -> dict[str, list[Path]]:
     found: dict[str, list[Path]] = defaultdict(list)
-    for own in filter(Path.is_dir, shown(folder)):
+    for own in filter(Path.is_dir, visible_entries(folder)):
         if not (paths := pictures.pictures_in(own)):
             raise DataError(f"The class {own} has no pictures. Add some, or move it away.")
         found[name_of(own)] += paths
         pictures.require_few(sum(map(len, found.values())), folder)
-    if found and (loose := sum(map(pictures.is_picture, shown(folder)))):
+    if found and (loose := sum(map(pictures.is_picture, visible_entries(folder)))):
         print(f"Passed over {loose:,} picture(s) in {folder} itself.", file=sys.stderr)
     return found
 
 
-def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> OwnSet:
-    parts = {path.name.lower(): path for path in shown(folder) if path.is_dir()}
+def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> FolderDataSet:
+    parts = {path.name.lower(): path for path in visible_entries(folder) if path.is_dir()}
     # A class may be called "train" too, but then holds no folders.
     splits = (
-        parts[n] for n in _TRAIN_PARTS if n in parts and any(map(Path.is_dir, shown(parts[n])))
+        parts[n]
+        for n in _TRAIN_PARTS
+        if n in parts and any(map(Path.is_dir, visible_entries(parts[n])))
     )
     train = _classes(home := next(splits, folder))
     test: dict[str, list[Path]] = {}
@@ -128,27 +133,27 @@ def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> 
     for part in train, test:
         paths += [path for name in names for path in part.get(name, ())]
         labels.append([i for i, name in enumerate(names) for _ in part.get(name, ())])
-    (y, test_y), preparation = (
+    (y, test_y), preprocessing = (
         (torch.tensor(p, dtype=torch.int64) for p in labels),
-        Preparation((), backbone),
+        Preprocessing((), backbone),
     )
     if backbone is None:
         shape, large = pictures.usual_shape(paths[: len(y)])
-        preparation = Preparation(shape)
+        preprocessing = Preprocessing(shape)
         if large:
             print(
                 f"These pictures are shrunk to {shape[2]} x {shape[1]}. For photographs, "
                 "--backbone resnet18.a1_in1k does far better.",
                 file=sys.stderr,
             )
-    x = preparation.reader(device)(paths)
+    x = preprocessing.reader(device)(paths)
     if backbone is None and all(torch.equal(x[:, 0], x[:, channel]) for channel in (1, 2)):
-        x, preparation = x[:, :1].contiguous(), Preparation((1, *x.shape[2:]))
+        x, preprocessing = x[:, :1].contiguous(), Preprocessing((1, *x.shape[2:]))
     x, test_x = x.flatten(1).tensor_split([len(y)])
-    return OwnSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preparation)
+    return FolderDataSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preprocessing)
 
 
-def _with_held_out_share(data: OwnSet, seed: int) -> OwnSet:
+def _with_held_out_share(data: FolderDataSet, seed: int) -> FolderDataSet:
     """A fifth of each class, which keeps at least one image."""
     x, y = data.train_x, data.train_y
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 MOST_PICTURES = 1_000_000
 _FORMATS = {"JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF"}
-_LITTER = {"__macosx", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini", "icon\r"}
+_SYSTEM_FILES = {"__macosx", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini", "icon\r"}
 _KEPT_SIDE, _SHRUNK_SIDE = 64, 32  # pictures of a larger area than the first's get the second's
 _MEASURED = 200  # pictures, whose median size stands for all
 _BATCH = 32
@@ -36,9 +36,9 @@ def name_of(path: Path) -> str:
     return unicodedata.normalize("NFC", os.fsencode(path.name).decode(errors="replace"))
 
 
-def shown(folder: Path) -> list[Path]:
+def visible_entries(folder: Path) -> list[Path]:
     """What a folder holds, without what operating systems leave there."""
-    hidden = lambda name: name.startswith(".") or name.lower() in _LITTER  # noqa: E731
+    hidden = lambda name: name.startswith(".") or name.lower() in _SYSTEM_FILES  # noqa: E731
     return sorted((path for path in folder.iterdir() if not hidden(path.name)), key=name_of)
 
 
@@ -61,7 +61,7 @@ def pictures_in(folder: Path) -> list[Path]:
         if (real := (here := waiting.pop(0)).resolve()) in visited:  # a link may lead back
             continue
         visited.add(real)
-        for path in shown(here):
+        for path in visible_entries(here):
             if path.is_dir():
                 waiting.append(path)
             elif is_picture(path):
@@ -118,14 +118,14 @@ def usual_shape(paths: Sequence[Path]) -> tuple[tuple[int, int, int], bool]:
     return (3, height, width), large
 
 
-class Preparation(NamedTuple):
+class Preprocessing(NamedTuple):
     """What a saved model records of its pictures."""
 
     shape: tuple[int, ...]  # (C, H, W) that they are stretched to; empty with a backbone
     backbone: str | None = None  # a timm model, whose features stand for them
 
     @classmethod
-    def read(cls, note: dict[str, Any]) -> "Preparation":
+    def read(cls, note: dict[str, Any]) -> "Preprocessing":
         return cls(tuple(map(int, note["shape"])), note["backbone"])
 
     def reader(self, device: torch.device) -> Callable[[Sequence[Path]], Tensor]:

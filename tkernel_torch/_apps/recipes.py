@@ -27,10 +27,13 @@ _FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
 _SECOND_LAYER_EFFORT = 3
 _MANY_IMAGES = 20_000  # on fewer, the map takes too little time to save any
 _FILTERS_ON_MANY = (24.0, 16.0)  # the second for plain ones
-_GLANCE, _PLAIN_ACCURACY = (1000, 4000), 0.9  # images that are judged, and those that judge them
-_SMALLEST_PLAIN, _PLAIN_SIZE_AND_GRID = 24, (6, 4)
+_QUERIES_AND_REFERENCES, _EASY_ACCURACY = (
+    (1000, 4000),
+    0.9,
+)  # images that are judged, and those that judge them
+_MIN_SIDE, _EASY_SIZE_AND_GRID = 24, (6, 4)
 
-Watch = Callable[[TKernelSGD], None]
+Callback = Callable[[TKernelSGD], None]
 
 
 def paper_scale(width: int) -> float:
@@ -69,16 +72,22 @@ def draws(
 
 
 def train_paper(
-    x: Tensor, y: Tensor, steps: int, seed: int, watch: Watch, precision: str, classes: int = 10
+    x: Tensor,
+    y: Tensor,
+    steps: int,
+    seed: int,
+    callback: Callback,
+    precision: str,
+    classes: int = 10,
 ) -> TKernelSGD:
-    """The paper's recipe on labels. `watch` sees the model at each of `log_steps(steps)`."""
+    """The paper's recipe on labels. `callback` sees the model at each of `log_steps(steps)`."""
     model, pauses = paper_model(x.shape[1], classes, x.device, precision), log_steps(steps)
     with progress_bar(True, steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))
             bar.set_postfix_str(f"degree {model.degree}", refresh=False)
             if model.samples_seen in pauses:
-                watch(model)
+                callback(model)
     return model
 
 
@@ -89,29 +98,31 @@ def paper_head(
 
     If those are few, a second model learns in the same way without some rows, and is scored there.
     """
-    steps, judge, numbers = model.samples_seen, model, torch.arange(len(x), device="cpu")
+    steps, scored_model, numbers = model.samples_seen, model, torch.arange(len(x), device="cpu")
     drawn = torch.cat([rows for rows, _ in draws(numbers, numbers, steps, seed, [])])
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed), device="cpu")
     seen = torch.isin(order, drawn)
     order, count = order[seen.byte().argsort(stable=True)], held_out_again(len(x))
     head = TKernelHead(classes=classes, device=x.device)
     door = engine_of(head).door
-    unseen, learned = map(door.checked(door.flat(x, y)).pick, order.tensor_split([count]))
+    unseen, learned = map(door.checked(door.flat(x, y)).take, order.tensor_split([count]))
     if count > (~seen).sum():
         print("A second model learns without some images, to calibrate on them.", file=sys.stderr)
-        judge = train_paper(*learned[:2], steps, seed, lambda _: None, "highest", len(classes))
-    wrap(engine_of(head), model, paper_scale(x.shape[1]), learned, unseen, judge(unseen.x))
+        scored_model = train_paper(
+            *learned[:2], steps, seed, lambda _: None, "highest", len(classes)
+        )
+    wrap(engine_of(head), model, paper_scale(x.shape[1]), learned, unseen, scored_model(unseen.x))
     return head
 
 
-def _are_plain(images: Tensor, labels: Tensor) -> bool:
+def _are_easy(images: Tensor, labels: Tensor) -> bool:
     """Whether the nearest image in raw pixels nearly always has the right class."""
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
-    parts = order[: sum(_GLANCE)].split(_GLANCE)
+    parts = order[: sum(_QUERIES_AND_REFERENCES)].split(_QUERIES_AND_REFERENCES)
     halved = (avg_pool2d(images[move(part, images.device)], 2) for part in parts)
     new, known = (normalize(part.flatten(1)) for part in halved)
     nearest = parts[1][product(new, known.T).argmax(1).cpu()]
-    return (labels[parts[0]] == labels[nearest]).double().mean().item() > _PLAIN_ACCURACY
+    return (labels[parts[0]] == labels[nearest]).double().mean().item() > _EASY_ACCURACY
 
 
 def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
@@ -122,13 +133,13 @@ def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
     """
     channels, *sides = images.shape[1:]
     many = effort <= 1 and channels == 1 and len(images) >= _MANY_IMAGES
-    many = many and min(sides) >= _SMALLEST_PLAIN
-    plain = many and _are_plain(images, labels.cpu())
-    filters = _FILTERS_ON_MANY[plain] if many else _FILTERS * min(channels, 2)
+    many = many and min(sides) >= _MIN_SIDE
+    easy = many and _are_easy(images, labels.cpu())
+    filters = _FILTERS_ON_MANY[easy] if many else _FILTERS * min(channels, 2)
     filters *= min(effort, 1) ** _FILTERS_BY_EFFORT
     return Patches(
         max(4 * round(filters / 4), _FEWEST_FILTERS),
-        *(_PLAIN_SIZE_AND_GRID if plain else ()),
+        *(_EASY_SIZE_AND_GRID if easy else ()),
         layers=1 + (effort >= _SECOND_LAYER_EFFORT and min(sides) >= 5),
     )
 
@@ -141,19 +152,19 @@ def train_head(
     steps: int | None,
     effort: float,
     seed: int,
-    watch: Watch,
+    callback: Callback,
     precision: str,
     augmentation: Augmentation | None,
 ) -> TKernelHead:
     """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
-    aside = 0
+    validation_rows = 0
     if augmentation is not None:
-        aside = held_out_again(min(len(x), steps or len(x)))
-        x, y = augmentation.extended(x, y, seed, aside)
+        validation_rows = held_out_again(min(len(x), steps or len(x)))
+        x, y = augmentation.extended(x, y, seed, validation_rows)
     head = TKernelHead(
         classes=classes, input_map=input_map, effort=effort, precision=precision, device=x.device
     )
     engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
     rows = engine.door.checked(engine.door.flat(x, y))
-    fit(engine, rows, None, generator, True, steps, watch, aside)
+    fit(engine, rows, None, generator, True, steps, callback, validation_rows)
     return head

@@ -15,16 +15,16 @@ from .._torch.memory import require_memory
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
-from .calibration import FEWEST_SCORES, Readout, held_out_rows, with_rates
-from .inputs.loader import Source
-from .inputs.options import Options
+from .calibration import FEWEST_SCORES, Calibration, held_out_rows, with_rates
+from .hyperparameters import Hyperparameters
+from .input_stats import InputStats
 from .measures import squared_errors
 from .predictor import Predictor, feature_links
-from .profile import Profile
-from .rule.budget import Budget, sample_rows, trial_bytes
-from .rule.choose import Verdict, choose
-from .settings import Choice
+from .search.budget import Budget, sample_rows, trial_bytes
+from .search.search import SearchResult, choose
 from .training import Report, Rereading, Scored, train
+from .validation.loader import Source
+from .validation.options import Options
 from .weights import scale_of, tempered
 
 _FIRST_ROWS = 512  # go through a map to show how wide its features are
@@ -56,11 +56,14 @@ class Builder(NamedTuple):
     like: Tensor
     input_map: nn.Module | None  # the caller's, which is only copied
 
-    def untrained(self, outputs: int, choice: Choice | None = None) -> Predictor:
+    def untrained(self, outputs: int, choice: Hyperparameters | None = None) -> Predictor:
         """One that predicts zeros, or that saved state is about to be loaded into."""
-        choice, input_map = choice or Choice(), private_copy(self.input_map, self.options.refitted)
+        choice, input_map = (
+            choice or Hyperparameters(),
+            private_copy(self.input_map, self.options.refitted),
+        )
         model = choice.model(outputs, self.like, None, input_map, **self.options.of_model)
-        readout = Readout(self.like.new_ones(()), self.like.new_zeros(()))
+        readout = Calibration(self.like.new_ones(()), self.like.new_zeros(()))
         return Predictor(model, readout, self.options.task, choice, input_map is not None)
 
     def require_room(self, rows: int, outputs: int) -> None:
@@ -101,7 +104,7 @@ class Builder(NamedTuple):
         epochs = -(-plan.steps // rows) if plan.steps else plan.epochs or verdict.choice.epochs
         predictor = predictor._replace(choice=predictor.choice._replace(epochs=epochs))
         report = announce(predictor, plan.steps or epochs * rows)
-        examples = samples.thinned(_EXTREME_ROWS).x.to("cpu", copy=True)
+        examples = samples.subsample(_EXTREME_ROWS).x.to("cpu", copy=True)
         compared = mapper.held if held else mapper.features_at(verdict.compared)
         mapper.release()
         last = order[count - held :]
@@ -111,10 +114,10 @@ class Builder(NamedTuple):
                 samples = samples._replace(x=mapper(predictor, samples))
             steps, reshuffles = plan.steps or epochs * count, plan.latest is None
             if reshuffles and predictor.choice.basis == "kernel":  # to read its Gram matrix in turn
-                samples, reshuffles = samples.pick(order), False
+                samples, reshuffles = samples.take(order), False
                 last = torch.arange(count - held, count, device="cpu")
             arguments = width if predictor.has_map else None, steps, last, generator, report
-            focuses = reshuffles and len(counts) > 1 and chains.gives_one_unit(self.input_map)
+            focuses = reshuffles and len(counts) > 1 and chains.has_common_scale(self.input_map)
             scored = train(
                 predictor, samples, *arguments, None, reshuffles, plan.latest is not None, focuses
             )
@@ -132,11 +135,13 @@ class Builder(NamedTuple):
             )
         if verdict.cloud is not None:
             predictor = predictor._replace(
-                profile=Profile.of(verdict.cloud, examples, self.like.dtype)
+                profile=InputStats.of(verdict.cloud, examples, self.like.dtype)
             )
             links = feature_links(predictor.model.input_map)[0][predictor.has_map :]  # type: ignore[index]
             distances = (
-                predictor.profile.cloud.distances(chains.through(links, compared, self.like)).cpu()
+                predictor.profile.cloud.distances(
+                    chains.apply_in_chunks(links, compared, self.like)
+                ).cpu()
                 if len(compared)
                 else examples.new_empty(0)
             )
@@ -154,13 +159,13 @@ class Builder(NamedTuple):
             if task.calibrates:
                 predictor = predictor.scored(verdict.readout, *verdict.held_out)
             if task.calibrates and not task.has_classes and isinstance(data, Samples):
-                predictor = _with_label_rates(predictor, samples.thinned(_EXTREME_ROWS * 2))
+                predictor = _with_label_rates(predictor, samples.subsample(_EXTREME_ROWS * 2))
             predictor = predictor.profiled(*verdict.held_out, distances[: len(verdict.compared)])
         return Built(predictor, counts, examples, verdict.radii, errors, scored)
 
     def _set_up(
         self, samples: Samples, outputs: int, plan: Plan, order: Tensor, held: int
-    ) -> tuple[Predictor, Verdict, Tensor, "_Mapper"]:
+    ) -> tuple[Predictor, SearchResult, Tensor, "_Mapper"]:
         """The rule sees the first rows in `order`, and never the targets of the `held` last."""
         (options, like, _), task, count = self, self.options.task, len(order)
         weight = samples.weight.cpu().double()
@@ -179,8 +184,10 @@ class Builder(NamedTuple):
             {"epochs": plan.epochs} if plan.epochs and plan.latest is None else {}
         )
         budget = Budget(plan.rows, outputs, options.effort)
-        one_unit = chains.gives_one_unit(input_map)
-        verdict = choose(rows, count - held, task, survey, budget, pinned, plan.search, one_unit)
+        common_scale = chains.has_common_scale(input_map)
+        verdict = choose(
+            rows, count - held, task, survey, budget, pinned, plan.search, common_scale
+        )
         choice = verdict.choice
         model = choice.model(outputs, like, verdict.maps, input_map, **options.of_model)
         parts = verdict.readout.to(like), task, choice, input_map is not None, scale
@@ -210,10 +217,10 @@ class _Mapper:
         """
         like, done = self._like, []
         if self._map is not None:  # a few rows show how wide the features are
-            done = [chains.through(self._map, samples.pick(order[:_FIRST_ROWS]).x, like)]
+            done = [chains.apply_in_chunks(self._map, samples.take(order[:_FIRST_ROWS]).x, like)]
         count = min(sample_rows((done[0] if done else samples.x)[0].numel(), classes), len(order))
         wanted = torch.cat([order[:count], order[max(count, len(order) - held) :]])
-        rows = samples.pick(wanted)
+        rows = samples.take(wanted)
         x = rows.x.flatten(1)
         if self._map is not None:
             first, step = done[0], self._chunk(done[0])
@@ -221,13 +228,13 @@ class _Mapper:
             x[: len(first)] = first
             for start in range(len(first), len(x), step):
                 part = slice(start, start + step)
-                x[part] = chains.through(self._map, rows.x[part], like)
+                x[part] = chains.apply_in_chunks(self._map, rows.x[part], like)
             checks.checked(lambda: checks.require_finite(x, "input_map(x)", wanted), True)
             self._known = wanted, x
         dtype = torch.promote_types(x.dtype, torch.float32) if like.is_cpu else like.dtype
         self._features = move(x, like.device, dtype)
         self.held = self._features[len(x) - held :].clone()
-        return rows._replace(x=self._features).pick(slice(count))
+        return rows._replace(x=self._features).take(slice(count))
 
     def _chunk(self, features: Tensor) -> int:
         return chunk_rows(features.shape[1], self._like) * (1 if self._like.is_cpu else 4)
@@ -245,7 +252,7 @@ class _Mapper:
         (known, features), self._known, like = self._known, None, self._like
         chain, count = predictor.model.input_map, len(samples.x)
         assert isinstance(chain, nn.Sequential)
-        step, done = self._chunk(features), chains.through(chain[1:], features, like)
+        step, done = self._chunk(features), chains.apply_in_chunks(chain[1:], features, like)
         del features
         require_memory(
             count * done[0].nbytes, "The mapped rows", "Pass a loader, with cache=False."
@@ -254,6 +261,6 @@ class _Mapper:
         unknown = torch.ones(count, dtype=torch.bool, device="cpu").index_fill_(0, known, False)
         for rows in unknown.nonzero()[:, 0].split(step) if count > len(done) else ():
             x = samples.x.index_select(0, move(rows, samples.x.device))
-            points.index_copy_(0, move(rows, like.device), chains.through(chain, x, like))
+            points.index_copy_(0, move(rows, like.device), chains.apply_in_chunks(chain, x, like))
         checks.checked(lambda: checks.require_finite(points, "input_map(x)"), True)
         return points

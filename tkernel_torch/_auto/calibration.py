@@ -37,18 +37,18 @@ def held_out_again(rows: int) -> int:
     return max(held_out_rows(rows, 1), min(_ENOUGH_HELD, int(_LARGEST_HELD_SHARE * rows)))
 
 
-class Readout(NamedTuple):
+class Calibration(NamedTuple):
     """Outputs are gain * values + offset. Each is one number, or one for each output."""
 
     gain: Tensor
     offset: Tensor
 
     @classmethod
-    def of(cls, gain: float, offset: float = 0.0) -> "Readout":
+    def of(cls, gain: float, offset: float = 0.0) -> "Calibration":
         return cls(*torch.tensor([gain, offset], device="cpu", dtype=torch.float64))
 
-    def to(self, like: Tensor) -> "Readout":
-        return Readout(*(move(part, like.device, like.dtype).clone() for part in self))
+    def to(self, like: Tensor) -> "Calibration":
+        return Calibration(*(move(part, like.device, like.dtype).clone() for part in self))
 
     def __call__(self, values: Tensor) -> Tensor:
         return torch.addcmul(self.offset, values, self.gain)
@@ -86,7 +86,7 @@ def _rarity(counts: Tensor) -> Tensor:
 
 def _by_rarity(
     values: Tensor, targets: Tensor, shares: Tensor, rarity: Tensor, gain: float
-) -> Readout:
+) -> Calibration:
     """Least squares gives a rare class small values, so its gain and its offset follow its rarity.
 
     That makes three numbers, however many classes there are.
@@ -116,12 +116,12 @@ def _by_rarity(
             break
         theta, least = found
     offset = theta[2] * rarity
-    return Readout(theta[0] + theta[1] * boost, offset - offset.mean())
+    return Calibration(theta[0] + theta[1] * boost, offset - offset.mean())
 
 
 def for_softmax(
     values: Tensor, targets: Tensor, weight: Tensor, counts: Tensor | None = None
-) -> tuple[Readout, Tensor]:
+) -> tuple[Calibration, Tensor]:
     """The readout with the least cross-entropy, and each row's. `counts` are the classes' rows.
 
     As in Platt scaling, the targets are softened by one pseudo-count, so that the gain stays
@@ -130,7 +130,7 @@ def for_softmax(
     values, shares = values.float(), (weight / weight.sum()).float()
     soft = 2 / (len(values) + 2)
     targets = targets.float() * (1 - soft) + soft / values.shape[1]
-    readout = Readout.of(gain := _one_gain(values, targets, shares))
+    readout = Calibration.of(gain := _one_gain(values, targets, shares))
     if (
         counts is not None
         and len(counts)
@@ -140,7 +140,7 @@ def for_softmax(
     return readout, -(targets * readout.to(values)(values).log_softmax(1)).sum(1)
 
 
-def for_unseen_classes(values: Tensor) -> Readout:
+def for_unseen_classes(values: Tensor) -> Calibration:
     """From the values of rows whose classes had no other row, when no accuracy can be measured."""
     wanted = _UNSEEN_CONFIDENCE + (1 - _UNSEEN_CONFIDENCE) / values.shape[1]
     low, high = _GAINS
@@ -148,10 +148,10 @@ def for_unseen_classes(values: Tensor) -> Readout:
         gain = math.sqrt(low * high)
         enough = (gain * values).softmax(1).amax(1).mean() >= wanted
         low, high = (low, gain) if enough else (gain, high)
-    return Readout.of(high if high < _GAINS[1] else DEFAULT_GAIN)
+    return Calibration.of(high if high < _GAINS[1] else DEFAULT_GAIN)
 
 
-def with_rates(readout: Readout, values: Tensor, truth: Tensor, weight: Tensor) -> Readout:
+def with_rates(readout: Calibration, values: Tensor, truth: Tensor, weight: Tensor) -> Calibration:
     """With the offsets at which labels are predicted as often as they occur.
 
     That much can be told on rows that were learned, and it makes up for a smaller trial's readout.
@@ -162,10 +162,10 @@ def with_rates(readout: Readout, values: Tensor, truth: Tensor, weight: Tensor) 
         p = (values * gain + offset).sigmoid()
         excess = (weight * (p - truth)).sum(0) / (1 + (weight * p * (1 - p)).sum(0))
         offset = offset - excess.clamp(-1, 1)
-    return Readout(gain, offset)
+    return Calibration(gain, offset)
 
 
-def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readout, Tensor]:
+def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Calibration, Tensor]:
     """Platt scaling of each output, with a weak prior, and each row's mean cross-entropy."""
     values, targets = values.double(), targets.double()
     weight = (weight * weight.sum() / weight.square().sum()).double()[:, None]
@@ -197,4 +197,4 @@ def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Readou
         reach = torch.where(new < least, 1.0, reach / 3)
         least = torch.minimum(new, least)
     gain = theta[0].clamp_(min=1e-3) / spread
-    return Readout(gain, theta[1] - gain * centre), losses(theta).mean(1).float()
+    return Calibration(gain, theta[1] - gain * centre), losses(theta).mean(1).float()

@@ -9,42 +9,47 @@ from torch import Tensor, nn
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._storage.records import CheckpointError, damaged, require_shapes
-from .._torch.guards import lasting
+from .._torch.guards import atomic_no_grad
 from .._torch.memory import require_memory
-from .._torch.module import Buffer, Home, Part
+from .._torch.module import BufferAttribute, Component, ModuleState
 from .._torch.transfer import move
-from ..maps._copies import Mirror
+from ..maps._copies import SharedMap
 from .build import Builder
-from .calibration import Readout
-from .inputs.door import Door
-from .inputs.names import Names
-from .inputs.options import Options
-from .notices import Notices
+from .calibration import Calibration
+from .hyperparameters import Hyperparameters, checked_settings
+from .input_stats import InputStats
+from .messages import UsageWarnings
+from .online.stream import Phase, Stream
 from .predictor import Predictor
-from .profile import Profile
-from .settings import Choice, checked_settings
 from .state import HeadState
-from .stream.stream import Phase, Stream
+from .validation.batches import BatchValidator
+from .validation.options import Options
+from .validation.schema import Schema
 
 T = TypeVar("T")
 
 
-class HeadEngine(Part):
+class HeadEngine(Component):
     """`fitting` and `updating` make new predictors and streams on the side, and it adopts them."""
 
-    gain, offset = Buffer(), Buffer()  # the predictor's readout, which moves with the module
+    gain, offset = (
+        BufferAttribute(),
+        BufferAttribute(),
+    )  # the predictor's readout, which moves with the module
     stream: Stream
     _predictor: Predictor
 
-    def __init__(self, home: Home, options: Options, input_map: nn.Module | None) -> None:
-        super().__init__(home)
-        self.options, self.notices, self.mirror = options, Notices(), Mirror(input_map)
-        self.names = Names()
+    def __init__(
+        self, module_state: ModuleState, options: Options, input_map: nn.Module | None
+    ) -> None:
+        super().__init__(module_state)
+        self.options, self.notices, self.mirror = options, UsageWarnings(), SharedMap(input_map)
+        self.names = Schema()
         self.shrunk = False  # whether outputs were removed, so that its checkpoints have fewer
 
     @property
     def model(self) -> TKernelSGD:
-        return self.home.modules["model"]
+        return self.module_state.modules["model"]
 
     @property
     def like(self) -> Tensor:
@@ -53,12 +58,14 @@ class HeadEngine(Part):
     @property
     def predictor(self) -> Predictor:
         """As it is now, whatever other threads go on to do, and wherever the module has moved."""
-        with self.home.still():
-            return Predictor(self.model, Readout(self.gain, self.offset), *self._predictor[2:])
+        with self.module_state.state_lock():
+            return Predictor(self.model, Calibration(self.gain, self.offset), *self._predictor[2:])
 
     @property
-    def door(self) -> Door:
-        return Door(self.options, self.model.in_features, self.model.out_features, self.like)
+    def door(self) -> BatchValidator:
+        return BatchValidator(
+            self.options, self.model.in_features, self.model.out_features, self.like
+        )
 
     @property
     def undecided(self) -> bool:
@@ -71,13 +78,13 @@ class HeadEngine(Part):
 
     @property
     def samples_seen(self) -> int:
-        with self.home.still():
+        with self.module_state.state_lock():
             return self.model.samples_seen + self.stream.uncounted
 
     def write(self, change: Callable[[], T]) -> T:
         """Run `change` whole, between other threads' calls that learn."""
-        with self.home.learning, self.home.still():
-            return lasting(change)
+        with self.module_state.training_lock, self.module_state.state_lock():
+            return atomic_no_grad(change)
 
     def adopt(self, predictor: Predictor, stream: Stream) -> None:
         """Call this through `write`."""
@@ -86,7 +93,7 @@ class HeadEngine(Part):
         ):
             self.mirror.show(predictor.input_map, self.options.refitted)
         self.gain, self.offset = (t.clone() if t.is_inference() else t for t in predictor.readout)
-        self.home.modules["model"], self._predictor, self.stream = (
+        self.module_state.modules["model"], self._predictor, self.stream = (
             predictor.model,
             predictor,
             stream,
@@ -125,14 +132,14 @@ class HeadEngine(Part):
             **self.stream.saved(),
         )
 
-    def choice_in(self, state: HeadState) -> Choice:
+    def choice_in(self, state: HeadState) -> Hyperparameters:
         task = self.options.task
         if state.task != task.name:
             raise CheckpointError(
                 f"The checkpoint has task={state.task!r}, but this head has {task.name!r}. "
                 "Build it as it was when saved, or use save() and TKernelHead.load()."
             )
-        return Choice(**checked_settings(state.choice, task.losses))
+        return Hyperparameters(**checked_settings(state.choice, task.losses))
 
     def restore(self, state: HeadState) -> None:
         """Once the model has been loaded."""
@@ -144,7 +151,7 @@ class HeadEngine(Part):
             raise damaged("its gain, its offset or its scale of weights is impossible")
         if not isinstance(state.trials, list) or not all(isinstance(t, dict) for t in state.trials):
             raise damaged("its trials cannot be read")
-        readout = Readout(
+        readout = Calibration(
             *(move(t, like.device, like.dtype).clone() for t in (state.gain, state.offset))
         )
         parts = (
@@ -154,9 +161,9 @@ class HeadEngine(Part):
             state.weight_scale,
         )
         predictor = Predictor(
-            model, readout, *parts, tuple(state.trials), Profile.read(state, like.dtype)
+            model, readout, *parts, tuple(state.trials), InputStats.read(state, like.dtype)
         )
         require_shapes(state, profile_errors=(len(state.profile_errors), model.out_features))
-        self.names, self.shrunk = Names.read(state.names), bool(state.shrunk)
+        self.names, self.shrunk = Schema.read(state.names), bool(state.shrunk)
         self.adopt(predictor, Stream.read(state, like, model.in_features, model.out_features))
         self.mirror.show(predictor.input_map)

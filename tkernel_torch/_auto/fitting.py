@@ -8,25 +8,25 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples
-from .._math.robust import row_keys
+from .._math.robust import row_hashes
 from .._sgd.epochs import Averaging, shuffled
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
 from ..maps import _chain as chains
 from .build import Plan
-from .calibration import FEWEST_SCORES, Readout, held_out_again
+from .calibration import FEWEST_SCORES, Calibration, held_out_again
 from .engine import HeadEngine
-from .inputs.loader import NOTHING_TO_FIT, Source
+from .input_stats import InputStats
 from .measures import radii
+from .online.calibrator import Calibrator
+from .online.errors import ErrorHistory
+from .online.scoring import PROBED
+from .online.stream import Phase, Stream
 from .predictor import Predictor, feature_links
-from .profile import Profile
-from .rule.columns import Columns
-from .stream.calibrator import Calibrator
-from .stream.errors import ErrorHistory
-from .stream.probe import PROBED
-from .stream.stream import Phase, Stream
+from .search.columns import Columns
 from .training import Report, Rereading, Scored, train
+from .validation.loader import NOTHING_TO_FIT, Source
 
 _PROFILED_ROWS = 2048
 # Classes are absent from a further fit if they held this share of the earlier rows, and would have
@@ -48,7 +48,7 @@ def fit(
     """Learn `data`. If the rows are all at hand, `steps` and `aside` are as in `Plan`."""
     options, stream = head.options, head.stream
     source = data if isinstance(data, Source) and data.whole is None else None
-    samples = data.weighty() if isinstance(data, Samples) else data.first
+    samples = data.with_positive_weight() if isinstance(data, Samples) else data.first
     if samples is None or len(samples.x) == 0:
         raise ValueError(NOTHING_TO_FIT)
     epochs = 1 if source is not None and not source.repeats else epochs
@@ -59,7 +59,7 @@ def fit(
     def note(rows: Samples) -> None:
         nonlocal replay
         replay = replay.offer(rows, options.memory, options.task.has_classes)
-        keys.append(row_keys(rows.x))
+        keys.append(row_hashes(rows.x))
 
     replay = replay.offer(
         stream.window.latest(stream.position), options.memory, options.task.has_classes
@@ -106,7 +106,7 @@ def _first(
     if source is not None:
         source.first = samples
     elif not plan.aside:
-        samples = samples.merged()  # or held-out rows would have been learned
+        samples = samples.merge_duplicates()  # or held-out rows would have been learned
     plan = plan._replace(
         rows=source.rows if source is not None and source.bounded else len(samples.x)
     )
@@ -141,19 +141,19 @@ def _further(
     bar.reset(rows and rows * epochs)
     head.notices.on_targets(predictor, samples.y)
     if len(samples.x) >= PROBED // 2:
-        squares = radii(predictor.points(samples.thinned(PROBED)), predictor.choice)
+        squares = radii(predictor.points(samples.subsample(PROBED)), predictor.choice)
         head.notices.on_features(head.stream.monitor.inputs.change_of_scale(squares))
     if source is None:
         _heed_absent_classes(head, predictor.task.counts(samples, outputs).cpu())
     if not predictor.profile.cloud.known:  # a head of an earlier release
         predictor = predictor._replace(profile=profile_of(predictor, samples))
-    new = before.surely_new(keys := row_keys(samples.x))
+    new = before.surely_new(keys := row_hashes(samples.x))
     _, places, counts = keys.unique(return_inverse=True, return_counts=True)
     candidates = (new & (counts[places] == 1)).nonzero()[:, 0]
     wanted = min(held_out_again(rows or len(keys)), len(keys) // 4)
     held = candidates[shuffled(len(candidates), generator).cpu()[:wanted]]
     held = held if len(held) >= 2 * FEWEST_SCORES else held[:0]
-    distances = predictor.distances(samples.pick(held).x).cpu()
+    distances = predictor.distances(samples.take(held).x).cpu()
     if source is None:
         head.write(lambda: head.add_outputs(outputs - head.model.out_features))
         predictor = head.predictor._replace(profile=predictor.profile)
@@ -191,13 +191,15 @@ def _heed_absent_classes(head: HeadEngine, new: Tensor) -> None:
             head.notices.on_absent_classes(absent.nonzero()[:, 0].tolist(), head.names.classes)
 
 
-def profile_of(predictor: Predictor, samples: Samples) -> Profile:
-    examples = samples.thinned(_PROFILED_ROWS).x
-    features = chains.through(feature_links(predictor.model.input_map)[0], examples, predictor.like)
+def profile_of(predictor: Predictor, samples: Samples) -> InputStats:
+    examples = samples.subsample(_PROFILED_ROWS).x
+    features = chains.apply_in_chunks(
+        feature_links(predictor.model.input_map)[0], examples, predictor.like
+    )
     view = Columns(features, _PROFILED_ROWS // 8, may_be_wild=True).view(
         "unscaled" if predictor.has_map else "deviation"
     )
-    return Profile.of(
+    return InputStats.of(
         view.cloud(torch.zeros(0, device="cpu")), examples.cpu(), predictor.like.dtype
     )
 
@@ -211,4 +213,4 @@ def _recalibrated(
         return new
     # No record tells whether these rows were learned before, so they may only lower confidence.
     excess = (new.readout.gain.mean() / predictor.readout.gain.mean()).clamp(min=1)
-    return new._replace(readout=Readout(*(part / excess for part in new.readout)))
+    return new._replace(readout=Calibration(*(part / excess for part in new.readout)))

@@ -8,24 +8,24 @@ from torch import Tensor
 from .._sgd.frozen import Frozen
 from .._sgd.state import State
 from .._storage.migrations import FORMAT_VERSION, migrate
-from .answers import Answers, Knowledge
-from .calibration import Readout
-from .inputs.names import Names
-from .inputs.tasks import TASKS
-from .notices import Notices
-from .profile import Profile
+from .calibration import Calibration
+from .inference import InferenceMixin, InferenceState
+from .input_stats import InputStats
+from .messages import UsageWarnings
+from .validation.schema import Schema
+from .validation.tasks import TASKS
 
 
-class FrozenHead(Frozen, Answers):
-    def __init__(self, state: State, like: Tensor, known: Knowledge) -> None:
+class FrozenHead(Frozen, InferenceMixin):
+    def __init__(self, state: State, like: Tensor, known: InferenceState) -> None:
         super().__init__(state, like, known.chain, known.readout, known.in_features)
         self._known = known.task.name, known.profile, known.names, known.in_features
-        self._notices = Notices()
+        self._notices = UsageWarnings()
 
-    def _knowledge(self) -> Knowledge:
+    def _knowledge(self) -> InferenceState:
         task, profile, names, width = self._known
-        readout = Readout._make([self.gain, self.offset])
-        return Knowledge(
+        readout = Calibration._make([self.gain, self.offset])
+        return InferenceState(
             TASKS[task],
             readout,
             profile,
@@ -35,7 +35,7 @@ class FrozenHead(Frozen, Answers):
             self._notices,
         )
 
-    def _answered(self, x: Tensor) -> tuple[Tensor, Knowledge]:
+    def _answered(self, x: Tensor) -> tuple[Tensor, InferenceState]:
         return self(x), self._knowledge()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -51,8 +51,8 @@ class FrozenHead(Frozen, Answers):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         saved = SimpleNamespace(**migrate("FrozenHead", *state["_known"]))
-        profile = Profile.read(saved, self.coefficients.dtype)
+        profile = InputStats.read(saved, self.coefficients.dtype)
         self._known, self._notices = (
-            (saved.task, profile, Names.read(saved.names), saved.in_features),
-            Notices(),
+            (saved.task, profile, Schema.read(saved.names), saved.in_features),
+            UsageWarnings(),
         )

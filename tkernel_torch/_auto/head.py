@@ -13,33 +13,33 @@ from .._data.features import Backbone
 from .._data.loaders import is_loader
 from .._data.samples import Samples
 from .._math.products import PRECISIONS
-from .._sgd.front import FrontEnd
+from .._sgd.tuned import TunedModel
 from .._storage import files
 from .._storage.model import engine_of
 from .._storage.module import placed
 from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.display import html_records, html_table
-from .._torch.module import keeping_precision, placement, undone_on_error
+from .._torch.module import empty_on, keeping_precision, rollback_on_error
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
 from . import fitting, teaching, updating
-from .answers import Answers, Knowledge
 from .build import Builder
 from .engine import HeadEngine
 from .frozen import FrozenHead
 from .importances import importances
-from .inputs.loader import Source
-from .inputs.names import Names, checked_classes
-from .inputs.options import Options
-from .notices import in_own_words
+from .inference import InferenceMixin, InferenceState
+from .messages import with_head_remedies
+from .online.stream import Phase
 from .predictor import Predictor
 from .reading import Reading
 from .state import HeadState
-from .stream.stream import Phase
+from .validation.loader import Source
+from .validation.options import Options
+from .validation.schema import Schema, checked_classes
 
 
-class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
+class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
     """A last layer that needs no settings, for classes, labels or numbers.
 
     It learns through `fit`, `update` or `teach`, never through an optimiser. `forward` gives
@@ -65,6 +65,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
+    >>> import torch
     >>> x = torch.randn(1200, 8)
     >>> y = (x[:, 0] * x[:, 1] > 0).long()
     >>> head = TKernelHead(2).fit(x[200:], y[200:], progress=False)
@@ -121,11 +122,11 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
                 "out_features is the number of classes, and must be at least 2. For one logit, "
                 'pass task="multilabel"; for one number, task="regression".'
             )
-        like = placement(device, dtype)
+        like = empty_on(device, dtype)
         input_map = None if input_map is None else input_map.to(like.device, like.dtype)
-        engine = self._engine = HeadEngine(self._home, options, input_map)
+        engine = self._engine = HeadEngine(self._module_state, options, input_map)
         engine.write(lambda: engine.reset(outputs, like))
-        engine.names = Names(names)
+        engine.names = Schema(names)
 
     @property
     def in_features(self) -> int | None:
@@ -168,19 +169,19 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         """The settings that the rule tried, in order, each with its `held_out_loss`."""
         return copy.deepcopy(list(self._engine.predictor.trials))
 
-    def _knowledge(self, predictor: Predictor | None = None) -> Knowledge:
+    def _knowledge(self, predictor: Predictor | None = None) -> InferenceState:
         engine = self._engine
         model, readout, task, *_, profile = predictor or engine.predictor
         width, notices = engine.options.in_features, engine.notices
-        return Knowledge(task, readout, profile, engine.names, model.input_map, width, notices)
+        return InferenceState(task, readout, profile, engine.names, model.input_map, width, notices)
 
-    def _answered(self, x: Tensor) -> tuple[Tensor, Knowledge]:
-        with self._home.still():
+    def _answered(self, x: Tensor) -> tuple[Tensor, InferenceState]:
+        with self._module_state.state_lock():
             predictor = self._engine.predictor
             known = self._knowledge(predictor)
         return self._forward(predictor, x, True), known
 
-    @in_own_words
+    @with_head_remedies
     def _forward(self, predictor: Predictor, x: Tensor, average: bool) -> Tensor:
         (model, readout, *_), options = predictor, self._engine.options
         self._engine.notices.on_forward(trained=model.in_features is not None)
@@ -204,7 +205,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
             x if type(x) is Tensor and x.ndim == 2 and x.is_floating_point() else self._as_inputs(x)
         )
 
-    @in_own_words
+    @with_head_remedies
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
         """Learn features `x` with targets `y`, in order, and follow the stream if it changes.
 
@@ -218,11 +219,11 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
             outputs, flat = updating.update(engine, arrival), engine.options.in_features is None
             return outputs if flat else outputs.reshape(*shape[:-1], outputs.shape[1])
 
-        with self._home.learning:
+        with self._module_state.training_lock:
             reading = Reading(engine, self._inputs)
             return reading.run(learn)
 
-    @in_own_words
+    @with_head_remedies
     def teach(self, x: Any, y: Any) -> Self:
         """Make these few rows count now: a new class, or mistakes with their right targets.
 
@@ -235,17 +236,17 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
             new = teaching.teach(engine, reading.samples(x, y, None))
             engine.write(lambda: engine.adopt(*new))
 
-        with self._home.learning:
+        with self._module_state.training_lock:
             reading = Reading(engine, self._inputs)
             reading.run(learn)
         return self
 
     def remove_outputs(self, which: Sequence[str | int]) -> None:
         """Drop these classes or outputs, by name or by index. Later indices move down."""
-        with self._home.learning:
+        with self._module_state.training_lock:
             teaching.remove_outputs(self._engine, which)
 
-    @in_own_words
+    @with_head_remedies
     def fit(
         self,
         x: Any,
@@ -273,7 +274,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         engine, classes = self._engine, None
         if is_loader(x, y, weight) and datasets.is_dataset(x):
             classes = datasets.classes_of(x)
-            x, y = datasets.unpacked(x, generator)
+            x, y = datasets.as_fit_arguments(x, generator)
 
         def learn() -> None:
             data: Samples | Source
@@ -287,15 +288,19 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
                 data = reading.samples(x, y, weight)
             # What is read anew cannot be checked ahead, so a copy is kept in case it turns out bad.
             risky = isinstance(data, Source) and data.whole is None
-            with undone_on_error(self, self._home, self.buffers()) if risky else nullcontext():
+            with (
+                rollback_on_error(self, self._module_state, self.buffers())
+                if risky
+                else nullcontext()
+            ):
                 fitting.fit(engine, data, epochs, generator, progress)
 
-        with self._home.learning:
+        with self._module_state.training_lock:
             reading = Reading(engine, self._inputs, classes)
             reading.run(learn)
         return self
 
-    @in_own_words
+    @with_head_remedies
     def add_outputs(self, k: int) -> None:
         """Append `k` classes or outputs that have not been seen yet."""
         self._engine.write(lambda: self._engine.add_outputs(checks.whole_number("k", k, 0)))
@@ -313,14 +318,14 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
                 engine.options.task.fewest_outputs if decided else self.model.out_features,
                 engine.like,
             )
-            engine.names = Names(None if decided else engine.names.classes)
+            engine.names = Schema(None if decided else engine.names.classes)
 
         engine.write(forget)
 
-    @in_own_words
+    @with_head_remedies
     def freeze(self) -> nn.Module:
         """A small, independent module that predicts as the head does now, and cannot learn."""
-        with self._home.still():
+        with self._module_state.state_lock():
             return engine_of(self.model).frozen(FrozenHead, self._knowledge())
 
     def extra_repr(self) -> str:
@@ -345,7 +350,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         saved = {name: value for name, value in self._arguments().items() if name != "precision"}
         return saved | {"input_map": chains.describe(self.input_map)}
 
-    @in_own_words
+    @with_head_remedies
     def save(self, path: files.PathLike) -> None:
         """Write everything to a safetensors file, atomically."""
         super().save(path)
@@ -388,7 +393,7 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
             )
             engine.mirror.move(fn)
 
-        with self._home.learning, self._home.still():
+        with self._module_state.training_lock, self._module_state.state_lock():
             super()._apply(fn, recurse)
             engine.write(follow)
         return self
@@ -413,5 +418,5 @@ class TKernelHead(FrontEnd[HeadState, HeadEngine], Answers):
         arguments.pop("out_features", None)
         options = Options.of(**arguments)
         own = None if options.refitted is None else self.model.get_submodule("input_map.0")
-        self._engine = HeadEngine(self._home, options, private_copy(own))
+        self._engine = HeadEngine(self._module_state, options, private_copy(own))
         self._engine.restore(state)

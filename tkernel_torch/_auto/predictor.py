@@ -8,20 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from .._data.samples import Samples
-from .._sgd.engine import Course, Engine
+from .._sgd.engine import Engine, PreparedBatch
 from .._sgd.model import TKernelSGD
-from .._sgd.waiting import SHORT_BATCH
+from .._sgd.pending import SHORT_BATCH
 from .._storage.model import engine_of
 from .._torch import checks
-from .._torch.guards import exactly, no_autocast
+from .._torch.guards import in_full_precision, no_autocast
 from .._torch.transfer import move
 from ..maps import Stereographic
 from ..maps import _chain as chains
-from .calibration import FEWEST_SCORES, Readout
-from .inputs.door import Arrival
-from .inputs.tasks import WILD_TARGET, Task
-from .profile import Profile
-from .settings import Choice
+from .calibration import FEWEST_SCORES, Calibration
+from .hyperparameters import Hyperparameters
+from .input_stats import InputStats
+from .validation.batches import ValidatedBatch
+from .validation.tasks import OUTLIER_TARGET, Task
 from .weights import LARGEST_STEP, SMALLEST_STEP, as_steps, positive_steps
 
 # In deviations. A target that is cut off here still shows as a change, and overflows nothing.
@@ -39,13 +39,13 @@ class Predictor(NamedTuple):
     """Its model learns in place, under its own lock. All else changes by making a new one."""
 
     model: TKernelSGD
-    readout: Readout
+    readout: Calibration
     task: Task
-    choice: Choice
+    choice: Hyperparameters
     has_map: bool  # whether the first link of the model's map stands for the head's `input_map`
     weight_scale: float = 1.0  # the weight of a row that takes the chosen step
     trials: tuple[dict[str, Any], ...] = ()
-    profile: Profile = Profile.unknown()
+    profile: InputStats = InputStats.unknown()
 
     @property
     def engine(self) -> Engine:
@@ -78,7 +78,7 @@ class Predictor(NamedTuple):
         )
         errors = self.profile.errors  # a new output has shown none yet
         profile = self.profile._replace(errors=errors[:0, :0].flatten() if len(errors) else errors)
-        return self._replace(model=model, readout=Readout(*parts), profile=profile)
+        return self._replace(model=model, readout=Calibration(*parts), profile=profile)
 
     def narrowed(self, kept: Tensor) -> "Predictor":
         """With only the outputs at these places."""
@@ -86,7 +86,7 @@ class Predictor(NamedTuple):
         engine_of(model).write(
             lambda: engine_of(model).space.keep_outputs(move(kept, self.like.device))
         )
-        readout = Readout(
+        readout = Calibration(
             *(part[move(kept, part.device)] if part.ndim else part for part in self.readout)
         )
         profile = self.profile._replace(errors=errors[:, kept] if len(errors) else errors, score=())
@@ -102,12 +102,14 @@ class Predictor(NamedTuple):
         """For the model's `values` at rows that it has not learned, and its classes' `counts`."""
         if not self.task.calibrates:
             return self
-        readout = exactly(values.device, lambda: self.task.score(values, truth, counts)[0])
+        readout = in_full_precision(
+            values.device, lambda: self.task.score(values, truth, counts)[0]
+        )
         if readout is None:
             return self
         return self.scored(readout, values, truth)._replace(readout=readout.to(self.like))
 
-    def scored(self, readout: Readout, values: Tensor, truth: Samples) -> "Predictor":
+    def scored(self, readout: Calibration, values: Tensor, truth: Samples) -> "Predictor":
         """With its accuracy on such rows. Like them, this copy of its `readout` lies on the CPU."""
         outputs, y = readout.to(values)(values), truth.y
         right = (
@@ -134,7 +136,7 @@ class Predictor(NamedTuple):
         if not self.profile.cloud.known or len(x) == 0:
             return self.like.new_empty(0)
         return self.profile.cloud.distances(
-            chains.through(feature_links(self.model.input_map)[0], x, self.like)
+            chains.apply_in_chunks(feature_links(self.model.input_map)[0], x, self.like)
         )
 
     def in_model_units(self, y: Tensor) -> Tensor:
@@ -161,7 +163,7 @@ class Predictor(NamedTuple):
         """With next to no weight on the wildest targets, which even Huber's loss heeds."""
         if not self.robust:
             return samples
-        wild = self.in_model_units(samples.y).abs().amax(1) > WILD_TARGET
+        wild = self.in_model_units(samples.y).abs().amax(1) > OUTLIER_TARGET
         least = SMALLEST_STEP * self.weight_scale
         return samples._replace(
             weight=samples.weight.masked_fill(wild.to(samples.weight.device), least)
@@ -170,7 +172,7 @@ class Predictor(NamedTuple):
     def points(self, samples: Samples, check: bool = False) -> Tensor:
         """The rows as the kernel sees them, on the model's device."""
         assert self.model.input_map is not None
-        points = chains.through(self.model.input_map, samples.x, self.like)
+        points = chains.apply_in_chunks(self.model.input_map, samples.x, self.like)
         if self.has_map:  # which may give anything for the zeros of a row that is passed over
             points = samples.with_padding_as(points, points.shape[1] ** -0.5)
         if check:
@@ -181,29 +183,29 @@ class Predictor(NamedTuple):
         """The mean's, before the readout."""
         return self.engine.values_at(self.points(samples))
 
-    def course(self, samples: Samples, width: int | None, epochs: int = 1) -> Course:
+    def prepared(self, samples: Samples, width: int | None, epochs: int = 1) -> PreparedBatch:
         """Checked `samples`, ready to be learned. With a `width`, they are the points of rows."""
         engine, rows = self.engine, self.steps(samples)
         if width is None:
             return engine.prepare(engine.batch(*rows, True), epochs, "targets", self.has_map)
         return engine.prepare(engine.mapped(*rows, width), epochs, "all")
 
-    def learner(self, arrival: Arrival) -> Callable[[], Tensor]:
+    def learner(self, arrival: ValidatedBatch) -> Callable[[], Tensor]:
         """Check what is left to check. The function then learns, and gives the model's values."""
         engine, samples = self.engine, arrival.samples
         (x, y, _), rows = samples, samples.x.shape[0]
         check = (
-            engine.settings.validate and self.has_map and chains.has_custom_links(self.input_map)
+            engine.settings.validate and self.has_map and chains.has_custom_modules(self.input_map)
         )
         if arrival.unweighted and not check:
             with no_autocast(x.device):
                 points = checks.checked(lambda: engine.chain(x), False)  # type: ignore[misc]
         else:
             points = self.points(samples, check or not arrival.plain)
-        if not arrival.plain or rows > SHORT_BATCH or not engine.is_settled(rows):
+        if not arrival.plain or rows > SHORT_BATCH or not engine.needs_no_planning(rows):
             batch = engine.mapped(*self.steps(samples._replace(x=points)), x[0].numel())
-            course = engine.prepare(batch, 1, "all" if arrival.plain else "targets")
-            return lambda: engine.update(course)
+            prepared = engine.prepare(batch, 1, "all" if arrival.plain else "targets")
+            return lambda: engine.update(prepared)
         if y.is_floating_point():
             return lambda: engine.step(points, *self.steps(samples)[1:])
         if arrival.unweighted:

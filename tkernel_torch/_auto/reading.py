@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._data.features import Backbone, feature_batches, frozen
+from .._data.features import Backbone, feature_batches, run_frozen
 from .._data.inputs import as_tensor
-from .._data.loaders import columns
+from .._data.loaders import unpack_batch
 from .._data.samples import Samples
 from .engine import HeadEngine
-from .inputs.door import Arrival, Door
-from .inputs.loader import Source
-from .inputs.names import columns_of, naming_gaps
+from .validation.batches import BatchValidator, ValidatedBatch
+from .validation.loader import Source
+from .validation.schema import columns_of, naming_gaps
 
 T = TypeVar("T")
 _BACKBONE_ROWS = 256
@@ -77,7 +77,7 @@ class Reading:
         places, self._names = self._names.numbered(list(classes), self._may_name)
         return torch.where(labels < 0, labels, places[labels.clamp(min=0).long()])
 
-    def _door(self, x: Tensor, y: Any) -> Door:
+    def _door(self, x: Tensor, y: Any) -> BatchValidator:
         door = self._head.door
         door = door.opened_for(x, y) if self._head.undecided else door
         named = len(self._names.classes or ())
@@ -89,7 +89,7 @@ class Reading:
             self._names = self._names._replace(columns=columns_of(given), row=tuple(rows.shape[1:]))
             self._head.names = self._names
 
-    def _parts(self, x: Any, y: Any, weight: Any) -> tuple[Door, list[Tensor], Tensor]:
+    def _parts(self, x: Any, y: Any, weight: Any) -> tuple[BatchValidator, list[Tensor], Tensor]:
         self._x, rows = x, self._read_x(x)
         self._note(x, rows)
         door = self._door(rows, y := self._numbered(y))
@@ -99,7 +99,7 @@ class Reading:
         door, parts, _ = self._parts(x, y, weight)
         return door.checked(parts)
 
-    def arrival(self, x: Any, y: Any, weight: Any) -> tuple[Arrival, torch.Size]:
+    def arrival(self, x: Any, y: Any, weight: Any) -> tuple[ValidatedBatch, torch.Size]:
         """And the shape of x."""
         door, parts, rows = self._parts(x, y, weight)
         grows = door.outputs > self._head.model.out_features
@@ -107,7 +107,7 @@ class Reading:
 
     def batches(self, x: Any, y: Any, weight: Any) -> list[Any]:
         """Rows at hand, as a loader for a backbone."""
-        parts = columns([x, self._numbered(y), *([] if weight is None else [weight])])
+        parts = unpack_batch([x, self._numbered(y), *([] if weight is None else [weight])])
         return list(zip(*(part.split(_BACKBONE_ROWS) for part in parts), strict=True))
 
     def source(
@@ -120,14 +120,14 @@ class Reading:
         rows: int | None,
     ) -> Source:
         if backbone is not None:
-            backbone = self._head.notices.guarded(partial(frozen, backbone))
+            backbone = self._head.notices.guarded(partial(run_frozen, backbone))
 
         def numbered(batches: Iterable[Any]) -> Iterator[Any]:
             for batch in batches:
                 paired = isinstance(batch, tuple | list) and len(batch) > 1
                 yield [batch[0], self._numbered(batch[1]), *batch[2:]] if paired else batch
 
-        def flat() -> Iterator[tuple[list[Tensor], int, Door]]:
+        def flat() -> Iterator[tuple[list[Tensor], int, BatchValidator]]:
             for x, y, *weight in feature_batches(numbered(loader), backbone):
                 door = self._door(x := self._read_x(x), y)
                 self._note(x, x)

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._data.samples import Samples
 from .._torch import checks
-from .._torch.guards import lasting
+from .._torch.guards import atomic_no_grad
 from .engine import HeadEngine
+from .online.lessons import KEPT_ROWS, Taught
+from .online.stream import Stream
 from .predictor import Predictor
-from .stream.lessons import KEPT_ROWS, Taught
-from .stream.stream import Stream
 
 _MOST_HARM = 0.05  # of normal rows' answers, or of the targets' variance, that a lesson may change
 _MOST_MISSED = 0.05  # of a lesson's rows
@@ -19,7 +19,7 @@ _MISSED_DEVIATIONS = 0.5  # by which a taught value counts as missed
 def teach(head: HeadEngine, samples: Samples) -> tuple[Predictor, Stream]:
     """The predictor and the stream that know these checked rows."""
     predictor, stream, options = head.predictor, head.stream, head.options
-    samples = samples.weighty()
+    samples = samples.with_positive_weight()
     if predictor.model.in_features is None:
         raise ValueError("teach corrects a trained head, and this one is not. Call fit() first.")
     if not 0 < len(samples.x) <= KEPT_ROWS:
@@ -29,7 +29,7 @@ def teach(head: HeadEngine, samples: Samples) -> tuple[Predictor, Stream]:
         )
     if (more := options.task.outputs(samples.y, 0) - predictor.model.out_features) > 0:
         wider = predictor.model.out_features + more
-        predictor, stream = lasting(
+        predictor, stream = atomic_no_grad(
             lambda: (head.predictor.widened(wider), head.stream.widened(more))
         )
     samples = samples.to(predictor.like)

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._data.samples import Samples
-from .._math.robust import row_keys
-from .._sgd.engine import Course
-from .._sgd.epochs import Averaging, Stretch, run_epochs, shuffled
-from .._torch.transfer import fetch
-from .inputs.loader import Source
+from .._math.robust import row_hashes
+from .._sgd.engine import PreparedBatch
+from .._sgd.epochs import Averaging, Segment, run_epochs, shuffled
+from .._torch.transfer import to_host
 from .predictor import Predictor
+from .validation.loader import Source
 
 Report = Callable[[int], object]  # gets the number of rows in each span
 _FORMED_SHARE = 0.25  # of its steps, after which the mean is scored
@@ -31,21 +31,23 @@ class Scored(NamedTuple):
     rows: Samples
 
     @classmethod
-    def of(cls, predictor: Predictor, course: Course, samples: Samples, rows: Tensor) -> "Scored":
-        values = predictor.engine.values_at(course.batch.points(rows))
-        return cls(values, samples._replace(x=samples.weight).pick(rows))
+    def of(
+        cls, predictor: Predictor, prepared: PreparedBatch, samples: Samples, rows: Tensor
+    ) -> "Scored":
+        values = predictor.engine.values_at(prepared.batch.points(rows))
+        return cls(values, samples._replace(x=samples.weight).take(rows))
 
     def on_host(self, predictor: Predictor) -> tuple[Tensor, Samples]:
         """The values, and the rows as `Predictor.truth` gives them."""
-        values, y, weight = fetch(self.values, *predictor.truth(self.rows)[1:])
+        values, y, weight = to_host(self.values, *predictor.truth(self.rows)[1:])
         return pad(values, (0, y.shape[1] - values.shape[1])), Samples(y[:, :0], y, weight)
 
 
-class _Doubts:
+class HardExampleSampler:
     """A lesson that notes, for each row, how far apart its two likeliest classes were."""
 
-    def __init__(self, course: Course) -> None:
-        self._course, self.steps = course, course.steps
+    def __init__(self, prepared: PreparedBatch) -> None:
+        self._course, self.steps = prepared, prepared.steps
         self._gaps: list[Tensor] = []
 
     def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
@@ -83,29 +85,32 @@ def train(
     """Take `steps` steps in epochs, by default with the mean over the later third.
 
     The `held` rows wait until the mean has begun to form, or with `scores_last` until the end, and
-    are scored just before their turn. `width` is as in `Predictor.course`. If it `focuses`, the
+    are scored just before their turn. `width` is as in `Predictor.prepared`. If it `focuses`, the
     steps after the first pass make three passes over the rows whose class was most in doubt.
     """
     rows, scored = len(samples.x), None
     averaging = Averaging.later_third(steps, rows) if averaging is None else averaging
-    course = predictor.course(samples, width, -(-steps // rows))
+    prepared = predictor.prepared(samples, width, -(-steps // rows))
     everything = torch.arange(rows, device="cpu")
     others = everything[torch.ones_like(everything, dtype=torch.bool).index_fill_(0, held, False)]
 
-    def passes(over: Tensor, count: int) -> Iterator[Stretch]:
+    def passes(over: Tensor, count: int) -> Iterator[Segment]:
         for first in range(0, count, len(over)):
             yield (
-                course,
+                prepared,
                 (over[shuffled(len(over), generator).cpu()] if reshuffles else over)[
                     : count - first
                 ],
             )
 
-    def stretches() -> Iterator[Stretch]:
+    def segments() -> Iterator[Segment]:
         nonlocal scored, everything, others
         done, share = 0, (steps / rows - 1) / _FOCUSED_PASSES
         if focuses and _FEWEST_FOCUSED <= share * rows < rows and averaging.steps >= rows:
-            doubts, visited = _Doubts(course), others[shuffled(len(others), generator).cpu()]
+            doubts, visited = (
+                HardExampleSampler(prepared),
+                others[shuffled(len(others), generator).cpu()],
+            )
             yield doubts, visited
             everything = others = doubts.greatest(visited, share)
             done = len(visited)
@@ -118,15 +123,15 @@ def train(
         formed = averaging.steps + int(_FORMED_SHARE * (steps - averaging.steps)) - start
         cut = first if scores_last else min(max(formed, 0), first)
         yield from passes(others, start - done)
-        order = next(passes(others, first), (course, others[:0]))[1]
+        order = next(passes(others, first), (prepared, others[:0]))[1]
         assert order is not None
-        yield course, order[:cut]
-        scored = Scored.of(predictor, course, samples, held)
+        yield prepared, order[:cut]
+        scored = Scored.of(predictor, prepared, samples, held)
         rest = torch.cat([order[cut:], held])
         yield from passes(rest, len(rest))
         yield from passes(everything, steps - start - first - len(held))
 
-    run_epochs([stretches()], averaging, report)
+    run_epochs([segments()], averaging, report)
     return scored
 
 
@@ -155,21 +160,21 @@ class Rereading:
         self._width = samples.x[0].numel()
         if len(held) == 0:
             return rows
-        keys = row_keys(samples.x)
-        self._held = self._held or (rows.pick(held), keys[held])
+        keys = row_hashes(samples.x)
+        self._held = self._held or (rows.take(held), keys[held])
         met = torch.isin(keys, self._held[1])
         self._met, others = self._met + int(met.sum()), (~met).nonzero()[:, 0]
-        return rows.pick(
+        return rows.take(
             others
             if last or len(others) == 0
             else others[torch.arange(len(met), device="cpu") % len(others)]
         )
 
-    def _epoch(self, held: Tensor, last: bool) -> Iterator[Stretch]:
+    def _epoch(self, held: Tensor, last: bool) -> Iterator[Segment]:
         self._met = 0
         for rows in self._source.mixed_epoch(partial(self._mapped, held, last), self._generator):
             self.predictor = self.predictor.widened(self.predictor.task.outputs(rows.y, 0))
-            yield self.predictor.course(rows, self._width), None
+            yield self.predictor.prepared(rows, self._width), None
 
     def train(self, epochs: int, held: Tensor, report: Report) -> Scored | None:
         """`held` are places among the source's first rows."""
@@ -193,6 +198,6 @@ class Rereading:
                 )
                 if last:
                     run_epochs(
-                        [[(self.predictor.course(rows, self._width), None)]], Averaging(), report
+                        [[(self.predictor.prepared(rows, self._width), None)]], Averaging(), report
                     )
         return scored

@@ -15,21 +15,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._torch import checks
-from .._torch.guards import lasting
+from .._torch.guards import atomic_no_grad
 from .engine import HeadEngine
-from .inputs.door import Arrival
+from .online import renewal, steps
+from .online.policy import Review
+from .online.replay import Mode
+from .online.scoring import PROBED
+from .online.stream import Phase, Stream, describe
 from .predictor import Predictor
-from .stream import renewal, steps
-from .stream.probe import PROBED
-from .stream.replay import Mode
-from .stream.review import Review
-from .stream.stream import Phase, Stream, describe
+from .validation.batches import ValidatedBatch
 
 _log = logging.getLogger("tkernel_torch")
 _LIGHTEST_MEAN = 512  # iterates that a mean still stands for, however much weight it loses
 
 
-def update(head: HeadEngine, arrival: Arrival) -> Tensor:
+def update(head: HeadEngine, arrival: ValidatedBatch) -> Tensor:
     """Learn the rows in order, and return the outputs that each got just before its step."""
     rows, warmup, warming = arrival.samples.x.shape[0], head.options.warmup, Phase.WARMING
     if head.stream.phase is warming:
@@ -45,9 +45,9 @@ def update(head: HeadEngine, arrival: Arrival) -> Tensor:
             _review(head)
         due = head.stream.steps_to_event(warmup) + (int(counts[first - 1]) if first else 0)
         end = min(int(counts.searchsorted(due)) + 1, rows)
-        piece, event = arrival.pick(slice(first, end)), counts[end - 1] == due
+        piece, event = arrival.take(slice(first, end)), counts[end - 1] == due
         renews = bool(event) and head.stream.phase is warming
-        parts.append(checks.counting_from(first, partial(_learn, head, piece, renews)))
+        parts.append(checks.with_row_offset(first, partial(_learn, head, piece, renews)))
         if event and not renews:
             _review(head)
         first = end
@@ -56,12 +56,12 @@ def update(head: HeadEngine, arrival: Arrival) -> Tensor:
     return torch.cat([head.like.new_zeros(0, outputs), *padded])
 
 
-def _outputs(head: HeadEngine, arrival: Arrival) -> int:
+def _outputs(head: HeadEngine, arrival: ValidatedBatch) -> int:
     known = head.model.out_features
     return known if arrival.plain else head.options.task.outputs(arrival.samples.y, known)
 
 
-def _learn(head: HeadEngine, arrival: Arrival, renews: bool = False) -> Tensor:
+def _learn(head: HeadEngine, arrival: ValidatedBatch, renews: bool = False) -> Tensor:
     """Rows that end at the next event, or before it. They are learned whole, or not at all."""
     predictor, stream, known = head.predictor, head.stream, head.model.out_features
     outputs = _outputs(head, arrival)
@@ -70,7 +70,7 @@ def _learn(head: HeadEngine, arrival: Arrival, renews: bool = False) -> Tensor:
         if stream.phase is not Phase.WARMING:
             head.notices.on_targets(predictor, arrival.only_steps(arrival.samples.y))
     if outputs > known:
-        predictor, stream = lasting(
+        predictor, stream = atomic_no_grad(
             lambda: (predictor.widened(outputs), stream.widened(outputs - known))
         )
     learn = steps.learner(predictor, stream, arrival, head.options)
@@ -92,11 +92,11 @@ def _learn(head: HeadEngine, arrival: Arrival, renews: bool = False) -> Tensor:
 
 
 def _warmed(
-    head: HeadEngine, predictor: Predictor, stream: Stream, arrival: Arrival
+    head: HeadEngine, predictor: Predictor, stream: Stream, arrival: ValidatedBatch
 ) -> tuple[Predictor, Stream]:
     """The next model of a warm-up whose rows end with these."""
     options, before = head.options, stream
-    stream = lasting(lambda: steps.kept(predictor, before, arrival, None, options))
+    stream = atomic_no_grad(lambda: steps.kept(predictor, before, arrival, None, options))
     rows, seen = stream.window.rows, head.samples_seen + stream.position - before.position
     final = len(rows.x) >= options.warmup
     built = renewal.from_warm_up(head.builder, rows, predictor.model.out_features, final)
@@ -124,7 +124,7 @@ def _review(head: HeadEngine) -> None:
         if pull == 1:
             predictor.model.restart_average()
         elif count < engine.space.averaged:
-            engine.write(lambda: engine.space.lighten_average(count))
+            engine.write(lambda: engine.space.discount_average(count))
         head.adopt(predictor, stream)
 
     head.write(change)

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples
-from .._math.robust import row_keys
+from .._math.robust import row_hashes
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .build import Built
 from .engine import HeadEngine
 from .fitting import profile_of
+from .hyperparameters import Hyperparameters, checked_settings
 from .measures import radii
-from .settings import Choice, checked_settings
 from .training import Scored
 
 _EXAMPLES = 1024
@@ -31,7 +31,9 @@ def wrap(
     """
     like, width, outputs = head.like, learned.x[0].numel(), model.out_features
     epochs = -(-model.samples_seen // len(learned.x))
-    choice = Choice(width, max(model.degree, 1), model.basis, epochs, "unscaled", 0.0, scale)
+    choice = Hyperparameters(
+        width, max(model.degree, 1), model.basis, epochs, "unscaled", 0.0, scale
+    )
     step = engine_of(model).settings.step_size(kernel := choice.make_kernel()) * kernel.peak
     choice = choice._replace(step=min(step, 2.0))
     checked_settings(choice._asdict(), [choice.loss])
@@ -50,9 +52,9 @@ def wrap(
         values, truth = Scored(values, unseen).on_host(predictor)
         distances = predictor.distances(unseen.x).cpu()
         predictor = predictor.calibrated(values, truth, counts).profiled(values, truth, distances)
-    examples = learned.thinned(_EXAMPLES)
+    examples = learned.subsample(_EXAMPLES)
     squares = radii(predictor.points(examples), choice).cpu()
     built = Built(predictor, counts, examples.x.cpu(), squares, None, None)
     stream = head.stream.begun(built, model.samples_seen, True)
-    fitted = stream.calibrator.having_fitted(row_keys(torch.cat([learned.x, unseen.x])))
+    fitted = stream.calibrator.having_fitted(row_hashes(torch.cat([learned.x, unseen.x])))
     head.write(lambda: head.adopt(predictor, stream._replace(calibrator=fitted)))

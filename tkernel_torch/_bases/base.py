@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._math.kernel import Kernel
 from .._math.recursion import Block
-from .._torch.guards import lasting, plain, transformed
+from .._torch.guards import atomic_no_grad, is_transformed, needs_no_grad
 from .._torch.memory import scratch_bytes
 from .._torch.transfer import move
 
@@ -42,7 +42,7 @@ class Basis(ABC, Generic[Tables]):
 
     size: int  # on this shard
     name: str
-    delays = False  # whether `add` costs far more than evaluating the kernel
+    defers_updates = False  # whether `add` costs far more than evaluating the kernel
     keeps_points: ClassVar[bool] = False  # whether each step adds its own basis function
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
@@ -62,14 +62,16 @@ class Basis(ABC, Generic[Tables]):
     def at(self, x: Tensor) -> Block:
         """The (B, d) unit vectors `x`, ready to evaluate functions at and to add sections at."""
 
-    def in_turn(self) -> Callable[[Tensor], Block]:
+    def block_factory(self) -> Callable[[Tensor], Block]:
         """`at` without derivatives, for many blocks. Each lasts only until the next is made."""
         return self.at
 
     def function(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
         """From one block of points after another to its (B, C) values."""
-        at = self.at if transformed() else self.in_turn()
-        return lambda x: (at if plain(x, coefficients) else self.at)(x).evaluate(coefficients)
+        at = self.at if is_transformed() else self.block_factory()
+        return lambda x: (at if needs_no_grad(x, coefficients) else self.at)(x).evaluate(
+            coefficients
+        )
 
     @abstractmethod
     def block_rows(self, like: Tensor) -> int:
@@ -82,16 +84,16 @@ class Basis(ABC, Generic[Tables]):
         return [slice(first, first + step) for first in range(0, len(x), step)]
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
-        at = self.in_turn()
+        at = self.block_factory()
         return ((rows, at(x[rows])) for rows in self.cuts(x))
 
     @staticmethod
-    def highest(d: int) -> float:
+    def max_degree(d: int) -> float:
         """The degree past which the basis leaves the range of float64."""
         return math.inf
 
     @classmethod
-    def concern(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
+    def accuracy_warning(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
         """Why this basis would give poor results for `kernel`, if it would."""
         return None
 
@@ -110,9 +112,9 @@ class Basis(ABC, Generic[Tables]):
     def tables(self, like: Tensor) -> Tables:
         known, key = self._tables, (like.device, like.dtype)
         if key not in known:
-            if transformed():  # such tensors must not outlive the trace
+            if is_transformed():  # such tensors must not outlive the trace
                 return self._make_tables(like)
-            known = self._tables = {key: lasting(lambda: self._make_tables(like))}
+            known = self._tables = {key: atomic_no_grad(lambda: self._make_tables(like))}
         return known[key]
 
     def zeros(self, like: Tensor) -> Tensor:
@@ -124,7 +126,7 @@ class Basis(ABC, Generic[Tables]):
     def unpack(self, coefficients: Tensor) -> Tensor:
         return coefficients
 
-    def probe(self, coefficients: Tensor) -> Tensor:
+    def sentinel(self, coefficients: Tensor) -> Tensor:
         """A few coefficients that cannot stay finite once a step was not."""
         return coefficients[:1]
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._math.kernel import Kernel
 from .._math.recursion import Block, Updates
-from .._torch.guards import lasting, plain, transformed
+from .._torch.guards import atomic_no_grad, is_transformed, needs_no_grad
 from .base import Shard, table
 from .harmonic import Harmonics
 
@@ -66,7 +66,7 @@ def _pieces(kernel: Kernel, terms: int) -> np.ndarray:
 class FourierHarmonics(Harmonics):
     """A few rows, and rows that need derivatives, still take the recurrence."""
 
-    few = False
+    gram_from_features = False
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
         super().__init__(kernel, outputs, shard, on_cpu)
@@ -87,11 +87,11 @@ class FourierHarmonics(Harmonics):
     def fourier(self, like: Tensor) -> _Tables:
         known, key = self._fourier, (like.device, like.dtype)
         if key not in known:
-            known = self._fourier = {key: lasting(lambda: self._make_fourier(like))}
+            known = self._fourier = {key: atomic_no_grad(lambda: self._make_fourier(like))}
         return known[key]
 
     def _suits(self, x: Tensor) -> bool:
-        return not transformed() and len(x) >= _FEWEST_ROWS and plain(x) and not x.is_mps
+        return not is_transformed() and len(x) >= _FEWEST_ROWS and needs_no_grad(x) and not x.is_mps
 
     def _waves(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The float64 rows, and their (2, N, B) waves down and (2, 2 H, 1, B) waves across."""

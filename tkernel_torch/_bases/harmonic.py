@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._math.kernel import SINGLE_PRECISION_DEGREE, harmonic_count, space_dimension
-from .._torch.guards import contiguous, plain
+from .._torch.guards import contiguous, needs_no_grad
 from .base import in_double, table
 from .dense import DenseBasis
 
@@ -67,7 +67,7 @@ def _lift(
     lower: Tensor, t: Tensor, radius: Tensor | None, steps: list[_Step], dtype: torch.dtype
 ) -> Tensor:
     """The harmonics with one more coordinate `t`; `radius` is |x|^2, or None if that is 1."""
-    if not plain(lower, t):
+    if not needs_no_grad(lower, t):
         blocks = [lower[:0], lower[:1]]
         for rise, fall, seed, count in steps:
             older = blocks[-2] * fall if radius is None else blocks[-2] * fall * radius
@@ -100,7 +100,7 @@ class Harmonics(DenseBasis[tuple[Tensor, list[list[_Step]]]]):
         return space_dimension(d, degree)
 
     @staticmethod
-    def highest(d: int) -> float:
+    def max_degree(d: int) -> float:
         # The sectoral seed sin^m, which matters down to exp(-L / e), must not underflow.
         return math.inf if d == 2 else 1800
 

@@ -20,7 +20,7 @@ class WithLinear(Basis[None]):
     def __init__(self, inner: Basis, kernel: Kernel) -> None:
         super().__init__(kernel, inner.outputs, inner.shard, inner.on_cpu)
         self.inner, self.size = inner, inner.size + kernel.linear
-        self.name, self.delays = inner.name, inner.delays
+        self.name, self.defers_updates = inner.name, inner.defers_updates
         self._shape = tuple(inner.zeros(torch.empty(0, device="meta")).shape)
 
     @staticmethod
@@ -37,8 +37,8 @@ class WithLinear(Basis[None]):
         d = self.kernel.d
         return _SumBlock(self.kernel, self.parts, self.inner.at(x[:, :d]), x[:, d:])
 
-    def in_turn(self) -> Callable[[Tensor], Block]:
-        at, parts, d = self.inner.in_turn(), cache(self.parts), self.kernel.d
+    def block_factory(self) -> Callable[[Tensor], Block]:
+        at, parts, d = self.inner.block_factory(), cache(self.parts), self.kernel.d
         return lambda x: _SumBlock(self.kernel, parts, at(x[:, :d]), x[:, d:])
 
     def block_rows(self, like: Tensor) -> int:
@@ -60,7 +60,7 @@ class WithLinear(Basis[None]):
         linear, rest = self.parts(coefficients)
         return torch.cat([linear, self.inner.unpack(rest)])
 
-    def probe(self, coefficients: Tensor) -> Tensor:
+    def sentinel(self, coefficients: Tensor) -> Tensor:
         return coefficients[: self.outputs]
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._math.kernel import Kernel
 from .._math.products import wide_product
 from .._math.recursion import Block, Updates
-from .._torch.guards import plain
+from .._torch.guards import needs_no_grad
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
 from .dense import DenseBasis, DenseBlock
@@ -61,7 +61,7 @@ class Monomials(Basis[Tables]):
         return (TurnedMonomials if turned else WholeMonomials)(kernel, outputs, shard, on_cpu)
 
     @classmethod
-    def concern(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
+    def accuracy_warning(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
         error = torch.finfo(dtype).eps * sum(map(abs, kernel.power_series())) / kernel.peak
         if error < 1e-3:
             return None
@@ -75,7 +75,7 @@ class Monomials(Basis[Tables]):
         return math.comb(d + degree, degree)
 
     @staticmethod
-    def highest(d: int) -> float:
+    def max_degree(d: int) -> float:
         return int(600 / math.log(2.5 * d))  # the weights grow at most as (2.5 d)^L
 
     def _owner(self, coordinate: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ class DenseMonomials(Monomials, DenseBasis[_Indices]):
 
     def all_features(self, x: Tensor) -> Tensor:
         gathers, factors = self.tables(x).features
-        if x.is_cpu and plain(x) and x.shape[0] == 1:  # more arithmetic, in fewer calls
+        if x.is_cpu and needs_no_grad(x) and x.shape[0] == 1:  # more arithmetic, in fewer calls
             return torch.constant_pad_nd(x, (1, 0), 1.0).take(factors).prod(0)
         return multiply_out(with_constant(x), gathers)[: self.full_size]
 
@@ -115,7 +115,7 @@ class DenseMonomials(Monomials, DenseBasis[_Indices]):
 class WholeMonomials(DenseMonomials):
     """Built whole as well, but so many that Gram matrices come from dot products."""
 
-    delays, few = True, False
+    defers_updates, gram_from_features = True, False
 
     def all_features(self, x: Tensor) -> Tensor:
         if self.kernel.degree == 1:
@@ -152,7 +152,7 @@ class TurnedMonomials(WholeMonomials):
     def at(self, x: Tensor) -> Block:
         return _TurnedBlock(self, x, self.all_features(x), None)
 
-    def in_turn(self) -> Callable[[Tensor], Block]:
+    def block_factory(self) -> Callable[[Tensor], Block]:
         """The same scratch memory serves block after block, and so stays in the cache."""
         room: list[Tensor] = []
 
@@ -178,7 +178,7 @@ class TurnedMonomials(WholeMonomials):
     def unpack(self, coefficients: Tensor) -> Tensor:
         return coefficients.T.contiguous()
 
-    def probe(self, coefficients: Tensor) -> Tensor:
+    def sentinel(self, coefficients: Tensor) -> Tensor:
         return coefficients[:, :1]
 
 
@@ -201,7 +201,7 @@ class _TurnedBlock:
 
 
 class TiledMonomials(Monomials[Staircase]):
-    delays = True
+    defers_updates = True
 
     def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
         super().__init__(kernel, outputs, shard, on_cpu)
@@ -248,7 +248,7 @@ class TiledMonomials(Monomials[Staircase]):
     def at(self, x: Tensor) -> Block:
         return TiledBlock(self.tables(x), x)
 
-    def in_turn(self) -> Callable[[Tensor], Block]:
+    def block_factory(self) -> Callable[[Tensor], Block]:
         space: Workspace | None = None
 
         def at(x: Tensor) -> Block:
@@ -281,6 +281,6 @@ class TiledMonomials(Monomials[Staircase]):
             turned.view(len(view), -1, self.outputs).copy_(view.mT)
         return cells.view(-1, self.outputs).index_select(0, self._cells(coefficients))
 
-    def probe(self, coefficients: Tensor) -> Tensor:
+    def sentinel(self, coefficients: Tensor) -> Tensor:
         width = self._shapes[0][2] if self._shapes else 1
         return coefficients[: self.outputs * width : width]

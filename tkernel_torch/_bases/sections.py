@@ -9,7 +9,7 @@ from torch import Tensor
 from .._math.kernel import SINGLE_PRECISION_DEGREE, Kernel
 from .._math.products import product
 from .._math.recursion import Block, Updates
-from .._torch.guards import traced
+from .._torch.guards import is_tracing
 from .base import Basis, Shard, in_double
 
 Pairwise = Callable[[Tensor, Tensor], Tensor]
@@ -53,7 +53,7 @@ class _SectionBlock:
         for pairwise, count in [*basis.earlier, (basis.current, None)]:
             end = self._known if count is None else first + count
             pieces = [(first, end)]
-            if not traced():  # pieces that stay in the cache
+            if not is_tracing():  # pieces that stay in the cache
                 step = (2**18 if x.is_cpu else 2**22) // max(len(x), 1)
                 pieces = [(a, min(a + step, end)) for a in range(first, end, step)]
             for a, b in pieces:
@@ -112,5 +112,5 @@ class KernelForm(Sections, Basis[list[Kernel]]):
         ]
         return KernelForm(self.kernel, self.outputs, self.shard, self.on_cpu, points, earlier)
 
-    def probe(self, coefficients: Tensor) -> Tensor:
+    def sentinel(self, coefficients: Tensor) -> Tensor:
         return coefficients[-1:]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._math.losses import Loss
 from .._torch import checks
-from .._torch.guards import plain, without_grad
+from .._torch.guards import needs_no_grad, without_grad
 from .._torch.memory import fits, require_memory
 from .._torch.transfer import move
 from .inputs import as_targets, as_weights
@@ -41,7 +41,7 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Ten
     part = function(first)
     if not others:
         return part
-    if not (part.is_cpu and plain(part) and part.shape[:1] == first.shape[:1]):
+    if not (part.is_cpu and needs_no_grad(part) and part.shape[:1] == first.shape[:1]):
         return torch.cat([part, *map(function, others)])
     whole = part.new_empty(len(x), *part.shape[1:])
     start, *places = whole.split(rows)
@@ -91,7 +91,7 @@ class Rows(NamedTuple):
     steps: int  # fewer than n when rows of weight zero are passed over
 
 
-def _picked(tensor: Tensor, index: slice | Tensor) -> Tensor:
+def _take_rows(tensor: Tensor, index: slice | Tensor) -> Tensor:
     if isinstance(index, slice):
         return tensor[index]
     return tensor.index_select(0, move(index, tensor.device, torch.int64))
@@ -120,23 +120,23 @@ class Batch:
         self._like = like.new_empty(0)
         self._points: Tensor | None = None
         self._ready = ready
-        self.counted: np.ndarray | None = None  # which rows are steps, if not all
-        self.heaviness = 1.0  # the weights' own weighted mean, where it threatens stability
+        self.is_step: np.ndarray | None = None  # which rows are steps, if not all
+        self.effective_weight = 1.0  # the weights' own weighted mean, where it threatens stability
         self.width, self.d = math.prod(x.shape[1:]), 0  # of the rows, and of their points
 
     def __len__(self) -> int:
         return len(self.x)
 
     @property
-    def row_numbers(self) -> int:
+    def row_size(self) -> int:
         """The most numbers that serving one row takes."""
         return self.d if self._points is not None else max(self.d, self.width)
 
     @property
     def steps(self) -> int:
-        return len(self) if self.counted is None else int(self.counted.sum())
+        return len(self) if self.is_step is None else int(self.is_step.sum())
 
-    def weighty_rows(self) -> Tensor:
+    def positive_weight_rows(self) -> Tensor:
         """The inputs that a map may be fitted on: not those of weight zero, unless all are."""
         if self.weight is None or not 0 < self.weight.count_nonzero() < len(self):
             return self.x
@@ -145,20 +145,22 @@ class Batch:
     def _move(self, tensor: Tensor) -> Tensor:
         return move(tensor, self._like.device, self._like.dtype)
 
-    def inspect(self, loss: Loss | None, heavy: float = math.inf, roomy: bool = False) -> None:
+    def validate(
+        self, loss: Loss | None, stable_weight: float = math.inf, cache_mapped: bool = False
+    ) -> None:
         """Check every value and learn the points' width. Call this through `checks.checked`.
 
-        With `loss` None, the targets are known to be good. If `roomy`, mapped rows may take
+        With `loss` None, the targets are known to be good. If `cache_mapped`, mapped rows may take
         much memory, so that the map runs only once.
         """
         step = chunk_rows(max(self.width, self.outputs), self._like)
 
         def has_room(size: int) -> bool:
-            return size <= _KEPT_BYTES or (roomy and fits(size, _KEPT_SHARE, self._like))
+            return size <= _KEPT_BYTES or (cache_mapped and fits(size, _KEPT_SHARE, self._like))
 
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
-            checks.from_row(first)
+            checks.set_chunk_start(first)
             points = self._to_points(self.x[rows])
             self.d = points.shape[1]
             if self._ready:
@@ -176,8 +178,8 @@ class Batch:
             if checks.enabled() and loss is not None:
                 self._check_targets(self.y[rows], loss)
         if checks.enabled() and self.weight is not None:
-            checks.from_row(0)
-            self._check_weights(self._move(self.weight), heavy)
+            checks.set_chunk_start(0)
+            self._check_weights(self._move(self.weight), stable_weight)
 
     def _check_targets(self, y: Tensor, loss: Loss) -> None:
         if y.is_floating_point():
@@ -203,7 +205,7 @@ class Batch:
             ),
         )
 
-    def _check_weights(self, weight: Tensor, heavy: float) -> None:
+    def _check_weights(self, weight: Tensor, stable_weight: float) -> None:
         checks.require(
             weight.isfinite() & (weight >= 0),
             lambda row, i: ValueError(
@@ -211,27 +213,27 @@ class Batch:
                 "negative; use 0 to pass over a row."
             ),
         )
-        heaviness = weight.square().sum() / weight.sum()
+        effective_weight = weight.square().sum() / weight.sum()
 
         def read() -> None:
-            counted = (weight > 0).cpu().numpy()
-            self.counted = None if counted.all() else counted
-            self.heaviness = heaviness.item()
+            is_step = (weight > 0).cpu().numpy()
+            self.is_step = None if is_step.all() else is_step
+            self.effective_weight = effective_weight.item()
 
-        checks.notice((weight == 0).any() | (heaviness > heavy), read)
+        checks.call_if((weight == 0).any() | (effective_weight > stable_weight), read)
 
     def points(self, index: slice | Tensor) -> Tensor:
         if self._points is not None:
-            return _picked(self._points, index)
-        return checks.checked(lambda: self._to_points(_picked(self.x, index)), False)
+            return _take_rows(self._points, index)
+        return checks.checked(lambda: self._to_points(_take_rows(self.x, index)), False)
 
     def rows(self, index: slice | Tensor) -> Rows:
         """The samples of a slice, or those at an index tensor that names only steps."""
-        x, pick = self.points(index), partial(_picked, index=index)
+        x, take = self.points(index), partial(_take_rows, index=index)
         if self.y.is_floating_point():
-            y = self._move(pick(self.y))
+            y = self._move(take(self.y))
         else:
-            y = one_hot(move(pick(self.y), x.device, torch.int64), self.outputs, x.dtype)
-        weight = None if self.weight is None else self._move(pick(self.weight))
-        skips = self.counted is not None and isinstance(index, slice)
-        return Rows(x, y, weight, int(self.counted[index].sum()) if skips else len(x))  # type: ignore[index]
+            y = one_hot(move(take(self.y), x.device, torch.int64), self.outputs, x.dtype)
+        weight = None if self.weight is None else self._move(take(self.weight))
+        skips = self.is_step is not None and isinstance(index, slice)
+        return Rows(x, y, weight, int(self.is_step[index].sum()) if skips else len(x))  # type: ignore[index]

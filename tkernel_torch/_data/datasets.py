@@ -32,7 +32,7 @@ def _is(thing: Any, *names: str) -> bool:
     return thing.__module__.startswith("torchvision.") and thing.__qualname__ in names
 
 
-def whole(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
+def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
     """All of a torchvision set like MNIST, if its transform can take all images at once.
 
     One by one, through Pillow, they take longer to read than to learn.
@@ -71,11 +71,11 @@ def _collated(samples: list[Any]) -> Any:
         ) from None
 
 
-def unpacked(
+def as_fit_arguments(
     dataset: Any, generator: torch.Generator | None, shuffle: bool = True
 ) -> tuple[Any, Any]:
     """What `fit` takes in its place: x and y, or a loader and None."""
-    return whole(dataset) or (
+    return read_at_once(dataset) or (
         DataLoader(dataset, _BATCH_ROWS, shuffle, generator=generator, collate_fn=_collated),
         None,
     )

@@ -10,13 +10,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._torch.guards import restoring, without_grad
-from .loaders import columns
+from .._torch.guards import with_cleanup, without_grad
+from .loaders import unpack_batch
 
 Backbone = Callable[[Tensor], Tensor]
 
 
-def _named_by(function: Any, depth: int = 3) -> Iterator[nn.Module]:
+def _referenced_modules(function: Any, depth: int = 3) -> Iterator[nn.Module]:
     """The modules that a function is bound to or names, whose methods may ask for their mode."""
     if isinstance(function, nn.Module):
         yield function
@@ -37,10 +37,10 @@ def _named_by(function: Any, depth: int = 3) -> Iterator[nn.Module]:
     elif not isinstance(function, type | ModuleType):
         parts = list(getattr(function, "__dict__", {}).values())
     for part in parts if depth else ():
-        yield from _named_by(part, depth - 1)
+        yield from _referenced_modules(part, depth - 1)
 
 
-def frozen(backbone: Backbone, x: Tensor) -> Tensor:
+def run_frozen(backbone: Backbone, x: Tensor) -> Tensor:
     """`backbone(x)` without gradients, and with each module that it reaches in eval mode.
 
     Their modes are then put back.
@@ -61,7 +61,7 @@ def frozen(backbone: Backbone, x: Tensor) -> Tensor:
     def run() -> Tensor:
         if not isinstance(backbone, nn.Module):  # it may call modules that it does not name
             hooks.append(nn.modules.module.register_module_forward_pre_hook(evaluate))
-        for module in _named_by(backbone):
+        for module in _referenced_modules(backbone):
             evaluate(module)
         return backbone(x)
 
@@ -71,7 +71,7 @@ def frozen(backbone: Backbone, x: Tensor) -> Tensor:
         for module, mode in modes.items():
             module.training = mode
 
-    features = restoring(partial(without_grad, run), restore)
+    features = with_cleanup(partial(without_grad, run), restore)
     if not isinstance(features, Tensor):
         raise TypeError(
             f"The backbone returned a {type(features).__name__}. Wrap it to return one tensor."
@@ -82,6 +82,6 @@ def frozen(backbone: Backbone, x: Tensor) -> Tensor:
 def feature_batches(batches: Iterable[Any], backbone: Backbone | None) -> Iterator[list[Tensor]]:
     """Each batch that has rows, as [features, y] or [features, y, weight]."""
     for batch in batches:
-        x, *rest = columns(batch)
+        x, *rest = unpack_batch(batch)
         if len(x):
             yield [x if backbone is None else backbone(x), *rest]

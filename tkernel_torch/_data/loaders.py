@@ -37,7 +37,7 @@ def loader_rows(loader: Any) -> int | None:
         return None
 
 
-def columns(batch: Any) -> list[Tensor]:
+def unpack_batch(batch: Any) -> list[Tensor]:
     """A loader's batch as [x, y] or [x, y, weight], of one length."""
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         raise TypeError(
@@ -71,7 +71,7 @@ def regroup(batches: Iterable[Any], size: Callable[[Tensor], int]) -> Iterator[G
         return parts[0], parts[1], parts[2] if len(parts) == 3 else None
 
     for batch in batches:
-        parts = columns(batch)
+        parts = unpack_batch(batch)
         if len(parts[0]) == 0:
             continue
         found = [

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._math.losses import Squared
-from .._math.robust import copy_groups, firsts
+from .._math.robust import duplicate_groups, first_of_each_group
 from .._torch import checks
 from .._torch.transfer import move
 from .batch import Batch, finite_rows, one_hot
@@ -22,7 +22,7 @@ class Samples(NamedTuple):
     y: Tensor  # (n,) labels, or (n, outputs) floats
     weight: Tensor  # (n,)
 
-    def pick(self, index: Any) -> "Samples":
+    def take(self, index: Any) -> "Samples":
         if isinstance(index, Tensor):
             index = index.nonzero()[:, 0] if index.dtype == torch.bool else index
             there = {
@@ -41,28 +41,28 @@ class Samples(NamedTuple):
         """Each row's label, or the likeliest of its soft label."""
         return self.y.argmax(1) if self.y.is_floating_point() else self.y
 
-    def thinned(self, count: int) -> "Samples":
+    def subsample(self, count: int) -> "Samples":
         """Evenly spaced rows: all, or at least `count` and under twice as many."""
-        return self.pick(slice(None, None, max(len(self.x) // count, 1)))
+        return self.take(slice(None, None, max(len(self.x) // count, 1)))
 
-    def weighty(self) -> "Samples":
+    def with_positive_weight(self) -> "Samples":
         """Those of positive weight."""
-        return self if (positive := self.weight > 0).all() else self.pick(positive)
+        return self if (positive := self.weight > 0).all() else self.take(positive)
 
     def without_padding(self) -> "Samples":
         real = self.weight > 2 * PADDING_WEIGHT
-        return self if len(real) == 0 or real.all() else self.pick(real)
+        return self if len(real) == 0 or real.all() else self.take(real)
 
     def with_padding_as(self, rows: Tensor, value: float) -> Tensor:
         """`rows`, one for each sample, with `value` for those passed over that are not finite."""
         passed = move(self.weight <= 2 * PADDING_WEIGHT, rows.device)[:, None]
         return rows.masked_fill(passed & ~rows.sum(1, keepdim=True).isfinite(), value)
 
-    def merged(self) -> "Samples":
+    def merge_duplicates(self) -> "Samples":
         """With exact copies of a row as one row of their summed weight, if there are many."""
-        if (groups := copy_groups(self.x, self.y)) is None:
+        if (groups := duplicate_groups(self.x, self.y)) is None:
             return self
-        rows, weight = self.pick(firsts(groups)), self.weight
+        rows, weight = self.take(first_of_each_group(groups)), self.weight
         return rows._replace(
             weight=torch.zeros_like(rows.weight).index_add_(0, groups.to(weight.device), weight)
         )
@@ -98,7 +98,7 @@ class Samples(NamedTuple):
             x, y, weight, outputs, lambda rows: finite_rows(rows, like)[:, :0].flatten(1), like
         )
         if len(batch):
-            checks.checked(lambda: batch.inspect(Squared()), True)
+            checks.checked(lambda: batch.validate(Squared()), True)
         weight = torch.ones(len(x), device="cpu") if batch.weight is None else batch.weight
         return cls(
             batch.x,

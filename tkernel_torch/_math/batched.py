@@ -16,7 +16,7 @@ from .losses import solve_unit_lower
 class Explicit(ABC):
     """K(x, x') = sum over j of w_j phi_j(x) phi_j(x'), with features that are built whole."""
 
-    few = True  # whether they are so few that a Gram matrix is best made from them
+    gram_from_features = True  # whether they are so few that a Gram matrix is best made from them
 
     @abstractmethod
     def all_features(self, x: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ class Explicit(ABC):
         """How many rows to build features for at a time."""
 
 
-def _solve_together(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
+def _solve_batched(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
     """The (K, C, B) errors, from one batched solve and one small product per block.
 
     A block's errors are V f + U, where [V U] solves its system for [features -y]. So the block
@@ -49,7 +49,7 @@ def _solve_together(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor
     return errors
 
 
-def _solve_in_turn(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
+def _solve_sequentially(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
     """The same, in three calls per block."""
     errors = []
     for g, features, sections, target in zip(
@@ -95,7 +95,7 @@ def take_batched_steps(
         features = basis.all_features(x[rows])
         sections = basis.weigh(features).mul_(gamma[rows].T)
         phi, psi = in_blocks(features), in_blocks(sections)
-        solve = _solve_together if together else _solve_in_turn
+        solve = _solve_batched if together else _solve_sequentially
         errors = solve((psi.mT @ phi).mT, phi, psi, in_blocks(y[rows].T), iterate)
         errors = errors.mT.flatten(0, 1)[: features.shape[1]]
         if mean is not None:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._torch.guards import exactly, interruptible
-from .._torch.transfer import fetch, move
+from .._torch.guards import in_full_precision, interruptible
+from .._torch.transfer import move, to_host
 from .products import product
 
 _CHUNK_NUMBERS = {True: 2**22, False: 2**25}  # by whether on a CPU
@@ -17,13 +17,13 @@ _SPARE_AXES, _ROUNDS = 16, 2
 _SLOW_WIDTH = 1000
 
 
-class Axes(NamedTuple):
+class PrincipalAxes(NamedTuple):
     """In float64 on the CPU, by falling variance, without the null directions."""
 
     mean: Tensor  # (width,)
     variances: Tensor  # (rank,)
     directions: Tensor  # (width, rank)
-    unfound: float = 0.0  # the variance along axes that were not sought
+    residual_variance: float = 0.0  # the variance along axes that were not sought
 
     def gains(self, components: int | None, power: float) -> Tensor:
         """The factors on the first components that whiten rows to a mean squared norm of 1."""
@@ -68,7 +68,7 @@ def _leading_subspace(z: Tensor, count: int) -> Tensor:
     return basis
 
 
-def principal_axes(x: Tensor, count: int | None = None) -> Axes:
+def principal_axes(x: Tensor, count: int | None = None) -> PrincipalAxes:
     """The axes of the finite (rows, width) matrix `x`.
 
     If only `count` are needed and all would be slow, these are found approximately. Along the
@@ -84,7 +84,7 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
     # Measured from the first row, constant columns are exactly zero and offsets cost no digits.
     origin = x[0].to(dtype)
     moved = (chunk.to(dtype) - origin for chunk in chunks)
-    first, *parts = fetch(origin, *(torch.stack([m.sum(0), m.abs_().amax(0)]) for m in moved))
+    first, *parts = to_host(origin, *(torch.stack([m.sum(0), m.abs_().amax(0)]) for m in moved))
     sums, sizes = torch.stack(parts).double().unbind(1)
     shift, spread = sums.sum(0) / rows, max(sizes.max().item(), torch.finfo(dtype).tiny)
     mean, offset = first.double() + shift, move(shift, x.device, dtype)
@@ -93,20 +93,20 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
         return (chunk.to(dtype) - origin).sub_(offset).div_(spread)
 
     def inner(z: Tensor) -> Tensor:
-        return host(exactly(x.device, lambda: product(z.T.contiguous(), z)))
+        return host(in_full_precision(x.device, lambda: product(z.T.contiguous(), z)))
 
     def turned(matrix: Tensor, vectors: Tensor) -> Tensor:
         if matrix.is_cpu:
             return matrix.double() @ vectors
-        return host(exactly(x.device, lambda: matrix @ move(vectors, x.device, dtype)))
+        return host(in_full_precision(x.device, lambda: matrix @ move(vectors, x.device, dtype)))
 
     subspace, total = None, 0.0
     if count is not None and _worth_approximating(min(rows, width), count):
         z = centred(x)
         total = torch.linalg.vector_norm(z, dim=1).square().mean().item()
-        subspace = exactly(x.device, lambda: _leading_subspace(z, count))
+        subspace = in_full_precision(x.device, lambda: _leading_subspace(z, count))
         values, vectors = _eigh(
-            inner(exactly(x.device, lambda: product(z, subspace))) / rows, x.device
+            inner(in_full_precision(x.device, lambda: product(z, subspace))) / rows, x.device
         )
         values, vectors = values[-count:], turned(subspace, vectors[:, -count:])
     elif rows < width:  # the smaller Gram matrix has the same spectrum
@@ -128,5 +128,5 @@ def principal_axes(x: Tensor, count: int | None = None) -> Axes:
         vectors = turned(z.T, vectors) / (rows * values).sqrt()
     if len(keep):  # eigenvectors have no sign of their own; fix one, so that runs agree
         vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
-    unfound = max(total - values.sum().item(), 0.0) if len(values) == count else 0.0
-    return Axes(mean, values * spread**2, vectors, unfound * spread**2)
+    residual_variance = max(total - values.sum().item(), 0.0) if len(values) == count else 0.0
+    return PrincipalAxes(mean, values * spread**2, vectors, residual_variance * spread**2)

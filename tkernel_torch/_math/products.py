@@ -10,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._torch.guards import plain, restoring, traced
+from .._torch.guards import is_tracing, needs_no_grad, with_cleanup
 from .._torch.precision import full_precision
 
 T = TypeVar("T")
@@ -45,9 +45,11 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
     """
     if (
         _ONEDNN
-        and not traced()
+        and not is_tracing()
         and a.numel() * b.shape[1] >= _LARGE
-        and plain(a, b)  # oneDNN's operation has no derivatives, and would silently drop them
+        and needs_no_grad(
+            a, b
+        )  # oneDNN's operation has no derivatives, and would silently drop them
         and a.is_cpu
         and a.dtype == torch.float32
         and min(*a.shape, b.shape[1]) >= 8
@@ -55,7 +57,13 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
-    if scratch is None and not traced() and a.is_cpu and 1 < b.shape[1] < 8 and a.numel() >= _THIN:
+    if (
+        scratch is None
+        and not is_tracing()
+        and a.is_cpu
+        and 1 < b.shape[1] < 8
+        and a.numel() >= _THIN
+    ):
         return (b.T.contiguous() @ a.T).T  # MKL is several times as fast with the thin matrix first
     return a @ b if scratch is None else torch.mm(a, b, out=scratch)
 
@@ -109,7 +117,7 @@ def at_precision(precision: str, like: Tensor, compute: Callable[[], T]) -> T:
         _allowed.faster = faster
         return compute()
 
-    return restoring(run, lambda: setattr(_allowed, "faster", None))
+    return with_cleanup(run, lambda: setattr(_allowed, "faster", None))
 
 
 def _rounded(a: Tensor, b: Tensor) -> Tensor | None:

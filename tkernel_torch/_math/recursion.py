@@ -15,7 +15,7 @@ from .._torch.memory import keep_scratch
 from .batched import Explicit, take_batched_steps
 from .losses import Loss, Squared
 
-Join = Callable[[Tensor], Callable[[], Tensor]]  # returns a function that waits for the result
+AllReduce = Callable[[Tensor], Callable[[], Tensor]]  # returns a function that waits for the result
 Updates = Sequence[tuple[Tensor, Tensor]]  # coefficients, and the (B, C) amounts that they get
 
 
@@ -56,7 +56,7 @@ def take_steps(
     gamma: Tensor,
     iterate: Tensor,
     mean: tuple[Tensor, Tensor] | None,
-    join: Join | None = None,
+    all_reduce: AllReduce | None = None,
 ) -> Tensor:
     """Take one step per row, in place, and return the (n, C) predictions made before each.
 
@@ -65,13 +65,13 @@ def take_steps(
     join: starts summing partial evaluations, if `iterate` holds only some of the coefficients.
     """
     keep_scratch()
-    batched = isinstance(loss, Squared) and join is None and len(x) > 256
-    if batched and isinstance(basis, Explicit) and basis.few:
+    batched = isinstance(loss, Squared) and all_reduce is None and len(x) > 256
+    if batched and isinstance(basis, Explicit) and basis.gram_from_features:
         return take_batched_steps(basis, x, y, gamma, iterate, mean)
     predictions = []
     for rows, block in basis.blocks(x):
         p = block.evaluate(iterate)
-        wait = join and join(p)  # the Gram matrix is made while the sum is under way
+        wait = all_reduce and all_reduce(p)  # the Gram matrix is made while the sum is under way
         gram = block.gram() if len(p) > 1 else None
         c, p = solve_block(loss, gram, wait() if wait else p, y[rows], gamma[rows])
         block.add([(iterate, c)] if mean is None else [(iterate, c), (mean[0], c * mean[1][rows])])

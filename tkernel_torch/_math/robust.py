@@ -6,37 +6,39 @@ from torch import Tensor
 
 from .._torch.transfer import move
 
-TAME_SHARE = 0.9  # of a column's values, whose distance from its median is its reach
-WILD_REACH = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
-_GLANCE_ROWS = 512
+INLIER_QUANTILE = 0.9  # of a column's values, whose distance from its median is its reach
+OUTLIER_RADII = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
+_SAMPLE_ROWS = 512
 
 
-def middle_and_reach(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
+def median_and_radius(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
     """Each column's median, and the distance from it within which this `share` of values lie.
 
     Values equal to the median are not counted, so that a sparse column has a reach too.
     """
-    middle = x.sort(0).values[(len(x) - 1) // 2]  # `median` has no deterministic form on CUDA
-    distances = (x - middle).abs_().sort(0, descending=True).values
+    median = x.sort(0).values[(len(x) - 1) // 2]  # `median` has no deterministic form on CUDA
+    distances = (x - median).abs_().sort(0, descending=True).values
     beyond = ((distances > 0).sum(0, keepdim=True) * (1 - share) + 0.25).long()
-    return middle, distances.gather(0, beyond.clamp_(max=len(x) - 1))[0]
+    return median, distances.gather(0, beyond.clamp_(max=len(x) - 1))[0]
 
 
-def tamed(x: Tensor) -> Tensor:
+def replace_outliers(x: Tensor) -> Tensor:
     """`x`, or a copy with the median for each wild value."""
-    share, factor = TAME_SHARE, WILD_REACH
-    middle, reach = middle_and_reach(x[: _GLANCE_ROWS // 4], share)
-    farthest = torch.maximum(x.amax(0) - middle, middle - x.amin(0))
-    suspects = (farthest > factor / 2 * reach).nonzero()[:, 0]  # only these are sorted whole
+    share, factor = INLIER_QUANTILE, OUTLIER_RADII
+    median, radius = median_and_radius(x[: _SAMPLE_ROWS // 4], share)
+    farthest = torch.maximum(x.amax(0) - median, median - x.amin(0))
+    suspects = (farthest > factor / 2 * radius).nonzero()[:, 0]  # only these are sorted whole
     if len(suspects) == 0:
         return x
     columns = x[:, suspects]
-    middle, reach = middle_and_reach(columns, share)
-    wild = (columns - middle).abs_() > factor * reach
-    return x.index_copy(1, suspects, torch.where(wild, middle, columns)) if wild.any() else x
+    median, radius = median_and_radius(columns, share)
+    outliers = (columns - median).abs_() > factor * radius
+    return (
+        x.index_copy(1, suspects, torch.where(outliers, median, columns)) if outliers.any() else x
+    )
 
 
-def only_rounding(low: Tensor, high: Tensor) -> Tensor:
+def constant_up_to_rounding(low: Tensor, high: Tensor) -> Tensor:
     """Which columns with these extremes differ by no more than rounding would make them.
 
     float64 extremes that float32 can hold were probably computed in it.
@@ -46,7 +48,7 @@ def only_rounding(low: Tensor, high: Tensor) -> Tensor:
     return high - low <= steps * torch.maximum(low.abs(), high.abs())
 
 
-def _keys(rows: Tensor) -> np.ndarray:
+def _hashes(rows: Tensor) -> np.ndarray:
     """A hash of each row's bits, made on their device."""
     rows = rows.reshape(len(rows), -1)
     rows = rows.float() if rows.element_size() < 4 else rows
@@ -66,35 +68,37 @@ def _distinct(keys: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
-def row_keys(x: Tensor, exact: bool = False) -> Tensor:
+def row_hashes(x: Tensor, exact: bool = False) -> Tensor:
     """A hash that tells rows apart by a few dozen of their columns, or by all, on the CPU."""
     if exact or len(x) == 0:
-        return torch.from_numpy(_keys(x) if len(x) else np.zeros(0, np.int64))
+        return torch.from_numpy(_hashes(x) if len(x) else np.zeros(0, np.int64))
     x = x.flatten(1)
     step = max(x.shape[1] // 64, 1)
-    return torch.from_numpy(_keys(x[:, :: step + (step % 2 == 0)].float()))  # odd, to cross images
+    return torch.from_numpy(
+        _hashes(x[:, :: step + (step % 2 == 0)].float())
+    )  # odd, to cross images
 
 
-def copy_groups(x: Tensor, y: Tensor) -> Tensor | None:
+def duplicate_groups(x: Tensor, y: Tensor) -> Tensor | None:
     """A number for each row that its exact copies share, or None if hardly any row is a copy.
 
     Inputs of a few discrete values, or with different targets, repeat by nature. They do in new
     data as well, and are no copies.
     """
     x = x.flatten(1)
-    if _distinct(row_keys(x).numpy()) > 0.98 * len(x):  # a quick look
+    if _distinct(row_hashes(x).numpy()) > 0.98 * len(x):  # a quick look
         return None
-    inputs = _keys(x)
-    distinct, groups = torch.from_numpy(inputs + 12_345 * _keys(y)).unique(return_inverse=True)
+    inputs = _hashes(x)
+    distinct, groups = torch.from_numpy(inputs + 12_345 * _hashes(y)).unique(return_inverse=True)
     if len(distinct) > min(0.98 * len(x), 1.1 * _distinct(inputs)):
         return None
-    glance = slice(None, None, -(-len(x) // _GLANCE_ROWS))
-    ordered = x[glance].sort(0).values
+    sample = slice(None, None, -(-len(x) // _SAMPLE_ROWS))
+    ordered = x[sample].sort(0).values
     values = 1 + int((ordered[1:] != ordered[:-1]).sum(0).max())
-    return groups if 4 * values > len(groups[glance].unique()) > 20 else None
+    return groups if 4 * values > len(groups[sample].unique()) > 20 else None
 
 
-def firsts(groups: Tensor) -> Tensor:
+def first_of_each_group(groups: Tensor) -> Tensor:
     """The first row of each group."""
     rows = torch.arange(len(groups), device="cpu")
     return rows.new_full((int(groups.max()) + 1,), len(rows)).scatter_reduce_(

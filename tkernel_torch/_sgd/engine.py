@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._bases import Basis, resolve
-from .._bases.revisited import Revisits
+from .._bases.stored_rows import StoredRows
 from .._data.batch import (
     Batch,
     Rows,
@@ -25,14 +25,14 @@ from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._math.recursion import Expansion
 from .._torch import checks
-from .._torch.guards import contiguous, exactly, lasting, traced
-from .._torch.module import Home, Part
+from .._torch.guards import atomic_no_grad, contiguous, in_full_precision, is_tracing
+from .._torch.module import Component, ModuleState
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from .frozen import Frozen
 from .peers import Peers
-from .settings import Plan, Settings
-from .space import Space
+from .settings import DegreeSchedule, Settings
+from .space import FunctionSpace
 
 T = TypeVar("T")
 # A span is written whole, with Ctrl-C put off, so it should take no more than about a second.
@@ -42,13 +42,18 @@ _PATIENCE = 100
 _TABLED_OUTPUTS = 256
 
 
-class Engine(Part):
+class Engine(Component):
     def __init__(
-        self, home: Home, settings: Settings, outputs: int, like: Tensor, peers: Peers
+        self,
+        module_state: ModuleState,
+        settings: Settings,
+        outputs: int,
+        like: Tensor,
+        peers: Peers,
     ) -> None:
-        super().__init__(home)
+        super().__init__(module_state)
         self.settings, self.loss = settings, settings.make_loss()
-        self.space = Space(home, outputs, like, peers)
+        self.space = FunctionSpace(module_state, outputs, like, peers)
         self.width: int | None = None
         self.warned: set[str] = set()
         self.unstable_steps = 0
@@ -56,12 +61,12 @@ class Engine(Part):
 
     @property
     def chain(self) -> nn.Module | None:
-        return self.home.modules.get("input_map")
+        return self.module_state.modules.get("input_map")
 
     def write(self, change: Callable[[], T]) -> T:
         """Run `change` whole, between other threads' calls that learn."""
-        with self.home.learning:
-            return self.home.write(self.space.like.device, change)
+        with self.module_state.training_lock:
+            return self.module_state.write(self.space.like.device, change)
 
     def warn_once(self, topic: str, message: str | None) -> None:
         if message is not None and topic not in self.warned:
@@ -87,7 +92,7 @@ class Engine(Part):
 
     def require_finite(self) -> None:
         if (basis := self.space.basis) is not None and checks.enabled():
-            checks.require(checks.all_finite(basis.probe(self.space.like)), checks.diverged)
+            checks.require(checks.all_finite(basis.sentinel(self.space.like)), checks.diverged)
 
     def _to_sphere(self, x: Tensor, known_finite: bool = False) -> Tensor:
         like = self.space.like
@@ -109,65 +114,70 @@ class Engine(Part):
         return batch
 
     def prepare(
-        self, batch: Batch, epochs: int = 1, known: str = "", roomy: bool = False
-    ) -> "Course":
+        self, batch: Batch, epochs: int = 1, known: str = "", cache_mapped: bool = False
+    ) -> "PreparedBatch":
         """Check `batch`, but for its "targets" or "all" that is `known`, and plan its steps.
 
         Nothing changes yet.
         """
         settings, space, basis = self.settings, self.space, self.space.basis
         if len(batch) == 0:
-            return Course(self, batch, Plan([], (), None))
+            return PreparedBatch(self, batch, DegreeSchedule([], (), None))
         # Weights above 1 are harmless up to 2 with the default step, and suspect otherwise.
-        heavy = 2.0 if settings.gamma0 is None else 1.0
+        stable_weight = 2.0 if settings.gamma0 is None else 1.0
         if settings.gamma0 is not None and basis is not None:
-            heavy = 2 / settings.stiffness(basis.kernel, space.steps + 1)
+            stable_weight = 2 / settings.relative_step(basis.kernel, space.steps + 1)
 
-        def inspect() -> None:
+        def validate() -> None:
             self.require_finite()
-            batch.inspect(None if known else self.loss, heavy, roomy)
+            batch.validate(None if known else self.loss, stable_weight, cache_mapped)
 
-        checks.checked(inspect, settings.validate and known != "all")
+        checks.checked(validate, settings.validate and known != "all")
         kind, kernel = self.kernel_for(batch.d)
         if batch.steps == 0:
-            return Course(self, batch, Plan([], (), None))
-        revisits = (
+            return PreparedBatch(self, batch, DegreeSchedule([], (), None))
+        reuses_rows = (
             kind.keeps_points
             and epochs > 1
-            and batch.counted is None
+            and batch.is_step is None
             and isinstance(settings.degree, int)
         )
-        kept = len(space.points) + batch.steps * (1 if revisits else epochs)
+        kept = len(space.points) + batch.steps * (1 if reuses_rows else epochs)
         plan = settings.plan(kind, kernel, space.outputs, space.steps, batch.steps * epochs, kept)
-        self.warn_once("held", plan.held)
+        self.warn_once("held", plan.cap_warning)
         if (basis is None or plan.runs[-1][0] > kernel.degree) and "basis" not in self.warned:
             last = Kernel.of(kernel.d, plan.weights)
-            self.warn_once("basis", kind.concern(last, space.like.dtype))
-        return Course(self, batch, plan, revisits)
+            self.warn_once("basis", kind.accuracy_warning(last, space.like.dtype))
+        return PreparedBatch(self, batch, plan, reuses_rows)
 
-    def update(self, course: "Course") -> Tensor:
-        """Learn `course` in order, and return the predictions made before each step."""
-        batch, like = course.batch, self.space.like
+    def update(self, prepared: "PreparedBatch") -> Tensor:
+        """Learn `prepared` in order, and return the predictions made before each step."""
+        batch, like = prepared.batch, self.space.like
         require_outputs(len(batch), batch.outputs, like)
-        if course.steps == 0:
+        if prepared.steps == 0:
             return self.forward(batch.x, average=False).detach().reshape(len(batch), batch.outputs)
         predictions, first = like.new_empty(len(batch), batch.outputs), 0
-        for span in course.learn(None, True):
+        for span in prepared.learn(None, True):
             predictions[first : first + len(span)] = span
             first += len(span)
         return predictions
 
-    def is_settled(self, steps: int) -> bool:
+    def needs_no_planning(self, steps: int) -> bool:
         """Whether so many more steps need no growth, no room, no peers and no warning."""
         space, settings, basis = self.space, self.settings, self.space.basis
         if basis is None or basis.keeps_points or space.peers.shard.world > 1:
             return False
-        if settings.gamma0 is not None and settings.stiffness(basis.kernel, space.steps + 1) > 2:
+        if (
+            settings.gamma0 is not None
+            and settings.relative_step(basis.kernel, space.steps + 1) > 2
+        ):
             return False
         if settings.degree is not None:
             return isinstance(settings.degree, int)
         plan = settings.plan(type(basis), basis.kernel, space.outputs, space.steps, steps)
-        return plan.runs[-1][0] == basis.kernel.degree and (not plan.held or "held" in self.warned)
+        return plan.runs[-1][0] == basis.kernel.degree and (
+            not plan.cap_warning or "held" in self.warned
+        )
 
     def one_hot(self, labels: Tensor) -> Tensor:
         """For labels that are known to be in range."""
@@ -222,14 +232,14 @@ class Engine(Part):
             return self._advance(rows, mean, stored=stored())
 
         predictions = self.write(step)
-        stiffness = settings.stiffness(kernel, max(space.steps, 1)) * batch.heaviness
-        self.unstable_steps = self.unstable_steps + rows.steps if stiffness > 2 + 1e-9 else 0
+        relative_step = settings.relative_step(kernel, max(space.steps, 1)) * batch.effective_weight
+        self.unstable_steps = self.unstable_steps + rows.steps if relative_step > 2 + 1e-9 else 0
         if self.unstable_steps >= _PATIENCE:
             self.warn_once(
                 "unstable",
-                f"Steps stay at {stiffness:.3g} times the size that fits a sample exactly (gamma "
-                "* K_L(1), with sample weights). Above 2 they expand errors, and the model may "
-                "diverge. Lower gamma0 or the weights, or leave gamma0=None.",
+                f"Steps stay at {relative_step:.3g} times the size that fits a sample exactly "
+                "(gamma * K_L(1), with sample weights). Above 2 they expand errors, and the model "
+                "may diverge. Lower gamma0 or the weights, or leave gamma0=None.",
             )
         return predictions
 
@@ -245,18 +255,18 @@ class Engine(Part):
                 checks.require(checks.all_finite(values), checks.diverged)
             return values.reshape(*shape, values.shape[1])
 
-        partial_values = peers.together(
+        partial_values = peers.run_on_all(
             lambda: checks.checked(predict, self.settings.validate),
             lambda _: [chains.as_inputs_of(self.chain, x)],
         )
-        return partial_values if self.space.basis is None else peers.join(partial_values)
+        return partial_values if self.space.basis is None else peers.all_reduce(partial_values)
 
     def _predict(self, x: Tensor, average: bool) -> Tensor:
         """The (B, C) values at the batch `x`, in chunks. Call this through `checks.checked`."""
         space, like = self.space, self.space.like
-        if not traced():
+        if not is_tracing():
             require_outputs(len(x), space.outputs, like)
-        with self.home.still():
+        with self.module_state.state_lock():
             known = None if space.basis is None else space.function(average)
         if known is None:
             return self._zeros(x)
@@ -265,12 +275,12 @@ class Engine(Part):
         def points(rows: Tensor) -> Tensor:
             mapped = self._to_sphere(rows)
             _require_dimension(basis, mapped.shape[1])
-            return space.peers.spread(mapped)
+            return space.peers.replicate(mapped)
 
         def values(block: Tensor) -> Tensor:
-            return exactly(like.device, lambda: function(block))
+            return in_full_precision(like.device, lambda: function(block))
 
-        if traced():  # the batch size may be another next time
+        if is_tracing():  # the batch size may be another next time
             return contiguous(values(points(x)))
         parts: list[Tensor] = []
         for rows in checks.chunks(x, chunk_rows(math.prod(x.shape[1:]), like)):
@@ -279,10 +289,12 @@ class Engine(Part):
 
     def values_at(self, points: Tensor) -> Tensor:
         """The mean's (B, C) values at what the map has given."""
-        with self.home.still():
+        with self.module_state.state_lock():
             basis, function = self.space.function(average=True)
         blocks = points.split(basis.block_rows(points))
-        return torch.cat([exactly(points.device, partial(function, block)) for block in blocks])
+        return torch.cat(
+            [in_full_precision(points.device, partial(function, block)) for block in blocks]
+        )
 
     def frozen(self, kind: Callable[..., Frozen] = Frozen, *rest: Any) -> Frozen:
         """`kind(state, like, *rest)`, by default of the map."""
@@ -291,8 +303,8 @@ class Engine(Part):
             state = self.space.state(self.width, self.space.peers)
             return kind(state, self.space.like, *(rest or [self.chain])).eval()
 
-        with self.home.still():
-            return lasting(build)
+        with self.module_state.state_lock():
+            return atomic_no_grad(build)
 
     def _zeros(self, x: Tensor) -> Tensor:
         """An untrained model checks its inputs too, though its map may not be fitted."""
@@ -311,18 +323,22 @@ def _require_dimension(basis: Basis, d: int) -> None:
         )
 
 
-class Course:
+class PreparedBatch:
     """A checked batch and the plan of its steps' degrees, which learning uses up."""
 
-    def __init__(self, engine: Engine, batch: Batch, plan: Plan, revisits: bool = False) -> None:
-        """With `revisits`, a kernel form stores each row once for all its epochs."""
-        self.batch, self._engine, self._plan, self._revisits = batch, engine, plan, revisits
-        self._stored: Revisits | None = None
+    def __init__(
+        self, engine: Engine, batch: Batch, plan: DegreeSchedule, reuses_rows: bool = False
+    ) -> None:
+        """With `reuses_rows`, a kernel form stores each row once for all its epochs."""
+        self.batch, self._engine, self._plan, self._reuses_rows = batch, engine, plan, reuses_rows
+        self._stored: StoredRows | None = None
 
     def _expansion(self, rows: slice | Tensor) -> Expansion | None:
-        if not self._revisits:
+        if not self._reuses_rows:
             return None
-        self._stored = self._stored or self._engine.space.admit(self.batch.points(slice(None)))
+        self._stored = self._stored or self._engine.space.store_points(
+            self.batch.points(slice(None))
+        )
         places = (
             torch.arange(rows.start, rows.stop, device="cpu") if isinstance(rows, slice) else rows
         )
@@ -334,22 +350,22 @@ class Course:
 
     def _span_rows(self, kind: type[Basis], kernel: Kernel) -> int:
         space = self._engine.space
-        kept = max(len(space.points), len(self.batch) * self._revisits)
+        kept = max(len(space.points), len(self.batch) * self._reuses_rows)
         size = kind.count(kernel.d, kernel.degree) or kept * kernel.width / space.outputs
         size += kernel.linear
         affordable = int(_SPAN_OPERATIONS / (6 * space.outputs * max(size, 1))) // 512 * 512
         # Targets and predictions have several copies, which on a CPU should stay in the cache.
-        widest = max(self.batch.row_numbers, space.outputs * (4 if space.like.is_cpu else 1))
+        widest = max(self.batch.row_size, space.outputs * (4 if space.like.is_cpu else 1))
         return min(
             max(affordable, 512 if space.like.is_cpu else 8192),
             chunk_rows(widest // 2 + 1, space.like),
         )
 
     def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
-        """As `epochs.Lesson` asks. Between yields the model is that of a prefix of the stream."""
+        """Implements `EpochRunner`. At each yield, the model has learned a prefix of the rows."""
         batch, runs = self.batch, self._plan.runs
-        counted = batch.counted if order is None else None
-        ends = None if counted is None else np.flatnonzero(counted) + 1  # the row after each step
+        is_step = batch.is_step if order is None else None
+        ends = None if is_step is None else np.flatnonzero(is_step) + 1  # the row after each step
         first, done, steps = 0, 0, batch.steps if order is None else len(order)
         while done < steps:
             kind, kernel = self._engine.kernel_for(batch.d)

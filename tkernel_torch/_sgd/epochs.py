@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 
-class Lesson(Protocol):
+class EpochRunner(Protocol):
     """Checked rows, and a model that is ready to learn them."""
 
     @property
@@ -21,7 +21,7 @@ class Lesson(Protocol):
         """
 
 
-Stretch = tuple[Lesson, Tensor | None]  # rows, and the order in which to learn which of them
+Segment = tuple[EpochRunner, Tensor | None]  # rows, and the order in which to learn which of them
 
 
 class Averaging(NamedTuple):
@@ -51,7 +51,7 @@ def shuffled(count: int, generator: torch.Generator | None) -> Tensor:
 
 
 def run_epochs(
-    epochs: Iterable[Iterable[Stretch]],
+    epochs: Iterable[Iterable[Segment]],
     averaging: Averaging,
     report: Callable[[int], object] = lambda _: None,
 ) -> None:
@@ -60,13 +60,13 @@ def run_epochs(
     Stretches are asked for one at a time, so their source may look at the model in between.
     """
     left_out = averaging.steps
-    for epoch, stretches in enumerate(epochs):
-        for lesson, order in stretches:
+    for epoch, segments in enumerate(epochs):
+        for runner, order in segments:
             pieces = [(order, epoch >= averaging.epochs)]
             if epoch >= averaging.epochs and left_out > 0:
-                order = torch.arange(lesson.steps, device="cpu") if order is None else order
+                order = torch.arange(runner.steps, device="cpu") if order is None else order
                 pieces = [(order[:left_out], False), (order[left_out:], True)]
                 left_out -= len(order)
             for rows, average in pieces:
-                for span in lesson.learn(rows, average):
+                for span in runner.learn(rows, average):
                     report(len(span))

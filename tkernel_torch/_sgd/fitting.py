@@ -11,23 +11,25 @@ from .._data.batch import chunk_rows
 from .._data.loaders import loader_rows, regroup, require_loader
 from .._torch import checks
 from .._torch.display import progress_bar
-from .._torch.module import undone_on_error
+from .._torch.module import rollback_on_error
 from ..maps import _chain as chains
-from .engine import Course, Engine
-from .epochs import Averaging, Stretch, run_epochs, shuffled
+from .engine import Engine, PreparedBatch
+from .epochs import Averaging, Segment, run_epochs, shuffled
 
 
-def _prepare(engine: Engine, data: tuple[Any, Any, Any], epochs: int) -> Course:
+def _prepare(engine: Engine, data: tuple[Any, Any, Any], epochs: int) -> PreparedBatch:
     """`engine.prepare`, after fitting the maps that need it."""
     peers, chain = engine.space.peers, engine.chain
-    batch = peers.together(lambda: engine.batch(*data), lambda b: [b.x, b.y, b.weight])
+    batch = peers.run_on_all(lambda: engine.batch(*data), lambda b: [b.x, b.y, b.weight])
     if chain is not None and len(batch) and (links := chains.unfitted(chain)):
-        with engine.home.still():
-            peers.together(lambda: chains.fit(chain, batch.weighty_rows(), engine.space.like))
+        with engine.module_state.state_lock():
+            peers.run_on_all(
+                lambda: chains.fit(chain, batch.positive_weight_rows(), engine.space.like)
+            )
             for link in links:
-                peers.equalise(link)
+                peers.broadcast_state(link)
     costly = chains.costly(chain)
-    return peers.together(lambda: engine.prepare(batch, epochs, roomy=costly))
+    return peers.run_on_all(lambda: engine.prepare(batch, epochs, cache_mapped=costly))
 
 
 def _reporter(engine: Engine, bar: Any) -> Callable[[int], None]:
@@ -48,20 +50,20 @@ def fit_tensors(
     generator: torch.Generator | None,
     progress: bool,
 ) -> None:
-    with undone_on_error(model, engine.home):
-        course = _prepare(engine, data, epochs)
-    counted = course.batch.counted
-    steps = None if counted is None else torch.from_numpy(counted.nonzero()[0])
+    with rollback_on_error(model, engine.module_state):
+        prepared = _prepare(engine, data, epochs)
+    is_step = prepared.batch.is_step
+    steps = None if is_step is None else torch.from_numpy(is_step.nonzero()[0])
 
     def order() -> Tensor | None:
         if not shuffle:
             return steps
-        rows = engine.space.peers.from_first(shuffled(course.steps, generator).cpu())
+        rows = engine.space.peers.broadcast(shuffled(prepared.steps, generator).cpu())
         return rows if steps is None else steps[rows]
 
-    with progress_bar(progress and course.steps > 0, course.steps * epochs, "fit") as bar:
-        stretches = ([(course, order())] for _ in range(epochs))
-        run_epochs(stretches, Averaging.last_epoch(epochs), _reporter(engine, bar))
+    with progress_bar(progress and prepared.steps > 0, prepared.steps * epochs, "fit") as bar:
+        segments = ([(prepared, order())] for _ in range(epochs))
+        run_epochs(segments, Averaging.last_epoch(epochs), _reporter(engine, bar))
 
 
 def fit_loader(model: nn.Module, engine: Engine, loader: Any, epochs: int, progress: bool) -> None:
@@ -73,29 +75,29 @@ def fit_loader(model: nn.Module, engine: Engine, loader: Any, epochs: int, progr
             return chains.fitting_rows(width)
         return chunk_rows(width // 4 + 1, engine.space.like)
 
-    def epoch() -> Iterator[Stretch]:
+    def epoch() -> Iterator[Segment]:
         take, before = partial(next, regroup(loader, size), None), 0
-        while group := engine.space.peers.together(take, lambda group: [group is None]):
-            yield checks.counting_from(before, partial(_prepare, engine, group, 1)), None
+        while group := engine.space.peers.run_on_all(take, lambda group: [group is None]):
+            yield checks.with_row_offset(before, partial(_prepare, engine, group, 1)), None
             before += len(group[0])
 
     rows = loader_rows(loader)
     # A loader cannot be checked ahead, so a copy is kept in case a late batch is bad.
     with (
-        undone_on_error(model, engine.home, model.buffers()),
+        rollback_on_error(model, engine.module_state, model.buffers()),
         progress_bar(progress, rows and rows * epochs, "fit") as bar,
     ):
-        stretches = (epoch() for _ in range(epochs))
-        run_epochs(stretches, Averaging.last_epoch(epochs), _reporter(engine, bar))
+        segments = (epoch() for _ in range(epochs))
+        run_epochs(segments, Averaging.last_epoch(epochs), _reporter(engine, bar))
 
 
-def conclude(engine: Engine) -> None:
+def check_result(engine: Engine) -> None:
     """Report a divergence, or a default degree that never got past a linear model."""
     basis, settings, steps = engine.space.basis, engine.settings, engine.space.steps
     if basis is None or steps == 0:
         return
     if settings.validate:
-        engine.space.peers.together(lambda: checks.checked(engine.require_finite, True))
+        engine.space.peers.run_on_all(lambda: checks.checked(engine.require_finite, True))
     by_default = (
         settings.degree is None and settings.theta is None and settings.max_degree not in (0, 1)
     )

@@ -18,14 +18,21 @@ from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
-from .._torch.guards import contiguous, exactly, lasting, plain, traced, writing
-from .._torch.module import GuardedModule
+from .._torch.guards import (
+    atomic_no_grad,
+    atomic_write,
+    contiguous,
+    in_full_precision,
+    is_tracing,
+    needs_no_grad,
+)
+from .._torch.module import FullPrecisionModule
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 
 _DERIVED = ("_basis", "_outputs", "_threads", "_row", "_safe", "_links")
-_HARMLESS = 30  # cancellation of monomials: the sum of their sizes, over the kernel's
+_MAX_CANCELLATION = 30  # cancellation of monomials: the sum of their sizes, over the kernel's
 
 
 def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
@@ -33,9 +40,12 @@ def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
     for name in "monomial", "harmonic":
         kind = BASES[name]
         size = (kind.count(kernel.d, kernel.degree) + kernel.linear) * outputs
-        if size >= numbers or kernel.degree > kind.highest(kernel.d):
+        if size >= numbers or kernel.degree > kind.max_degree(kernel.d):
             continue
-        if name == "harmonic" or sum(map(abs, kernel.power_series())) < _HARMLESS * kernel.peak:
+        if (
+            name == "harmonic"
+            or sum(map(abs, kernel.power_series())) < _MAX_CANCELLATION * kernel.peak
+        ):
             return name
     return None
 
@@ -54,7 +64,7 @@ def _as_coefficients(name: str, kernel: Kernel, state: State, amounts: Tensor) -
     return total
 
 
-class Frozen(GuardedModule):
+class Frozen(FullPrecisionModule):
     """`forward` is gain * f(input_map(x)) + offset, with the gain and offset of a head."""
 
     coefficients: Tensor
@@ -88,7 +98,7 @@ class Frozen(GuardedModule):
         points, numbers = state.points.clone(), state.points.numel() + mean.numel()
         if name == "kernel" and (smaller := _smaller_form(self._kernel(), mean.shape[1], numbers)):
             convert = partial(_as_coefficients, smaller, self._kernel(), state, mean)
-            mean, points = writing(like.device, convert), like.new_zeros(0, 0)
+            mean, points = atomic_write(like.device, convert), like.new_zeros(0, 0)
             self._form |= {"basis": smaller, "points_per_degree": ()}
         for key, part in zip(("gain", "offset"), readout or (None, None), strict=True):
             self.register_buffer(key, None if part is None else part.clone())
@@ -108,7 +118,7 @@ class Frozen(GuardedModule):
         self._basis: Basis | None = None
         self._threads, self._row = threading.local(), (1, form["width"])
         self._safe = chains.ends_on_the_sphere(self.input_map)  # else norms are checked
-        ours = self._safe and not chains.has_custom_links(self.input_map)
+        ours = self._safe and not chains.has_custom_modules(self.input_map)
         self._links = tuple(chains.links(self.input_map)) if ours else ()
         if form["basis"] != "auto":
             basis = build(form["basis"], self._kernel(), self._outputs, Shard(), rows.is_cpu)
@@ -122,16 +132,18 @@ class Frozen(GuardedModule):
     def _one_row(self, x: Tensor) -> Tensor | None:
         """As a server's requests come, on a CPU. Each thread has its own prepared views."""
         like, basis = self.coefficients, self._basis
-        if basis is None or not (x.is_cpu and like.is_cpu and x.dtype == like.dtype and plain(x)):
+        if basis is None or not (
+            x.is_cpu and like.is_cpu and x.dtype == like.dtype and needs_no_grad(x)
+        ):
             return None
 
         def prepare() -> Callable[[Tensor], Block]:
-            at = basis.in_turn()
+            at = basis.block_factory()
             at(like.new_ones(1, basis.kernel.width)).evaluate(like)  # outside of inference mode
             return at
 
         if (known := vars(self._threads)).get("of") is not like:
-            known.update(of=like, at=lasting(prepare))
+            known.update(of=like, at=atomic_no_grad(prepare))
 
         def values() -> Tensor:
             points = x
@@ -139,10 +151,10 @@ class Frozen(GuardedModule):
                 points = link.forward(points)
             return known["at"](points).evaluate(like)
 
-        return exactly(x.device, values)
+        return in_full_precision(x.device, values)
 
     def forward(self, x: Tensor) -> Tensor:
-        single = not traced() and self._links and type(x) is Tensor and x.shape == self._row
+        single = not is_tracing() and self._links and type(x) is Tensor and x.shape == self._row
         result = self._one_row(x) if single else None
         if result is None:
             result = self._rows(x)
@@ -162,10 +174,10 @@ class Frozen(GuardedModule):
 
         def values(part: Tensor) -> Tensor:
             points = chains.to_sphere(chain, move(part, like.device, like.dtype), rows.dtype)
-            return exactly(like.device, lambda: function(points))
+            return in_full_precision(like.device, lambda: function(points))
 
         def predict() -> Tensor:
-            if traced() or rows.shape[0] <= 1:
+            if is_tracing() or rows.shape[0] <= 1:
                 return values(rows)
             step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
             return torch.cat([values(part) for part in checks.chunks(rows, step)])
@@ -180,7 +192,7 @@ class Frozen(GuardedModule):
             finally:
                 self._lay_out()
 
-        lasting(apply)
+        atomic_no_grad(apply)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -190,7 +202,7 @@ class Frozen(GuardedModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_form": migrate("Frozen", *state["_form"])})
-        lasting(self._lay_out)
+        atomic_no_grad(self._lay_out)
 
     def extra_repr(self) -> str:
         degree = max(len(self._form["kernel"][1]) - 1, 0)

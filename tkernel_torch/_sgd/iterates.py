@@ -8,18 +8,18 @@ from torch import Tensor
 
 from .._data.batch import Rows
 from .._math.losses import Loss
-from .._math.recursion import Block, Expansion, Join, take_steps
+from .._math.recursion import AllReduce, Block, Expansion, take_steps
 from .._storage.records import damaged
-from .._torch.guards import lasting
-from .._torch.module import Buffer, Home, Part
+from .._torch.guards import atomic_no_grad
+from .._torch.module import BufferAttribute, Component, ModuleState
 
 COEFFICIENTS = ("iterate", "settled", "recent")
 BUFFERS = (*COEFFICIENTS, "settled_share")
-_LEAST_UNSETTLED = 1024
+_MIN_RECENT_STEPS = 1024
 
 
 @dataclass
-class Saved:
+class IterateState:
     """`Iterates`, and the width of the inputs that they were learned from."""
 
     in_features: int  # 0 if not known
@@ -51,7 +51,7 @@ def enlarged(matrix: Tensor, rows: int, columns: int = 0) -> Tensor:
     return larger
 
 
-def _counted(rows: Rows) -> Tensor:
+def _step_numbers(rows: Rows) -> Tensor:
     """Each row's step, counted from 1, as an (n, 1) column."""
     x, _, weight, steps = rows
     if weight is None or steps == x.shape[0]:
@@ -63,12 +63,14 @@ def step_sizes(rows: Rows, done: int, gamma0: float, t: float) -> Tensor:
     """The (n, 1) sizes of the rows' steps, after `done` others."""
     x, weight = rows.x, rows.weight
     gamma = (
-        (_counted(rows) + done).pow_(-t).mul_(gamma0) if t else x.new_full((x.shape[0], 1), gamma0)
+        (_step_numbers(rows) + done).pow_(-t).mul_(gamma0)
+        if t
+        else x.new_full((x.shape[0], 1), gamma0)
     )
     return gamma if weight is None else gamma.mul_(weight[:, None])
 
 
-class Iterates(Part):
+class Iterates(Component):
     """Coefficients of the last iterate and of the mean, and the counts that go with them.
 
     A float32 mean stalls once 1/n nears the rounding error, so it is kept in two levels:
@@ -79,15 +81,15 @@ class Iterates(Part):
     enough to feel one more. It is emptied into `settled` about every n^(2/3) steps, which
     balances the two levels' rounding errors at about n^(1/3) roundings.
 
-    In a module, whatever changes it must be called through `Home.write`.
+    In a module, whatever changes it must be called through `ModuleState.write`.
     """
 
-    iterate, settled, recent = Buffer(), Buffer(), Buffer()
-    settled_share = Buffer()  # so that the mean can be read from the buffers alone
+    iterate, settled, recent = BufferAttribute(), BufferAttribute(), BufferAttribute()
+    settled_share = BufferAttribute()  # so that the mean can be read from the buffers alone
 
-    def __init__(self, zeros: Tensor, home: Home | None = None) -> None:
-        super().__init__(home or Home({}, {}))
-        lasting(lambda: self.start(lambda _: zeros.clone()))
+    def __init__(self, zeros: Tensor, module_state: ModuleState | None = None) -> None:
+        super().__init__(module_state or ModuleState({}, {}))
+        atomic_no_grad(lambda: self.start(lambda _: zeros.clone()))
 
     def start(
         self, make: Callable[[str], Tensor], counts: tuple[int, int, int] = (0, 1, 1)
@@ -99,10 +101,10 @@ class Iterates(Part):
 
     def replace(self, make: Callable[[str], Tensor]) -> None:
         """Swap in new coefficient buffers, once all of them exist."""
-        self.home.buffers.update({name: make(name) for name in COEFFICIENTS})
+        self.module_state.buffers.update({name: make(name) for name in COEFFICIENTS})
 
     def convert(self, change: Callable[[Tensor], Tensor]) -> None:
-        self.replace(lambda name: change(self.home.buffers[name]))
+        self.replace(lambda name: change(self.module_state.buffers[name]))
 
     @property
     def counts(self) -> tuple[int, int, int]:
@@ -112,12 +114,14 @@ class Iterates(Part):
         self.steps, self.averaged, self._settled_count = steps, averaged, settled
         self.settled_share.fill_(settled / averaged)
 
-    def saved(self, width: int | None, canonical: Callable[[Tensor], Tensor]) -> Saved:
-        return Saved(
-            width or 0, *self.counts, *(canonical(self.home.buffers[k]) for k in COEFFICIENTS)
+    def saved(self, width: int | None, canonical: Callable[[Tensor], Tensor]) -> IterateState:
+        return IterateState(
+            width or 0,
+            *self.counts,
+            *(canonical(self.module_state.buffers[k]) for k in COEFFICIENTS),
         )
 
-    def restore(self, saved: Saved, laid_out: Callable[[Tensor], Tensor]) -> None:
+    def restore(self, saved: IterateState, laid_out: Callable[[Tensor], Tensor]) -> None:
         counts = saved.steps, saved.mean_count, saved.settled_count
         self.start(lambda name: laid_out(getattr(saved, name)), counts)
 
@@ -132,7 +136,7 @@ class Iterates(Part):
         self.recent.zero_()
         self.set_counts(self.steps, 1, 1)
 
-    def lighten_average(self, count: int) -> None:
+    def discount_average(self, count: int) -> None:
         """Let the mean stand for only `count` iterates, so that later ones weigh more in it."""
         self.settled.copy_(self.coefficients(average=True))
         self.recent.zero_()
@@ -146,18 +150,18 @@ class Iterates(Part):
         gamma0: float,
         t: float = 0.0,
         average: bool = True,
-        join: Join | None = None,
+        all_reduce: AllReduce | None = None,
     ) -> Tensor:
         """Learn `rows` with steps gamma0 n^-t, and return the predictions made on the way.
 
         Without `average` the mean's work is skipped, and it restarts at the last iterate.
         """
-        if average and join is None and rows.steps == rows.x.shape[0] == 1:
+        if average and all_reduce is None and rows.steps == rows.x.shape[0] == 1:
             size = gamma0 * (self.steps + 1) ** -t
             return self._take_one(next(basis.blocks(rows.x))[1], loss, rows, size)
         gamma = step_sizes(rows, self.steps, gamma0, t)
         mean = self.open_mean(rows) if average else None
-        predictions = take_steps(basis, loss, rows.x, rows.y, gamma, self.iterate, mean, join)
+        predictions = take_steps(basis, loss, rows.x, rows.y, gamma, self.iterate, mean, all_reduce)
         if average:
             self.close_mean(rows.steps)
         else:
@@ -181,12 +185,12 @@ class Iterates(Part):
         """
         steps, averaged = rows.steps, self.averaged + rows.steps
         self.recent.lerp_(self.iterate, steps / averaged)
-        return self.recent, (steps + 1 - _counted(rows)).div_(averaged)
+        return self.recent, (steps + 1 - _step_numbers(rows)).div_(averaged)
 
     def close_mean(self, steps: int) -> None:
         """Count `steps` steps, once they have been added."""
         averaged, settled = self.averaged + steps, self._settled_count
-        if averaged - settled >= max(_LEAST_UNSETTLED, averaged ** (2 / 3)):
+        if averaged - settled >= max(_MIN_RECENT_STEPS, averaged ** (2 / 3)):
             self.settled.add_(self.recent.sub_(self.settled, alpha=1 - settled / averaged))
             self.recent.zero_()
             settled = averaged

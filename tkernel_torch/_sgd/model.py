@@ -17,9 +17,9 @@ from .._storage.records import CheckpointError
 from .._torch import checks
 from .._torch.display import html_table
 from .._torch.memory import format_bytes
-from .._torch.module import placement
+from .._torch.module import empty_on
 from ..maps import _chain as chains
-from ..maps._copies import note_use
+from ..maps._copies import register_user
 from . import fitting, iterates, quick
 from .engine import Engine
 from .peers import Peers
@@ -56,7 +56,8 @@ class TKernelSGD(Model[State, Engine]):
         precision: "high" lets training round its large products to TF32, and "medium" to bfloat16,
             where the hardware is faster with them. Predictions stay at full precision.
 
-    >>> x = nn.functional.normalize(torch.randn(5000, 3))
+    >>> import torch
+    >>> x = torch.nn.functional.normalize(torch.randn(5000, 3))
     >>> model = TKernelSGD(3).fit(x, x[:, 0] * x[:, 1], progress=False)
     >>> model.degree, round(model(torch.tensor([0.6, 0.8, 0.0])).item(), 1)
     (8, 0.5)
@@ -103,9 +104,9 @@ class TKernelSGD(Model[State, Engine]):
             precision,
         )
         super().__init__()
-        like = placement(device, dtype)
+        like = empty_on(device, dtype)
         outputs = checks.whole_number("out_features", out_features, 1)
-        engine = self._engine = Engine(self._home, settings, outputs, like, Peers())
+        engine = self._engine = Engine(self._module_state, settings, outputs, like, Peers())
         if in_features is not None:
             engine.width = checks.whole_number("in_features", in_features, 1)
         if engine.loss.joint and outputs == 1:
@@ -115,10 +116,10 @@ class TKernelSGD(Model[State, Engine]):
             )
         if (d := chains.output_width(chains.checked(input_map), engine.width)) is not None:
             kind, kernel = engine.kernel_for(d)
-            engine.warn_once("basis", kind.concern(kernel, like.dtype))
+            engine.warn_once("basis", kind.accuracy_warning(kernel, like.dtype))
             engine.write(lambda: engine.space.start(kind.name, kernel))
         self.input_map = None if input_map is None else input_map.to(like.device, like.dtype)
-        note_use(input_map, self)
+        register_user(input_map, self)
 
     @property
     def in_features(self) -> int | None:
@@ -167,14 +168,14 @@ class TKernelSGD(Model[State, Engine]):
             The last iterate's (B, C) predictions, each made just before that row's step.
         """
         engine = self._engine
-        with self._home.learning:
+        with self._module_state.training_lock:
             if weight is None and (predictions := quick.update(engine, x, y)) is not None:
                 return predictions
-            course = engine.space.peers.together(
+            prepared = engine.space.peers.run_on_all(
                 lambda: engine.prepare(engine.batch(x, y, weight)),
-                lambda course: [course.batch.x, course.batch.y, course.batch.weight],
+                lambda prepared: [prepared.batch.x, prepared.batch.y, prepared.batch.weight],
             )
-            return engine.update(course)
+            return engine.update(prepared)
 
     def fit(
         self,
@@ -195,14 +196,14 @@ class TKernelSGD(Model[State, Engine]):
         engine, epochs = self._engine, checks.whole_number("epochs", epochs, 1)
         progress = progress and engine.space.peers.shard.rank == 0
         if is_loader(x, y, weight) and datasets.is_dataset(x):
-            x, y = datasets.unpacked(x, generator, shuffle)
-        with self._home.learning:
+            x, y = datasets.as_fit_arguments(x, generator, shuffle)
+        with self._module_state.training_lock:
             if is_loader(x, y, weight):
                 fitting.fit_loader(self, engine, x, epochs, progress)
             else:
                 data = chains.as_inputs_of(self.input_map, x), y, weight
                 fitting.fit_tensors(self, engine, data, epochs, shuffle, generator, progress)
-            fitting.conclude(engine)
+            fitting.check_result(engine)
         return self
 
     def restart_average(self) -> None:
@@ -241,7 +242,7 @@ class TKernelSGD(Model[State, Engine]):
     def save(self, path: files.PathLike) -> None:
         """Write the model, its settings and its maps to a safetensors file, atomically."""
         peers, write = self._engine.space.peers, self._file_writer(path)
-        peers.together(write if peers.shard.rank == 0 else lambda: None, always=True)
+        peers.run_on_all(write if peers.shard.rank == 0 else lambda: None, always=True)
 
     @classmethod
     def load(
@@ -293,7 +294,9 @@ class TKernelSGD(Model[State, Engine]):
             raise mismatch("in_features", state.in_features, engine.width)
         if state.dimension:
             state.require_kernel(engine.settings)
-            if reason := space.peers.obstacle(resolve(BASIS_CODES[state.basis], state.dimension)):
+            if reason := space.peers.why_unsupported(
+                resolve(BASIS_CODES[state.basis], state.dimension)
+            ):
                 raise CheckpointError(reason)
         space.restore(state, placed(space.like, state.iterate, assign), space.peers)
         engine.width = state.in_features or engine.width
@@ -319,15 +322,20 @@ class TKernelSGD(Model[State, Engine]):
 
     def _unpickle(self, state: State, **arguments: Any) -> None:
         settings, peers = Settings(**arguments["settings"]), arguments.get("peers", Peers())
-        engine = self._engine = Engine(self._home, settings, state.outputs, state.iterate, peers)
+        engine = self._engine = Engine(
+            self._module_state, settings, state.outputs, state.iterate, peers
+        )
         engine.space.restore(state, state.iterate, Peers())
         engine.width = state.in_features or None
         engine.warned, engine.unstable_steps = arguments["warned"], arguments["unstable_steps"]
-        note_use(self.input_map, self)
+        register_user(self.input_map, self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with self._home.learning, self._home.still():  # so that no step waits during the move
-            self._engine.space.catch_up()
+        with (
+            self._module_state.training_lock,
+            self._module_state.state_lock(),
+        ):  # so that no step waits during the move
+            self._engine.space.flush()
             super()._apply(fn, recurse)
             self._engine.write(self._engine.space.follow_buffers)
         return self
@@ -361,6 +369,6 @@ def summary(model: TKernelSGD) -> dict[str, Any]:
         "memory": f"{size} of {space.like.dtype} on {space.like.device}",
     }
     if space.basis is not None:
-        stiffness = settings.stiffness(space.basis.kernel, space.steps + 1)
-        rows["next step"] = f"{stiffness:.3g} times the exact fit (stable up to 2)"
+        relative_step = settings.relative_step(space.basis.kernel, space.steps + 1)
+        rows["next step"] = f"{relative_step:.3g} times the exact fit (stable up to 2)"
     return rows

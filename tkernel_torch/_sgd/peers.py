@@ -6,7 +6,7 @@ from typing import TypeVar
 from torch import Tensor, nn
 
 from .._bases import Basis, Shard
-from .._math.recursion import Join
+from .._math.recursion import AllReduce
 
 T = TypeVar("T")
 Summary = list[Tensor | float | None]
@@ -16,9 +16,10 @@ class Peers:
     """A process on its own; `distributed` overrides each method with a collective."""
 
     shard = Shard()
-    start_join: Join | None = None  # `join` without gradients, if there is anything to wait for
+    # An asynchronous `all_reduce` without gradients. None if there is no other process.
+    start_all_reduce: AllReduce | None = None
 
-    def together(
+    def run_on_all(
         self,
         prepare: Callable[[], T],
         summary: Callable[[T], Summary] | None = None,
@@ -30,29 +31,29 @@ class Peers:
         """
         return prepare()
 
-    def from_first(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         """The first process's `value`."""
         return value
 
-    def equalise(self, module: nn.Module) -> None:
+    def broadcast_state(self, module: nn.Module) -> None:
         """Give `module` the state that it has in the first process."""
 
-    def spread(self, x: Tensor) -> Tensor:
+    def replicate(self, x: Tensor) -> Tensor:
         """`x`, about to be used by every process; its gradient is the sum of theirs."""
         return x
 
-    def join(self, partial: Tensor) -> Tensor:
+    def all_reduce(self, partial: Tensor) -> Tensor:
         """The sum of all processes' partial values."""
         return partial
 
-    def obstacle(self, basis: type[Basis]) -> str | None:
+    def why_unsupported(self, basis: type[Basis]) -> str | None:
         """Why these processes cannot hold such a basis, if they cannot."""
         return None
 
-    def whole(self, basis: Basis, mine: Tensor) -> Tensor:
+    def gather_rows(self, basis: Basis, mine: Tensor) -> Tensor:
         """All canonical rows, from each process's own."""
         return mine
 
-    def part(self, basis: Basis, whole: Tensor) -> Tensor:
+    def own_rows(self, basis: Basis, whole: Tensor) -> Tensor:
         """This process's own canonical rows."""
         return whole

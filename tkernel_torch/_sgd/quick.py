@@ -13,7 +13,7 @@ from torch import Tensor
 from .._torch import checks
 from .._torch.guards import no_autocast, without_grad
 from .engine import Engine
-from .waiting import SHORT_BATCH
+from .pending import SHORT_BATCH
 
 
 def plain_tensors(x: Any, y: Any) -> bool:
@@ -63,9 +63,9 @@ def update(engine: Engine, x: Any, y: Any) -> Tensor | None:
         and x.ndim == 2
         and x.shape[1] == engine.width
         and 0 < (rows := x.shape[0]) <= SHORT_BATCH
-        and engine.is_settled(rows)
+        and engine.needs_no_planning(rows)
         and space.basis is not None
-        and sums_to_a_number(space.basis.probe(like))
+        and sums_to_a_number(space.basis.sentinel(like))
         and (targets := _targets(engine, y, rows)) is not None
         and (points := _points(engine, x)) is not None
     ):

@@ -16,9 +16,9 @@ from .._storage.model import Model
 from .._storage.module import adopt, placed
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
-from .._torch.guards import exactly
-from .._torch.module import placement
-from .iterates import BUFFERS, Iterates, Saved, enlarged
+from .._torch.guards import in_full_precision
+from .._torch.module import empty_on
+from .iterates import BUFFERS, Iterates, IterateState, enlarged
 
 
 class _Coordinates(DenseExpansion):
@@ -34,7 +34,7 @@ class _Coordinates(DenseExpansion):
         return features.clone()
 
 
-class TruncatedSGD(Model[Saved, Iterates]):
+class TruncatedSGD(Model[IterateState, Iterates]):
     """Averaged least-squares SGD whose step n changes only the first L_n coordinates.
 
     It suits features that come in order of importance, and takes the same exact blocked steps as
@@ -48,6 +48,7 @@ class TruncatedSGD(Model[Saved, Iterates]):
         gamma0: The step size, which should be below 1 / E|x|^2.
         t: The step size's rate of decay, from 0 to 1.
 
+    >>> import torch
     >>> x = torch.randn(10_000, 50) / torch.arange(1, 51)
     >>> model = TruncatedSGD(theta=0.25)
     >>> _ = model.update(x, x[:, 0] - 2 * x[:, 1])
@@ -55,7 +56,7 @@ class TruncatedSGD(Model[Saved, Iterates]):
     (10, tensor([ 1., -2.]))
     """
 
-    _KIND, _STATE, _BUFFERS = "TruncatedSGD", Saved, BUFFERS
+    _KIND, _STATE, _BUFFERS = "TruncatedSGD", IterateState, BUFFERS
 
     def __init__(
         self,
@@ -84,7 +85,7 @@ class TruncatedSGD(Model[Saved, Iterates]):
         )
         self._gamma0 = checks.real_number("gamma0", gamma0, 0)
         self._t = checks.real_number("t", t, 0, 1, closed=True)
-        self._engine = Iterates(placement(device, dtype).new_zeros(0, outputs), self._home)
+        self._engine = Iterates(empty_on(device, dtype).new_zeros(0, outputs), self._module_state)
 
     @property
     def level(self) -> int:
@@ -98,7 +99,7 @@ class TruncatedSGD(Model[Saved, Iterates]):
 
     def coefficients(self, average: bool = True) -> Tensor:
         """The (in_features, C) coefficients of the mean, or of the last iterate."""
-        with self._home.still():
+        with self._module_state.state_lock():
             rows = self._engine.coefficients(average)
             return enlarged(rows, (self._width or 0) - len(rows))
 
@@ -107,23 +108,23 @@ class TruncatedSGD(Model[Saved, Iterates]):
         x = as_inputs(x)
         rows = x.reshape(-1, x.shape[-1])
         row_width(rows, self._width, takes_images=False)
-        with self._home.still():
+        with self._module_state.state_lock():
             f = self._engine.coefficients(average)
         if checks.enabled():
             require_outputs(len(rows), f.shape[1], f)
             checks.checked(lambda: self._check(rows), True)
-        return exactly(f.device, lambda: x[..., : f.shape[0]].to(f) @ f)
+        return in_full_precision(f.device, lambda: x[..., : f.shape[0]].to(f) @ f)
 
     def update(self, x: Any, y: Any) -> Tensor:
         """Take one exact step for each row; arguments and result are as for `TKernelSGD.update`."""
-        with self._home.learning:
+        with self._module_state.training_lock:
             return self._update(as_inputs(x), y, self._engine.iterate)
 
     def _update(self, x: Tensor, y: Any, like: Tensor) -> Tensor:
         width, outputs = row_width(x, self._width, takes_images=False), like.shape[1]
         batch, done = Batch(x, y, None, outputs, self._check, like), self.samples_seen
         if len(batch):
-            checks.checked(lambda: batch.inspect(Squared()), True)
+            checks.checked(lambda: batch.validate(Squared()), True)
         if self._level is None:
             runs = schedules.floor_rule(self._theta, done, len(x))
         elif callable(self._level):
@@ -149,8 +150,8 @@ class TruncatedSGD(Model[Saved, Iterates]):
         self._write(lambda: self._engine.start(lambda _: self._engine.iterate[:0].clone()))
 
     def _write(self, change: Callable[[], Any]) -> Any:
-        with self._home.learning:
-            return self._home.write(self._engine.iterate.device, change)
+        with self._module_state.training_lock:
+            return self._module_state.write(self._engine.iterate.device, change)
 
     def _check(self, x: Tensor) -> Tensor:
         x = finite_rows(x, self._engine.iterate)
@@ -168,10 +169,10 @@ class TruncatedSGD(Model[Saved, Iterates]):
         widths = f"in_features={self._width}, out_features={self._engine.iterate.shape[1]}"
         return f"{widths}, level={self.level}, samples_seen={self.samples_seen}"
 
-    def _state(self) -> Saved:
+    def _state(self) -> IterateState:
         return self._engine.saved(self._width, torch.clone)
 
-    def _restore(self, state: Saved, assign: bool) -> None:
+    def _restore(self, state: IterateState, assign: bool) -> None:
         state.check()
         width, mine = state.in_features, self._engine.iterate
         if len(state.iterate) > width:
@@ -184,11 +185,14 @@ class TruncatedSGD(Model[Saved, Iterates]):
         self._engine.restore(state, partial(adopt, like=placed(mine, state.iterate, assign)))
         self._width = width or self._width
 
-    def _pickled(self) -> tuple[dict[str, Any], Saved]:
+    def _pickled(self) -> tuple[dict[str, Any], IterateState]:
         names = ("theta", "level", "gamma0", "t")
         return {name: getattr(self, f"_{name}") for name in names}, self._state()
 
-    def _unpickle(self, state: Saved, **arguments: Any) -> None:
+    def _unpickle(self, state: IterateState, **arguments: Any) -> None:
         vars(self).update({f"_{name}": value for name, value in arguments.items()})
-        self._width, self._engine = state.in_features or None, Iterates(state.iterate, self._home)
+        self._width, self._engine = (
+            state.in_features or None,
+            Iterates(state.iterate, self._module_state),
+        )
         self._engine.restore(state, torch.clone)

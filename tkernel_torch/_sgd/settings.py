@@ -10,7 +10,7 @@ from .._math import losses, schedules
 from .._math.kernel import Kernel, default_weight, space_dimension
 from .._math.losses import LOSSES
 from .._math.products import PRECISIONS
-from .._torch.checks import TooLarge, flag, one_of, real_number, whole_number
+from .._torch.checks import ModelTooLargeError, flag, one_of, real_number, whole_number
 from .._torch.memory import format_bytes
 
 
@@ -27,12 +27,12 @@ class NotSaved:
         )
 
 
-class Plan(NamedTuple):
+class DegreeSchedule(NamedTuple):
     """The degrees of the coming steps."""
 
     runs: list[schedules.Run]
     weights: tuple[float, ...]  # a_k, up to the last run's degree
-    held: str | None  # why the degree is lower than the schedule asks, if it is
+    cap_warning: str | None  # why the degree is lower than the schedule asks, if it is
 
 
 @dataclass
@@ -107,7 +107,7 @@ class Settings:
         """gamma0 at `kernel`'s degree."""
         return self.gamma0 or 1 / (kernel.peak * LOSSES[self.loss].curvature)
 
-    def stiffness(self, kernel: Kernel, n: int) -> float:
+    def relative_step(self, kernel: Kernel, n: int) -> float:
         """gamma_n K_L(1) times the loss's curvature: a step expands errors when this is above 2."""
         return self.step_size(kernel) * n**-self.t * kernel.peak * LOSSES[self.loss].curvature
 
@@ -121,28 +121,28 @@ class Settings:
             return real_number(f"component_weights({k})", value, 0)
         return default_weight(d, k, self.s)
 
-    def obstacle(
+    def size_error(
         self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
-    ) -> TooLarge | None:
+    ) -> ModelTooLargeError | None:
         """Why a model of this size is refused, if it is."""
         kept = 4 * steps * (d + 2 * outputs) if basis.keeps_points else 0
         limit = f"That is above max_bytes={format_bytes(self.max_bytes)}."
         if kept > self.max_bytes:
-            return TooLarge(
+            return ModelTooLargeError(
                 f"The kernel form would hold {steps:,} samples at d={d} with {outputs} output(s), "
                 f"which needs {format_bytes(kept)}.",
                 f'{limit} Use basis="monomial" or "harmonic", which keep no samples, or raise it.',
             )
         size = 8 * outputs * basis.count(d, degree)
         if size > self.max_bytes:
-            return TooLarge(
+            return ModelTooLargeError(
                 f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}.",
                 f"{limit} Lower the degree, reduce the dimension with maps.Whiten(n_components), "
                 "or raise max_bytes.",
             )
-        if degree > basis.highest(d):
-            return TooLarge(
-                f"Degree {degree} is past {basis.highest(d)}, the highest that float64 can hold "
+        if degree > basis.max_degree(d):
+            return ModelTooLargeError(
+                f"Degree {degree} is past {basis.max_degree(d)}, the highest that float64 can hold "
                 f"in the {basis.name} basis at d={d}.",
                 "Lower the degree.",
             )
@@ -151,7 +151,7 @@ class Settings:
     def require_room(
         self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
     ) -> None:
-        if reason := self.obstacle(basis, d, degree, outputs, steps):
+        if reason := self.size_error(basis, d, degree, outputs, steps):
             raise reason
 
     def first_kernel(self, basis: type[Basis], d: int, outputs: int) -> Kernel:
@@ -165,15 +165,15 @@ class Settings:
 
     def plan(
         self, basis: type[Basis], kernel: Kernel, outputs: int, done: int, steps: int, kept: int = 0
-    ) -> Plan:
+    ) -> DegreeSchedule:
         """Work out `steps` steps after `done`, calling the user's functions before any is taken.
 
         A kernel form will then have `kept` samples.
         """
         self.require_room(basis, kernel.d, kernel.degree, outputs, kept)
         if isinstance(self.degree, int):
-            return Plan([(kernel.degree, steps)], kernel.weights, None)
-        d, held = kernel.d, None
+            return DegreeSchedule([(kernel.degree, steps)], kernel.weights, None)
+        d, cap_warning = kernel.d, None
         wanted: Iterator[schedules.Run]
         if self.degree is None:
             theta = self.theta or 1 / (2 * self.s + 1)
@@ -182,19 +182,19 @@ class Settings:
             wanted = schedules.user_rule(self.degree, "degree", done, steps)
 
         def limit(degree: int) -> int:
-            nonlocal held
+            nonlocal cap_warning
             degree = degree if self.max_degree is None else min(degree, self.max_degree)
             if degree <= kernel.degree:
                 return degree
-            obstacle = partial(self.obstacle, basis, d, outputs=outputs)
+            obstacle = partial(self.size_error, basis, d, outputs=outputs)
             stop = schedules.first_true(
                 lambda k: k > degree or bool(obstacle(k)), kernel.degree + 1
             )
             if stop <= degree:
-                held = f"The degree stays at {stop - 1}. {obstacle(stop)}"
+                cap_warning = f"The degree stays at {stop - 1}. {obstacle(stop)}"
             return stop - 1
 
         # A loaded model may be ahead of its new schedule, and never goes back.
         runs = [(max(k, kernel.degree), n) for k, n in schedules.capped(wanted, limit, steps)]
         added = (self.weight(d, k) for k in range(kernel.degree + 1, runs[-1][0] + 1))
-        return Plan(runs, (*kernel.weights, *added), held)
+        return DegreeSchedule(runs, (*kernel.weights, *added), cap_warning)

@@ -7,40 +7,40 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._bases import Basis, build
-from .._bases.revisited import Revisits
 from .._bases.sections import Sections
+from .._bases.stored_rows import StoredRows
 from .._data.batch import Rows
 from .._math.kernel import Kernel
 from .._math.losses import Loss
-from .._math.robust import row_keys
+from .._math.robust import row_hashes
 from .._storage.module import adopt
-from .._torch.guards import lasting
-from .._torch.module import Buffer, Home, Part
+from .._torch.guards import atomic_no_grad
+from .._torch.module import BufferAttribute, Component, ModuleState
 from .iterates import Iterates, enlarged
 from .peers import Peers
+from .pending import PendingUpdates
 from .state import BASIS_CODES, State
-from .waiting import Waiting
 
 
-class Space(Part):
+class FunctionSpace(Component):
     """Until the inputs' dimension is known there is no basis, and the buffers have size zero.
 
-    The methods that change it must be called through `Home.write`.
+    The methods that change it must be called through `ModuleState.write`.
     """
 
-    points = Buffer()  # the samples, if the basis keeps them
+    points = BufferAttribute()  # the samples, if the basis keeps them
 
-    def __init__(self, home: Home, outputs: int, like: Tensor, peers: Peers) -> None:
-        super().__init__(home)
+    def __init__(self, module_state: ModuleState, outputs: int, like: Tensor, peers: Peers) -> None:
+        super().__init__(module_state)
         self.outputs, self.peers = outputs, peers
         self.basis: Basis | None = None
-        self.waiting = Waiting(Iterates(like.new_zeros(0), home))
-        self.points = lasting(lambda: like.new_zeros(0, 0))
+        self.pending = PendingUpdates(Iterates(like.new_zeros(0), module_state))
+        self.points = atomic_no_grad(lambda: like.new_zeros(0, 0))
         self._points_per_degree: tuple[int, ...] = ()
 
     @property
     def iterates(self) -> Iterates:
-        return self.waiting.iterates
+        return self.pending.iterates
 
     @property
     def like(self) -> Tensor:
@@ -49,11 +49,11 @@ class Space(Part):
 
     @property
     def steps(self) -> int:
-        return self.iterates.steps + self.waiting.steps
+        return self.iterates.steps + self.pending.steps
 
     @property
     def averaged(self) -> int:
-        return self.iterates.averaged + self.waiting.steps
+        return self.iterates.averaged + self.pending.steps
 
     def expansion(self) -> Basis:
         """The basis, with the samples that it keeps."""
@@ -63,11 +63,11 @@ class Space(Part):
     def function(self, average: bool) -> tuple[Basis, Callable[[Tensor], Tensor]]:
         """The mean or the last iterate as it is now, as a function of a block, and its basis."""
         basis = self.expansion()
-        return basis, self.waiting.function(basis, average)
+        return basis, self.pending.function(basis, average)
 
-    def catch_up(self) -> None:
-        if (basis := self.basis) is not None and self.waiting.steps:
-            self.home.write(self.like.device, lambda: self.waiting.catch_up(basis))
+    def flush(self) -> None:
+        if (basis := self.basis) is not None and self.pending.steps:
+            self.module_state.write(self.like.device, lambda: self.pending.flush(basis))
 
     def _new_basis(self, name: str, kernel: Kernel, outputs: int, like: Tensor) -> Basis:
         basis = build(name, kernel, outputs, self.peers.shard, like.is_cpu)
@@ -78,13 +78,13 @@ class Space(Part):
         """Become the zero function."""
         basis = self._new_basis(name, kernel, self.outputs, self.like)
         self.iterates.start(lambda _: basis.zeros(self.like))
-        self.waiting.drop()
+        self.pending.drop()
         self.basis, self.points = basis, self.like.new_zeros(0, kernel.width)
         self._points_per_degree = (0,) * (kernel.degree + 1) if basis.keeps_points else ()
 
     def rearrange(self, kernel: Kernel | None = None, outputs: int | None = None) -> None:
         """Keep the same functions in a basis with more degrees or outputs, or another layout."""
-        self.catch_up()
+        self.flush()
         old, outputs = self.basis, outputs or self.outputs
         if old is not None:
             new = self._new_basis(old.name, kernel or old.kernel, outputs, self.like)
@@ -106,23 +106,23 @@ class Space(Part):
             self.basis.tables(self.like)
 
     def restart_average(self) -> None:
-        self.catch_up()
+        self.flush()
         self.iterates.restart_average()
 
-    def lighten_average(self, count: int) -> None:
-        self.catch_up()
-        self.iterates.lighten_average(count)
+    def discount_average(self, count: int) -> None:
+        self.flush()
+        self.iterates.discount_average(count)
 
     def advance(self, loss: Loss, rows: Rows, gamma0: float, t: float, average: bool) -> Tensor:
         """Take steps in the current basis, first making room if it keeps its samples."""
         basis, iterates = self.basis, self.iterates
         assert basis is not None
-        join = self.peers.start_join
-        if average and join is None and self.waiting.suits(basis, rows):
-            return self.waiting.take_steps(basis, loss, rows, gamma0, t)
-        self.catch_up()
+        all_reduce = self.peers.start_all_reduce
+        if average and all_reduce is None and self.pending.accepts(basis, rows):
+            return self.pending.take_steps(basis, loss, rows, gamma0, t)
+        self.flush()
         if not basis.keeps_points:
-            return iterates.take_steps(basis, loss, rows, gamma0, t, average, join)
+            return iterates.take_steps(basis, loss, rows, gamma0, t, average, all_reduce)
         kept, points = len(self.points), torch.cat([self.points, rows.x])
         iterates.convert(lambda coefficients: pad(coefficients, (0, 0, 0, len(rows.x))))
         *lower, top = self._points_per_degree
@@ -142,15 +142,15 @@ class Space(Part):
             (*lower, top + len(points)),
         )
 
-    def admit(self, points: Tensor) -> Revisits:
+    def store_points(self, points: Tensor) -> StoredRows:
         """Keep `points` in the kernel form, with no amounts yet, to be learned many times."""
         self._keep(points)
         form = self.expansion()
         assert isinstance(form, Sections)
-        return Revisits(form, len(points))
+        return StoredRows(form, len(points))
 
     def keep_outputs(self, kept: Tensor) -> None:
-        self.catch_up()
+        self.flush()
         if (old := self.basis) is not None:
             new = self._new_basis(old.name, old.kernel, len(kept), self.like)
             self.iterates.convert(
@@ -164,10 +164,10 @@ class Space(Part):
 
         A kernel form adds to the rows that it holds already, and keeps only the others.
         """
-        self.catch_up()
+        self.flush()
         basis, iterates = self.expansion(), self.iterates
         if basis.keeps_points:
-            keys = [row_keys(rows, True).tolist() for rows in (self.points, x)]
+            keys = [row_hashes(rows, True).tolist() for rows in (self.points, x)]
             places = {key: place for place, key in enumerate(keys[0])}
             new = {key: row for row, key in enumerate(keys[1]) if key not in places}
             places |= {key: len(self.points) + i for i, key in enumerate(new)}
@@ -179,20 +179,20 @@ class Space(Part):
             for part in x.split(basis.block_rows(x)):
                 basis.at(part).add([(change, amounts[first : first + len(part)])])
                 first += len(part)
-        iterates.lighten_average(iterates.averaged)  # which leaves all of the mean in `settled`
+        iterates.discount_average(iterates.averaged)  # which leaves all of the mean in `settled`
         iterates.iterate.add_(change)
         iterates.settled.add_(change)
 
     def state(self, width: int | None, peers: Peers) -> State:
         """With the coefficients that `peers` hold together."""
-        self.catch_up()
+        self.flush()
         basis = self.basis
 
         def canonical(coefficients: Tensor) -> Tensor:
             if basis is None:
                 return coefficients.new_zeros(0, self.outputs)
             rows = basis.unpack(coefficients)
-            return peers.whole(basis, rows.clone() if rows is coefficients else rows)
+            return peers.gather_rows(basis, rows.clone() if rows is coefficients else rows)
 
         return State(
             **vars(self.iterates.saved(width, canonical)),
@@ -217,9 +217,9 @@ class Space(Part):
         def laid_out(rows: Tensor) -> Tensor:
             if basis is None:
                 return like.new_zeros(0)
-            return basis.pack(adopt(peers.part(basis, rows), like))
+            return basis.pack(adopt(peers.own_rows(basis, rows), like))
 
         self.iterates.restore(state, laid_out)
-        self.waiting.drop()
+        self.pending.drop()
         self.basis, self.outputs = basis, state.outputs
         self.points, self._points_per_degree = adopt(state.points, like), state.points_per_degree

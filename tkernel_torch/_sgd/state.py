@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._bases import resolve
 from .._storage.records import CheckpointError, damaged
-from .iterates import Saved
+from .iterates import IterateState
 from .settings import NotSaved, Settings
 
 # The position in this tuple is what is saved, so entries are only ever appended.
@@ -23,7 +23,7 @@ def mismatch(what: str, saved: Any, mine: Any) -> CheckpointError:
 
 
 @dataclass
-class State(Saved):
+class State(IterateState):
     """Everything that a `TKernelSGD` has learned. `dimension` is 0 if it has no basis yet."""
 
     basis: int
@@ -67,7 +67,9 @@ class State(Saved):
             raise mismatch("a kernel of degree", degree, settings.degree)
         if settings.max_degree is not None and settings.max_degree < degree:
             raise mismatch("a kernel of degree", degree, f"max_degree={settings.max_degree}")
-        if reason := settings.obstacle(resolve(name, d), d, degree, self.outputs, len(self.points)):
+        if reason := settings.size_error(
+            resolve(name, d), d, degree, self.outputs, len(self.points)
+        ):
             raise CheckpointError(str(reason))
         if not isinstance(settings.component_weights, NotSaved):
             for k, saved in enumerate(self.kernel_weights):

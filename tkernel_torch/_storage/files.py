@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .migrations import FORMAT_VERSION, require_known_version
-from .records import FAULTS, CheckpointError, damaged
+from .records import DECODE_ERRORS, CheckpointError, damaged
 
 T = TypeVar("T")
 _LIBRARY = "tkernel_torch"
@@ -149,7 +149,7 @@ def _checked(
         ) from error
     except CheckpointError as error:
         raise CheckpointError(f"Cannot load {path}. {error}") from error
-    except FAULTS as error:
+    except DECODE_ERRORS as error:
         raise CheckpointError(
             f"Cannot load {path}: its description is damaged ({error!r}). Use another copy."
         ) from error

@@ -8,29 +8,29 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 from torch import Tensor
 
 from .._torch import checks
-from .._torch.guards import lasting
-from .._torch.module import Home, Part
+from .._torch.guards import atomic_no_grad
+from .._torch.module import Component, ModuleState
 from . import files, old_pickles
 from .migrations import FORMAT_VERSION, migrate
 from .module import Restorable
 
 S = TypeVar("S")
-E = TypeVar("E", bound=Part)
+E = TypeVar("E", bound=Component)
 
 
 class Model(Restorable[S], Generic[S, E]):
     """A pickle holds its arguments and saved state, and none of the classes of its engine."""
 
     _BUFFERS: ClassVar[tuple[str, ...]] = ()
-    _home: Home
+    _module_state: ModuleState
     _engine: E
 
     def __init__(self) -> None:
         super().__init__()
-        self._make_home()
+        self._make_module_state()
 
-    def _make_home(self) -> None:
-        self._home = Home(self._buffers, self._modules)
+    def _make_module_state(self) -> None:
+        self._module_state = ModuleState(self._buffers, self._modules)
         for name in self._BUFFERS:
             self.register_buffer(name, None, persistent=False)
 
@@ -43,7 +43,7 @@ class Model(Restorable[S], Generic[S, E]):
         """Build the engine, on `state`'s device. The children are there already."""
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._home.still():
+        with self._module_state.state_lock():
             arguments, state = self._pickled()
             attributes = super().__getstate__() | {
                 "_saved": (FORMAT_VERSION, arguments, vars(state)),
@@ -54,7 +54,7 @@ class Model(Restorable[S], Generic[S, E]):
                     for name, child in self._modules.items()
                 },
             }
-        return {k: v for k, v in attributes.items() if k not in ("_home", "_engine")}
+        return {k: v for k, v in attributes.items() if k not in ("_module_state", "_engine")}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         if "_saved" not in attributes:
@@ -62,21 +62,23 @@ class Model(Restorable[S], Generic[S, E]):
         super().__setstate__({k: v for k, v in attributes.items() if k != "_saved"})
         version, arguments, entries = attributes["_saved"]
         state = self._STATE(**migrate(self._KIND, version, entries))
-        self._make_home()
-        lasting(lambda: self._unpickle(state, **arguments))
+        self._make_module_state()
+        atomic_no_grad(lambda: self._unpickle(state, **arguments))
 
     def _replicate_for_data_parallel(self) -> Self:
         replica = super()._replicate_for_data_parallel()
-        home = Home(vars(replica)["_buffers"], vars(replica)["_modules"])
-        vars(replica).update(_home=home, _engine=self._engine.moved_to(home))
+        module_state = ModuleState(vars(replica)["_buffers"], vars(replica)["_modules"])
+        vars(replica).update(
+            _module_state=module_state, _engine=self._engine.rebound_to(module_state)
+        )
         return replica
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with self._home.learning, self._home.still():
+        with self._module_state.training_lock, self._module_state.state_lock():
             return super()._apply(fn, recurse)
 
     def state_dict(self, *arguments: Any, **options: Any) -> Any:
-        with self._home.still():
+        with self._module_state.state_lock():
             return super().state_dict(*arguments, **options)
 
     def _description(self) -> dict[str, Any]:
@@ -85,7 +87,7 @@ class Model(Restorable[S], Generic[S, E]):
 
     def _file_writer(self, path: files.PathLike, **more: Any) -> Callable[[], None]:
         """A function that saves the model as it is now."""
-        with self._home.still():
+        with self._module_state.state_lock():
             description, state = self._description(), self.state_dict()
 
         def write() -> None:

@@ -7,11 +7,16 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .._torch.guards import lasting
-from .._torch.module import PRECISE, GuardedModule, Home, undone_on_error
+from .._torch.guards import atomic_no_grad
+from .._torch.module import (
+    FULL_PRECISION_DTYPES,
+    FullPrecisionModule,
+    ModuleState,
+    rollback_on_error,
+)
 from .._torch.transfer import move
 from .migrations import FORMAT_VERSION, migrate
-from .records import FAULTS, CheckpointError, damaged, decode, encode, read_count
+from .records import DECODE_ERRORS, CheckpointError, damaged, decode, encode, read_count
 
 S = TypeVar("S")
 _VERSION = "format_version"
@@ -22,7 +27,9 @@ def placed(mine: Tensor, saved: Tensor, assign: bool) -> Tensor:
     """The tensor whose device and dtype loaded state takes."""
     if not assign:
         return mine
-    return saved if saved.dtype in PRECISE else saved.new_empty(0, dtype=torch.float32)
+    return (
+        saved if saved.dtype in FULL_PRECISION_DTYPES else saved.new_empty(0, dtype=torch.float32)
+    )
 
 
 def adopt(tensor: Tensor, like: Tensor) -> Tensor:
@@ -31,12 +38,12 @@ def adopt(tensor: Tensor, like: Tensor) -> Tensor:
     return move(copy, like.device)
 
 
-class Restorable(GuardedModule, ABC, Generic[S]):
+class Restorable(FullPrecisionModule, ABC, Generic[S]):
     """A module whose own entries in a state dict are the fields of a dataclass."""
 
     _KIND: ClassVar[str]  # its name in files and migrations
     _STATE: ClassVar[type]
-    _home: Home | None = None
+    _module_state: ModuleState | None = None
 
     @abstractmethod
     def _state(self) -> S:
@@ -90,16 +97,22 @@ class Restorable(GuardedModule, ABC, Generic[S]):
             return
         # Faults are raised at once: after an entry in `error_msgs`, the children would still load.
         assign = bool(local_metadata.get("assign_to_params_buffers"))
-        home = self._home or Home({}, {})
-        custom = [module for module in self.modules() if not isinstance(module, GuardedModule)]
+        module_state = self._module_state or ModuleState({}, {})
+        custom = [
+            module for module in self.modules() if not isinstance(module, FullPrecisionModule)
+        ]
         written = [t for m in custom for t in (*m.parameters(False), *m.buffers(False))]
         try:
             state = self._read(own, prefix)
-            with home.learning, home.still(), undone_on_error(self, home, written):
-                lasting(lambda: self._load(state, part, assign))
+            with (
+                module_state.training_lock,
+                module_state.state_lock(),
+                rollback_on_error(self, module_state, written),
+            ):
+                atomic_no_grad(lambda: self._load(state, part, assign))
         except CheckpointError:
             raise
-        except FAULTS as error:
+        except DECODE_ERRORS as error:
             raise damaged(f"{prefix or 'it '}cannot be read ({error!r})") from error
         # PyTorch goes on to the children, and ours have nothing left to do.
         for name, module in self.named_modules(remove_duplicate=False):

@@ -4,60 +4,14 @@ Later pickles hold only a module's arguments and its saved state.
 """
 
 import math
-import sys
 from collections.abc import Callable
-from pkgutil import resolve_name
-from types import ModuleType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .migrations import Entries
-
-_PACKAGE = "tkernel_torch"
-# Each old path of a class, and where it is now; None if only its attributes are wanted.
-# The maps and the estimators have public paths, which stay.
-PATHS = {
-    "_model:TKernelSGD": ":TKernelSGD",
-    "_sequences:TruncatedSGD": ":TruncatedSGD",
-    "_auto.head:TKernelHead": ":TKernelHead",
-    "_auto.learner:Learner": ":TKernelHead",
-    "_settings:NotSaved": "._sgd.settings:NotSaved",
-    "sphere._field:SphereField": ".sphere:SphereField",
-    "sphere._choice:PowerLaw": ".sphere._choice:PowerLaw",
-    "_settings:Settings": None,
-    "_peers:Peers": None,
-    "_auto.choice:Choice": None,
-    "_math.kernel:Kernel": None,
-    "_math.losses:Squared": None,
-    "_math.losses:Huber": None,
-    "_math.losses:Logistic": None,
-    "_math.losses:CrossEntropy": None,
-    "_bases.base:Shard": None,
-    "_bases.harmonic:Harmonics": None,
-    "_bases.sections:KernelForm": None,
-    "_bases.monomial:DenseMonomials": None,
-    "_bases.monomial:TiledMonomials": None,
-    "_bases.monomial:_Tile": None,
-}
-
-
-class _Relic(tuple):
-    """Stands in for a class that is gone. It keeps a named tuple's items, or any attributes."""
-
-    def __new__(cls, *items: Any) -> Self:
-        return super().__new__(cls, items)
-
-
-def keep_paths() -> None:
-    """Make each old path resolve, where it no longer does. Call this once the package is loaded."""
-    for path, now in PATHS.items():
-        module, name = f"{_PACKAGE}.{path}".split(":")
-        if not module.startswith(f"{_PACKAGE}.sphere"):  # which loads when used, and still has them
-            found = resolve_name(_PACKAGE + now) if now else type(name, (_Relic,), {})
-            vars(sys.modules.setdefault(module, ModuleType(module))).setdefault(name, found)
 
 
 def _untiled(basis: dict[str, Any], cells: Tensor) -> Tensor:

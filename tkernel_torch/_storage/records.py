@@ -20,7 +20,7 @@ from torch import Tensor
 
 S = TypeVar("S")
 # What reading nonsense can raise.
-FAULTS = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+DECODE_ERRORS = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 _FLOATS = (float, tuple[float, ...])
 _INTEGERS = (int, tuple[int, ...])
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .guards import restoring, traced, transformed
+from .guards import is_tracing, is_transformed, with_cleanup
 
 T = TypeVar("T")
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
@@ -30,7 +30,7 @@ def warn(message: str) -> None:
     warnings.warn(message, TKernelWarning, stacklevel=level)
 
 
-class Advised(Exception):
+class ErrorWithRemedy(Exception):
     """An error whose remedy is a `TKernelSGD`'s. A module with other arguments gives its own."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
@@ -38,16 +38,16 @@ class Advised(Exception):
         self.cause = cause
 
 
-class TooLarge(Advised, ValueError):
+class ModelTooLargeError(ErrorWithRemedy, ValueError):
     pass
 
 
-class Diverged(Advised, RuntimeError):
+class DivergenceError(ErrorWithRemedy, RuntimeError):
     pass
 
 
-def diverged(*_: int) -> Diverged:
-    return Diverged(
+def diverged(*_: int) -> DivergenceError:
+    return DivergenceError(
         "The model has diverged: its coefficients are no longer finite.",
         "Lower gamma0 or the sample weights (steps are stable while weight * gamma * K_L(1) <= 2), "
         "then call reset() or load a checkpoint.",
@@ -98,8 +98,8 @@ class _Scope(threading.local):
     enabled: bool = True
     first_row: int = 0  # of the chunk being checked, within the caller's batch
     rows_before: int = 0  # that the caller passed before this batch, in the same call
-    faults: list[Tensor] | None = None  # a list while verdicts are put off
-    notices: list[tuple[Tensor, Callable[[], None]]] | None = None
+    failures: list[Tensor] | None = None  # a list while verdicts are put off
+    callbacks: list[tuple[Tensor, Callable[[], None]]] | None = None
 
 
 _scope = _Scope()
@@ -107,15 +107,15 @@ _scope = _Scope()
 
 def enabled() -> bool:
     """Whether values should be checked here and now."""
-    return not transformed() and _scope.enabled
+    return not is_transformed() and _scope.enabled
 
 
-def from_row(row: int) -> None:
+def set_chunk_start(row: int) -> None:
     """Say where the rows that are checked next lie in the caller's batch."""
     _scope.first_row = row
 
 
-def counting_from(rows: int, compute: Callable[[], T]) -> T:
+def with_row_offset(rows: int, compute: Callable[[], T]) -> T:
     """Run `compute` on a batch that the caller's first `rows` came before."""
     before = _scope.rows_before
 
@@ -123,26 +123,26 @@ def counting_from(rows: int, compute: Callable[[], T]) -> T:
         _scope.rows_before = before + rows
         return compute()
 
-    return restoring(run, lambda: setattr(_scope, "rows_before", before))
+    return with_cleanup(run, lambda: setattr(_scope, "rows_before", before))
 
 
 def chunks(x: Tensor, rows: int) -> Iterator[Tensor]:
-    """`x` in chunks of `rows`, at least one, with `from_row` said for each."""
+    """`x` in chunks of `rows`, at least one, with `set_chunk_start` said for each."""
     for first in range(0, len(x) or 1, rows):
-        from_row(first)
+        set_chunk_start(first)
         yield x[first : first + rows]
 
 
-def _costs_a_wait(verdict: Tensor) -> bool:
-    return not verdict.is_cpu
+def _needs_host_sync(flag_tensor: Tensor) -> bool:
+    return not flag_tensor.is_cpu
 
 
 def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
     """Raise `error(row in the batch, row in good)` for the first entry that is not `good`."""
     if good.is_meta:
         return
-    if _scope.faults is not None and _costs_a_wait(good):
-        _scope.faults.append(~good.all())
+    if _scope.failures is not None and _needs_host_sync(good):
+        _scope.failures.append(~good.all())
     elif not (good if good.numel() == 1 else good.all()):
         index = int(good.reshape(-1).byte().argmin())
         raise error(_scope.rows_before + _scope.first_row + index, index)
@@ -167,24 +167,27 @@ def require_finite(rows: Tensor, name: str, numbers: Tensor | None = None) -> No
     require(all_finite(rows), error)
 
 
-def notice(unusual: Tensor, act: Callable[[], None]) -> None:
-    """Call `act` if the scalar `unusual` is true. `act` must hold on to nothing large."""
-    if unusual.is_meta:
+def call_if(condition: Tensor, callback: Callable[[], None]) -> None:
+    """Call `callback` if the scalar `condition` is true, which is read with the other checks.
+
+    The callback is kept until then, so it must not refer to large tensors.
+    """
+    if condition.is_meta:
         return
-    if _scope.notices is not None and _costs_a_wait(unusual):
-        _scope.notices.append((unusual, act))
-    elif unusual:
-        act()
+    if _scope.callbacks is not None and _needs_host_sync(condition):
+        _scope.callbacks.append((condition, callback))
+    elif condition:
+        callback()
 
 
-def _run(compute: Callable[[], T], enabled: bool, faults: Any, notices: Any) -> T:
+def _run(compute: Callable[[], T], enabled: bool, failures: Any, callbacks: Any) -> T:
     outer = {name: getattr(_scope, name) for name in _Scope.__annotations__}
 
     def run() -> T:
-        vars(_scope).update(enabled=enabled, first_row=0, faults=faults, notices=notices)
+        vars(_scope).update(enabled=enabled, first_row=0, failures=failures, callbacks=callbacks)
         return compute()
 
-    return restoring(run, lambda: vars(_scope).update(outer))
+    return with_cleanup(run, lambda: vars(_scope).update(outer))
 
 
 def checked(compute: Callable[[], T], validate: bool) -> T:
@@ -192,16 +195,16 @@ def checked(compute: Callable[[], T], validate: bool) -> T:
 
     Only when something is wrong does `compute` run again, check by check, to name the row.
     """
-    if traced():
+    if is_tracing():
         return compute()
-    faults: list[Tensor] = []
-    notices: list[tuple[Tensor, Callable[[], None]]] = []
-    result = _run(compute, validate, faults, notices)
-    verdicts = faults + [unusual for unusual, _ in notices]
-    if verdicts and torch.stack(verdicts).sum().item():
-        if faults and torch.stack(faults).sum().item():
+    failures: list[Tensor] = []
+    callbacks: list[tuple[Tensor, Callable[[], None]]] = []
+    result = _run(compute, validate, failures, callbacks)
+    flags = failures + [condition for condition, _ in callbacks]
+    if flags and torch.stack(flags).sum().item():
+        if failures and torch.stack(failures).sum().item():
             return _run(compute, True, None, None)
-        for unusual, act in notices:
-            if unusual.item():
-                act()
+        for condition, callback in callbacks:
+            if condition.item():
+                callback()
     return result

@@ -18,7 +18,7 @@ from .precision import full_precision
 T = TypeVar("T")
 
 
-def traced() -> bool:
+def is_tracing() -> bool:
     """Whether this thread's operations are being recorded, to be run later on other values."""
     if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
         return True
@@ -26,14 +26,14 @@ def traced() -> bool:
     return torch.compiler.is_compiling() and TracingContext.try_get() is not None
 
 
-def transformed() -> bool:
+def is_transformed() -> bool:
     """Whether tensors may stand for more than their values, as in a trace or in `torch.func`."""
-    return traced() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    return is_tracing() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
-def plain(*tensors: Tensor) -> bool:
+def needs_no_grad(*tensors: Tensor) -> bool:
     """Whether only the values matter, so that an operation needs no derivative of any kind."""
-    return not transformed() and not any(
+    return not is_transformed() and not any(
         tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
     )
@@ -41,7 +41,9 @@ def plain(*tensors: Tensor) -> bool:
 
 def contiguous(tensor: Tensor) -> Tensor:
     """`tensor.contiguous()`. In a trace of one row, that would tie the graph to one row."""
-    return tensor.clone(memory_format=torch.contiguous_format) if traced() else tensor.contiguous()
+    return (
+        tensor.clone(memory_format=torch.contiguous_format) if is_tracing() else tensor.contiguous()
+    )
 
 
 def _autocasts(device: torch.device) -> bool:
@@ -57,7 +59,7 @@ class _Caught(list[FrameType | None]):
         self.append(frame)
 
 
-def uninterrupted(compute: Callable[[], T]) -> T:
+def defer_interrupt(compute: Callable[[], T]) -> T:
     """Put off Ctrl-C until `compute` has ended, then hand it to the earlier handler."""
     earlier = _signal.getsignal(_signal.SIGINT)
     main = threading.current_thread() is threading.main_thread()
@@ -84,7 +86,7 @@ def interruptible(compute: Callable[[], T]) -> T:
     return future.result()
 
 
-def restoring(compute: Callable[[], T], restore: Callable[[], object]) -> T:
+def with_cleanup(compute: Callable[[], T], restore: Callable[[], object]) -> T:
     """Run `compute`, which may be long, then `restore`; twice, in case Ctrl-C lands in it."""
     try:
         try:
@@ -104,29 +106,29 @@ def without_grad(compute: Callable[[], T]) -> T:
         torch.set_grad_enabled(False)
         return compute()
 
-    return restoring(run, lambda: torch.set_grad_enabled(True))
+    return with_cleanup(run, lambda: torch.set_grad_enabled(True))
 
 
 # These guards take functions because Ctrl-C can land between a `with` statement and its context
 # manager, which would leave the global switches set.
 
 
-def exactly(device: torch.device, compute: Callable[[], T]) -> T:
+def in_full_precision(device: torch.device, compute: Callable[[], T]) -> T:
     """Run `compute`, which holds no user code, with autocast and TF32 off."""
-    if traced():  # a traced graph cannot set global switches
+    if is_tracing():  # a traced graph cannot set global switches
         with no_autocast(device):
             return compute()
-    if full_precision.needless(device) and not _autocasts(device):
+    if full_precision.already_in_force(device) and not _autocasts(device):
         return compute()
 
     def run() -> T:
         with no_autocast(device), full_precision:
             return compute()
 
-    return uninterrupted(run)
+    return defer_interrupt(run)
 
 
-def lasting(compute: Callable[[], T]) -> T:
+def atomic_no_grad(compute: Callable[[], T]) -> T:
     """Run `compute` whole, so that its tensors outlive inference mode and carry no graph."""
 
     def run() -> T:
@@ -140,9 +142,9 @@ def lasting(compute: Callable[[], T]) -> T:
         finally:
             torch._C._set_grad_enabled(before)  # noqa: SLF001
 
-    return uninterrupted(run)
+    return defer_interrupt(run)
 
 
-def writing(device: torch.device, change: Callable[[], T]) -> T:
+def atomic_write(device: torch.device, change: Callable[[], T]) -> T:
     """Run `change`, which writes a model's state, whole and in full precision."""
-    return lasting(lambda: exactly(device, change))
+    return atomic_no_grad(lambda: in_full_precision(device, change))

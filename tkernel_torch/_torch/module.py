@@ -9,17 +9,17 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .guards import lasting, traced, writing
+from .guards import atomic_no_grad, atomic_write, is_tracing
 
 T = TypeVar("T")
-PRECISE = (torch.float32, torch.float64)
+FULL_PRECISION_DTYPES = (torch.float32, torch.float64)
 
 
-def placement(device: torch.device | str | None, dtype: torch.dtype | None) -> Tensor:
+def empty_on(device: torch.device | str | None, dtype: torch.dtype | None) -> Tensor:
     """An empty tensor that stands for a model's device and dtype."""
     if dtype is None:
         dtype = torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
-    if dtype not in PRECISE:
+    if dtype not in FULL_PRECISION_DTYPES:
         raise ValueError(
             f"dtype={dtype} cannot hold exact steps. Use torch.float32 or torch.float64; "
             "half-precision inputs are accepted either way."
@@ -32,27 +32,31 @@ def keeping_precision(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], 
 
     def guarded(tensor: Tensor) -> Tensor:
         moved = change(tensor)
-        if moved.dtype == tensor.dtype or (tensor.dtype in PRECISE and moved.dtype in PRECISE):
+        if moved.dtype == tensor.dtype or (
+            tensor.dtype in FULL_PRECISION_DTYPES and moved.dtype in FULL_PRECISION_DTYPES
+        ):
             return moved
         return tensor.to(moved.device)
 
     return guarded
 
 
-class GuardedModule(nn.Module):
+class FullPrecisionModule(nn.Module):
     """A module that follows its parent's device but never drops below float32."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return lasting(lambda: super(GuardedModule, self)._apply(keeping_precision(fn), recurse))
+        return atomic_no_grad(
+            lambda: super(FullPrecisionModule, self)._apply(keeping_precision(fn), recurse)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name, buffer in self._buffers.items():
             if buffer is not None and buffer.is_inference():  # copied under inference_mode
-                self._buffers[name] = lasting(buffer.clone)
+                self._buffers[name] = atomic_no_grad(buffer.clone)
 
 
-class Home:
+class ModuleState:
     """A module's tables of buffers and children, lent to its parts, and the locks that guard them.
 
     A thread holds `learning` for a whole call that learns, and `changing` only while state is
@@ -61,58 +65,60 @@ class Home:
 
     def __init__(self, buffers: dict[str, Any], modules: dict[str, Any]) -> None:
         self.buffers, self.modules = buffers, modules
-        self.learning, self.changing = threading.RLock(), threading.RLock()
+        self.training_lock, self.write_lock = threading.RLock(), threading.RLock()
 
-    def still(self) -> AbstractContextManager[Any]:
+    def state_lock(self) -> AbstractContextManager[Any]:
         """While this is held, the state is whole and stays as it is."""
-        return nullcontext() if traced() else self.changing
+        return nullcontext() if is_tracing() else self.write_lock
 
     def write(self, device: torch.device, change: Callable[[], T]) -> T:
         """Run `change` whole, as far as Ctrl-C and other threads can tell."""
-        with self.changing:
-            return writing(device, change)
+        with self.write_lock:
+            return atomic_write(device, change)
 
 
-class Part:
+class Component:
     """A plain object whose tensors are a module's buffers. It holds no reference to the module."""
 
-    def __init__(self, home: Home) -> None:
-        self.home = home
+    def __init__(self, module_state: ModuleState) -> None:
+        self.module_state = module_state
 
-    def moved_to(self, home: Home) -> Self:
+    def rebound_to(self, module_state: ModuleState) -> Self:
         """A copy that works on another module's tables."""
         twin = copy.copy(self)
-        parts = {k: v.moved_to(home) for k, v in vars(self).items() if isinstance(v, Part)}
-        vars(twin).update(parts, home=home)
+        parts = {
+            k: v.rebound_to(module_state) for k, v in vars(self).items() if isinstance(v, Component)
+        }
+        vars(twin).update(parts, module_state=module_state)
         return twin
 
 
-class Buffer:
-    """An attribute of a `Part` that is kept as its module's buffer of the same name."""
+class BufferAttribute:
+    """An attribute of a `Component` that is kept as its module's buffer of the same name."""
 
     def __set_name__(self, _: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, part: Part, _: type | None = None) -> Tensor:
-        return part.home.buffers[self.name]
+    def __get__(self, part: Component, _: type | None = None) -> Tensor:
+        return part.module_state.buffers[self.name]
 
-    def __set__(self, part: Part, tensor: Tensor) -> None:
-        part.home.buffers[self.name] = tensor
+    def __set__(self, part: Component, tensor: Tensor) -> None:
+        part.module_state.buffers[self.name] = tensor
 
 
-def _tables(owner: nn.Module | Part) -> Iterator[Any]:
+def _tables(owner: nn.Module | Component) -> Iterator[Any]:
     """Every dict and set in which `owner` and its parts keep state."""
     yield vars(owner)
     for value in vars(owner).values():
-        if isinstance(value, Part):
+        if isinstance(value, Component):
             yield from _tables(value)
         elif isinstance(value, dict | set):
             yield value
 
 
 @contextmanager
-def undone_on_error(
-    module: nn.Module, home: Home, written: Iterable[Tensor] = ()
+def rollback_on_error(
+    module: nn.Module, module_state: ModuleState, written: Iterable[Tensor] = ()
 ) -> Iterator[None]:
     """Put `module` back if the block raises. Ctrl-C is no error: what was learned stays.
 
@@ -132,6 +138,6 @@ def undone_on_error(
     try:
         yield
     except Exception:
-        with home.changing:
-            lasting(undo)
+        with module_state.write_lock:
+            atomic_no_grad(undo)
         raise

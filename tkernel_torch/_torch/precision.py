@@ -41,7 +41,7 @@ class _FullPrecision:
         self._inside: list[int] = []  # threads
         self._undo: list[Callable[[], None]] = []
 
-    def needless(self, device: torch.device) -> bool:
+    def already_in_force(self, device: torch.device) -> bool:
         """Whether products there are exact as things stand, and no other thread is the reason."""
         products, convolutions = _CPU
         exact = products.fp32_precision in _FULL and convolutions.fp32_precision in _FULL

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .guards import traced
+from .guards import is_tracing
 
 
 def move(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -11,13 +11,13 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     dtype = dtype or tensor.dtype
     if not tensor.is_cpu or device.type == "cpu":
         return tensor.to(device, dtype)
-    if device.type in ("mps", "meta") or traced() or tensor.requires_grad:
+    if device.type in ("mps", "meta") or is_tracing() or tensor.requires_grad:
         return tensor.to(dtype).to(device)  # cast first, for devices without float64
     staged = torch.empty(tensor.shape, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
     return staged.copy_(tensor).to(device, non_blocking=True)
 
 
-def fetch(*tensors: Tensor) -> list[Tensor]:
+def to_host(*tensors: Tensor) -> list[Tensor]:
     """On the CPU and in the first one's dtype, at one wait for their device."""
     device, dtype = tensors[0].device, tensors[0].dtype
     if tensors[0].is_cpu:

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._data.inputs import as_inputs
-from .._torch.module import PRECISE, GuardedModule
+from .._torch.module import FULL_PRECISION_DTYPES, FullPrecisionModule
 from .._torch.transfer import move
 
 
@@ -20,18 +20,20 @@ class Traits(NamedTuple):
     costly: bool = False  # whether its results are worth much memory
     linear: tuple[int, float] = (0, 0.0)  # last outputs that get a linear kernel, and its weight
     on_sphere: bool = False  # whether it gives unit vectors, whatever it is given
-    one_unit: bool = False  # whether its outputs' sizes can be compared, and need no scaling
+    common_scale: bool = False  # whether its outputs' sizes can be compared, and need no scaling
 
 
 # The maps that a file can hold, by name.
 SAVED: dict[str, type["Map"]] = {}
 
 
-class Map(GuardedModule, ABC):
+class Map(FullPrecisionModule, ABC):
+    _KIND: ClassVar[str]  # its name in files, which outlasts any renaming of the class
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.startswith(f"{__package__}.") and cls.__module__ != __name__:
-            SAVED[cls.__name__] = cls
+            SAVED[cls._KIND] = cls
 
     @abstractmethod
     def __traits__(self) -> Traits: ...
@@ -48,8 +50,13 @@ class FittedMap(Map):
     def fit(self, x: Tensor) -> Self: ...
 
 
-def precise(x: Any) -> Tensor:
-    if isinstance(x, Tensor) and x.dtype in PRECISE and x.ndim and x.layout == torch.strided:
+def as_full_precision(x: Any) -> Tensor:
+    if (
+        isinstance(x, Tensor)
+        and x.dtype in FULL_PRECISION_DTYPES
+        and x.ndim
+        and x.layout == torch.strided
+    ):
         return x
     tensor = as_inputs(x)
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

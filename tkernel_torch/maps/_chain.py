@@ -57,7 +57,7 @@ def as_inputs_of(chain: nn.Module | None, x: Any) -> Tensor:
     return as_pixels(x) if takes_pixels(chain) else as_inputs(x)
 
 
-def has_custom_links(chain: nn.Module | None) -> bool:
+def has_custom_modules(chain: nn.Module | None) -> bool:
     """Whether it may give anything for finite rows, NaN included."""
     return any(_traits(link) is None for link in links(chain))
 
@@ -70,9 +70,9 @@ def costly(chain: nn.Module | None) -> bool:
     return any((traits := _traits(link)) is None or traits.costly for link in links(chain))
 
 
-def gives_one_unit(chain: nn.Module | None) -> bool:
+def has_common_scale(chain: nn.Module | None) -> bool:
     last = [link for link in links(chain) if type(link) is not nn.Flatten][-1:]
-    return any(isinstance(link, Map) and link.__traits__().one_unit for link in last)
+    return any(isinstance(link, Map) and link.__traits__().common_scale for link in last)
 
 
 def linear_part(chain: nn.Module | None) -> tuple[int, float]:
@@ -98,7 +98,7 @@ def describe(chain: nn.Module | None) -> Any:
         own = [name for name in names if name and "." not in name]
         return {"type": "Sequential", "links": [[n, describe(getattr(chain, n))] for n in own]}
     if traits := _traits(chain):
-        return {"type": type(chain).__name__} | traits.arguments
+        return {"type": getattr(chain, "_KIND", "Flatten")} | traits.arguments
     return {"type": "custom", "name": type(chain).__name__}
 
 
@@ -168,7 +168,7 @@ def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
             hook.remove()
 
 
-def through(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
+def apply_in_chunks(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
     """`chain(x)` as flat rows on `like`'s device, in chunks and with no value checked."""
 
     def run() -> Tensor:

@@ -19,7 +19,7 @@ def _fitted_links(chain: nn.Module | None) -> dict[str, FittedMap]:
     return {name: link for name, link in modules if isinstance(link, FittedMap)}
 
 
-def note_use(chain: nn.Module | None, user: object) -> None:
+def register_user(chain: nn.Module | None, user: object) -> None:
     """No head will change the links of `chain` for as long as `user` lives."""
     with _lock:
         for link in _fitted_links(chain).values():
@@ -44,14 +44,14 @@ def private_copy(chain: nn.Module | None, unfitted: list[str] | None = None) -> 
     return twin
 
 
-class Mirror:
+class SharedMap:
     """Keeps the caller's map equal to the head's copy, unless another model has come to use it."""
 
     def __init__(self, given: nn.Module | None) -> None:
         self.shown = given
         for link in _fitted_links(given).values():
             if link.fitted:
-                note_use(link, self)
+                register_user(link, self)
 
     def show(self, chain: nn.Module | None, names: list[str] | None = None) -> None:
         """Give it the state of `chain`'s links of these `names`, or of all."""
@@ -69,7 +69,7 @@ class Mirror:
                 return
             for name in changed:
                 theirs[name].load_state_dict(mine[name].state_dict(), assign=True)
-                note_use(theirs[name], self)
+                register_user(theirs[name], self)
 
     def move(self, change: Callable[[Tensor], Tensor]) -> None:
         """Follow the head to another device or dtype."""

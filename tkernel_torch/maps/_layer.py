@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, linear, pad
 
-from .._torch.guards import contiguous, plain, traced
+from .._torch.guards import contiguous, is_tracing, needs_no_grad
 from .._torch.transfer import move
 
 _ROOT_OFFSET = 1e-3  # keeps the square root's slope finite where nothing responds
@@ -87,7 +87,7 @@ class Layer(NamedTuple):
             inverse = (pooled + _ROOT_OFFSET).rsqrt()  # both ways on are faster than `sqrt`
             return inverse.rsqrt() if floor else inverse.reciprocal()
 
-        if traced():  # nothing here depends on the layout, which for one image is ambiguous
+        if is_tracing():  # nothing here depends on the layout, which for one image is ambiguous
             responses = conv2d(images, weight, bias)
             if floor:
                 responses = responses * damping(responses.square().sum(1, keepdim=True))
@@ -98,7 +98,7 @@ class Layer(NamedTuple):
             return across @ (down @ responses.flatten(2)).unflatten(2, (-1, count))
 
         responses = self.responses(images)
-        in_place = plain(responses)
+        in_place = needs_no_grad(responses)
         if floor and in_place:
             responses.mul_(damping(torch.linalg.vector_norm(responses, dim=3, keepdim=True) ** 2))
         elif floor:

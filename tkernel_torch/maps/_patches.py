@@ -14,10 +14,10 @@ from .._data.inputs import as_pixels
 from .._storage.module import Restorable, adopt, placed
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
-from .._torch.guards import exactly, lasting, traced
+from .._torch.guards import atomic_no_grad, in_full_precision, is_tracing
 from .._torch.memory import keep_scratch, require_memory, scratch_bytes
 from .._torch.transfer import move
-from ._base import FittedMap, Traits, precise, sample_rows
+from ._base import FittedMap, Traits, as_full_precision, sample_rows
 from ._filters import learn_filters
 from ._layer import Layer
 
@@ -27,7 +27,7 @@ _FITTING_IMAGES = (4096, 1024)  # for the first layer, and for the second
 _CPU_RESPONSES = 2**20  # at a time, for each of up to 8 threads
 # Normalising contrast helps where images differ in it: from this deviation of their contrasts, as a
 # share of the mean. It also raises noise, which harmed colour photographs.
-_UNEVEN_CONTRAST, _SMALLEST_EVENED = 0.2, 16  # and the least side
+_UNEVEN_CONTRAST, _MIN_SIDE_FOR_CONTRAST = 0.2, 16  # and the least side
 _FLOOR = 0.1  # of the usual response
 # Without and with it: `learn_filters`' shares for pixels and for features, and the second layer's
 # deviation beside the first's.
@@ -65,7 +65,7 @@ def _with_border(images: Tensor) -> Tensor:
 
 
 def _has_uneven_contrast(images: Tensor) -> bool:
-    if images.shape[1] > 1 or min(images.shape[2:]) < _SMALLEST_EVENED:
+    if images.shape[1] > 1 or min(images.shape[2:]) < _MIN_SIDE_FOR_CONTRAST:
         return False
     contrasts = images.flatten(1).std(1).cpu()
     return bool(contrasts.std(correction=0) > _UNEVEN_CONTRAST * contrasts.mean())
@@ -88,6 +88,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         layers: 2 adds patches of patch features, which take five times as long and gain more.
         shape: (H, W) or (C, H, W), if it is to be fitted on flat rows.
 
+    >>> import torch
     >>> images = torch.rand(100, 1, 12, 12)
     >>> Patches(filters=8, grid=3).fit(images)(images).shape
     torch.Size([100, 144])
@@ -118,7 +119,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         self._balance, self._floor = 1.0, 0.0
         self.shape = None if shape is None else _checked_shape(shape)
         for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
-            empty = lasting(lambda: torch.zeros(0, dtype=torch.float32))
+            empty = atomic_no_grad(lambda: torch.zeros(0, dtype=torch.float32))
             self.register_buffer(name, empty, persistent=False)
 
     @property
@@ -128,11 +129,15 @@ class Patches(FittedMap, Restorable[_Filters]):
     def _layer(self, prefix: str = "") -> Layer:
         return Layer(*[getattr(self, prefix + part) for part in Layer._fields])
 
-    def _plan(self, image: tuple[int, ...], evened: bool) -> tuple[int, int, tuple[int, ...]]:
+    def _plan(
+        self, image: tuple[int, ...], normalise_contrast: bool
+    ) -> tuple[int, int, tuple[int, ...]]:
         """The filters, their size and the grid for such images."""
         channels, height, width = image
         side = math.sqrt(height * width)
-        size = 3 if side < 16 else 4 if channels == 1 and side < 40 and not evened else 5
+        size = (
+            3 if side < 16 else 4 if channels == 1 and side < 40 and not normalise_contrast else 5
+        )
         size = self.size or min(size, height, width)
         if max(size, 5 * (self.layers - 1)) > min(height, width):
             raise ValueError(
@@ -150,7 +155,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         images = self._as_images(x) if self.fitted and x.ndim == 2 else self._as_first_images(x)
         if len(images) == 0:
             raise ValueError("Patches cannot be fitted on no images. Pass at least a few hundred.")
-        count, size, _ = self._plan(images.shape[1:], evened=True)
+        count, size, _ = self._plan(images.shape[1:], normalise_contrast=True)
         what = f"Fitting {count:,} filters of size {size}"
         numbers = count + images.shape[1] * size**2
         require_memory(10**6 * numbers * self.layers**2, what, "Use fewer or smaller ones.")
@@ -160,21 +165,21 @@ class Patches(FittedMap, Restorable[_Filters]):
         images = move(
             sample_rows(images, _FITTING_IMAGES[0]), self.weight.device, self.weight.dtype
         )
-        state = exactly(images.device, lambda: self._learn(images))
-        lasting(lambda: self._restore(state, assign=False))
+        state = in_full_precision(images.device, lambda: self._learn(images))
+        atomic_no_grad(lambda: self._restore(state, assign=False))
         return self
 
     def _learn(self, images: Tensor) -> _Filters:
         shape, nothing, floor = tuple(images.shape[1:]), images.new_zeros(0), 0.0
-        count, size, grid = self._plan(shape, evened := _has_uneven_contrast(images))
-        seen = _with_border(images) if evened else images
-        noise = _NOISE_SHARES[evened]
+        count, size, grid = self._plan(shape, normalise_contrast := _has_uneven_contrast(images))
+        seen = _with_border(images) if normalise_contrast else images
+        noise = _NOISE_SHARES[normalise_contrast]
 
         def learned(given: Tensor, count: int, size: int, grid: Grid, share: float) -> Layer:
             return Layer.on(tuple(given.shape[1:]), *learn_filters(given, count, size, share), grid)
 
         first = learned(seen, count, size, grid, noise[0])
-        if evened:
+        if normalise_contrast:
             floor = _FLOOR * first.responses(sample_rows(seen, 256)).square().mean().sqrt().item()
         if self.layers == 1:
             return _Filters(shape, grid, 1.0, floor, *first[:2], nothing, nothing, nothing, nothing)
@@ -190,7 +195,7 @@ class Patches(FittedMap, Restorable[_Filters]):
             for layer, given, above in ((first, parts, floor), (second, inner.split(64), 0.0))
         )
         balance = math.sqrt(wanted / found) if min(wanted, found) > 1e-6 else 1.0
-        balance *= _SECOND_WEIGHTS[evened]
+        balance *= _SECOND_WEIGHTS[normalise_contrast]
         return _Filters(shape, grid, balance, floor, *first[:2], *fine[:2], *second[:2])
 
     def _as_first_images(self, x: Tensor) -> Tensor:
@@ -215,7 +220,7 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     def forward(self, x: Tensor) -> Tensor:
         """The features, as flat rows: 2 * filters * cells of them from the first layer."""
-        x = precise(as_pixels(x))
+        x = as_full_precision(as_pixels(x))
         if not self.fitted:
             self._as_first_images(x)
             raise ValueError(
@@ -223,8 +228,8 @@ class Patches(FittedMap, Restorable[_Filters]):
                 "patches.fit(images) on a representative sample before update()."
             )
         images = self._as_images(x)
-        if traced():
-            return exactly(x.device, lambda: self._features(images))
+        if is_tracing():
+            return in_full_precision(x.device, lambda: self._features(images))
         keep_scratch()
         most = (
             _CPU_RESPONSES * min(torch.get_num_threads(), 8)
@@ -232,7 +237,7 @@ class Patches(FittedMap, Restorable[_Filters]):
             else scratch_bytes(x) // x.element_size()
         )
         step = max(most // (len(self.weight) * math.prod(self._image[1:])), 1)
-        return exactly(x.device, lambda: in_chunks(self._features, images, step))
+        return in_full_precision(x.device, lambda: in_chunks(self._features, images, step))
 
     def _features(self, images: Tensor) -> Tensor:
         images = _with_border(images) if self._floor else images
@@ -252,7 +257,7 @@ class Patches(FittedMap, Restorable[_Filters]):
             lambda _: width,
             takes_images=True,
             costly=True,
-            one_unit=True,
+            common_scale=True,
             takes_pixels=True,
         )
 
@@ -293,7 +298,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
             self._buffers.setdefault(name, self.weight)
             self._non_persistent_buffers_set.add(name)
-        lasting(lambda: self._restore(self._state(), assign=False))
+        atomic_no_grad(lambda: self._restore(self._state(), assign=False))
 
     def extra_repr(self) -> str:
         if not self.fitted:

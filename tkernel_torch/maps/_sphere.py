@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._storage.module import Restorable
 from .._torch import checks
-from ._base import Map, Traits, precise
+from ._base import Map, Traits, as_full_precision
 
 
 @dataclass
@@ -28,6 +28,7 @@ class Stereographic(Map, Restorable[_Scale]):
     The map is one-to-one, but inputs crowd at a pole unless |z| is about 1. It warns once if not,
     unless `warn` is False.
 
+    >>> import torch
     >>> Stereographic(0.5)(torch.tensor([[2.0, 0.0]]))
     tensor([[1., 0., 0.]])
     """
@@ -40,7 +41,7 @@ class Stereographic(Map, Restorable[_Scale]):
         self._warned = not warn
 
     def forward(self, x: Tensor) -> Tensor:
-        x = precise(x)
+        x = as_full_precision(x)
         if not self._warned and checks.enabled() and x.numel():
             self._judge(torch.linalg.vector_norm(x.detach(), dim=-1) * self.scale, x.numel())
         return onto_sphere(x, self.scale)
@@ -62,7 +63,7 @@ class Stereographic(Map, Restorable[_Scale]):
                     f"{self.scale / typical:.2g}, or put Whiten() in front."
                 )
 
-        checks.notice(crowded, complain)
+        checks.call_if(crowded, complain)
 
     def __traits__(self) -> Traits:
         arguments = {"scale": self.scale, "warn": not self._warned}
@@ -81,15 +82,18 @@ class Stereographic(Map, Restorable[_Scale]):
 class Normalize(Map):
     """x -> x / |x|, which forgets the magnitude.
 
+    >>> import torch
     >>> Normalize()(torch.tensor([[3.0, 4.0]]))
     tensor([[0.6000, 0.8000]])
     """
+
+    _KIND = "Normalize"
 
     def __traits__(self) -> Traits:
         return Traits({}, lambda width: width, on_sphere=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = precise(x)
+        x = as_full_precision(x)
         largest = x.detach().abs().amax(dim=-1, keepdim=True)
         if checks.enabled():
             checks.require(

@@ -13,8 +13,8 @@ from .._math.products import product
 from .._storage.module import Restorable, adopt, placed
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
-from .._torch.guards import exactly, lasting
-from ._base import FittedMap, Traits, precise
+from .._torch.guards import atomic_no_grad, in_full_precision
+from ._base import FittedMap, Traits, as_full_precision
 
 
 @dataclass
@@ -41,8 +41,8 @@ class Whiten(FittedMap, Restorable[_Whitening]):
             n_components = checks.whole_number("n_components", n_components, 1)
         self.n_components = n_components
         self.power = checks.real_number("power", power, 0, 1, closed=True)
-        self.register_buffer("mean", lasting(lambda: torch.zeros(0, dtype=torch.float32)))
-        self.register_buffer("projection", lasting(lambda: self.mean.new_zeros(0, 0)))
+        self.register_buffer("mean", atomic_no_grad(lambda: torch.zeros(0, dtype=torch.float32)))
+        self.register_buffer("projection", atomic_no_grad(lambda: self.mean.new_zeros(0, 0)))
 
     @property
     def fitted(self) -> bool:
@@ -59,7 +59,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
         if x.dtype == torch.float64 and self.mean.device.type != "mps":
             self.double()
         state = _Whitening(axes.mean, axes.projection(self.n_components, self.power))
-        lasting(lambda: self._restore(state, assign=False))
+        atomic_no_grad(lambda: self._restore(state, assign=False))
         return self
 
     def __traits__(self) -> Traits:
@@ -84,7 +84,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
         self.mean, self.projection = adopt(mean, like), adopt(projection, like)
 
     def forward(self, x: Tensor) -> Tensor:
-        mean, projection, x = self.mean, self.projection, precise(x)
+        mean, projection, x = self.mean, self.projection, as_full_precision(x)
         if mean.shape[0] == 0:
             raise ValueError(
                 "Whiten has not been fitted. Train with model.fit(...), which fits it, or call "
@@ -100,7 +100,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
         if projection.ndim == 1:
             return (x - mean) * projection
         centred = x - mean if x.ndim == 2 else (x - mean).reshape(-1, x.shape[-1])
-        rows = exactly(x.device, lambda: product(centred, projection))
+        rows = in_full_precision(x.device, lambda: product(centred, projection))
         return rows if x.ndim == 2 else rows.reshape(*x.shape[:-1], rows.shape[1])
 
     def extra_repr(self) -> str:

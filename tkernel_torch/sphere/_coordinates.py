@@ -15,7 +15,7 @@ class Observations(NamedTuple):
     values: Tensor  # (n,)
     weight: Tensor | None
 
-    def pick(self, index: Tensor) -> "Observations":
+    def take(self, index: Tensor) -> "Observations":
         weight = None if self.weight is None else self.weight[index]
         return Observations(self.points[index], self.values[index], weight)
 
@@ -78,4 +78,4 @@ def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Observations:
     weight = weight.expand_as(values).reshape(-1)
     if (weight < 0).any():
         raise ValueError("weight has negative entries. Use 0 to pass over a point.")
-    return rows._replace(weight=weight).pick(weight > 0)
+    return rows._replace(weight=weight).take(weight > 0)

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from .._bases.harmonic import Harmonics
-from .._sgd.front import FrontEnd
 from .._sgd.model import TKernelSGD
+from .._sgd.tuned import TunedModel
 from .._storage import files
 from .._storage.model import engine_of
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
 from .._torch.display import progress_bar
-from .._torch.guards import lasting
+from .._torch.guards import atomic_no_grad
 from .._torch.memory import format_bytes
-from .._torch.module import Part, placement
-from ._choice import choose, new_model, train
+from .._torch.module import Component, empty_on
 from ._coordinates import Observations, observations, unit_vectors
+from ._search import new_model, search, train
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ class _FieldState:
     weight_scale: float = 1.0
 
 
-class SphereField(FrontEnd[_FieldState, Part]):
+class SphereField(TunedModel[_FieldState, Component]):
     """A scalar field on the globe, as spherical harmonics fitted by T-kernel SGD.
 
     Latitudes and longitudes are in degrees, the latter from -180 to 180 or from 0 to 360. They
@@ -45,6 +45,7 @@ class SphereField(FrontEnd[_FieldState, Part]):
     Args:
         lmax: The highest degree, inclusive. None: `fit` chooses it, and `update` lets it grow.
 
+    >>> import numpy as np
     >>> lat, lon = np.meshgrid(np.linspace(-90, 90, 37), np.arange(0, 360, 5))
     >>> kelvin = 270 + 30 * np.sin(np.radians(lat))
     >>> field = SphereField().fit(lat=lat, lon=lon, values=kelvin, progress=False)
@@ -63,13 +64,13 @@ class SphereField(FrontEnd[_FieldState, Part]):
     ) -> None:
         super().__init__()
         self._asked = None if lmax is None else checks.whole_number("lmax", lmax, 0)
-        if (self._asked or 0) > (highest := Harmonics.highest(3)):
+        if (self._asked or 0) > (highest := Harmonics.max_degree(3)):
             raise ValueError(
                 f"lmax={lmax} has {(self._asked or 0) + 1:,}^2 coefficients, and harmonics that "
                 f"float64 cannot hold. Use lmax={highest} at most."
             )
         self._unpickle(_FieldState(0 if self._asked is None else self._asked + 1), lmax=self._asked)
-        self.model = new_model(self._asked, self._units.decay, placement(device, dtype))
+        self.model = new_model(self._asked, self._units.decay, empty_on(device, dtype))
 
     @property
     def _like(self) -> Tensor:
@@ -98,19 +99,19 @@ class SphereField(FrontEnd[_FieldState, Part]):
         scale = (shares * (values - offset).square()).mean().sqrt().item() or 1.0
         data = Observations(points, (values - offset) / scale, weight)
         with progress_bar(progress, None, "choosing settings") as bar:
-            choice = choose(data, self._asked, self._like)
-            bar.set_description(f"lmax {choice.lmax}", refresh=False)
-            bar.reset(choice.epochs * len(values))
-            model = train(choice, data, self._like, bar)
+            params = search(data, self._asked, self._like)
+            bar.set_description(f"lmax {params.lmax}", refresh=False)
+            bar.reset(params.epochs * len(values))
+            model = train(params, data, self._like, bar)
         units = _FieldState(
-            choice.lmax + 1, choice.epochs, choice.decay, offset, scale, weight_scale
+            params.lmax + 1, params.epochs, params.decay, offset, scale, weight_scale
         )
 
         def adopt() -> None:
             self.model, self._units = model, units
 
-        with self._home.learning, self._home.still():
-            lasting(adopt)
+        with self._module_state.training_lock, self._module_state.state_lock():
+            atomic_no_grad(adopt)
         return self
 
     def update(self, *, lat: Any, lon: Any, values: Any, weight: Any = None) -> Self:
@@ -120,7 +121,7 @@ class SphereField(FrontEnd[_FieldState, Part]):
         about the mean weight there.
         """
         points, values, weight = observations(lat, lon, values, weight)
-        with self._home.learning:
+        with self._module_state.training_lock:
             before = self._units
             if len(values) and not self.model.samples_seen:
                 # The first value, unlike a batch's mean, does not depend on how the stream is cut.
@@ -162,7 +163,7 @@ class SphereField(FrontEnd[_FieldState, Part]):
         They are 4-pi normalised, without the Condon-Shortley phase, as pyshtools reads by default.
         """
         model, units = self._trained()
-        with engine_of(model).home.still():
+        with engine_of(model).module_state.state_lock():
             mean = engine_of(model).space.iterates.coefficients(average=True)
         rows = mean[:, 0].cpu().double().numpy()
         index = np.arange(len(rows))
@@ -214,7 +215,7 @@ class SphereField(FrontEnd[_FieldState, Part]):
         )
 
     def _trained(self) -> tuple[TKernelSGD, _FieldState]:
-        with self._home.still():
+        with self._module_state.state_lock():
             if self.model.samples_seen == 0:
                 raise ValueError("The field has seen no data. Call fit() or update() first.")
             return self.model, self._units
@@ -236,7 +237,11 @@ class SphereField(FrontEnd[_FieldState, Part]):
         self.model, self._units = new_model(lmax, state.decay, self._like), state
 
     def _unpickle(self, state: _FieldState, **arguments: Any) -> None:
-        self._asked, self._units, self._engine = arguments["lmax"], state, Part(self._home)
+        self._asked, self._units, self._engine = (
+            arguments["lmax"],
+            state,
+            Component(self._module_state),
+        )
 
 
 def _new_axes(width: float, height: float) -> "Axes":

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..datasets import NAMES
-from ..devices import obstacle
+from ..devices import why_unusable
 
 # A command's result, and the files that it has yet to write. Their failure must not hide it.
 Outcome = tuple[dict[str, Any], list[Callable[[], None]]]
@@ -50,7 +50,7 @@ def seed(text: str) -> int:
 
 
 def device(text: str) -> torch.device:
-    if reason := obstacle(text):
+    if reason := why_unusable(text):
         raise ArgumentTypeError(f"{text!r} is not usable here ({reason}); try cpu")
     return torch.device(text)
 

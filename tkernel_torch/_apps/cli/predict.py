@@ -8,13 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._auto.answers import is_inverted
 from ..._auto.head import TKernelHead
+from ..._auto.inference import is_inverted
 from ..._sgd.model import TKernelSGD
 from ..._storage import files
 from ..._storage.model import engine_of
 from ..devices import default_device
-from ..pictures import Preparation, pictures_in
+from ..pictures import Preprocessing, pictures_in
 from . import arguments
 
 _UNFAMILIAR = 0.01
@@ -36,18 +36,18 @@ def run(options: Namespace) -> arguments.Outcome:
         if not (found := pictures_in(path) if path.is_dir() else [path] * path.exists()):
             raise ValueError(f"There is no picture at {path}. Name a picture, or a folder of them.")
         paths += found
-    kind, preparation = files.read_note(options.model, "pictures", Preparation.read)
+    kind, preprocessing = files.read_note(options.model, "pictures", Preprocessing.read)
     labels: Any
     chances = shares = [None] * len(paths)
-    if kind == "TKernelHead" and preparation is not None:
+    if kind == "TKernelHead" and preprocessing is not None:
         head = TKernelHead.load(options.model, device=device)
-        x = preparation.reader(device)(paths)
+        x = preprocessing.reader(device)(paths)
         best = head(x).softmax(1).max(1)
         labels = [(head.classes or ())[i] for i in best.indices.tolist()]
         chances = best.values.tolist()
         if len(engine_of(head).predictor.profile.signs):
             shares = head.familiarity(x).tolist()
-            _flag(head, x, paths, shares, preparation)
+            _flag(head, x, paths, shares, preprocessing)
     elif kind == "TKernelSGD":
         model = TKernelSGD.load(options.model, device=device)
         x = _square_and_grey(model, options.model).reader(device)(paths)
@@ -66,21 +66,23 @@ def _not_from_train(path: str) -> ValueError:
     )
 
 
-def _square_and_grey(model: TKernelSGD, path: str) -> Preparation:
+def _square_and_grey(model: TKernelSGD, path: str) -> Preprocessing:
     """Files of format versions 1 and 2 record nothing, but are all of such images."""
     if model.in_features not in (64, 784) or model.out_features != 10:
         raise _not_from_train(path)
     side = math.isqrt(model.in_features or 0)
-    return Preparation((1, side, side))
+    return Preprocessing((1, side, side))
 
 
 def _flag(
-    head: TKernelHead, x: Tensor, paths: list[Path], shares: list[Any], preparation: Preparation
+    head: TKernelHead, x: Tensor, paths: list[Path], shares: list[Any], preprocessing: Preprocessing
 ) -> None:
     strange = [row for row, share in enumerate(shares) if share < _UNFAMILIAR]
     for row in strange[:_MOST_FLAGGED]:
         cause = "It may show none of the classes, or be framed or lit in another way."
-        if preparation.shape and is_inverted(x[row].view(1, -1), engine_of(head).predictor.profile):
+        if preprocessing.shape and is_inverted(
+            x[row].view(1, -1), engine_of(head).predictor.profile
+        ):
             cause = "It is probably inverted: swap its dark and light."
         print(f"{paths[row]} is unfamiliar, so its label means little. {cause}", file=sys.stderr)
     if len(strange) > _MOST_FLAGGED:

@@ -83,7 +83,7 @@ def run(options: Namespace) -> arguments.Outcome:
         if getattr(options, flag):  # now, so that a missing one costs no training
             import_module(package)
     device = options.device or default_device()
-    data: datasets.DataSet | folders.OwnSet
+    data: datasets.DataSet | folders.FolderDataSet
     if own:
         data = folders.load(options.dataset, options.backbone, device, options.seed)
     else:
@@ -97,7 +97,7 @@ def run(options: Namespace) -> arguments.Outcome:
     curve: list[tuple[float, float]] = []
     start, due = clock(device), 0.0
 
-    def watch(model: TKernelSGD) -> None:
+    def callback(model: TKernelSGD) -> None:
         nonlocal start, due
         if options.plot and model.samples_seen >= due:
             seconds = clock(device) - start
@@ -112,14 +112,14 @@ def run(options: Namespace) -> arguments.Outcome:
             y,
             options.samples or recipes.PAPER_STEPS,
             options.seed,
-            watch,
+            callback,
             options.precision or "highest",
             len(data.class_names),
         )
     else:
         effort, patches, augmentation = options.effort or 1.0, None, None
         if options.recipe == "best" and not options.backbone:
-            x = x.view(-1, *data.preparation.shape)
+            x = x.view(-1, *data.preprocessing.shape)
             patches = recipes.patches_for(effort, x, y)
         if options.augment:
             augmentation = choose_augmentation(x, y, options.seed)
@@ -132,7 +132,7 @@ def run(options: Namespace) -> arguments.Outcome:
             options.samples,
             effort,
             options.seed,
-            watch,
+            callback,
             options.precision or "medium",
             augmentation,
         )
@@ -162,7 +162,7 @@ def run(options: Namespace) -> arguments.Outcome:
 
     def save() -> None:
         saved = head or recipes.paper_head(model, x, y, data.class_names, options.seed)
-        save_with_notes(saved, options.save, {"pictures": data.preparation._asdict()}, model)
+        save_with_notes(saved, options.save, {"pictures": data.preprocessing._asdict()}, model)
 
     return result, [save] * bool(options.save) + [plot] * bool(options.plot)
 

@@ -1,0 +1,163 @@
+"""The settings that the rule chooses, and the model that they stand for."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from .._bases import BASES
+from .._math.kernel import Kernel, default_weight, flat_weights
+from .._math.losses import LOSSES, Huber, Loss
+from .._sgd.model import TKernelSGD
+from .._torch.checks import one_of, real_number, whole_number
+from ..maps import Stereographic, Whiten
+from ..maps._asinh import AsinhScaler
+from ..maps._residual import WhitenWithResidual
+
+SMOOTHNESS = 0.505  # the least that the theory allows, which slows the high degrees least
+HUBER_DELTA = 3.0  # deviations: Huber's delta, and where errors are cut off to be compared
+
+
+class Hyperparameters(NamedTuple):
+    """What the settings rule chose. It is saved by name, so a new field needs only a default."""
+
+    components: int = 1  # principal components kept
+    degree: int = 2
+    basis: str = "kernel"
+    epochs: int = 8
+    columns: str = "range"  # how each is first scaled: "range", "deviation", "unscaled", "tamed"
+    power: float = 0.4  # of the whitening
+    scale: float = 1.0  # of the stereographic map
+    step: float = 1.0  # relative to the default
+    loss: str = "squared"
+    constant_weight: float = 1.0  # factors on the kernel's a_0 and a_1
+    linear_weight: float = 1.0
+    rest_weight: float = 0.0  # of a linear kernel on what the components leave out
+    clip: float = 0.0  # if positive, the deviations from their middle at which targets are cut off
+    kernel: str = "paper"  # its weights: the paper's, or "powers", with equal ones for each u^k
+    diagonal_rounds: int = 0  # of learning a metric, first on its diagonal alone
+    full_rounds: int = 0
+    metric_step: float = 1.0  # of the trials that it is learned from
+
+    @property
+    def by_metric(self) -> bool:
+        """Whether a metric, and no whitening, follows the columns' scaling."""
+        return self.columns == "tamed"
+
+    @property
+    def learns_metric(self) -> bool:
+        return self.diagonal_rounds + self.full_rounds > 0
+
+    def effective(self) -> dict[str, Any]:
+        """Without those that do nothing."""
+        idle = ["constant_weight", "linear_weight", "rest_weight", "clip", "kernel"]
+        idle += ["diagonal_rounds", "full_rounds"]
+        hidden = {name for name in idle if getattr(self, name) == self._field_defaults[name]}
+        hidden |= {"power"} if self.by_metric else set()
+        hidden |= set() if self.learns_metric else {"metric_step"}
+        return {name: value for name, value in self._asdict().items() if name not in hidden}
+
+    def make_loss(self) -> Loss:
+        return Huber(HUBER_DELTA) if self.loss == "huber" else LOSSES[self.loss]()
+
+    def gamma(self) -> float:
+        return self.step / (self.make_kernel().peak * LOSSES[self.loss].curvature)
+
+    def make_kernel(self, width: int = 0) -> Kernel:
+        """For features of this `width`."""
+        d, factors = self.components + 1, {0: self.constant_weight, 1: self.linear_weight}
+        weights = (
+            flat_weights(d, self.degree)
+            if self.kernel == "powers"
+            else (default_weight(d, k, SMOOTHNESS) for k in range(self.degree + 1))
+        )
+        kernel = Kernel.of(d, tuple(a * factors.get(k, 1) for k, a in enumerate(weights)))
+        return kernel.plus_linear(width + 1, self.rest_weight) if self.rest_weight else kernel
+
+    def model(
+        self,
+        outputs: int,
+        like: Tensor,
+        maps: dict[str, Tensor] | None = None,
+        input_map: nn.Module | None = None,
+        **arguments: Any,
+    ) -> TKernelSGD:
+        """An untrained model; `maps` is the state of the maps that follow `input_map`."""
+        links: list[nn.Module] = [
+            Whiten(self.components, self.power),
+            Stereographic(self.scale, warn=False),
+        ]
+        if self.rest_weight:
+            links = [WhitenWithResidual(self.scale, self.rest_weight)]
+        links = [AsinhScaler(), *links] if self.by_metric else links
+        first = [] if input_map is None else [input_map]
+        model = TKernelSGD(
+            None,
+            outputs,
+            degree=self.degree,
+            component_weights=self.make_kernel().weights,
+            gamma0=self.gamma(),
+            loss=self.loss,
+            huber_delta=HUBER_DELTA if self.loss == "huber" else None,
+            input_map=nn.Sequential(*first, nn.Flatten(), *links),
+            basis=self.basis,
+            device=like.device,
+            dtype=like.dtype,
+            **arguments,
+        )
+        if maps is not None:
+            for link in links[: 1 + self.by_metric]:
+                link.load_state_dict(
+                    {name: maps[name] for name in link.state_dict() if name in maps}
+                )
+        return model
+
+
+def _count(most: int, name: str, value: Any, least: int = 1) -> int:
+    return int(real_number(name, whole_number(name, value, least), least, most, closed=True))
+
+
+def checked_settings(settings: Any, losses: Collection[str]) -> dict[str, Any]:
+    """All or some of a `Hyperparameters`, as plain values."""
+    positive = partial(real_number, low=0, high=1e6)
+    rules: dict[str, Callable[[str, Any], Any]] = {
+        "components": partial(_count, 2**24),
+        "degree": partial(_count, 127),
+        "basis": partial(one_of, options=BASES),
+        "epochs": partial(_count, 2**50),
+        "columns": partial(one_of, options=("range", "deviation", "unscaled", "tamed")),
+        "power": partial(real_number, low=0, high=1, closed=True),
+        "scale": positive,
+        "step": partial(real_number, low=0, high=2),
+        "loss": partial(one_of, options=losses),
+        "constant_weight": positive,
+        "linear_weight": positive,
+        "rest_weight": partial(positive, closed=True),
+        "clip": partial(positive, closed=True),
+        "kernel": partial(one_of, options=("paper", "powers")),
+        "diagonal_rounds": partial(_count, 20, least=0),
+        "full_rounds": partial(_count, 20, least=0),
+        "metric_step": partial(real_number, low=0, high=2),
+    }
+    if not isinstance(settings, Mapping):
+        raise TypeError(f"settings must be a dict, such as head.settings, but is {settings!r}.")
+    if unknown := [key for key in settings if key not in rules]:
+        raise ValueError(f"The setting {unknown[0]!r} is unknown. Choose from {', '.join(rules)}.")
+    checked = {key: rules[key](key, value) for key, value in settings.items()}
+    if wants_a_metric(checked) and (
+        checked.get("columns", "tamed") != "tamed"
+        or checked.get("power")
+        or checked.get("rest_weight")
+    ):
+        raise ValueError(
+            'A metric (columns="tamed", diagonal_rounds, full_rounds) takes the place of the '
+            "whitening (other columns, power, rest_weight). Give settings of only one."
+        )
+    return checked
+
+
+def wants_a_metric(settings: dict[str, Any]) -> bool:
+    return settings.get("columns") == "tamed" or any(
+        settings.get(f"{n}_rounds") for n in ("diagonal", "full")
+    )

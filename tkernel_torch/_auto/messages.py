@@ -1,0 +1,129 @@
+"""Warnings and errors for a head that is used in a way that would fail in silence."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._torch import checks
+from .._torch.guards import with_cleanup
+from .predictor import Predictor
+from .validation.tasks import OUTLIER_TARGET
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns
+_DRIFTED = 1.6  # times the normal radius, either way, of which a further `fit` warns
+
+
+def with_head_remedies(method: Callable[P, T]) -> Callable[P, T]:
+    """For a public method: its model's errors get remedies that the head's user can apply."""
+
+    @wraps(method)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return method(*arguments, **options)
+        except checks.ModelTooLargeError as error:
+            remedy = (
+                "Use fewer outputs or epochs, or give settings a lower degree or fewer components."
+            )
+            raise checks.ModelTooLargeError(error.cause, remedy) from None
+        except checks.DivergenceError as error:
+            remedy = (
+                "Rows that were not checked may have held NaN. Call reset(), or load a checkpoint."
+            )
+            raise checks.DivergenceError(error.cause, remedy) from None
+
+    return call
+
+
+class UsageWarnings:
+    """None of this is saved, and none of it changes what is learned."""
+
+    def __init__(self) -> None:
+        self.names: list[str] | None = None  # of the columns
+        self._idle_calls = 0
+        self._said: set[str] = set()
+        self._extracting: int | None = None  # the thread that is running a backbone for the head
+
+    def guarded(self, backbone: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        def run(x: Tensor) -> Tensor:
+            self._extracting = threading.get_ident()
+            return backbone(x)
+
+        return lambda x: with_cleanup(lambda: run(x), lambda: setattr(self, "_extracting", None))
+
+    def on_forward(self, trained: bool) -> None:
+        if self._extracting is not None and self._extracting == threading.get_ident():
+            raise ValueError(
+                "The backbone runs this head, which would then learn its own outputs. Pass only "
+                "the layers before it: set net.fc = nn.Identity(), call head.fit(..., "
+                "backbone=net), and then set net.fc = head."
+            )
+        if not trained and checks.enabled() and torch.is_grad_enabled():
+            self._idle_calls += 1
+            if self._idle_calls == _IDLE_CALLS:
+                checks.warn(
+                    f"The head has been called {_IDLE_CALLS} times with gradients on, but has "
+                    "learned nothing: no optimiser trains it. Call head.update(features, y) in the "
+                    "training loop, or head.fit(...) before it."
+                )
+
+    def said(self, topic: str) -> bool:
+        return topic in self._said
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._said:
+            checks.warn(message)
+            self._said.add(topic)
+
+    def on_targets(self, predictor: Predictor, y: Tensor) -> None:
+        """For targets that are about to be learned."""
+        if predictor.task.calibrates or predictor.robust or "target" in self._said or len(y) == 0:
+            return
+        if (worst := predictor.in_model_units(y).abs().max().item()) > OUTLIER_TARGET:
+            self.warn_once(
+                "target",
+                f"A target lies {worst:.3g} deviations from those that the settings were "
+                "chosen on, and the squared loss lets it pull the whole model. If it is an "
+                'outlier, drop it, or use TKernelHead with settings={"loss": "huber"}.',
+            )
+
+    def on_features(self, change_of_scale: float) -> None:
+        if not 1 / _DRIFTED < change_of_scale < _DRIFTED:
+            self.warn_once(
+                "features",
+                f"The features have drifted: they lie {change_of_scale:.2g} times as far from the "
+                "centre as those that the head was set up on. Only update() renews the model; if "
+                "the backbone has changed, call reset() before fit().",
+            )
+
+    def on_absent_classes(self, absent: Sequence[int], names: Sequence[str] | None) -> None:
+        shown = [repr(names[i]) if names and i < len(names) else str(i) for i in absent[:5]]
+        self.warn_once(
+            "absent",
+            f"These rows lack {len(absent)} of the classes that the head knows ({', '.join(shown)}"
+            f"{', ...' * (len(absent) > 5)}), and fit will make it forget them. To add a few rows "
+            "or a class, call teach(); to go on with all classes, fit on rows of all.",
+        )
+
+    def on_classes_in_turn(self) -> None:
+        self.warn_once(
+            "classes",
+            "The classes come in turn, so the model will forget the earlier ones. Shuffle the "
+            "rows, or keep some for replay by building it with memory=8192. If the earlier classes "
+            "are gone for good, start afresh.",
+        )
+
+    def on_runaway_columns(self, columns: Sequence[int]) -> None:
+        names = [str(i) if self.names is None else repr(self.names[i]) for i in columns[:10]]
+        more = f" and {len(columns) - 10} more" * (len(columns) > 10)
+        self.warn_once(
+            "columns",
+            f"Renewal cannot keep up with column{'s' * (len(columns) > 1)} {', '.join(names)}"
+            f"{more}, whose values leave their range as soon as a model has been set up for it. "
+            "Drop such as times and counters, or pass their differences or logarithms.",
+        )

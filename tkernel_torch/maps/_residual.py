@@ -1,0 +1,73 @@
+"""The head's map for more features than its degree can pay for. It is saved, but not public."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._math.products import product
+from .._storage.module import Restorable, adopt, placed
+from .._storage.records import damaged
+from .._torch import checks
+from .._torch.guards import atomic_no_grad, in_full_precision
+from ._base import Map, Traits, as_full_precision
+from ._sphere import onto_sphere
+
+
+@dataclass
+class _Parts:
+    mean: Tensor  # (width,)
+    projection: Tensor  # (width, components), which whitens
+    factors: Tensor  # (width,), which scale the columns
+    explained: Tensor  # (components, width): the scaled columns that the components account for
+
+
+class WhitenWithResidual(Map, Restorable[_Parts]):
+    """Two unit vectors: of the whitened components, and of what these leave out.
+
+    A model meets the first with its kernel, and the second with a linear one of this `weight`.
+    """
+
+    mean: Tensor
+    projection: Tensor
+    factors: Tensor
+    explained: Tensor
+    _KIND, _STATE = "Split", _Parts
+
+    def __init__(self, scale: float, weight: float) -> None:
+        super().__init__()
+        self.scale = checks.real_number("scale", scale, 0)
+        self.weight = checks.real_number("rest_weight", weight, 0)
+        for name in _Parts.__annotations__:
+            self.register_buffer(name, atomic_no_grad(lambda: torch.zeros(0)), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        centred = as_full_precision(x) - self.mean
+
+        def parts() -> tuple[Tensor, Tensor]:
+            first = product(centred, self.projection)
+            return first, centred * self.factors - product(first, self.explained)
+
+        first, rest = in_full_precision(x.device, parts)
+        return torch.cat([onto_sphere(first, self.scale), onto_sphere(rest, 1.0)], 1)
+
+    def __traits__(self) -> Traits:
+        linear, first = self.mean.shape[0] + 1, self.projection.shape[-1] + 1
+        arguments = {"scale": self.scale, "weight": self.weight}
+        width = first + linear if linear > 1 else None
+        part = linear, self.weight
+        return Traits(arguments, lambda _: width, costly=True, linear=part, on_sphere=True)
+
+    def _state(self) -> _Parts:
+        return _Parts(self.mean, self.projection, self.factors, self.explained)
+
+    def _restore(self, state: _Parts, assign: bool) -> None:
+        width, components = state.projection.shape
+        shapes = state.mean.shape, state.factors.shape, state.explained.shape
+        if shapes != ((width,), (width,), (components, width)):
+            raise damaged("the parts of its map differ in shape")
+        like = placed(self.mean, state.mean, assign)
+        self._buffers.update({name: adopt(tensor, like) for name, tensor in vars(state).items()})
+
+    def extra_repr(self) -> str:
+        return f"{len(self.mean)} -> {self.projection.shape[-1]} and the rest, scale={self.scale:g}"
