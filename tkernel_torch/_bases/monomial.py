@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 
 from .._math.kernel import Kernel
-from .._math.products import wide_product
-from .._math.recursion import Block, Updates
+from .._math.recursion import Block
 from .._torch.guards import needs_no_grad
 from . import monomial_tables as mt
 from .base import Basis, Shard, Tables, rows_within, table
@@ -33,9 +32,9 @@ _CPU_TILES = (
 )
 _ACCELERATOR_TILES = mt.TileCosts(per_row=64, per_tile=4e5, lanes=16)
 _DENSE_SIZE = 400
-# From so many outputs, up to this size, building every monomial costs less than the tiles' passes.
-_WHOLE_OUTPUTS, _WHOLE_SIZE = 48, 30_000
-_TURNED_OUTPUTS = 240  # up to a block's rows, passes over coefficients cost less than over features
+# With many outputs, building every monomial costs less than the tiles' passes do: from 48 outputs,
+# up to 32 monomials for each, and up to 30,000 in all.
+_WHOLE_OUTPUTS, _WHOLE_SIZE_PER_OUTPUT, _WHOLE_SIZE = 48, 32, 30_000
 
 
 class _Indices(NamedTuple):
@@ -55,10 +54,11 @@ class Monomials(Basis[Tables]):
         size = cls.count(kernel.d, kernel.degree)
         if size <= _DENSE_SIZE:
             return DenseMonomials(kernel, outputs, shard, on_cpu)
-        if kernel.degree > 1 and (outputs < _WHOLE_OUTPUTS or size > _WHOLE_SIZE):
-            return TiledMonomials(kernel, outputs, shard, on_cpu)
-        turned = kernel.degree > 1 and outputs <= _TURNED_OUTPUTS
-        return (TurnedMonomials if turned else WholeMonomials)(kernel, outputs, shard, on_cpu)
+        whole = outputs >= _WHOLE_OUTPUTS and size <= min(
+            _WHOLE_SIZE_PER_OUTPUT * outputs, _WHOLE_SIZE
+        )
+        kind = WholeMonomials if whole or kernel.degree == 1 else TiledMonomials
+        return kind(kernel, outputs, shard, on_cpu)
 
     @classmethod
     def accuracy_warning(cls, kernel: Kernel, dtype: torch.dtype) -> str | None:
@@ -79,7 +79,10 @@ class Monomials(Basis[Tables]):
         return int(600 / math.log(2.5 * d))  # the weights grow at most as (2.5 d)^L
 
     def _owner(self, coordinate: np.ndarray) -> np.ndarray:
-        """Deal the coordinates out back and forth, starting with the one that ends the most."""
+        """The rank that holds the monomials with this last coordinate.
+
+        Later coordinates end more monomials, so dealing them out back and forth balances the load.
+        """
         world = self.shard.world
         turn = (self.kernel.d - coordinate) % (2 * world)
         return np.minimum(turn, 2 * world - 1 - turn).astype(np.int32)
@@ -144,60 +147,6 @@ class _WholeBlock(DenseBlock):
 
     def gram(self) -> Tensor:
         return self._kernel.between(self._x, self._x)
-
-
-class TurnedMonomials(WholeMonomials):
-    """Coefficients are (C, size), so that both products take the features as they were built."""
-
-    def at(self, x: Tensor) -> Block:
-        return _TurnedBlock(self, x, self.all_features(x), None)
-
-    def block_factory(self) -> Callable[[Tensor], Block]:
-        """The same scratch memory serves block after block, and so stays in the cache."""
-        room: list[Tensor] = []
-
-        def at(x: Tensor) -> Block:
-            if len(x) == 1:
-                return self.at(x)
-            if not room or room[0].shape[1] != len(x):
-                room[:] = (
-                    *x.new_empty(2, self.full_size, len(x)),
-                    x.new_empty(self.outputs, self.size),
-                )
-            features = multiply_out(with_constant(x), self.tables(x).features.gathers, *room[:2])
-            return _TurnedBlock(self, x, features, room[2])
-
-        return at
-
-    def zeros(self, like: Tensor) -> Tensor:
-        return like.new_zeros(self.outputs, self.size)
-
-    def pack(self, canonical: Tensor) -> Tensor:
-        return canonical.T.contiguous()
-
-    def unpack(self, coefficients: Tensor) -> Tensor:
-        return coefficients.T.contiguous()
-
-    def sentinel(self, coefficients: Tensor) -> Tensor:
-        return coefficients[:, :1]
-
-
-class _TurnedBlock:
-    def __init__(
-        self, basis: TurnedMonomials, x: Tensor, features: Tensor, scratch: Tensor | None
-    ) -> None:
-        self._basis, self._x, self._features, self._scratch = basis, x, basis.own(features), scratch
-
-    def evaluate(self, coefficients: Tensor) -> Tensor:
-        return wide_product(coefficients, self._features).T
-
-    def add(self, updates: Updates) -> None:
-        weights = self._basis.own(self._basis.tables(self._x).weights).T
-        for coefficients, c in updates:
-            coefficients.addcmul_(wide_product(c.T, self._features.T, self._scratch), weights)
-
-    def gram(self) -> Tensor:
-        return self._basis.kernel.between(self._x, self._x)
 
 
 class TiledMonomials(Monomials[Staircase]):

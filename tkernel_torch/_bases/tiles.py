@@ -28,15 +28,12 @@ def with_constant(x: Tensor) -> Tensor:
     return torch.cat([x.new_ones(1, x.shape[0]), contiguous(x.T)])
 
 
-def multiply_out(
-    coordinates: Tensor, gathers: Gathers, out: Tensor | None = None, spare: Tensor | None = None
-) -> Tensor:
-    """The top level's monomials, in `out` if that is given. `spare` is scratch of its shape."""
+def multiply_out(coordinates: Tensor, gathers: Gathers, out: Tensor | None = None) -> Tensor:
+    """The top level's (monomials, B) values at (d + 1, B) coordinates, in `out` if it is given."""
     values = coordinates
     for level, (parent, last) in enumerate(gathers, 1):
-        here, there = (out, spare) if level == len(gathers) else (None, None)
-        values = torch.index_select(values, 0, parent, out=here)
-        values.mul_(torch.index_select(coordinates, 0, last, out=there))
+        values = torch.index_select(values, 0, parent, out=out if level == len(gathers) else None)
+        values.mul_(coordinates.index_select(0, last))
     return values
 
 
