@@ -27,7 +27,7 @@ def with_metric(**changes):
 
 
 def without(*names):
-    return with_metric(moves=tuple(move for move in c.METRIC.moves if move.name not in names))
+    return with_metric(sweeps=tuple(s for s in c.METRIC.sweeps if s.name not in names))
 
 
 CHANGES = {
@@ -35,15 +35,15 @@ CHANGES = {
     "no full metric": without("full_rounds"),
     "no higher degree": without("degree"),
     "no smaller scale": without("scale"),
-    "a larger scale too": with_metric(moves=(*c.METRIC.moves, ParameterSweep("scale", (1.4,)))),
+    "a larger scale too": with_metric(sweeps=(*c.METRIC.sweeps, ParameterSweep("scale", (1.4,)))),
     "a first step of 0.25": with_metric(start=c.METRIC.start | {"step": 0.25}),
     "no other candidates": TABLE._replace(candidates=(c.METRIC,)),
     "trials of 700 rows": TABLE._replace(trial_rows=700),
     "trials of 2,400 rows": TABLE._replace(trial_rows=2400),
     "trials of 8 epochs": TABLE._replace(trial_epochs=8),
     "trials of 16 epochs": TABLE._replace(trial_epochs=16),
-    "a margin of 2%": TABLE._replace(margin=0.02),
-    "a margin without standard errors": TABLE._replace(errors=0),
+    "a margin of 2%": TABLE._replace(margin=TABLE.margin._replace(relative=0.02)),
+    "a margin without standard errors": TABLE._replace(margin=TABLE.margin._replace(std_errors=0)),
 }
 
 

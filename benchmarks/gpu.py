@@ -40,12 +40,12 @@ from tkernel_torch._math.products import PRECISIONS  # noqa: E402
 # Each part's time limit. The goals come first, and `images` must start cold.
 SECONDS = {"images": 130, "paper": 40, "tests": 170, "shapes": 90, "blocks": 60, "batches": 60}
 # Those with tests that take the `device` fixture.
-TESTS = [path for path in sorted(ROOT.glob("tests/test_*.py")) if "device" in path.read_text()]
+TESTS = [path for path in sorted(ROOT.glob("tests/*/test_*.py")) if "device" in path.read_text()]
 # The functions whose times add up to nearly all of `tkernel train`. None calls another.
 STAGES = {
     "learning the filters": "maps._patches:Patches.fit",
     "patch features": "maps._patches:Patches.forward",
-    "the settings rule": "_auto.build:choose",
+    "the search": "_auto.training.build:search",
     "the recursion": "_sgd.engine:Engine.take_span",
 }
 MISSING = "!!! NOT MEASURED ON REAL DATA"

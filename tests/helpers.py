@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -83,3 +84,18 @@ def in_a_new_process(code, *arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT / "tests", **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def beside(jobs, watch):
+    """Run `jobs` on threads, and `watch` again and again until they end."""
+    interval, threads = sys.getswitchinterval(), [threading.Thread(target=job) for job in jobs]
+    sys.setswitchinterval(1e-5)
+    try:
+        for thread in threads:
+            thread.start()
+        while any(thread.is_alive() for thread in threads):
+            watch()
+    finally:
+        sys.setswitchinterval(interval)
+        for thread in threads:
+            thread.join()

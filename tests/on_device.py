@@ -13,8 +13,8 @@ from helpers import close
 from simulated_device import simulated_device
 
 from tkernel_torch import TKernelHead
+from tkernel_torch.__main__ import main
 from tkernel_torch._apps import datasets
-from tkernel_torch._apps.cli import main
 from tkernel_torch._torch.transfer import move
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 from tkernel_torch.maps import Patches
@@ -136,7 +136,7 @@ def all_of_it_works_as_the_default_device():
     with torch.device(DEVICE):
         for model in TKernelClassifier(effort=0.01, warmup=64), TKernelRegressor(effort=0.01):
             assert model.fit(x, x[:, 0] > 0).partial_fit(x, x[:, 0] > 0).score(x, x[:, 0] > 0) > 0.6
-            assert not model._learner(x).is_cpu
+            assert not model.head_(x).is_cpu
         head = TKernelHead(2, input_map=Patches(2), effort=0.01, warmup=64, memory=20)
         head.update(X[:700].view(-1, 8, 8), Y[:700] % 2)
         head.fit([(X[:300].view(-1, 8, 8), y)], cache=False, progress=False)

@@ -199,6 +199,13 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
     From then on every rank must make the same calls with the same batches: `update`, `fit`,
     `forward`, `state_dict` and `save` all communicate. A model too large for one device should
     be built with `in_features=None`, which allocates nothing before the first batch.
+
+    Args:
+        model: The same model on every rank.
+        group: A process group; None is the default one.
+
+    Returns:
+        `model`.
     """
     if not isinstance(model, TKernelSGD):
         raise TypeError(
@@ -216,7 +223,9 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
         if model.basis != "auto" and (reason := peers.why_unsupported(resolve(model.basis, 2))):
             raise ValueError(reason)
 
-    peers.run_on_all(check, lambda _: [model.samples_seen, model.degree, model.out_features], True)
+    peers.run_on_all(
+        check, lambda _: [model.samples_seen, model.degree, model.out_features], always=True
+    )
 
     def split() -> None:
         state, space.peers = space.state(engine.width, Peers()), peers
@@ -232,6 +241,13 @@ def gather_batch(*tensors: Tensor, group: "dist.ProcessGroup | None" = None) -> 
 
     Under DistributedDataParallel, `head.update(*gather_batch(features, labels))` on every rank
     makes all copies take the same steps. Without a process group it only detaches.
+
+    Args:
+        tensors: This rank's, all with the same number of rows.
+        group: A process group; None is the default one.
+
+    Returns:
+        A tensor for each argument, with all ranks' rows.
     """
 
     def read() -> list[Tensor]:

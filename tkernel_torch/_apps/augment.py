@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import affine_grid, grid_sample, one_hot
 
 from .._auto.calibration import for_softmax
+from .._auto.scores import ValidationScores
 from .._sgd.model import TKernelSGD
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic, Whiten
@@ -33,7 +34,7 @@ def _changed(
         wide, tall = 1 + _STRETCH * wide, 1 + _STRETCH * tall
         entries = [cos * wide, -sin, 2 * _SHIFT * right, sin, cos * tall, 2 * _SHIFT * down]
         maps, chosen = torch.stack(entries, 1).view(-1, 2, 3), chosen.to(images.device)
-        grid = affine_grid(maps.to(images), [len(chosen), *images.shape[1:]], False)
+        grid = affine_grid(maps.to(images), [len(chosen), *images.shape[1:]], align_corners=False)
         images[chosen] = grid_sample(images[chosen], grid, align_corners=False)
     return images
 
@@ -82,8 +83,9 @@ def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentati
         data = augmentation.extended(seen, labels[rest], seed)
         epochs = 4 - augmentation.copies  # for equal steps
         model.fit(*data, epochs, generator=generator, progress=False)
-        values, truth = model(unseen).cpu(), one_hot(labels[held], model.out_features).cpu()
-        return for_softmax(values, truth, values.new_ones(len(held)))[1].mean().item()
+        values, targets = model(unseen).cpu(), one_hot(labels[held], model.out_features)
+        scores = ValidationScores(values=values, targets=targets, weight=values.new_ones(len(held)))
+        return for_softmax(scores)[1].mean().item()
 
-    least, share = min((loss(Augmentation(share, False)), share) for share in _DISTORTED)
-    return Augmentation(share, loss(Augmentation(share, True)) < _MIRROR_ALLOWANCE * least)
+    least, share = min((loss(Augmentation(share, mirror=False)), share) for share in _DISTORTED)
+    return Augmentation(share, loss(Augmentation(share, mirror=True)) < _MIRROR_ALLOWANCE * least)

@@ -140,7 +140,7 @@ class Preprocessing(NamedTuple):
             what = f"{len(paths):,} pictures of {width:,} numbers"
             require_memory(4 * _COPIES * width * len(paths), what, "Use a part of them.")
             parts = []
-            with progress_bar(len(paths) > _BATCH, len(paths), "reading", " pictures") as bar:
+            with progress_bar(len(paths), "reading", " pictures", show=len(paths) > _BATCH) as bar:
                 for first in range(0, len(paths), _BATCH):
                     parts.append(prepare(paths[first : first + _BATCH]))
                     bar.update(len(parts[-1]))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, normalize
 
-from .._auto.calibration import held_out_again
-from .._auto.fitting import fit
+from .._auto.fitting import Schedule
 from .._auto.head import TKernelHead
-from .._auto.wrapping import wrap
+from .._auto.training.holdout import validation_size_without_trials
+from .._auto.wrapping import head_around
+from .._data.samples import Samples
 from .._math.products import product
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
-from .._storage.model import engine_of
 from .._torch.display import progress_bar
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic
@@ -27,10 +27,7 @@ _FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
 _SECOND_LAYER_EFFORT = 3
 _MANY_IMAGES = 20_000  # on fewer, the map takes too little time to save any
 _FILTERS_ON_MANY = (24.0, 16.0)  # the second for plain ones
-_QUERIES_AND_REFERENCES, _EASY_ACCURACY = (
-    (1000, 4000),
-    0.9,
-)  # images that are judged, and those that judge them
+_QUERIES_AND_REFERENCES, _EASY_ACCURACY = (1000, 4000), 0.9  # of a nearest-neighbour test
 _MIN_SIDE, _EASY_SIZE_AND_GRID = 24, (6, 4)
 
 Callback = Callable[[TKernelSGD], None]
@@ -82,7 +79,7 @@ def train_paper(
 ) -> TKernelSGD:
     """The paper's recipe on labels. `callback` sees the model at each of `log_steps(steps)`."""
     model, pauses = paper_model(x.shape[1], classes, x.device, precision), log_steps(steps)
-    with progress_bar(True, steps, "paper") as bar:
+    with progress_bar(steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))
             bar.set_postfix_str(f"degree {model.degree}", refresh=False)
@@ -102,17 +99,16 @@ def paper_head(
     drawn = torch.cat([rows for rows, _ in draws(numbers, numbers, steps, seed, [])])
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed), device="cpu")
     seen = torch.isin(order, drawn)
-    order, count = order[seen.byte().argsort(stable=True)], held_out_again(len(x))
-    head = TKernelHead(classes=classes, device=x.device)
-    door = engine_of(head).door
-    unseen, learned = map(door.checked(door.flat(x, y)).take, order.tensor_split([count]))
+    order, count = order[seen.byte().argsort(stable=True)], validation_size_without_trials(len(x))
+    rows = Samples(x=x, y=y, weight=torch.ones(len(x), device="cpu"))
+    validation, training = rows.take(order[:count]), rows.take(order[count:])
     if count > (~seen).sum():
         print("A second model learns without some images, to calibrate on them.", file=sys.stderr)
         scored_model = train_paper(
-            *learned[:2], steps, seed, lambda _: None, "highest", len(classes)
+            training.x, training.y, steps, seed, lambda _: None, "highest", len(classes)
         )
-    wrap(engine_of(head), model, paper_scale(x.shape[1]), learned, unseen, scored_model(unseen.x))
-    return head
+    scale, values = paper_scale(x.shape[1]), scored_model(validation.x)
+    return head_around(model, scale, classes, training, validation, values)
 
 
 def _are_easy(images: Tensor, labels: Tensor) -> bool:
@@ -156,15 +152,13 @@ def train_head(
     precision: str,
     augmentation: Augmentation | None,
 ) -> TKernelHead:
-    """`TKernelHead.fit`, with a number of steps in place of the rule's if that is given."""
+    """`TKernelHead.fit`, with a number of steps in place of the search's if that is given."""
     validation_rows = 0
     if augmentation is not None:
-        validation_rows = held_out_again(min(len(x), steps or len(x)))
+        validation_rows = validation_size_without_trials(min(len(x), steps or len(x)))
         x, y = augmentation.extended(x, y, seed, validation_rows)
     head = TKernelHead(
         classes=classes, input_map=input_map, effort=effort, precision=precision, device=x.device
     )
-    engine, generator = engine_of(head), torch.Generator().manual_seed(seed)
-    rows = engine.door.checked(engine.door.flat(x, y))
-    fit(engine, rows, None, generator, True, steps, callback, validation_rows)
-    return head
+    schedule = Schedule(steps=steps, validation_rows=validation_rows, callback=callback)
+    return head.fit(x, y, schedule, generator=torch.Generator().manual_seed(seed))

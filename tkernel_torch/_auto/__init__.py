@@ -1,1 +1,1 @@
-"""The one rule that turns data into settings, and the modules that live by it."""
+"""`TKernelHead`: a `TKernelSGD` with hyperparameter search, calibration and drift handling."""

@@ -1,200 +1,204 @@
-"""From a model's one-vs-rest values to calibrated logits. All of this runs on the CPU."""
+"""Platt scaling: from a model's one-vs-rest values to calibrated logits. It runs on the CPU."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits as binary_loss
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from .._torch.transfer import move
+from .scores import ValidationScores
 
-DEFAULT_GAIN = 4.0  # from scores of 0 and 1 to logits, before there is anything to measure
-FEWEST_SCORES = 16  # held-out rows that say anything
-LEAST_FOR_HOLDING_OUT = 5000  # below this, the trials saw most rows and calibrate well
-_MOST_HELD, _HELD_SHARE = 2000, 0.1
-_MANY_CLASSES, _MANY_CLASS_HELD_SHARE = 160, 0.03  # with their small step, held rows never catch up
-_ENOUGH_HELD, _LARGEST_HELD_SHARE = 400, 0.25  # where no trial can calibrate
-_GAINS = (0.1, 1e5)  # the largest is for many classes and a small step
+DEFAULT_GAIN = 4.0  # turns values of 0 and 1 into logits, until there are validation scores
+_MIN_GAIN, _MAX_GAIN = 0.1, 1e5  # many classes and a small step give tiny values
 _FEW_CLASSES = 16
-_LEAST_RARITY = (
-    0.15  # the log ratio of a class's share to the even one, below which one gain serves
-)
-_LARGEST_BOOST = 10  # of a rare class's gain
-_SIGMOID_GAIN_SPREAD = 8  # of the prior on each label's gain, per deviation of its values
-_UNSEEN_CONFIDENCE = 0.41  # with one row a class: about that on a row of an unknown class
-_ROUNDS = 20
+_MIN_RARITY = 0.15  # below this log ratio of class frequencies, one gain serves all classes
+_MAX_BOOST = 10  # of a rare class's gain
+_SIGMOID_GAIN_PRIOR = 8  # the prior's deviation for a label's gain on standardised values
+_UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
+_MAX_ITERATIONS = 20
+_TOLERANCE = 1e-5  # of the mean loss
 
-
-def held_out_rows(rows: int, outputs: int) -> int:
-    """How many of a first fit's rows wait until they have been scored."""
-    share = _MANY_CLASS_HELD_SHARE if outputs > _MANY_CLASSES else _HELD_SHARE
-    return (rows >= LEAST_FOR_HOLDING_OUT) * min(_MOST_HELD, int(share * rows))
-
-
-def held_out_again(rows: int) -> int:
-    """The same in a further fit, which has no trials."""
-    return max(held_out_rows(rows, 1), min(_ENOUGH_HELD, int(_LARGEST_HELD_SHARE * rows)))
+# From (K, P) parameters to K losses, their (K, P) gradients and their (K, P, P) Hessians.
+Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 class Calibration(NamedTuple):
-    """Outputs are gain * values + offset. Each is one number, or one for each output."""
+    """outputs = gain * values + offset. Each is a scalar or has shape (C,).
+
+    In regression it undoes the standardisation of the targets.
+    """
 
     gain: Tensor
     offset: Tensor
 
     @classmethod
     def of(cls, gain: float, offset: float = 0.0) -> "Calibration":
-        return cls(*torch.tensor([gain, offset], device="cpu", dtype=torch.float64))
+        both = torch.tensor([gain, offset], device="cpu", dtype=torch.float64)
+        return cls(gain=both[0], offset=both[1])
 
     def to(self, like: Tensor) -> "Calibration":
-        return Calibration(*(move(part, like.device, like.dtype).clone() for part in self))
+        """A copy with `like`'s device and dtype."""
+        gain, offset = (move(part, like.device, like.dtype).clone() for part in self)
+        return Calibration(gain=gain, offset=offset)
 
     def __call__(self, values: Tensor) -> Tensor:
         return torch.addcmul(self.offset, values, self.gain)
 
 
-def _one_gain(values: Tensor, targets: Tensor, shares: Tensor) -> float:
-    """By Newton's method, on a convex function."""
-    wanted = (shares @ (values * targets).sum(1)).item()
-    spread = values.std(1).mean().item() or 1.0  # a small step makes small values
-    gain = min(max(DEFAULT_GAIN + math.log(values.shape[1]), 1 / spread), _GAINS[1])
-    for _ in range(_ROUNDS):
-        weighted = (gain * values).softmax(1).mul_(values)
-        first = weighted.sum(1)
-        second = (weighted * values).sum(1) - first.square()
-        slope, curvature = (torch.stack([first, second]) @ shares).tolist()
-        better = gain - (slope - wanted) / max(curvature, 1e-12)
-        better = min(max(better, gain / 2, _GAINS[0]), 2 * gain, _GAINS[1])
-        gain, change = better, abs(better / gain - 1)
-        if change < 1e-2:
-            break
-    return gain
+def _minimise(objective: Objective, start: Tensor, precision: Tensor, lower: Tensor) -> Tensor:
+    """Damped Newton's method for K independent convex problems with P parameters each.
 
-
-def _rarity(counts: Tensor) -> Tensor:
-    """(2, C): minus the log of each class's share over the even one, in training and in truth.
-
-    The second leaves out what chance explains. Among a few classes, so does the first.
+    Args:
+        start: (K, P) first parameters, and the mean of their Gaussian prior.
+        precision: (P,) inverse variances of that prior.
+        lower: (P,) lower bounds.
     """
-    even = counts.mean().clamp(min=1e-30)
-    excess = ((counts - even).square().mean() / even).item()  # about 1 for even classes
-    smoothed = even + max(1 - 2 / max(excess, 1e-30), 0) * (counts - even)
-    both = torch.stack([counts if len(counts) > _FEW_CLASSES else smoothed, smoothed]) + 0.5
-    return (both.mean(1, keepdim=True) / both).log()
+
+    def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss with its prior, the Newton step, and the decrease that it predicts."""
+        loss, gradient, hessian = objective(theta)
+        pull = precision * (theta - start)
+        gradient = gradient + pull
+        free = ((theta > lower) | (gradient < 0)).to(theta)  # the others stay at their bound
+        hessian = (hessian + precision.diag()) * free[:, None] * free[..., None]
+        step = torch.linalg.solve(hessian + (1 - free).diag_embed(), gradient * free)
+        return loss + (pull * (theta - start)).sum(1) / 2, step, (step * gradient).sum(1)
+
+    theta, damping = start, torch.ones_like(start[:, :1])
+    loss, step, decrease = evaluate(theta)
+    for _ in range(_MAX_ITERATIONS):
+        trial = torch.maximum(theta - damping * step, lower)
+        if decrease.max() < _TOLERANCE:
+            return trial
+        new_loss, new_step, new_decrease = evaluate(trial)
+        better = new_loss < loss
+        loss, decrease = new_loss.where(better, loss), new_decrease.where(better, decrease)
+        theta, step = trial.where(better[:, None], theta), new_step.where(better[:, None], step)
+        damping = torch.where(better[:, None], 1.0, damping / 3)
+    return theta
 
 
-def _by_rarity(
-    values: Tensor, targets: Tensor, shares: Tensor, rarity: Tensor, gain: float
-) -> Calibration:
-    """Least squares gives a rare class small values, so its gain and its offset follow its rarity.
+def _softmax_objective(features: Tensor, targets: Tensor, shares: Tensor) -> Objective:
+    """Cross-entropy of logits that are linear in (P, n, C) features. Row `shares` sum to 1."""
 
-    That makes three numbers, however many classes there are.
-    """
-    boost, rarity = rarity[0].exp().clamp(max=_LARGEST_BOOST), rarity[1]
-    features = torch.stack([values, values * boost, rarity.expand_as(values)]).double()
-    start, shares = features.new_tensor([gain, 0, 0]), shares.double()
-    pull = features.new_tensor([0, 1 / gain**2, 0.25]) / len(values) + 1e-12  # a weak prior
-
-    def loss(theta: Tensor) -> float:
-        rows = -(targets * torch.tensordot(theta, features, 1).log_softmax(1)).sum(1)
-        return (shares @ rows + pull @ (theta - start).square() / 2).item()
-
-    theta, least, floor = start, loss(start), features.new_tensor([_GAINS[0], 0, -math.inf])
-    for _ in range(_ROUNDS):
-        p = torch.tensordot(theta, features, 1).softmax(1)
+    def objective(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_p = torch.tensordot(theta[0].to(features), features, 1).log_softmax(1)
+        p = log_p.exp()
         centred = features - (features * p).sum(2, keepdim=True)
-        slope = pull * (theta - start) - (centred * targets).sum(2) @ shares
-        curvature = (centred * p * shares[:, None]).flatten(1) @ centred.flatten(1).T + pull.diag()
-        free = ((theta > floor) | (slope < 0)).to(theta)  # a number at its floor may have to stay
-        step = torch.linalg.solve(
-            curvature * free * free[:, None] + (1 - free).diag(), slope * free
-        )
-        tries = (torch.maximum(theta - step / 2**n, floor) for n in range(6))
-        found = next(((t, new) for t in tries if (new := loss(t)) < least - 1e-5), None)
-        if found is None:
-            break
-        theta, least = found
-    offset = theta[2] * rarity
-    return Calibration(theta[0] + theta[1] * boost, offset - offset.mean())
+        loss = -(targets * log_p).sum(1) @ shares
+        gradient = -(centred * targets).sum(2) @ shares
+        hessian = (centred * p.mul_(shares[:, None])).flatten(1) @ centred.flatten(1).T
+        return loss.double()[None], gradient.double()[None], hessian.double()[None]
+
+    return objective
+
+
+def _rarity(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """log(mean count / count) for each class: in the training rows, and in the population.
+
+    The second shrinks the counts towards their mean as far as chance explains their spread. With
+    few classes the first does too.
+    """
+    mean = counts.mean().clamp(min=1e-30)
+    dispersion = ((counts - mean).square().mean() / mean).item()  # about 1 for balanced classes
+    shrunk = mean + max(1 - 2 / max(dispersion, 1e-30), 0) * (counts - mean)
+    both = torch.stack([counts if len(counts) > _FEW_CLASSES else shrunk, shrunk]) + 0.5
+    in_training, in_population = (both.mean(1, keepdim=True) / both).log()
+    return in_training, in_population
 
 
 def for_softmax(
-    values: Tensor, targets: Tensor, weight: Tensor, counts: Tensor | None = None
+    scores: ValidationScores, class_counts: Tensor | None = None
 ) -> tuple[Calibration, Tensor]:
-    """The readout with the least cross-entropy, and each row's. `counts` are the classes' rows.
+    """The calibration with the least cross-entropy, and each row's cross-entropy under it.
 
-    As in Platt scaling, the targets are softened by one pseudo-count, so that the gain stays
-    finite when every row is right.
+    Least squares gives rare classes small values. So if the (C,) `class_counts` are imbalanced,
+    gain and offset vary with a class's rarity. That adds two parameters, whatever C is.
     """
-    values, shares = values.float(), (weight / weight.sum()).float()
-    soft = 2 / (len(values) + 2)
-    targets = targets.float() * (1 - soft) + soft / values.shape[1]
-    readout = Calibration.of(gain := _one_gain(values, targets, shares))
-    if (
-        counts is not None
-        and len(counts)
-        and (rarity := _rarity(counts.float())).abs().max() > _LEAST_RARITY
-    ):
-        readout = _by_rarity(values, targets, shares, rarity, gain)
-    return readout, -(targets * readout.to(values)(values).log_softmax(1)).sum(1)
+    values, shares = scores.values.float(), (scores.weight / scores.weight.sum()).float()
+    rows, classes = values.shape
+    # Label smoothing by one pseudo-count keeps the gain finite when every row is right.
+    smoothing = 2 / (rows + 2)
+    targets = scores.targets.float() * (1 - smoothing) + smoothing / classes
+
+    def fit(features: Tensor, gain: float, precision: list[float]) -> Tensor:
+        start, lower, prior = torch.tensor(
+            [[gain, 0, 0], [_MIN_GAIN, 0, -math.inf], precision], dtype=torch.float64, device="cpu"
+        )[:, : len(features)]
+        objective = _softmax_objective(features, targets, shares)
+        return _minimise(objective, start[None], prior / rows + 1e-12, lower)[0]
+
+    guess = max(DEFAULT_GAIN + math.log(classes), 1 / (values.std(1).mean().item() or 1.0))
+    gain = min(fit(values[None], min(guess, _MAX_GAIN), [0, 0, 0]).item(), _MAX_GAIN)
+    calibration = Calibration.of(gain)
+    if class_counts is not None and len(class_counts):
+        in_training, in_population = _rarity(class_counts.float())
+        if max(in_training.abs().max(), in_population.abs().max()) > _MIN_RARITY:
+            boost = in_training.exp().clamp(max=_MAX_BOOST)
+            features = torch.stack([values, values * boost, in_population.expand_as(values)])
+            base, boosted, shift = fit(features, gain, [0, 1 / gain**2, 0.25])
+            offset = shift * in_population
+            calibration = Calibration(gain=base + boosted * boost, offset=offset - offset.mean())
+    return calibration, -(targets * calibration.to(values)(values).log_softmax(1)).sum(1)
+
+
+def for_sigmoid(scores: ValidationScores) -> tuple[Calibration, Tensor]:
+    """Platt scaling of each label with a weak prior, and each row's mean cross-entropy."""
+    values, weight = scores.values.double(), scores.weight
+    weight = (weight * weight.sum() / weight.square().sum()).double()[:, None]
+    total, positive = weight.sum(), (weight * scores.targets).sum(0)  # effective numbers of rows
+    high, low = (positive + 1) / (positive + 2), 1 / (total - positive + 2)
+    targets, shares = low + (high - low) * scores.targets, weight / total
+    mean = (shares * values).sum(0)
+    std = (shares * (values - mean).square()).sum(0).sqrt().clamp(min=1e-6)
+    features = torch.stack([(values - mean) / std, torch.ones_like(values)], 2)
+
+    def objective(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        logits = (features * theta).sum(2)
+        p = logits.sigmoid()
+        losses = binary_cross_entropy_with_logits(logits, targets, shares, reduction="none")
+        gradient = torch.einsum("nc,nca->ca", shares * (p - targets), features)
+        hessian = torch.einsum("nc,nca,ncb->cab", shares * p * (1 - p), features, features)
+        return losses.sum(0), gradient, hessian
+
+    base_rate = ((positive + 0.5) / (total + 1)).logit()
+    start = torch.stack([torch.zeros_like(base_rate), base_rate], 1)
+    precision = values.new_tensor([_SIGMOID_GAIN_PRIOR**-2, 0.01]) / total
+    slope, bias = _minimise(objective, start, precision, values.new_full((2,), -math.inf)).T
+    gain = slope.clamp(min=1e-3) / std
+    calibration = Calibration(gain=gain, offset=bias - gain * mean)
+    losses = binary_cross_entropy_with_logits(calibration(values), targets, reduction="none")
+    return calibration, losses.mean(1).float()
 
 
 def for_unseen_classes(values: Tensor) -> Calibration:
-    """From the values of rows whose classes had no other row, when no accuracy can be measured."""
+    """For one row per class, where no accuracy can be measured.
+
+    `values` are (n, C), at rows whose classes the model had not seen. Bisection finds the gain
+    that makes it suitably unsure of those.
+    """
     wanted = _UNSEEN_CONFIDENCE + (1 - _UNSEEN_CONFIDENCE) / values.shape[1]
-    low, high = _GAINS
-    for _ in range(_ROUNDS):
+    low, high = _MIN_GAIN, _MAX_GAIN
+    for _ in range(_MAX_ITERATIONS):
         gain = math.sqrt(low * high)
         enough = (gain * values).softmax(1).amax(1).mean() >= wanted
         low, high = (low, gain) if enough else (gain, high)
-    return Calibration.of(high if high < _GAINS[1] else DEFAULT_GAIN)
+    return Calibration.of(high if high < _MAX_GAIN else DEFAULT_GAIN)
 
 
-def with_rates(readout: Calibration, values: Tensor, truth: Tensor, weight: Tensor) -> Calibration:
-    """With the offsets at which labels are predicted as often as they occur.
+def match_label_rates(calibration: Calibration, scores: ValidationScores) -> Calibration:
+    """Shift the offsets until each label is predicted as often as it occurs.
 
-    That much can be told on rows that were learned, and it makes up for a smaller trial's readout.
+    Training rows suffice for that, so it can correct a calibration from a smaller trial model.
     """
-    gain, offset = (part.double().expand(values.shape[1]) for part in readout.to(values))
-    weight = weight.double()[:, None] * len(weight) / weight.sum()
-    for _ in range(_ROUNDS):
+    values = scores.values
+    gain, offset = (part.double().expand(values.shape[1]) for part in calibration.to(values))
+    weight = scores.weight.double()[:, None] * scores.size / scores.weight.sum()
+    for _ in range(_MAX_ITERATIONS):
         p = (values * gain + offset).sigmoid()
-        excess = (weight * (p - truth)).sum(0) / (1 + (weight * p * (1 - p)).sum(0))
+        excess = (weight * (p - scores.targets)).sum(0) / (1 + (weight * p * (1 - p)).sum(0))
         offset = offset - excess.clamp(-1, 1)
-    return Calibration(gain, offset)
-
-
-def for_sigmoid(values: Tensor, targets: Tensor, weight: Tensor) -> tuple[Calibration, Tensor]:
-    """Platt scaling of each output, with a weak prior, and each row's mean cross-entropy."""
-    values, targets = values.double(), targets.double()
-    weight = (weight * weight.sum() / weight.square().sum()).double()[:, None]
-    positive, total = (weight * targets).sum(0), weight.sum()
-    high, low = (positive + 1) / (positive + 2), 1 / (total - positive + 2)
-    targets, centre = low + (high - low) * targets, (weight * values).sum(0) / total
-    rate = ((positive + 0.5) / (total + 1)).logit()
-    spread = ((weight * (values - centre).square()).sum(0) / total).sqrt().clamp(min=1e-6)
-    features = torch.stack([(values - centre) / spread, torch.ones_like(values)])
-    start = torch.stack([torch.zeros_like(rate), rate])
-    pull = values.new_tensor([[_SIGMOID_GAIN_SPREAD**-2], [0.01]])
-
-    def losses(theta: Tensor) -> Tensor:
-        return binary_loss((theta[:, None] * features).sum(0), targets, reduction="none")
-
-    def cost(theta: Tensor) -> Tensor:
-        return (weight * losses(theta)).sum(0) + (pull * (theta - start).square()).sum(0) / 2
-
-    theta, least, reach = start, cost(start), torch.ones_like(rate)
-    for _ in range(_ROUNDS):
-        p = (theta[:, None] * features).sum(0).sigmoid()
-        slope = (features * weight * (p - targets)).sum(1) + pull * (theta - start)
-        curvature = torch.einsum("anc,bnc->cab", features * weight * p * (1 - p), features)
-        step = torch.linalg.solve(curvature + pull[:, 0].diag(), slope.T).T
-        if (step * slope).sum(0).max() < 1e-3:
-            break
-        new = cost(tried := theta - reach * step)
-        theta = torch.where(new < least, tried, theta)
-        reach = torch.where(new < least, 1.0, reach / 3)
-        least = torch.minimum(new, least)
-    gain = theta[0].clamp_(min=1e-3) / spread
-    return Calibration(gain, theta[1] - gain * centre), losses(theta).mean(1).float()
+    return Calibration(gain=gain, offset=offset)

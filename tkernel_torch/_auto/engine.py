@@ -1,4 +1,4 @@
-"""A head's parts together: its options, the predictor that answers, and its stream."""
+"""The mutable part of a head: which predictor, stream and schema are current."""
 
 import math
 from collections.abc import Callable
@@ -8,34 +8,29 @@ from torch import Tensor, nn
 
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
-from .._storage.records import CheckpointError, damaged, require_shapes
 from .._torch.guards import atomic_no_grad
 from .._torch.memory import require_memory
 from .._torch.module import BufferAttribute, Component, ModuleState
-from .._torch.transfer import move
 from ..maps._copies import SharedMap
-from .build import Builder
+from . import state as saving
 from .calibration import Calibration
-from .hyperparameters import Hyperparameters, checked_settings
-from .input_stats import InputStats
 from .messages import UsageWarnings
 from .online.stream import Phase, Stream
 from .predictor import Predictor
-from .state import HeadState
-from .validation.batches import BatchValidator
+from .training.build import Builder
 from .validation.options import Options
 from .validation.schema import Schema
+from .validation.validator import BatchValidator
 
 T = TypeVar("T")
 
 
 class HeadEngine(Component):
-    """`fitting` and `updating` make new predictors and streams on the side, and it adopts them."""
+    """`fit`, `update` and `teach` compute a new predictor and stream, and swap them in here."""
 
-    gain, offset = (
-        BufferAttribute(),
-        BufferAttribute(),
-    )  # the predictor's readout, which moves with the module
+    # The predictor's calibration is kept in the module's buffers, so that it moves with them.
+    gain = BufferAttribute()
+    offset = BufferAttribute()
     stream: Stream
     _predictor: Predictor
 
@@ -43,9 +38,9 @@ class HeadEngine(Component):
         self, module_state: ModuleState, options: Options, input_map: nn.Module | None
     ) -> None:
         super().__init__(module_state)
-        self.options, self.notices, self.mirror = options, UsageWarnings(), SharedMap(input_map)
-        self.names = Schema()
-        self.shrunk = False  # whether outputs were removed, so that its checkpoints have fewer
+        self.options, self.schema, self.warnings = options, Schema(), UsageWarnings()
+        self.shared_map = SharedMap(input_map)
+        self.removed_outputs = False  # if so, a head with more outputs may load its checkpoint
 
     @property
     def model(self) -> TKernelSGD:
@@ -53,117 +48,67 @@ class HeadEngine(Component):
 
     @property
     def like(self) -> Tensor:
+        """A tensor with the model's device and dtype."""
         return engine_of(self.model).space.like
 
     @property
     def predictor(self) -> Predictor:
-        """As it is now, whatever other threads go on to do, and wherever the module has moved."""
+        """A consistent snapshot, whatever other threads go on to swap in."""
         with self.module_state.state_lock():
-            return Predictor(self.model, Calibration(self.gain, self.offset), *self._predictor[2:])
-
-    @property
-    def door(self) -> BatchValidator:
-        return BatchValidator(
-            self.options, self.model.in_features, self.model.out_features, self.like
-        )
-
-    @property
-    def undecided(self) -> bool:
-        """Whether its first targets have yet to say how many outputs it has."""
-        return self.options.open_outputs and self.model.in_features is None
+            calibration = Calibration(gain=self.gain, offset=self.offset)
+            return self._predictor._replace(model=self.model, calibration=calibration)
 
     @property
     def builder(self) -> Builder:
-        return Builder(self.options, self.like, self.mirror.shown)
+        return Builder(options=self.options, like=self.like, input_map=self.shared_map.users_map)
 
     @property
     def samples_seen(self) -> int:
         with self.module_state.state_lock():
             return self.model.samples_seen + self.stream.uncounted
 
+    def validator(self, dataset_classes: tuple[str, ...] | None = None) -> BatchValidator:
+        return BatchValidator(self.options, self.schema, self.model, self.warnings, dataset_classes)
+
     def write(self, change: Callable[[], T]) -> T:
-        """Run `change` whole, between other threads' calls that learn."""
+        """Run `change` atomically, as far as Ctrl-C and other threads can tell."""
         with self.module_state.training_lock, self.module_state.state_lock():
             return atomic_no_grad(change)
 
     def adopt(self, predictor: Predictor, stream: Stream) -> None:
-        """Call this through `write`."""
-        if predictor.input_map is not (
-            self._predictor.input_map if hasattr(self, "_predictor") else None
-        ):
-            self.mirror.show(predictor.input_map, self.options.refitted)
-        self.gain, self.offset = (t.clone() if t.is_inference() else t for t in predictor.readout)
-        self.module_state.modules["model"], self._predictor, self.stream = (
-            predictor.model,
-            predictor,
-            stream,
+        """Swap these in. Call this through `write`."""
+        old_map = self._predictor.user_map if hasattr(self, "_predictor") else None
+        if predictor.user_map is not old_map:
+            self.shared_map.copy_from(predictor.user_map, self.options.refitted)
+        self.gain, self.offset = (
+            t.clone() if t.is_inference() else t for t in predictor.calibration
         )
+        self.module_state.modules["model"] = predictor.model
+        self._predictor, self.stream = predictor, stream
 
-    def reset(self, outputs: int, like: Tensor) -> None:
-        self.adopt(
-            Builder(self.options, like, self.mirror.shown).untrained(outputs), Stream.empty(like)
-        )
+    def commit(self, predictor: Predictor, stream: Stream, schema: Schema) -> None:
+        """Swap all three in atomically."""
 
-    def add_outputs(self, more: int) -> None:
-        if more:
-            self.adopt(
-                self.predictor.widened(self.model.out_features + more), self.stream.widened(more)
-            )
+        def change() -> None:
+            self.adopt(predictor, stream)
+            self.schema = schema
+
+        self.write(change)
+
+    def reset(self, outputs: int, like: Tensor, schema: Schema) -> None:
+        builder = Builder(options=self.options, like=like, input_map=self.shared_map.users_map)
+        self.write(lambda: self.commit(builder.untrained(outputs), Stream.empty(like), schema))
 
     def require_room(self, rows: int, x: Tensor, outputs: int) -> None:
-        """For a full memory of rows like those of `x`, and in a warm-up for a model on `rows`."""
+        """Refuse now if a full replay buffer of rows like `x`, or a first model, would not fit."""
         size = 2 * self.options.memory * math.prod(x.shape[1:]) * self.like.element_size()
         require_memory(size, f"memory={self.options.memory:,}", "Keep fewer rows.")
         if self.stream.phase is Phase.WARMING:
             self.builder.require_room(rows, outputs)
 
-    def saved(self) -> HeadState:
-        _, (gain, offset), task, choice, _, weight_scale, trials, profile = self.predictor
-        return HeadState(
-            task=task.name,
-            choice=choice._asdict(),
-            trials=list(trials),
-            weight_scale=weight_scale,
-            gain=gain,
-            offset=offset,
-            names=self.names.saved(),
-            shrunk=int(self.shrunk),
-            **profile.saved(),
-            **self.stream.saved(),
-        )
-
-    def choice_in(self, state: HeadState) -> Hyperparameters:
-        task = self.options.task
-        if state.task != task.name:
-            raise CheckpointError(
-                f"The checkpoint has task={state.task!r}, but this head has {task.name!r}. "
-                "Build it as it was when saved, or use save() and TKernelHead.load()."
-            )
-        return Hyperparameters(**checked_settings(state.choice, task.losses))
-
-    def restore(self, state: HeadState) -> None:
-        """Once the model has been loaded."""
-        model, like, options = self.model, self.like, self.options
-        if {state.gain.shape, state.offset.shape} - {
-            (),
-            (model.out_features,),
-        } or state.weight_scale <= 0:
-            raise damaged("its gain, its offset or its scale of weights is impossible")
-        if not isinstance(state.trials, list) or not all(isinstance(t, dict) for t in state.trials):
-            raise damaged("its trials cannot be read")
-        readout = Calibration(
-            *(move(t, like.device, like.dtype).clone() for t in (state.gain, state.offset))
-        )
-        parts = (
-            options.task,
-            self.choice_in(state),
-            options.refitted is not None,
-            state.weight_scale,
-        )
-        predictor = Predictor(
-            model, readout, *parts, tuple(state.trials), InputStats.read(state, like.dtype)
-        )
-        require_shapes(state, profile_errors=(len(state.profile_errors), model.out_features))
-        self.names, self.shrunk = Schema.read(state.names), bool(state.shrunk)
-        self.adopt(predictor, Stream.read(state, like, model.in_features, model.out_features))
-        self.mirror.show(predictor.input_map)
+    def restore(self, state: saving.HeadState) -> None:
+        """Load all else, once the model has been loaded."""
+        predictor = saving.load_predictor(state, self.model, self.options)
+        self.schema, self.removed_outputs = saving.load_schema(state.names), bool(state.shrunk)
+        self.adopt(predictor, saving.load_stream(state, self.model))
+        self.shared_map.copy_from(predictor.user_map)

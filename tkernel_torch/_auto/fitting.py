@@ -1,216 +1,243 @@
-"""A head's `fit`: the first builds its model, and later ones go on with it."""
+"""A head's `fit`. The first call builds a model, and later ones go on training it."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._data.samples import Samples
+from .._data.samples import Samples, appending
 from .._math.robust import row_hashes
 from .._sgd.epochs import Averaging, shuffled
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
 from ..maps import _chain as chains
-from .build import Plan
-from .calibration import FEWEST_SCORES, Calibration, held_out_again
+from .calibration import Calibration
+from .diagnostics.input_stats import InputStats
 from .engine import HeadEngine
-from .input_stats import InputStats
-from .measures import radii
-from .online.calibrator import Calibrator
-from .online.errors import ErrorHistory
-from .online.scoring import PROBED
-from .online.stream import Phase, Stream
-from .predictor import Predictor, feature_links
+from .online.scoring import SCORED_ROWS
+from .online.stream import Phase, Stream, with_more_outputs
+from .predictor import Predictor, split_map
+from .scores import MIN_VALIDATION_ROWS, ValidationScores
 from .search.columns import Columns
-from .training import Report, Rereading, Scored, train
-from .validation.loader import NOTHING_TO_FIT, Source
+from .training.build import TrainingPlan
+from .training.holdout import validation_size_without_trials
+from .training.samplers import RandomSampler
+from .training.train import LoaderTrainer, Report, train
+from .validation.loader import NOTHING_TO_FIT, LoaderSource
+from .validation.validator import BatchValidator
 
-_PROFILED_ROWS = 2048
-# Classes are absent from a further fit if they held this share of the earlier rows, and would have
-# had so many of the new ones.
-_LEAST_ABSENT_SHARE, _CLEARLY_ABSENT = 0.005, 8
-Watch = Callable[[TKernelSGD], object]  # sees the model after each span
+_STATS_ROWS = 2048
+_KEPT_HASHES = 2048  # of fitted rows, by which a later fit recognises them
+_MAX_SCALE_CHANGE = 1.6  # of the features, either way, beyond which a later fit warns
+# A later fit warns if it lacks classes that had this share of the earlier rows, and would be
+# expected to have so many of the new ones.
+_MIN_ABSENT_SHARE, _MIN_EXPECTED_ROWS = 0.005, 8
+
+
+class Schedule(NamedTuple):
+    """How long to train. The command passes one to `fit` as `epochs`, for finer control."""
+
+    epochs: int | None = None  # None leaves them to the search
+    # The others apply to a first fit on rows in memory.
+    steps: int | None = None
+    validation_rows: int = 0  # so many last rows, if the others include augmented copies
+    callback: Callable[[TKernelSGD], object] | None = None  # sees the model as it trains
 
 
 def fit(
     head: HeadEngine,
-    data: Samples | Source,
-    epochs: int | None,
+    data: Samples | LoaderSource,
+    validator: BatchValidator,
+    schedule: Schedule,
     generator: torch.Generator | None,
+    *,
     progress: bool,
-    steps: int | None = None,
-    watch: Watch | None = None,
-    aside: int = 0,
 ) -> None:
-    """Learn `data`. If the rows are all at hand, `steps` and `aside` are as in `Plan`."""
+    """Learn the checked `data`, which `validator` has read or is still reading."""
     options, stream = head.options, head.stream
-    source = data if isinstance(data, Source) and data.whole is None else None
-    samples = data.with_positive_weight() if isinstance(data, Samples) else data.first
+    samples = data.with_positive_weight() if isinstance(data, Samples) else data.first_group
     if samples is None or len(samples.x) == 0:
         raise ValueError(NOTHING_TO_FIT)
-    epochs = 1 if source is not None and not source.repeats else epochs
-    outputs = options.task.outputs(samples.y, head.model.out_features)
+    source = data if isinstance(data, LoaderSource) and not data.cached else None
+    outputs = options.task.num_outputs(samples.y, head.model.out_features)
     head.require_room(len(samples.x), samples.x, outputs)
-    replay, keys = stream.replay, []
+    replay, hashes = stream.replay.offer(stream.window.latest(stream.position), options), []
 
-    def note(rows: Samples) -> None:
+    def remember(rows: Samples) -> None:
         nonlocal replay
-        replay = replay.offer(rows, options.memory, options.task.has_classes)
-        keys.append(row_hashes(rows.x))
+        replay = replay.offer(rows, options)
+        hashes.append(row_hashes(rows.x))
 
-    replay = replay.offer(
-        stream.window.latest(stream.position), options.memory, options.task.has_classes
-    )
     if source is None:
-        note(samples)
+        remember(samples)
     else:
-        source.tap = note
-    with progress_bar(
-        progress, None, "choosing settings" if stream.phase is Phase.WARMING else "fit"
-    ) as bar:
-        if stream.phase is Phase.WARMING:
-            plan = Plan(len(samples.x), epochs, steps, aside=aside)
-            predictor, stream = _first(head, samples, source, outputs, plan, generator, bar, watch)
+        source.on_first_epoch = remember
+        schedule = schedule._replace(epochs=1) if source.is_iterator else schedule
+    first = stream.phase is Phase.WARMING
+    with progress_bar(None, "choosing settings" if first else "fit", show=progress) as bar:
+        if first:
+            predictor, stream = _first_fit(head, samples, source, outputs, schedule, generator, bar)
         else:
-            predictor, stream = _further(head, samples, source, outputs, epochs, generator, bar)
-    stream = stream._replace(
+            if source is None and outputs > head.model.out_features:
+                more = outputs - head.model.out_features
+                head.commit(*with_more_outputs(head.predictor, stream, more), validator.schema)
+            predictor, stream = _later_fit(head, samples, source, schedule.epochs, generator, bar)
+    stream = stream.steady()._replace(
         window=stream.window.cleared(),
-        calibrator=stream.calibrator.settled().having_fitted(torch.cat(keys)),
+        class_counts=stream.class_counts.flush(),
+        fitted_hashes=with_hashes(stream.fitted_hashes, torch.cat(hashes)),
         replay=replay._replace(gained=stream.replay.gained),
-        phase=Phase.STEADY,
-        reason="",
         position=0,
     )
-    new = stream.with_lessons_kept(predictor)
-    head.write(lambda: head.adopt(*new))
+    head.commit(*stream.with_exemplars_retaught(predictor), validator.schema)
 
 
-def _first(
+def _first_fit(
     head: HeadEngine,
     samples: Samples,
-    source: Source | None,
+    source: LoaderSource | None,
     outputs: int,
-    plan: Plan,
+    schedule: Schedule,
     generator: torch.Generator | None,
     bar: Any,
-    watch: Watch | None,
 ) -> tuple[Predictor, Stream]:
-    """It takes over the rows of a warm-up."""
+    """Build a model on these rows, and on those of an unfinished warm-up."""
     warm_up = head.stream.window.rows.without_padding()
-    device = "cpu" if generator is None else generator.device
-    earlier = head.samples_seen - head.stream.window.size
     samples = samples.after(warm_up) if len(warm_up.x) else samples
     if source is not None:
-        source.first = samples
-    elif not plan.aside:
-        samples = samples.merge_duplicates()  # or held-out rows would have been learned
-    plan = plan._replace(
-        rows=source.rows if source is not None and source.bounded else len(samples.x)
+        source.first_group = samples
+    elif not schedule.validation_rows:
+        samples = samples.merge_duplicates()  # or copies of validation rows would be learned
+    plan = TrainingPlan(
+        rows=source.rows if source is not None and source.grouped else len(samples.x),
+        epochs=schedule.epochs,
+        steps=schedule.steps,
+        validation_rows=schedule.validation_rows,
     )
-    seed = int(torch.randint(2**62, (), generator=generator, device=device))
 
-    def announce(predictor: Predictor, steps: int) -> Report:
-        choice = predictor.choice
-        bar.set_description(f"degree {choice.degree}, {choice.components} components", False)
+    def on_start(predictor: Predictor, steps: int) -> Report:
+        params, callback = predictor.params, schedule.callback
+        bar.set_description(
+            f"degree {params.degree}, {params.components} components", refresh=False
+        )
         bar.reset(plan.rows and steps)
-        return lambda rows: (bar.update(rows), watch and watch(predictor.model))
+        return lambda rows: (bar.update(rows), callback and callback(predictor.model))
 
-    own = torch.Generator().manual_seed(seed)
-    built = head.builder.build(source or samples, outputs, plan, own, announce)
-    return built.predictor, head.stream.begun(
-        built, earlier + built.predictor.model.samples_seen, True
-    )
+    device = "cpu" if generator is None else generator.device
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+    on_cpu = torch.Generator().manual_seed(seed)
+    result = head.builder.build(source or samples, outputs, plan, on_cpu, on_start)
+    seen = head.samples_seen - head.stream.window.size + result.predictor.model.samples_seen
+    return result.predictor, head.stream.with_new_model(result, seen, final=True)
 
 
-def _further(
+def _later_fit(
     head: HeadEngine,
     samples: Samples,
-    source: Source | None,
-    outputs: int,
+    source: LoaderSource | None,
     epochs: int | None,
     generator: torch.Generator | None,
     bar: Any,
 ) -> tuple[Predictor, Stream]:
-    """Rows that the model has not learned before calibrate it anew."""
-    predictor, before = head.predictor, head.stream.calibrator
-    epochs = epochs or predictor.choice.epochs
+    """Go on training the model, and recalibrate it on rows that it has not learned before."""
+    predictor, stream = head.predictor, head.stream
+    epochs = epochs or predictor.params.epochs
     rows = len(samples.x) if source is None else source.rows
     bar.reset(rows and rows * epochs)
-    head.notices.on_targets(predictor, samples.y)
-    if len(samples.x) >= PROBED // 2:
-        squares = radii(predictor.points(samples.subsample(PROBED)), predictor.choice)
-        head.notices.on_features(head.stream.monitor.inputs.change_of_scale(squares))
+    _warn_of_other_data(head, samples)
+    if not predictor.stats.measured:
+        predictor = predictor._replace(stats=measure_inputs(predictor, samples))
+    validation = _new_rows(samples, stream.fitted_hashes, rows or len(samples.x), generator)
+    distances = predictor.distances(samples.take(validation).x).cpu()
     if source is None:
-        _heed_absent_classes(head, predictor.task.counts(samples, outputs).cpu())
-    if not predictor.profile.cloud.known:  # a head of an earlier release
-        predictor = predictor._replace(profile=profile_of(predictor, samples))
-    new = before.surely_new(keys := row_hashes(samples.x))
-    _, places, counts = keys.unique(return_inverse=True, return_counts=True)
-    candidates = (new & (counts[places] == 1)).nonzero()[:, 0]
-    wanted = min(held_out_again(rows or len(keys)), len(keys) // 4)
-    held = candidates[shuffled(len(candidates), generator).cpu()[:wanted]]
-    held = held if len(held) >= 2 * FEWEST_SCORES else held[:0]
-    distances = predictor.distances(samples.take(held).x).cpu()
-    if source is None:
-        head.write(lambda: head.add_outputs(outputs - head.model.out_features))
-        predictor = head.predictor._replace(profile=predictor.profile)
-        averaging = Averaging() if epochs == 1 else None
-        scored = train(
-            predictor, samples, None, epochs * len(keys), held, generator, bar.update, averaging
+        _warn_of_absent_classes(head, predictor.task.class_counts(samples, predictor.outputs).cpu())
+        steps, sampler = epochs * len(samples.x), RandomSampler(generator)
+        averaging = Averaging() if epochs == 1 else Averaging.later_third(steps, len(samples.x))
+        scores = train(
+            predictor,
+            samples,
+            validation,
+            sampler,
+            steps=steps,
+            averaging=averaging,
+            report=bar.update,
         )
-        calibrator = head.stream.calibrator.counted(predictor, samples)
+        counts = stream.class_counts.add(samples, predictor)
     else:
-        training = Rereading(predictor, source, partial(Predictor.points, check=True), generator)
-        scored, predictor = training.train(epochs, held, bar.update), training.predictor
-        _heed_absent_classes(head, source.counts)
-        calibrator = before.widened(predictor.model.out_features - head.model.out_features)
-        if len(calibrator.counts):
-            calibrator = calibrator.settled(
-                calibrator.arrived.cpu() + source.counts / predictor.weight_scale
-            )
-    checks.checked(predictor.engine.require_finite, True)
-    stream = head.stream.widened(predictor.model.out_features - head.model.out_features)
-    calibrator = calibrator.settled()
-    if scored is not None:
-        predictor = _recalibrated(predictor, scored, calibrator, distances)
-        monitor = stream.monitor._replace(errors=ErrorHistory([]), nature="unknown")
-        stream, calibrator = stream._replace(monitor=monitor), calibrator.without_scores()
-    return predictor, stream._replace(calibrator=calibrator)
+        trainer = LoaderTrainer(predictor, source, partial(Predictor.points, check=True), generator)
+        scores = trainer.train(epochs, validation, bar.update)
+        _warn_of_absent_classes(head, source.class_counts)
+        index = appending(predictor.outputs, trainer.predictor.outputs - predictor.outputs)
+        stream, predictor = stream.select_outputs(index, predictor), trainer.predictor
+        counts = stream.class_counts
+        if len(counts.total):
+            added = source.class_counts / predictor.weight_scale
+            counts = counts._replace(pending=counts.pending.cpu() + added)
+    checks.checked(predictor.engine.require_finite, validate=True)
+    stream = stream._replace(class_counts=counts.flush())
+    if scores is None:
+        return predictor, stream
+    scores = scores._replace(distances=distances)
+    return _recalibrated(predictor, stream, scores), stream.without_history()
 
 
-def _heed_absent_classes(head: HeadEngine, new: Tensor) -> None:
-    """Warn if rows with these counts of classes lack some that chance would have brought."""
-    known = head.stream.calibrator.settled().counts
+def with_hashes(known: Tensor, new: Tensor) -> Tensor:
+    """The lowest hashes are a fair sample of all fitted rows, in bounded memory."""
+    return torch.cat([known, new]).unique()[:_KEPT_HASHES].clone()
+
+
+def _new_rows(
+    samples: Samples, fitted_hashes: Tensor, rows: int, generator: torch.Generator | None
+) -> Tensor:
+    """Indices for validation: of rows that occur once, and that no earlier fit has learned."""
+    hashes = row_hashes(samples.x)
+    is_new = ~torch.isin(hashes, fitted_hashes)
+    if not is_new.all() and len(fitted_hashes) == _KEPT_HASHES:
+        is_new &= hashes < fitted_hashes[-1]  # of rows with higher hashes there is no record
+    _, groups, sizes = hashes.unique(return_inverse=True, return_counts=True)
+    candidates = (is_new & (sizes[groups] == 1)).nonzero()[:, 0]
+    wanted = min(validation_size_without_trials(rows), len(hashes) // 4)
+    chosen = candidates[shuffled(len(candidates), generator).cpu()[:wanted]]
+    return chosen if len(chosen) >= 2 * MIN_VALIDATION_ROWS else chosen[:0]
+
+
+def _warn_of_other_data(head: HeadEngine, samples: Samples) -> None:
+    predictor = head.predictor
+    head.warnings.on_outlier_target(predictor.unexpected_outlier(samples.y))
+    if len(samples.x) >= SCORED_ROWS // 2:
+        radii = predictor.params.radii(predictor.points(samples.subsample(SCORED_ROWS)))
+        change = head.stream.drift.inputs.scale_change(radii)
+        if not 1 / _MAX_SCALE_CHANGE < change < _MAX_SCALE_CHANGE:
+            head.warnings.on_drifted_features(change)
+
+
+def _warn_of_absent_classes(head: HeadEngine, new_counts: Tensor) -> None:
+    known = head.stream.class_counts.flush().total
     if len(known):
-        absent = (new[: len(known)] == 0) & (known > 0)
+        absent = (new_counts[: len(known)] == 0) & (known > 0)
         share = (known[absent].sum() / known.sum()).item()
-        if share > _LEAST_ABSENT_SHARE and (share * new.sum() > _CLEARLY_ABSENT or share > 0.5):
-            head.notices.on_absent_classes(absent.nonzero()[:, 0].tolist(), head.names.classes)
+        no_chance = share * new_counts.sum() > _MIN_EXPECTED_ROWS or share > 0.5
+        if share > _MIN_ABSENT_SHARE and no_chance:
+            head.warnings.on_absent_classes(absent.nonzero()[:, 0].tolist(), head.schema.classes)
 
 
-def profile_of(predictor: Predictor, samples: Samples) -> InputStats:
-    examples = samples.subsample(_PROFILED_ROWS).x
-    features = chains.apply_in_chunks(
-        feature_links(predictor.model.input_map)[0], examples, predictor.like
-    )
-    view = Columns(features, _PROFILED_ROWS // 8, may_be_wild=True).view(
-        "unscaled" if predictor.has_map else "deviation"
-    )
-    return InputStats.of(
-        view.cloud(torch.zeros(0, device="cpu")), examples.cpu(), predictor.like.dtype
-    )
+def measure_inputs(predictor: Predictor, samples: Samples) -> InputStats:
+    """Input statistics for a model that did not get them from a search."""
+    inputs, like = samples.subsample(_STATS_ROWS).x, predictor.like
+    features = chains.apply_in_chunks(split_map(predictor.chain).to_features, inputs, like)
+    columns = Columns(features, _STATS_ROWS // 8, robust=True)
+    view = columns.view("unscaled" if predictor.has_map else "deviation")
+    gaussian = view.gaussian(without=torch.zeros(0, device="cpu"))
+    return InputStats.of(gaussian, inputs.cpu(), like.dtype)
 
 
-def _recalibrated(
-    predictor: Predictor, scored: Scored, calibrator: Calibrator, distances: Tensor
-) -> Predictor:
-    values, truth = scored.on_host(predictor)
-    new = predictor.calibrated(values, truth, calibrator.counts).profiled(values, truth, distances)
-    if len(calibrator.fitted) or not predictor.task.calibrates:
+def _recalibrated(predictor: Predictor, stream: Stream, scores: ValidationScores) -> Predictor:
+    new = predictor.calibrated(scores, stream.class_counts.total)
+    if len(stream.fitted_hashes) or not predictor.task.is_classification:
         return new
-    # No record tells whether these rows were learned before, so they may only lower confidence.
-    excess = (new.readout.gain.mean() / predictor.readout.gain.mean()).clamp(min=1)
-    return new._replace(readout=Calibration(*(part / excess for part in new.readout)))
+    # `update` keeps no hashes, so it may have learned these rows. They may only lower confidence.
+    excess = (new.calibration.gain.mean() / predictor.calibration.gain.mean()).clamp(min=1)
+    return new._replace(calibration=Calibration._make(part / excess for part in new.calibration))

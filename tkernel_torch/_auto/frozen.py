@@ -1,4 +1,4 @@
-"""A head's snapshot. Users' pickles name this module and its class."""
+"""What `TKernelHead.freeze` returns. Older pickles name this module."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -10,49 +10,55 @@ from .._sgd.state import State
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .calibration import Calibration
 from .inference import InferenceMixin, InferenceState
-from .input_stats import InputStats
 from .messages import UsageWarnings
-from .validation.schema import Schema
+from .state import load_schema, load_stats, save_schema, save_stats
 from .validation.tasks import TASKS
+
+_OWN_ATTRIBUTES = "_task", "_stats", "_schema", "_in_features", "_warnings"
 
 
 class FrozenHead(Frozen, InferenceMixin):
-    def __init__(self, state: State, like: Tensor, known: InferenceState) -> None:
-        super().__init__(state, like, known.chain, known.readout, known.in_features)
-        self._known = known.task.name, known.profile, known.names, known.in_features
-        self._notices = UsageWarnings()
+    """A snapshot of a head, with its prediction methods. It cannot learn."""
 
-    def _knowledge(self) -> InferenceState:
-        task, profile, names, width = self._known
-        readout = Calibration._make([self.gain, self.offset])
+    def __init__(self, model: State, like: Tensor, head: InferenceState) -> None:
+        super().__init__(model, like, head.chain, head.calibration, head.in_features)
+        self._task, self._stats, self._schema = head.task, head.stats, head.schema
+        self._in_features, self._warnings = head.in_features, UsageWarnings()
+
+    def _inference_state(self) -> InferenceState:
+        assert self.gain is not None
+        assert self.offset is not None
         return InferenceState(
-            TASKS[task],
-            readout,
-            profile,
-            names,
-            self._modules.get("input_map"),
-            width,
-            self._notices,
+            task=self._task,
+            calibration=Calibration(gain=self.gain, offset=self.offset),
+            stats=self._stats,
+            schema=self._schema,
+            chain=self._modules.get("input_map"),
+            in_features=self._in_features,
+            warnings=self._warnings,
         )
 
-    def _answered(self, x: Tensor) -> tuple[Tensor, InferenceState]:
-        return self(x), self._knowledge()
+    def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
+        return self(x), self._inference_state()
 
     def forward(self, x: Tensor) -> Tensor:
-        plain = type(x) is Tensor and x.ndim == 2 and x.is_floating_point()
-        return super().forward(x if plain else self._as_inputs(x))
+        chain = self._modules.get("input_map")
+        return super().forward(
+            self._schema.read_inputs(x, chain, self._in_features, self._warnings)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        task, profile, names, width = self._known
-        entries = profile.saved() | {"task": task, "names": names.saved(), "in_features": width}
-        state = {k: v for k, v in super().__getstate__().items() if k != "_notices"}
+        entries = save_stats(self._stats) | {
+            "task": self._task.name,
+            "names": save_schema(self._schema),
+            "in_features": self._in_features,
+        }
+        state = {k: v for k, v in super().__getstate__().items() if k not in _OWN_ATTRIBUTES}
         return state | {"_known": (FORMAT_VERSION, entries)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({k: v for k, v in state.items() if k != "_known"})
         saved = SimpleNamespace(**migrate("FrozenHead", *state["_known"]))
-        profile = InputStats.read(saved, self.coefficients.dtype)
-        self._known, self._notices = (
-            (saved.task, profile, Schema.read(saved.names), saved.in_features),
-            UsageWarnings(),
-        )
+        self._task, self._stats = TASKS[saved.task], load_stats(saved, self.coefficients.dtype)
+        self._schema, self._in_features = load_schema(saved.names), saved.in_features
+        self._warnings = UsageWarnings()

@@ -1,4 +1,4 @@
-"""`TKernelHead`."""
+"""`TKernelHead`: the public methods, and the owner of the locks and of rollback."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from .._data import datasets
 from .._data.features import Backbone
-from .._data.loaders import is_loader
+from .._data.inputs import as_tensor
+from .._data.loaders import is_loader, require_one_length
 from .._data.samples import Samples
 from .._math.products import PRECISIONS
 from .._sgd.tuned import TunedModel
@@ -24,19 +25,21 @@ from .._torch.module import empty_on, keeping_precision, rollback_on_error
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
 from . import fitting, teaching, updating
-from .build import Builder
 from .engine import HeadEngine
+from .fitting import Schedule
 from .frozen import FrozenHead
 from .importances import importances
 from .inference import InferenceMixin, InferenceState
 from .messages import with_head_remedies
-from .online.stream import Phase
+from .online.stream import Phase, describe_renewal, with_more_outputs
 from .predictor import Predictor
-from .reading import Reading
-from .state import HeadState
-from .validation.loader import Source
+from .state import HeadState, load_params, save_head
+from .validation.labels import checked_classes, string_labels
+from .validation.loader import LoaderSource
 from .validation.options import Options
-from .validation.schema import Schema, checked_classes
+from .validation.schema import Schema
+
+_BACKBONE_BATCH = 256
 
 
 class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
@@ -55,13 +58,13 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             numbers; when C = 1, both take (...,) too.
         input_map: A module that runs first, such as `maps.Patches()`. The head fits it if it
             needs that, and moves and saves it.
-        settings: All or part of another head's `settings`. The rule chooses the rest.
-        ignore_index: Rows with this class label are passed over.
+        settings: All or part of another head's `settings`. A search chooses the rest.
+        ignore_index: Rows with this class label are ignored.
         memory: How many rows of a stream to keep, with equal room for each class. They are replayed
             once the stream changes, so that classes may come in turn.
         precision: As in `TKernelSGD`.
         validate: If False, `update` and `forward` check only shapes, and wait for the device only
-            at fixed counts. A label beyond `out_features` is then passed over, and adds no class.
+            at fixed counts. A label beyond `out_features` is then ignored, and adds no class.
         effort: The training time to spend, relative to the default. More buys accuracy.
         warmup: How many samples of a stream the settings are chosen from.
 
@@ -96,20 +99,20 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         super().__init__()
         refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
         options = Options.of(
-            task,
-            effort,
-            warmup,
-            in_features,
-            ignore_index,
-            settings,
-            refitted,
-            memory,
-            validate,
-            precision,
+            task=task,
+            effort=effort,
+            warmup=warmup,
+            in_features=in_features,
+            ignore_index=ignore_index,
+            settings=settings,
+            refitted=refitted,
+            memory=memory,
+            validate=validate,
+            precision=precision,
             open_outputs=out_features is None and classes is None,
         )
         names = None if classes is None else checked_classes(classes)
-        outputs = max(len(names or ()), options.task.fewest_outputs)
+        outputs = max(len(names or ()), options.task.min_outputs)
         if out_features is not None:
             outputs = checks.whole_number("out_features", out_features, 1)
             if names is not None and len(names) != outputs:
@@ -117,16 +120,15 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
                     f"classes has {len(names)} names, but out_features is {outputs}. Leave "
                     "out_features out."
                 )
-        if outputs < options.task.fewest_outputs:
+        if outputs < options.task.min_outputs:
             raise ValueError(
                 "out_features is the number of classes, and must be at least 2. For one logit, "
                 'pass task="multilabel"; for one number, task="regression".'
             )
         like = empty_on(device, dtype)
         input_map = None if input_map is None else input_map.to(like.device, like.dtype)
-        engine = self._engine = HeadEngine(self._module_state, options, input_map)
-        engine.write(lambda: engine.reset(outputs, like))
-        engine.names = Schema(names)
+        self._engine = HeadEngine(self._module_state, options, input_map)
+        self._engine.reset(outputs, like, Schema(classes=names))
 
     @property
     def in_features(self) -> int | None:
@@ -136,7 +138,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
     @property
     def out_features(self) -> int | None:
         """None while the first targets have yet to decide it."""
-        return None if self._engine.undecided else self.model.out_features
+        undecided = self._engine.options.open_outputs and self.model.in_features is None
+        return None if undecided else self.model.out_features
 
     @property
     def importances(self) -> Tensor:
@@ -145,7 +148,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     @property
     def input_map(self) -> nn.Module | None:
-        return self._engine.mirror.shown
+        return self._engine.shared_map.users_map
 
     @property
     def samples_seen(self) -> int:
@@ -154,95 +157,120 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     @property
     def settings(self) -> dict[str, Any] | None:
-        """What the settings rule chose, or None before `fit` or the end of the warm-up."""
+        """The hyperparameters that the search chose; None before `fit` or the warm-up's end."""
         stream = self._engine.stream
-        chosen = stream.phase is not Phase.WARMING or stream.renewed
-        return self._engine.predictor.choice._asdict() if chosen else None
+        chosen = stream.phase is not Phase.WARMING or stream.renewal_count
+        return self._engine.predictor.params._asdict() if chosen else None
 
     @property
     def renewals(self) -> list[dict[str, Any]]:
-        """The `sample`, `action` and `reason` of the latest 100 times that it followed a change."""
+        """The `sample`, `action` and `reason` of the latest 100 times that it reacted to drift."""
         return copy.deepcopy(list(self._engine.stream.renewals))
 
     @property
     def trials(self) -> list[dict[str, Any]]:
-        """The settings that the rule tried, in order, each with its `held_out_loss`."""
+        """The settings that the search tried, in order, each with its `held_out_loss`."""
         return copy.deepcopy(list(self._engine.predictor.trials))
 
-    def _knowledge(self, predictor: Predictor | None = None) -> InferenceState:
+    def _inference_state(self) -> InferenceState:
         engine = self._engine
-        model, readout, task, *_, profile = predictor or engine.predictor
-        width, notices = engine.options.in_features, engine.notices
-        return InferenceState(task, readout, profile, engine.names, model.input_map, width, notices)
-
-    def _answered(self, x: Tensor) -> tuple[Tensor, InferenceState]:
         with self._module_state.state_lock():
-            predictor = self._engine.predictor
-            known = self._knowledge(predictor)
-        return self._forward(predictor, x, True), known
+            predictor = engine.predictor
+            return InferenceState(
+                task=predictor.task,
+                calibration=predictor.calibration,
+                stats=predictor.stats,
+                schema=engine.schema,
+                chain=predictor.chain,
+                in_features=engine.options.in_features,
+                warnings=engine.warnings,
+            )
+
+    def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
+        with self._module_state.state_lock():
+            predictor, state = self._engine.predictor, self._inference_state()
+        return self._forward(predictor, x, average=True), state
 
     @with_head_remedies
-    def _forward(self, predictor: Predictor, x: Tensor, average: bool) -> Tensor:
-        (model, readout, *_), options = predictor, self._engine.options
-        self._engine.notices.on_forward(trained=model.in_features is not None)
+    def _forward(self, predictor: Predictor, x: Tensor, *, average: bool) -> Tensor:
+        model, options = predictor.model, self._engine.options
+        self._engine.warnings.on_forward(trained=model.in_features is not None)
         if options.open_outputs and model.in_features is None:
             raise ValueError(
                 "The head has seen no targets, and so has no outputs yet. Call fit() or update() "
                 "first, or build it with out_features or classes."
             )
-        read = readout.__call__  # torch 2.9 cannot compile a call of the tuple itself
+        calibrate = predictor.calibration.__call__  # torch 2.9 cannot compile a call of a tuple
         if (width := options.in_features) is None:
-            return read(model(x, average))
-        rows, values = options.leading_shape(x), read(model(x.reshape(-1, width), average))
-        return values.reshape(*rows, values.shape[1])
+            return calibrate(model(x, average))
+        rows, outputs = options.leading_shape(x), calibrate(model(x.reshape(-1, width), average))
+        return outputs.reshape(*rows, outputs.shape[1])
 
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
-        """The (..., C) logits or values, of the mean or of the last iterate; zero at first."""
-        return self._forward(self._engine.predictor, self._inputs(x), average)
+        """Predict, with gradients for `x`. An untrained head gives zeros.
 
-    def _inputs(self, x: Any) -> Tensor:
-        return (
-            x if type(x) is Tensor and x.ndim == 2 and x.is_floating_point() else self._as_inputs(x)
+        Args:
+            x: (n, ...) inputs, or (..., in_features): a tensor, an array or a data frame.
+            average: Whether to use the mean of the iterates, or else the last one.
+
+        Returns:
+            (n, C) or (..., C) calibrated logits, or values in y's units.
+        """
+        engine = self._engine
+        predictor = engine.predictor
+        x = engine.schema.read_inputs(
+            x, predictor.chain, engine.options.in_features, engine.warnings
         )
+        return self._forward(predictor, x, average=average)
 
     @with_head_remedies
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
-        """Learn features `x` with targets `y`, in order, and follow the stream if it changes.
+        """Take one step for each row, in order, and follow the stream if it drifts.
 
-        `x` is detached. Only the ratios of `weight` matter. Returns the outputs that each row got
-        just before its step, which are noisier than those of `forward`.
+        Args:
+            x: Inputs, as for `forward`. They are detached.
+            y: A target for each row; see `task`.
+            weight: A sample weight for each row. Only their ratios matter.
+
+        Returns:
+            The outputs that each row got just before its step. They come from the last iterate,
+            and so are noisier than those of `forward`.
         """
         engine = self._engine
-
-        def learn() -> Tensor:
-            arrival, shape = reading.arrival(x, y, weight)
-            outputs, flat = updating.update(engine, arrival), engine.options.in_features is None
-            return outputs if flat else outputs.reshape(*shape[:-1], outputs.shape[1])
-
         with self._module_state.training_lock:
-            reading = Reading(engine, self._inputs)
-            return reading.run(learn)
+            validator = engine.validator()
+            batch, shape = validator.validate_update(x, y, weight, engine.predictor.to_model_units)
+            outputs = updating.update(engine, batch, validator.schema)
+        if engine.options.in_features is None:
+            return outputs
+        return outputs.reshape(*shape[:-1], outputs.shape[1])
 
     @with_head_remedies
     def teach(self, x: Any, y: Any) -> Self:
-        """Make these few rows count now: a new class, or mistakes with their right targets.
+        """Make a few rows count now: a new class, or mistakes with their right targets.
 
         The rest of the model stays nearly as it is, and no training row is needed. A warning says
         if that could not be done.
+
+        Args:
+            x: Up to 1,024 inputs.
+            y: Their targets.
+
+        Returns:
+            The head itself.
         """
-        engine = self._engine
-
-        def learn() -> None:
-            new = teaching.teach(engine, reading.samples(x, y, None))
-            engine.write(lambda: engine.adopt(*new))
-
         with self._module_state.training_lock:
-            reading = Reading(engine, self._inputs)
-            reading.run(learn)
+            validator = self._engine.validator()
+            samples = validator.validate(x, y, None)
+            teaching.teach(self._engine, samples, validator.schema)
         return self
 
     def remove_outputs(self, which: Sequence[str | int]) -> None:
-        """Drop these classes or outputs, by name or by index. Later indices move down."""
+        """Drop classes or outputs. Later indices move down.
+
+        Args:
+            which: Their names or indices.
+        """
         with self._module_state.training_lock:
             teaching.remove_outputs(self._engine, which)
 
@@ -251,7 +279,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         self,
         x: Any,
         y: Any = None,
-        epochs: int | None = None,
+        epochs: int | Schedule | None = None,
         *,
         backbone: Backbone | None = None,
         cache: bool | None = None,
@@ -259,51 +287,63 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         generator: torch.Generator | None = None,
         progress: bool = True,
     ) -> Self:
-        """Learn from tensors, a `Dataset`, or a loader of (x, y) or (x, y, weight) batches.
+        """Learn a data set. The first call chooses the settings, and later ones go on with them.
 
-        A data set's `classes` name the outputs.
-        The first call chooses the settings; later ones go on with them, unless you `reset`.
-        A `backbone` turns x into features, in eval mode and without gradients.
+        Args:
+            x: Inputs; or a `Dataset`, whose `classes` name the outputs; or a loader of (x, y) or
+                (x, y, weight) batches.
+            y: A target for each row of inputs; see `task`.
+            epochs: None leaves their number to the search.
+            backbone: Turns x into features. It runs in eval mode and without gradients.
+            cache: True reads a loader once, and reshuffles its rows for each epoch. False reads it
+                again in each epoch, in bounded memory. None caches, unless the rows do not fit in
+                memory, or `epochs` is given without a backbone, so that augmentation is used.
+            weight: A sample weight for each row. Only their ratios matter.
+            generator: Seeds the validation split and the shuffling.
+            progress: Whether to show progress bars.
 
-        With `cache` True a loader is read once, and what it gave is reshuffled for each epoch.
-        False reads it anew in each epoch, in bounded memory. None caches, but reads anew if
-        `epochs` is given and there is no backbone, so that a loader's augmentation is used, or if
-        the features do not fit in memory.
+        Returns:
+            The head itself.
         """
-        epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        engine, classes = self._engine, None
+        if not isinstance(epochs, Schedule):
+            epochs = Schedule(None if epochs is None else checks.whole_number("epochs", epochs, 1))
+        engine, classes, rows = self._engine, None, None
         if is_loader(x, y, weight) and datasets.is_dataset(x):
             classes = datasets.classes_of(x)
             x, y = datasets.as_fit_arguments(x, generator)
-
-        def learn() -> None:
-            data: Samples | Source
-            if y is None:
-                data = reading.source(x, backbone, cache, epochs, progress, None)
-            elif backbone is not None:
-                data = reading.source(
-                    reading.batches(x, y, weight), backbone, cache, epochs, progress, len(x)
-                )
-            else:
-                data = reading.samples(x, y, weight)
-            # What is read anew cannot be checked ahead, so a copy is kept in case it turns out bad.
-            risky = isinstance(data, Source) and data.whole is None
-            with (
-                rollback_on_error(self, self._module_state, self.buffers())
-                if risky
-                else nullcontext()
-            ):
-                fitting.fit(engine, data, epochs, generator, progress)
-
         with self._module_state.training_lock:
-            reading = Reading(engine, self._inputs, classes)
-            reading.run(learn)
+            validator = engine.validator(classes)
+            data: Samples | LoaderSource
+            if y is not None and backbone is None:
+                data = validator.validate(x, y, weight)
+            else:
+                if y is not None:
+                    x, rows = _in_batches(x, y, weight), len(x)
+                data = LoaderSource(
+                    x,
+                    validator,
+                    backbone=backbone,
+                    cache=cache,
+                    epochs=epochs.epochs,
+                    progress=progress,
+                    rows=rows,
+                )
+            # Rows that are read as training goes cannot be checked ahead, so a copy is kept.
+            unchecked = isinstance(data, LoaderSource) and not data.cached
+            guard = rollback_on_error(self, self._module_state, self.buffers())
+            with guard if unchecked else nullcontext():
+                fitting.fit(engine, data, validator, epochs, generator, progress=progress)
         return self
 
     @with_head_remedies
     def add_outputs(self, k: int) -> None:
-        """Append `k` classes or outputs that have not been seen yet."""
-        self._engine.write(lambda: self._engine.add_outputs(checks.whole_number("k", k, 0)))
+        """Append classes or outputs that have not been seen yet.
+
+        Args:
+            k: How many.
+        """
+        engine, k = self._engine, checks.whole_number("k", k, 0)
+        engine.write(lambda: engine.adopt(*with_more_outputs(engine.predictor, engine.stream, k)))
 
     def restart_average(self) -> None:
         """Start the mean afresh from the current iterate, to follow data that have changed."""
@@ -311,33 +351,34 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     def reset(self) -> None:
         """Forget everything but the outputs and their names, unless targets decided those."""
-        engine, decided = self._engine, self._engine.options.open_outputs
-
-        def forget() -> None:
-            engine.reset(
-                engine.options.task.fewest_outputs if decided else self.model.out_features,
-                engine.like,
-            )
-            engine.names = Schema(None if decided else engine.names.classes)
-
-        engine.write(forget)
+        engine = self._engine
+        with self._module_state.training_lock:
+            if engine.options.open_outputs:
+                engine.reset(engine.options.task.min_outputs, engine.like, Schema())
+            else:
+                engine.reset(self.model.out_features, engine.like, Schema(engine.schema.classes))
 
     @with_head_remedies
     def freeze(self) -> nn.Module:
-        """A small, independent module that predicts as the head does now, and cannot learn."""
+        """Take a snapshot for serving or export.
+
+        Returns:
+            A small, independent module that predicts as the head does now, and cannot learn.
+        """
         with self._module_state.state_lock():
-            return engine_of(self.model).frozen(FrozenHead, self._knowledge())
+            return engine_of(self.model).frozen(FrozenHead, self._inference_state())
 
     def extra_repr(self) -> str:
+        predictor, stream = self._engine.predictor, self._engine.stream
         if self.settings is None:
-            kept = f"{self._engine.stream.window.size} of {self._engine.options.warmup} samples"
+            kept = f"{stream.window.size} of {self._engine.options.warmup} samples"
             return f"out_features={self.out_features}, warming up: {kept}"
-        predictor = self._engine.predictor
-        measure = "accuracy {:.1%}" if predictor.task.calibrates else "R^2 {:.3f}"
-        said = [f"held-out {measure.format(score)}" for score in predictor.profile.score]
-        shown = {"out_features": self.out_features, **predictor.choice.effective()}
-        said += [f"{name}={value!r}" for name, value in shown.items()]
-        return ", ".join(said + self._engine.stream.summary())
+        measure = "accuracy {:.1%}" if predictor.task.is_classification else "R^2 {:.3f}"
+        score = predictor.stats.score
+        parts = [] if score is None else [f"held-out {measure.format(score)}"]
+        shown = {"out_features": self.out_features, **predictor.params.effective()}
+        parts += [f"{name}={value!r}" for name, value in shown.items()]
+        return ", ".join(parts + renewal_summary(self))
 
     def _repr_html_(self) -> str:
         names = html_table("classes", dict(enumerate(self.classes[:100]))) if self.classes else ""  # type: ignore[arg-type]
@@ -352,7 +393,11 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     @with_head_remedies
     def save(self, path: files.PathLike) -> None:
-        """Write everything to a safetensors file, atomically."""
+        """Write everything to a safetensors file, atomically.
+
+        Args:
+            path: A file in a folder that exists.
+        """
         super().save(path)
 
     @classmethod
@@ -364,7 +409,17 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         input_map: nn.Module | None = None,
         precision: str = "highest",
     ) -> Self:
-        """Read what `save` wrote. No code from the file is run, so pass a custom map again."""
+        """Read what `save` wrote. No code from the file is run.
+
+        Args:
+            path: The file.
+            device: Where to put the head.
+            input_map: The head's map again, if it has custom modules. Its state is restored.
+            precision: As in the constructor; a file does not record it.
+
+        Returns:
+            The head, ready to predict and to go on learning.
+        """
         checks.one_of("precision", precision, PRECISIONS)
 
         def build(refitted: Any = None, open_outputs: bool = False, **arguments: Any) -> Any:
@@ -386,12 +441,10 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         engine = self._engine
 
         def follow() -> None:
-            engine.stream = engine.stream.converted(keeping_precision(fn))
             predictor = engine.predictor
-            engine.adopt(
-                predictor._replace(profile=predictor.profile.to(engine.like.dtype)), engine.stream
-            )
-            engine.mirror.move(fn)
+            predictor = predictor._replace(stats=predictor.stats.to(engine.like.dtype))
+            engine.adopt(predictor, engine.stream.converted(keeping_precision(fn)))
+            engine.shared_map.move(fn)
 
         with self._module_state.training_lock, self._module_state.state_lock():
             super()._apply(fn, recurse)
@@ -399,14 +452,19 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         return self
 
     def _state(self) -> HeadState:
-        return self._engine.saved()
-
-    def _restore(self, state: HeadState, assign: bool) -> None:
         engine = self._engine
-        builder = Builder(engine.options, placed(engine.like, state.gain, assign), self.input_map)
-        adopts = state.shrunk or engine.options.open_outputs or state.names["classes"] is not None
-        outputs = engine.options.task.fewest_outputs if adopts else self.model.out_features
-        self.model = builder.untrained(outputs, engine.choice_in(state)).model
+        removed = engine.removed_outputs
+        return save_head(engine.predictor, engine.stream, engine.schema, removed_outputs=removed)
+
+    def _restore(self, state: HeadState, *, assign: bool) -> None:
+        """Put in an untrained model of the saved kind, which then loads its own state."""
+        engine, task = self._engine, self._engine.options.task
+        builder = engine.builder._replace(like=placed(engine.like, state.gain, assign=assign))
+        may_shrink = (
+            state.shrunk or engine.options.open_outputs or state.names["classes"] is not None
+        )
+        outputs = task.min_outputs if may_shrink else self.model.out_features
+        self.model = builder.untrained(outputs, load_params(state, task)).model
 
     def _verify(self, state: HeadState) -> None:
         width = self.model.in_features
@@ -420,3 +478,26 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         own = None if options.refitted is None else self.model.get_submodule("input_map.0")
         self._engine = HeadEngine(self._module_state, options, private_copy(own))
         self._engine.restore(state)
+
+
+def name_columns(head: TKernelHead, names: list[str]) -> None:
+    """Let warnings name the columns of a head that is given plain arrays."""
+    engine_of(head).warnings.column_names = names
+
+
+def renewal_summary(head: TKernelHead) -> list[str]:
+    """For a repr: the number of renewals, and the latest new model or else the latest new mean."""
+    if not (stream := engine_of(head).stream).renewals:
+        return []
+    latest = max(reversed(stream.renewals), key=lambda entry: entry["action"] == "new model")
+    count = stream.renewal_count
+    return [f"renewed {count} time{'s' * (count > 1)} ({describe_renewal(latest)})"]
+
+
+def _in_batches(x: Any, y: Any, weight: Any) -> list[Any]:
+    """Rows in memory as a loader, so that a backbone gets a few at a time."""
+    x, y = as_tensor(x, "x"), as_tensor(y, "y") if (names := string_labels(y)) is None else names
+    parts = [x, y] if weight is None else [x, y, as_tensor(weight, "weight")]
+    require_one_length(parts)
+    starts = range(0, len(x), _BACKBONE_BATCH)
+    return [[part[start : start + _BACKBONE_BATCH] for part in parts] for start in starts]

@@ -1,4 +1,4 @@
-"""The settings that the rule chooses, and the model that they stand for."""
+"""A head's hyperparameters, which users know as `settings`, and the model that they define."""
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -15,30 +15,31 @@ from ..maps import Stereographic, Whiten
 from ..maps._asinh import AsinhScaler
 from ..maps._residual import WhitenWithResidual
 
-SMOOTHNESS = 0.505  # the least that the theory allows, which slows the high degrees least
-HUBER_DELTA = 3.0  # deviations: Huber's delta, and where errors are cut off to be compared
+SMOOTHNESS = 0.505  # s; just above the theory's bound, so high degrees learn fastest
+HUBER_DELTA = 3.0  # in deviations of the target; validation errors are clipped there too
 
 
 class Hyperparameters(NamedTuple):
-    """What the settings rule chose. It is saved by name, so a new field needs only a default."""
+    """They are saved by name, so a new field needs only a default that older heads agree with."""
 
     components: int = 1  # principal components kept
     degree: int = 2
     basis: str = "kernel"
     epochs: int = 8
-    columns: str = "range"  # how each is first scaled: "range", "deviation", "unscaled", "tamed"
+    # How columns are scaled: by "range" or "deviation", "unscaled", or "tamed" with an asinh.
+    columns: str = "range"
     power: float = 0.4  # of the whitening
     scale: float = 1.0  # of the stereographic map
-    step: float = 1.0  # relative to the default
+    step: float = 1.0  # relative to the step that fits a sample exactly
     loss: str = "squared"
     constant_weight: float = 1.0  # factors on the kernel's a_0 and a_1
     linear_weight: float = 1.0
     rest_weight: float = 0.0  # of a linear kernel on what the components leave out
-    clip: float = 0.0  # if positive, the deviations from their middle at which targets are cut off
-    kernel: str = "paper"  # its weights: the paper's, or "powers", with equal ones for each u^k
-    diagonal_rounds: int = 0  # of learning a metric, first on its diagonal alone
-    full_rounds: int = 0
-    metric_step: float = 1.0  # of the trials that it is learned from
+    clip: float = 0.0  # if positive, standardised regression targets are clipped here
+    kernel: str = "paper"  # the paper's a_k, or "powers" for (1 + u + ... + u^L) / (L + 1)
+    diagonal_rounds: int = 0  # of learning a diagonal metric on the columns
+    full_rounds: int = 0  # of then learning a full one
+    metric_step: float = 1.0  # the step of the trials that the metric is learned from
 
     @property
     def by_metric(self) -> bool:
@@ -50,7 +51,7 @@ class Hyperparameters(NamedTuple):
         return self.diagonal_rounds + self.full_rounds > 0
 
     def effective(self) -> dict[str, Any]:
-        """Without those that do nothing."""
+        """For display: without those that have no effect."""
         idle = ["constant_weight", "linear_weight", "rest_weight", "clip", "kernel"]
         idle += ["diagonal_rounds", "full_rounds"]
         hidden = {name for name in idle if getattr(self, name) == self._field_defaults[name]}
@@ -65,7 +66,7 @@ class Hyperparameters(NamedTuple):
         return self.step / (self.make_kernel().peak * LOSSES[self.loss].curvature)
 
     def make_kernel(self, width: int = 0) -> Kernel:
-        """For features of this `width`."""
+        """`width` is that of the features, which only the linear part depends on."""
         d, factors = self.components + 1, {0: self.constant_weight, 1: self.linear_weight}
         weights = (
             flat_weights(d, self.degree)
@@ -74,6 +75,15 @@ class Hyperparameters(NamedTuple):
         )
         kernel = Kernel.of(d, tuple(a * factors.get(k, 1) for k, a in enumerate(weights)))
         return kernel.plus_linear(width + 1, self.rest_weight) if self.rest_weight else kernel
+
+    def radii(self, points: Tensor) -> Tensor:
+        """The (n,) squared norms that `points` had before the stereographic map.
+
+        Their mean is about 1 on the training rows, and 2 with a linear part.
+        """
+        heights = points[:, self.components :: max(points.shape[1] - self.components - 1, 1)]
+        squares = (1 - heights) / (1 + heights).clamp(min=1e-7)
+        return squares[:, 0] / self.scale**2 + squares[:, 1:].sum(1)
 
     def model(
         self,
@@ -119,7 +129,7 @@ def _count(most: int, name: str, value: Any, least: int = 1) -> int:
 
 
 def checked_settings(settings: Any, losses: Collection[str]) -> dict[str, Any]:
-    """All or some of a `Hyperparameters`, as plain values."""
+    """Check a dict with some or all fields of `Hyperparameters`. `losses` are those allowed."""
     positive = partial(real_number, low=0, high=1e6)
     rules: dict[str, Callable[[str, Any], Any]] = {
         "components": partial(_count, 2**24),

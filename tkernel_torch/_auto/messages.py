@@ -1,4 +1,4 @@
-"""Warnings and errors for a head that is used in a way that would fail in silence."""
+"""Warnings and errors for uses of a head that would otherwise fail silently."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -10,17 +10,14 @@ from torch import Tensor
 
 from .._torch import checks
 from .._torch.guards import with_cleanup
-from .predictor import Predictor
-from .validation.tasks import OUTLIER_TARGET
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_IDLE_CALLS = 10  # of an untrained head with gradients on, after which it warns
-_DRIFTED = 1.6  # times the normal radius, either way, of which a further `fit` warns
+_MAX_UNTRAINED_CALLS = 10  # with gradients on, after which an untrained head warns
 
 
 def with_head_remedies(method: Callable[P, T]) -> Callable[P, T]:
-    """For a public method: its model's errors get remedies that the head's user can apply."""
+    """Reword the inner model's errors, whose remedies name arguments that a head does not have."""
 
     @wraps(method)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
@@ -41,65 +38,62 @@ def with_head_remedies(method: Callable[P, T]) -> Callable[P, T]:
 
 
 class UsageWarnings:
-    """None of this is saved, and none of it changes what is learned."""
+    """Gives each warning once. None of this is saved, and none of it changes what is learned."""
 
     def __init__(self) -> None:
-        self.names: list[str] | None = None  # of the columns
-        self._idle_calls = 0
-        self._said: set[str] = set()
-        self._extracting: int | None = None  # the thread that is running a backbone for the head
+        self.column_names: list[str] | None = None
+        self.topics: set[str] = set()  # that have had their warning
+        self._untrained_calls = 0
+        self._backbone_thread: int | None = None  # the thread that is running `fit`'s backbone
 
-    def guarded(self, backbone: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self.topics:
+            checks.warn(message)
+            self.topics.add(topic)
+
+    def watching(self, backbone: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """Wrap `backbone`, so that `on_forward` can tell if it calls the head."""
+
         def run(x: Tensor) -> Tensor:
-            self._extracting = threading.get_ident()
+            self._backbone_thread = threading.get_ident()
             return backbone(x)
 
-        return lambda x: with_cleanup(lambda: run(x), lambda: setattr(self, "_extracting", None))
+        return lambda x: with_cleanup(
+            lambda: run(x), lambda: setattr(self, "_backbone_thread", None)
+        )
 
-    def on_forward(self, trained: bool) -> None:
-        if self._extracting is not None and self._extracting == threading.get_ident():
+    def on_forward(self, *, trained: bool) -> None:
+        if self._backbone_thread is not None and self._backbone_thread == threading.get_ident():
             raise ValueError(
                 "The backbone runs this head, which would then learn its own outputs. Pass only "
                 "the layers before it: set net.fc = nn.Identity(), call head.fit(..., "
                 "backbone=net), and then set net.fc = head."
             )
         if not trained and checks.enabled() and torch.is_grad_enabled():
-            self._idle_calls += 1
-            if self._idle_calls == _IDLE_CALLS:
+            self._untrained_calls += 1
+            if self._untrained_calls == _MAX_UNTRAINED_CALLS:
                 checks.warn(
-                    f"The head has been called {_IDLE_CALLS} times with gradients on, but has "
-                    "learned nothing: no optimiser trains it. Call head.update(features, y) in the "
-                    "training loop, or head.fit(...) before it."
+                    f"The head has been called {_MAX_UNTRAINED_CALLS} times with gradients on, but "
+                    "has learned nothing: no optimiser trains it. Call head.update(features, y) in "
+                    "the training loop, or head.fit(...) before it."
                 )
 
-    def said(self, topic: str) -> bool:
-        return topic in self._said
-
-    def warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            checks.warn(message)
-            self._said.add(topic)
-
-    def on_targets(self, predictor: Predictor, y: Tensor) -> None:
-        """For targets that are about to be learned."""
-        if predictor.task.calibrates or predictor.robust or "target" in self._said or len(y) == 0:
-            return
-        if (worst := predictor.in_model_units(y).abs().max().item()) > OUTLIER_TARGET:
+    def on_outlier_target(self, deviations: float | None) -> None:
+        if deviations is not None:
             self.warn_once(
                 "target",
-                f"A target lies {worst:.3g} deviations from those that the settings were "
+                f"A target lies {deviations:.3g} deviations from those that the settings were "
                 "chosen on, and the squared loss lets it pull the whole model. If it is an "
                 'outlier, drop it, or use TKernelHead with settings={"loss": "huber"}.',
             )
 
-    def on_features(self, change_of_scale: float) -> None:
-        if not 1 / _DRIFTED < change_of_scale < _DRIFTED:
-            self.warn_once(
-                "features",
-                f"The features have drifted: they lie {change_of_scale:.2g} times as far from the "
-                "centre as those that the head was set up on. Only update() renews the model; if "
-                "the backbone has changed, call reset() before fit().",
-            )
+    def on_drifted_features(self, scale_change: float) -> None:
+        self.warn_once(
+            "features",
+            f"The features have drifted: they lie {scale_change:.2g} times as far from the "
+            "centre as those that the head was set up on. Only update() renews the model; if "
+            "the backbone has changed, call reset() before fit().",
+        )
 
     def on_absent_classes(self, absent: Sequence[int], names: Sequence[str] | None) -> None:
         shown = [repr(names[i]) if names and i < len(names) else str(i) for i in absent[:5]]
@@ -110,7 +104,7 @@ class UsageWarnings:
             "or a class, call teach(); to go on with all classes, fit on rows of all.",
         )
 
-    def on_classes_in_turn(self) -> None:
+    def on_sorted_classes(self) -> None:
         self.warn_once(
             "classes",
             "The classes come in turn, so the model will forget the earlier ones. Shuffle the "
@@ -119,7 +113,8 @@ class UsageWarnings:
         )
 
     def on_runaway_columns(self, columns: Sequence[int]) -> None:
-        names = [str(i) if self.names is None else repr(self.names[i]) for i in columns[:10]]
+        known = self.column_names
+        names = [str(i) if known is None else repr(known[i]) for i in columns[:10]]
         more = f" and {len(columns) - 10} more" * (len(columns) > 10)
         self.warn_once(
             "columns",

@@ -1,4 +1,4 @@
-"""All that `forward` needs, and how callers' rows become its model's steps."""
+"""A head's model, with all that turns user data into its steps and its values into outputs."""
 
 import copy
 from collections.abc import Callable
@@ -6,46 +6,54 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from .._data.samples import Samples
+from .._data.samples import Samples, appending, select_columns
 from .._sgd.engine import Engine, PreparedBatch
 from .._sgd.model import TKernelSGD
 from .._sgd.pending import SHORT_BATCH
+from .._sgd.space import FunctionSpace
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import in_full_precision, no_autocast
-from .._torch.transfer import move
+from .._torch.transfer import to_host
 from ..maps import Stereographic
 from ..maps import _chain as chains
-from .calibration import FEWEST_SCORES, Calibration
+from .calibration import Calibration
+from .diagnostics.input_stats import InputStats
 from .hyperparameters import Hyperparameters
-from .input_stats import InputStats
-from .validation.batches import ValidatedBatch
+from .scores import MIN_VALIDATION_ROWS, ValidationScores
 from .validation.tasks import OUTLIER_TARGET, Task
-from .weights import LARGEST_STEP, SMALLEST_STEP, as_steps, positive_steps
+from .validation.validator import ValidatedBatch
+from .weights import MAX_STEP, MIN_STEP, positive_step_factors, step_factors
 
-# In deviations. A target that is cut off here still shows as a change, and overflows nothing.
-_FARTHEST_TARGET = 1e6
+# In deviations. A target that is clipped here still shows as drift, and overflows nothing.
+_MAX_TARGET = 1e6
 
 
-def feature_links(chain: nn.Module | None) -> tuple[nn.Module, nn.Module]:
-    """A head's chain of maps in two: up to the features that its profile knows, and the rest."""
+class SplitMap(NamedTuple):
+    to_features: nn.Module  # from inputs to the features that `InputStats.gaussian` describes
+    to_sphere: nn.Module  # from there to the sphere
+
+
+def split_map(chain: nn.Module | None) -> SplitMap:
+    """Cut the whole input map of a head's model before its whitening."""
     assert isinstance(chain, nn.Sequential)
     cut = -2 if isinstance(chain[-1], Stereographic) else -1
-    return chain[:cut], chain[cut:]
+    return SplitMap(to_features=chain[:cut], to_sphere=chain[cut:])
 
 
 class Predictor(NamedTuple):
-    """Its model learns in place, under its own lock. All else changes by making a new one."""
+    """The model learns in place, under its own lock. Any other change makes a new predictor."""
 
     model: TKernelSGD
-    readout: Calibration
+    calibration: Calibration
     task: Task
-    choice: Hyperparameters
-    has_map: bool  # whether the first link of the model's map stands for the head's `input_map`
-    weight_scale: float = 1.0  # the weight of a row that takes the chosen step
+    params: Hyperparameters
+    has_map: bool  # whether the model's map starts with a copy of the user's `input_map`
+    weight_scale: float = 1.0  # the sample weight that takes a step of size `params.step`
     trials: tuple[dict[str, Any], ...] = ()
-    profile: InputStats = InputStats.unknown()
+    stats: InputStats = InputStats()
 
     @property
     def engine(self) -> Engine:
@@ -56,160 +64,169 @@ class Predictor(NamedTuple):
         return self.engine.space.like
 
     @property
-    def input_map(self) -> nn.Module | None:
+    def outputs(self) -> int:
+        return self.model.out_features
+
+    @property
+    def chain(self) -> nn.Module:
+        """The whole map from inputs to the sphere."""
+        assert self.model.input_map is not None
+        return self.model.input_map
+
+    @property
+    def user_map(self) -> nn.Module | None:
         return self.model.get_submodule("input_map.0") if self.has_map else None
 
     @property
-    def robust(self) -> bool:
-        """Whether it was set up for wild targets."""
-        return not self.task.calibrates and (self.choice.loss == "huber" or self.choice.clip > 0)
+    def is_robust(self) -> bool:
+        """Whether it was set up for regression targets with outliers."""
+        robust_loss = self.params.loss == "huber" or self.params.clip > 0
+        return robust_loss and not self.task.is_classification
 
-    def widened(self, outputs: int) -> "Predictor":
-        """New classes are as unlikely as the rarest, and new values have the mean gain."""
-        if (more := outputs - self.model.out_features) <= 0:
-            return self
-        self.engine.require_room(outputs)
-        model, (gain, offset) = copy.copy(self.model), self.readout
-        model.add_outputs(more)
-        fillers = gain.mean(), offset.min() if self.task.calibrates else offset.new_zeros(())
-        parts = (
-            torch.cat([old, filler.expand(more)]) if old.ndim else old
-            for old, filler in zip(self.readout, fillers, strict=True)
-        )
-        errors = self.profile.errors  # a new output has shown none yet
-        profile = self.profile._replace(errors=errors[:0, :0].flatten() if len(errors) else errors)
-        return self._replace(model=model, readout=Calibration(*parts), profile=profile)
-
-    def narrowed(self, kept: Tensor) -> "Predictor":
-        """With only the outputs at these places."""
-        model, errors = copy.copy(self.model), self.profile.errors
-        engine_of(model).write(
-            lambda: engine_of(model).space.keep_outputs(move(kept, self.like.device))
-        )
-        readout = Calibration(
-            *(part[move(kept, part.device)] if part.ndim else part for part in self.readout)
-        )
-        profile = self.profile._replace(errors=errors[:, kept] if len(errors) else errors, score=())
-        return self._replace(model=model, readout=readout, profile=profile)
-
-    def corrected(self, points: Tensor, amounts: Tensor) -> "Predictor":
-        """With these `amounts` of the kernel's sections at `points` added to its model."""
-        model = copy.copy(self.model)
-        engine_of(model).write(lambda: engine_of(model).space.add_sections(points, amounts))
+    def with_model_changed(self, change: Callable[[FunctionSpace], None]) -> "Predictor":
+        """Apply `change` to a copy of the model."""
+        engine = engine_of(model := copy.copy(self.model))
+        engine.write(lambda: change(engine.space))
         return self._replace(model=model)
 
-    def calibrated(self, values: Tensor, truth: Samples, counts: Tensor) -> "Predictor":
-        """For the model's `values` at rows that it has not learned, and its classes' `counts`."""
-        if not self.task.calibrates:
-            return self
-        readout = in_full_precision(
-            values.device, lambda: self.task.score(values, truth, counts)[0]
-        )
-        if readout is None:
-            return self
-        return self.scored(readout, values, truth)._replace(readout=readout.to(self.like))
+    def select_outputs(self, index: Tensor) -> "Predictor":
+        """Keep the outputs at `index`, a rising vector on the CPU. A trailing -1 adds an output.
 
-    def scored(self, readout: Calibration, values: Tensor, truth: Samples) -> "Predictor":
-        """With its accuracy on such rows. Like them, this copy of its `readout` lies on the CPU."""
-        outputs, y = readout.to(values)(values), truth.y
-        right = (
-            outputs.argmax(1) == y.argmax(1)
-            if self.task.has_classes
-            else (outputs > 0) == (y > 0.5)
+        A new class starts as unlikely as the rarest one, and any new output has the mean gain.
+        """
+        self.engine.require_room(len(index))
+        gain, offset = self.calibration
+        new_offset = offset.min() if self.task.is_classification else None
+        calibration = Calibration(
+            gain=select_columns(gain, index, gain.mean()),
+            offset=select_columns(offset, index, new_offset),
         )
-        return self._replace(profile=self.profile._replace(score=(right.double().mean().item(),)))
+        stats = self.stats
+        if index[-1] < 0:  # a new output has no residuals yet
+            stats = stats._replace(residuals=stats.residuals.new_empty(0))
+        else:
+            stats = stats._replace(residuals=select_columns(stats.residuals, index), score=None)
+        changed = self.with_model_changed(lambda space: space.rearrange(outputs=index))
+        return changed._replace(calibration=calibration, stats=stats)
 
-    def profiled(self, values: Tensor, truth: Samples, distances: Tensor) -> "Predictor":
-        """With what such rows say of normal ones. `distances` are those of the first of them."""
-        task, y, profile = self.task, truth.y, self.profile
-        if len(distances) >= FEWEST_SCORES:
-            largest = values[: len(distances)].amax(1) * task.calibrates
-            profile = profile._replace(signs=torch.stack([largest, distances.to(largest)], 1))
-        if not task.calibrates:
-            errors, variance = (values - y).abs(), (y - y.mean(0)).square().mean().item()
-            score = 1 - errors.square().mean().item() / (variance or 1)
-            profile = profile._replace(errors=errors.sort(0).values, score=(score,))
-        return self._replace(profile=profile.to(self.like.dtype))
+    def with_outputs_for(self, y: Tensor) -> "Predictor":
+        """With any further outputs that the checked targets `y` need."""
+        more = self.task.num_outputs(y, self.outputs) - self.outputs
+        return self.select_outputs(appending(self.outputs, more)) if more else self
+
+    def calibrated(self, scores: ValidationScores, class_counts: Tensor) -> "Predictor":
+        """With the calibration and the diagnostics that validation `scores` give."""
+        calibration, _ = in_full_precision(
+            scores.values.device, lambda: self.task.fit_calibration(scores, class_counts)
+        )
+        if calibration is None:
+            return self.evaluated(scores, self.calibration)
+        return self.evaluated(scores, calibration)._replace(calibration=calibration.to(self.like))
+
+    def evaluated(self, scores: ValidationScores, calibration: Calibration) -> "Predictor":
+        """With only the diagnostics. `calibration` is its own, but may still be on the CPU."""
+        stats = self.stats._replace(score=self.task.score(scores, calibration))
+        if (count := len(scores.distances)) >= MIN_VALIDATION_ROWS:
+            largest = scores.values[:count].amax(1) * self.task.is_classification
+            stats = stats._replace(
+                reference=torch.stack([largest, scores.distances.to(largest)], 1)
+            )
+        if not self.task.is_classification:
+            stats = stats._replace(residuals=(scores.values - scores.targets).abs().sort(0).values)
+        return self._replace(stats=stats.to(self.like.dtype))
+
+    def scores_of(self, values: Tensor, samples: Samples) -> ValidationScores:
+        """Pair the model's (n, C) `values` with the targets of `samples`, on the CPU."""
+        steps = self.as_steps(samples)
+        values, targets, weight = to_host(values, steps.targets(self.outputs), steps.weight)
+        values = pad(values, (0, self.outputs - values.shape[1]))  # outputs may have been added
+        return ValidationScores(values=values, targets=targets, weight=weight)
 
     def distances(self, x: Tensor) -> Tensor:
-        """Of these inputs' features from the centre, if the head knows where that is."""
-        if not self.profile.cloud.known or len(x) == 0:
+        """`LowRankGaussian.distances` of inputs; empty if the head has no statistics."""
+        if not self.stats.measured or len(x) == 0:
             return self.like.new_empty(0)
-        return self.profile.cloud.distances(
-            chains.apply_in_chunks(feature_links(self.model.input_map)[0], x, self.like)
-        )
+        features = chains.apply_in_chunks(split_map(self.chain).to_features, x, self.like)
+        return self.stats.gaussian.distances(features)
 
-    def in_model_units(self, y: Tensor) -> Tensor:
-        return self.task.for_model(y, self.readout)
+    def to_model_units(self, y: Tensor) -> Tensor:
+        return self.task.to_model_units(y, self.calibration)
 
-    def steps(self, samples: Samples) -> Samples:
-        """With targets in the model's units, and with weights as factors on its step."""
-        x, y, weight = samples
-        if not self.task.calibrates:
-            limit = self.choice.clip or _FARTHEST_TARGET
-            y = self.in_model_units(y).clamp_(-limit, limit)
-        elif y.is_floating_point() and y.shape[1] < self.model.out_features:
-            y = samples.targets(self.model.out_features)
-        return Samples(x, y, as_steps(weight, self.weight_scale, self.choice.step))
+    def as_steps(self, samples: Samples) -> Samples:
+        """With targets in the model's units, and weights as factors on its step size."""
+        y = samples.y
+        if not self.task.is_classification:
+            limit = self.params.clip or _MAX_TARGET
+            y = self.to_model_units(y).clamp_(-limit, limit)
+        elif y.is_floating_point() and y.shape[1] < self.outputs:
+            y = samples.targets(self.outputs)
+        weight = step_factors(samples.weight, self.weight_scale, self.params.step)
+        return Samples(x=samples.x, y=y, weight=weight)
 
-    def truth(self, samples: Samples) -> Samples:
-        """The same without inputs, and with (n, C) targets."""
-        rows = self.steps(samples)
-        return Samples(
-            rows.weight[:, None][:, :0], rows.targets(self.model.out_features), rows.weight
-        )
+    def targets(self, samples: Samples) -> Tensor:
+        """(n, C) targets in the model's units."""
+        return self.as_steps(samples).targets(self.outputs)
 
-    def without_wild_targets(self, samples: Samples) -> Samples:
-        """With next to no weight on the wildest targets, which even Huber's loss heeds."""
-        if not self.robust:
+    def unexpected_outlier(self, y: Tensor) -> float | None:
+        """The size in deviations of the worst target, if it is an outlier that will do harm."""
+        if self.task.is_classification or self.is_robust or len(y) == 0:
+            return None
+        worst = self.to_model_units(y).abs().max().item()
+        return worst if worst > OUTLIER_TARGET else None
+
+    def downweight_outliers(self, samples: Samples) -> Samples:
+        """Give the most extreme targets almost no weight, since they pull even on Huber's loss."""
+        if not self.is_robust:
             return samples
-        wild = self.in_model_units(samples.y).abs().amax(1) > OUTLIER_TARGET
-        least = SMALLEST_STEP * self.weight_scale
-        return samples._replace(
-            weight=samples.weight.masked_fill(wild.to(samples.weight.device), least)
-        )
+        outliers = self.to_model_units(samples.y).abs().amax(1) > OUTLIER_TARGET
+        weight, least = samples.weight, MIN_STEP * self.weight_scale
+        return samples._replace(weight=weight.masked_fill(outliers.to(weight.device), least))
 
-    def points(self, samples: Samples, check: bool = False) -> Tensor:
-        """The rows as the kernel sees them, on the model's device."""
-        assert self.model.input_map is not None
-        points = chains.apply_in_chunks(self.model.input_map, samples.x, self.like)
-        if self.has_map:  # which may give anything for the zeros of a row that is passed over
+    def points(self, samples: Samples, *, check: bool = False) -> Tensor:
+        """The (n, d) inputs after the whole map, on the model's device."""
+        points = chains.apply_in_chunks(self.chain, samples.x, self.like)
+        if self.has_map:  # which may turn the zeros of an ignored row into NaN
             points = samples.with_padding_as(points, points.shape[1] ** -0.5)
         if check:
-            checks.checked(lambda: checks.require_finite(points, "input_map(x)"), True)
+            checks.checked(lambda: checks.require_finite(points, "input_map(x)"), validate=True)
         return points
 
     def values(self, samples: Samples) -> Tensor:
-        """The mean's, before the readout."""
+        """The (n, C) uncalibrated values of the mean iterate."""
         return self.engine.values_at(self.points(samples))
 
-    def prepared(self, samples: Samples, width: int | None, epochs: int = 1) -> PreparedBatch:
-        """Checked `samples`, ready to be learned. With a `width`, they are the points of rows."""
-        engine, rows = self.engine, self.steps(samples)
-        if width is None:
-            return engine.prepare(engine.batch(*rows, True), epochs, "targets", self.has_map)
-        return engine.prepare(engine.mapped(*rows, width), epochs, "all")
+    def prepare(self, samples: Samples, input_width: int | None, epochs: int = 1) -> PreparedBatch:
+        """Make checked `samples` ready to be learned.
 
-    def learner(self, arrival: ValidatedBatch) -> Callable[[], Tensor]:
-        """Check what is left to check. The function then learns, and gives the model's values."""
-        engine, samples = self.engine, arrival.samples
-        (x, y, _), rows = samples, samples.x.shape[0]
-        check = (
-            engine.settings.validate and self.has_map and chains.has_custom_modules(self.input_map)
-        )
-        if arrival.unweighted and not check:
+        If `input_width` is given, `samples.x` holds the `points` of inputs of that width.
+        """
+        engine, (x, y, weight) = self.engine, self.as_steps(samples)
+        if input_width is not None:
+            return engine.prepare(engine.mapped(x, y, weight, input_width), epochs, checked="all")
+        batch = engine.batch(x, y, weight, known_finite=True)
+        return engine.prepare(batch, epochs, checked="targets", cache_mapped=self.has_map)
+
+    def prepare_update(self, batch: ValidatedBatch) -> Callable[[], Tensor]:
+        """Run all that can still fail. The function that is returned learns the batch, and gives
+        the model's value at each row before its step."""
+        engine, samples = self.engine, batch.samples
+        x, y, rows = samples.x, samples.y, samples.x.shape[0]
+        check = engine.settings.validate and chains.has_custom_modules(self.user_map)
+        if batch.unweighted and not check:
             with no_autocast(x.device):
-                points = checks.checked(lambda: engine.chain(x), False)  # type: ignore[misc]
+                points = checks.checked(lambda: self.chain(x), validate=False)
         else:
-            points = self.points(samples, check or not arrival.plain)
-        if not arrival.plain or rows > SHORT_BATCH or not engine.needs_no_planning(rows):
-            batch = engine.mapped(*self.steps(samples._replace(x=points)), x[0].numel())
-            prepared = engine.prepare(batch, 1, "all" if arrival.plain else "targets")
+            points = self.points(samples, check=check or not batch.is_routine)
+        if not batch.is_routine or rows > SHORT_BATCH or not engine.needs_no_planning(rows):
+            steps = self.as_steps(samples)
+            mapped = engine.mapped(points, steps.y, steps.weight, x[0].numel())
+            prepared = engine.prepare(mapped, checked="all" if batch.is_routine else "targets")
             return lambda: engine.update(prepared)
         if y.is_floating_point():
-            return lambda: engine.step(points, *self.steps(samples)[1:])
-        if arrival.unweighted:
-            factor = min(1 / self.weight_scale, max(LARGEST_STEP / self.choice.step, 1))
+            steps = self.as_steps(samples)
+            return lambda: engine.step(points, steps.y, steps.weight)
+        if batch.unweighted:
+            factor = min(1 / self.weight_scale, max(MAX_STEP / self.params.step, 1))
             return lambda: engine.step(points, engine.one_hot(y), factor)
-        weight = positive_steps(samples.weight, self.weight_scale, self.choice.step)
+        weight = positive_step_factors(samples.weight, self.weight_scale, self.params.step)
         return lambda: engine.step(points, engine.one_hot(y), weight)

@@ -1,25 +1,48 @@
-"""What a head saves beside its model. Each owner writes, checks and reads its own entries."""
+"""All saving and loading of a head, but for its inner model, which saves itself.
+
+The keys are those of the file format, and so do not follow renamings in the code.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._data.samples import Samples
-from .._storage.records import require_shapes
+from .._sgd.model import TKernelSGD
+from .._storage.model import engine_of
+from .._storage.module import adopt
+from .._storage.records import CheckpointError, damaged, read_record, require_shapes
 from .._torch.transfer import move
+from .buffer import SampleBuffer
+from .calibration import Calibration
+from .diagnostics.input_stats import InputStats, LowRankGaussian, ValueRange
+from .hyperparameters import Hyperparameters, checked_settings
+from .online.class_counts import ClassCounts
+from .online.drift import DriftDetector, InputRange
+from .online.errors import ErrorHistory
+from .online.replay import ReplayBuffer, ReplayMode
+from .online.stream import Phase, Stream
+from .predictor import Predictor
+from .scores import ValidationScores
+from .validation.options import Options
+from .validation.schema import Schema
+from .validation.tasks import Task
 
 
 @dataclass
 class HeadState:
-    # The predictor
+    # `Predictor`
     task: str
-    choice: dict
+    choice: dict  # its hyperparameters
     trials: list
     weight_scale: float
     gain: Tensor
     offset: Tensor
+    # `InputStats`
     cloud_mean: Tensor
     cloud_factors: Tensor
     cloud_directions: Tensor
@@ -28,22 +51,22 @@ class HeadState:
     profile_signs: Tensor
     profile_errors: Tensor
     profile_inputs: Tensor
-    # The head itself
-    names: dict
-    shrunk: int
-    # The stream, and its parts
+    # `HeadEngine`
+    names: dict  # its schema
+    shrunk: int  # whether outputs were removed
+    # `Stream`
     stream: dict
     window_x: Tensor
     window_y: Tensor
     window_weight: Tensor
     window_online: Tensor
-    monitor: dict
+    monitor: dict  # its drift detector
     monitor_bounds: Tensor
     monitor_strays: Tensor
     calibrator_counts: Tensor
     calibrator_arrived: Tensor
-    calibrator_values: Tensor
-    calibrator_targets: Tensor
+    calibrator_values: Tensor  # the recent scores, oldest first
+    calibrator_targets: Tensor  # (n, 1 + C): their weights, then their targets
     calibrator_distances: Tensor
     calibrator_fitted: Tensor
     replay: dict
@@ -51,23 +74,257 @@ class HeadState:
     replay_y: Tensor
     replay_weight: Tensor
     replay_keys: Tensor
-    lessons_x: Tensor
+    lessons_x: Tensor  # its exemplars
     lessons_y: Tensor
     lessons_weight: Tensor
     lessons_values: Tensor
 
 
-def read_rows(
-    state: HeadState, owner: str, like: Tensor, width: int | None, outputs: int
-) -> Samples:
-    """A copy of an owner's rows on `like`'s device, once their shapes suit the model."""
-    names = [f"{owner}_{part}" for part in Samples._fields]
-    x, y, _ = parts = [getattr(state, name) for name in names]
-    rows, row = x.shape[:1], x.shape[1:] if math.prod(x.shape[1:]) == width else (width,)
-    labels = state.task == "multiclass" and (not y.is_floating_point() or y.shape == (0,))
-    targets = rows if labels or y.shape == rows == (0,) else (*rows, outputs)
-    require_shapes(state, **dict(zip(names, ((*rows, *row), targets, rows), strict=True)))
-    dtypes = like.dtype, like.dtype if y.is_floating_point() else torch.int64, like.dtype
-    return Samples(
-        *(move(p.to(t, copy=True), like.device) for p, t in zip(parts, dtypes, strict=True))
+def save_head(
+    predictor: Predictor, stream: Stream, schema: Schema, *, removed_outputs: bool
+) -> HeadState:
+    return HeadState(
+        task=predictor.task.name,
+        choice=predictor.params._asdict(),
+        trials=list(predictor.trials),
+        weight_scale=predictor.weight_scale,
+        gain=predictor.calibration.gain,
+        offset=predictor.calibration.offset,
+        names=save_schema(schema),
+        shrunk=int(removed_outputs),
+        **save_stats(predictor.stats),
+        **_save_stream(stream),
+    )
+
+
+def load_params(state: HeadState, task: Task) -> Hyperparameters:
+    if state.task != task.name:
+        raise CheckpointError(
+            f"The checkpoint has task={state.task!r}, but this head has {task.name!r}. "
+            "Build it as it was when saved, or use save() and TKernelHead.load()."
+        )
+    return Hyperparameters(**checked_settings(state.choice, task.losses))
+
+
+def load_predictor(state: HeadState, model: TKernelSGD, options: Options) -> Predictor:
+    """`model` must have been loaded already."""
+    like, outputs = engine_of(model).space.like, model.out_features
+    if {state.gain.shape, state.offset.shape} - {(), (outputs,)} or state.weight_scale <= 0:
+        raise damaged("its gain, its offset or its scale of weights is impossible")
+    if not isinstance(state.trials, list) or not all(isinstance(t, dict) for t in state.trials):
+        raise damaged("its trials cannot be read")
+    require_shapes(state, profile_errors=(len(state.profile_errors), outputs))
+    return Predictor(
+        model=model,
+        calibration=Calibration(gain=state.gain, offset=state.offset).to(like),
+        task=options.task,
+        params=load_params(state, options.task),
+        has_map=options.refitted is not None,
+        weight_scale=state.weight_scale,
+        trials=tuple(state.trials),
+        stats=load_stats(state, like.dtype),
+    )
+
+
+def save_schema(schema: Schema) -> dict[str, Any]:
+    parts = {"classes": schema.classes, "columns": schema.columns, "row": schema.row_shape}
+    return {key: None if part is None else list(part) for key, part in parts.items()}
+
+
+def load_schema(record: dict[str, Any]) -> Schema:
+    def read(key: str, kind: type) -> tuple[Any, ...] | None:
+        if not all(isinstance(item, kind) for item in record[key] or ()):
+            raise damaged("its names cannot be read")
+        return None if record[key] is None else tuple(record[key])
+
+    return Schema(
+        classes=read("classes", str), columns=read("columns", str), row_shape=read("row", int)
+    )
+
+
+def save_stats(stats: InputStats) -> dict[str, Any]:
+    return {f"cloud_{name}": part for name, part in stats.gaussian._asdict().items()} | {
+        "profile_signs": stats.reference,
+        "profile_errors": stats.residuals,
+        "profile_inputs": stats.moments,
+        "profile": {
+            "shape": list(stats.row_shape),
+            "extent": list(stats.value_range or ()),
+            "score": [] if stats.score is None else [stats.score],
+        },
+    }
+
+
+def load_stats(state: Any, dtype: torch.dtype) -> InputStats:
+    """`state` has the entries of `save_stats` as attributes."""
+    gaussian = LowRankGaussian._make(getattr(state, f"cloud_{k}") for k in LowRankGaussian._fields)
+    width, axes = gaussian.mean.shape[:1], gaussian.directions.shape[-1]
+    require_shapes(
+        state,
+        cloud_mean=width,
+        cloud_factors=width,
+        cloud_directions=(*width, axes),
+        cloud_variances=(axes + 1,),
+    )
+    require_shapes(state, profile_signs=(len(state.profile_signs), 2))
+    record = read_record(state.profile, shape=list, extent=list, score=list)
+    require_shapes(state, profile_inputs=(2, math.prod(record.shape)))
+    if len(record.extent) not in (0, 4) or len(record.score) > 1 or (gaussian.variances <= 0).any():
+        raise damaged("its input statistics cannot be read")
+    return InputStats(
+        gaussian=gaussian,
+        moments=state.profile_inputs,
+        row_shape=tuple(record.shape),
+        value_range=ValueRange._make(record.extent) if record.extent else None,
+        reference=state.profile_signs,
+        residuals=state.profile_errors,
+        score=record.score[0] if record.score else None,
+    ).to(dtype)
+
+
+def _save_rows(prefix: str, buffer: SampleBuffer) -> dict[str, Any]:
+    """Copies, since a view would take the spare capacity along."""
+    return {f"{prefix}_{name}": part.clone() for name, part in buffer.rows._asdict().items()}
+
+
+def _load_rows(state: HeadState, prefix: str, model: TKernelSGD) -> Samples:
+    names = [f"{prefix}_{name}" for name in Samples._fields]
+    rows = Samples._make(getattr(state, name) for name in names)
+    n, found = rows.x.shape[:1], rows.x.shape[1:]
+    row_shape = found if math.prod(found) == model.in_features else (model.in_features,)
+    are_labels = state.task == "multiclass" and not rows.y.is_floating_point()
+    y_shape = n if are_labels or rows.y.shape == n == (0,) else (*n, model.out_features)
+    require_shapes(state, **dict(zip(names, ((*n, *row_shape), y_shape, n), strict=True)))
+    like = engine_of(model).space.like
+    y = rows.y.to(like.dtype if rows.y.is_floating_point() else torch.int64, copy=True)
+    return Samples(x=adopt(rows.x, like), y=move(y, like.device), weight=adopt(rows.weight, like))
+
+
+def _save_stream(stream: Stream) -> dict[str, Any]:
+    drift, replay = stream.drift, stream.replay
+    scores = ValidationScores._make(part.flip(0) for part in stream.scores)
+    weighted = (
+        torch.cat([scores.weight[:, None], scores.targets], 1) if scores.size else scores.weight
+    )
+    return {
+        "stream": {
+            "phase": stream.phase.value,
+            "reason": stream.reason,
+            "level": stream.earlier_error,
+            "position": stream.position,
+            "age": stream.age,
+            "uncounted": stream.uncounted,
+            "renewed": stream.renewal_count,
+            "renewals": list(stream.renewals),
+        },
+        **_save_rows("window", stream.window),
+        "window_online": stream.window.values,
+        "monitor": {
+            "rows": drift.inputs.rows,
+            "quartiles": drift.inputs.quartiles,
+            "errors": drift.errors.entries,
+            "quiet": drift.quiet_steps,
+            "nature": drift.regime,
+            "suspects": list(drift.suspects),
+            "streak": drift.streak,
+        },
+        "monitor_bounds": drift.inputs.bounds,
+        "monitor_strays": drift.inputs.violations,
+        "calibrator_counts": stream.class_counts.total,
+        "calibrator_arrived": stream.class_counts.pending,
+        "calibrator_values": scores.values,
+        "calibrator_targets": weighted,
+        "calibrator_distances": scores.distances,
+        "calibrator_fitted": stream.fitted_hashes,
+        "replay": {"mode": replay.mode.value, "offered": replay.offered, "gained": replay.gained},
+        **_save_rows("replay", replay.buffer),
+        "replay_keys": replay.buffer.keys,
+        **_save_rows("lessons", stream.exemplars),
+        "lessons_values": stream.exemplars.values,
+    }
+
+
+def load_stream(state: HeadState, model: TKernelSGD) -> Stream:
+    like, outputs = engine_of(model).space.like, model.out_features
+    on_host = like.new_empty(0, device="cpu")
+    counters = dict.fromkeys(["position", "age", "uncounted", "renewed"], int)
+    record = read_record(
+        state.stream, ("uncounted",), phase=str, reason=str, level=float, renewals=list, **counters
+    )
+    if any(entry.keys() != {"sample", "action", "reason"} for entry in record.renewals):
+        raise damaged("its renewals cannot be read")
+    window, exemplars = _load_rows(state, "window", model), _load_rows(state, "lessons", model)
+    require_shapes(state, window_online=(*state.window_online.shape[:1], outputs))
+    require_shapes(state, lessons_values=(len(exemplars.x), outputs))
+    require_shapes(state, calibrator_counts=(outputs,), calibrator_arrived=(outputs,))
+    return Stream(
+        window=SampleBuffer.of(window, values=adopt(state.window_online, like)),
+        exemplars=SampleBuffer.of(exemplars, values=adopt(state.lessons_values, like)),
+        replay=_load_replay(state, model),
+        drift=_load_drift(state, model.in_features, on_host),
+        class_counts=ClassCounts(
+            total=adopt(state.calibrator_counts.cpu(), on_host),
+            pending=adopt(state.calibrator_arrived.cpu(), on_host),
+        ),
+        scores=_load_scores(state, outputs, like.dtype),
+        fitted_hashes=state.calibrator_fitted.to("cpu", torch.int64).flatten().unique(),
+        phase=Phase(record.phase),
+        reason=record.reason,
+        earlier_error=record.level,
+        position=record.position,
+        age=record.age,
+        uncounted=record.uncounted,
+        renewal_count=record.renewed,
+        renewals=tuple(record.renewals),
+    )
+
+
+def _load_replay(state: HeadState, model: TKernelSGD) -> ReplayBuffer:
+    rows = _load_rows(state, "replay", model)
+    require_shapes(state, replay_keys=rows.x.shape[:1], replay_weight=rows.x.shape[:1])
+    record = read_record(state.replay, mode=str, offered=int, gained=int)
+    return ReplayBuffer(
+        buffer=SampleBuffer.of(rows, keys=state.replay_keys.to("cpu", torch.int64, copy=True)),
+        mode=ReplayMode(record.mode),
+        offered=record.offered,
+        gained=record.gained,
+    )
+
+
+def _load_drift(state: HeadState, width: int | None, on_host: Tensor) -> DriftDetector:
+    require_shapes(state, monitor_bounds=(2, width), monitor_strays=(width,))
+    lists = dict.fromkeys(["quartiles", "errors", "suspects"], list)
+    record = read_record(state.monitor, (), rows=int, quiet=int, nature=str, streak=int, **lists)
+    errors, quartiles = np.array(record.errors, float), np.array(record.quartiles, float)
+    bad_errors = len(errors) and (errors.shape[1:] != (7,) or errors[:, 0].min() <= 0)
+    if bad_errors or quartiles.shape not in ((0,), (2,)):
+        raise damaged("the history of its stream cannot be read")
+    return DriftDetector(
+        inputs=InputRange(
+            bounds=adopt(state.monitor_bounds.cpu(), on_host),
+            violations=adopt(state.monitor_strays.cpu(), on_host),
+            rows=record.rows,
+            quartiles=record.quartiles,
+        ),
+        errors=ErrorHistory(record.errors),
+        quiet_steps=record.quiet,
+        regime=record.nature,
+        suspects=tuple(record.suspects),
+        streak=record.streak,
+    )
+
+
+def _load_scores(state: HeadState, outputs: int, dtype: torch.dtype) -> ValidationScores:
+    n = state.calibrator_values.shape[:1]
+    require_shapes(state, calibrator_values=(*n, outputs), calibrator_targets=(*n, 1 + outputs))
+    if state.calibrator_distances.ndim != 1 or len(state.calibrator_distances) > sum(n):
+        raise damaged("the shape of its calibrator_distances is wrong")
+    if n == (0,):
+        return ValidationScores.empty(dtype)
+    values, weighted, distances = (
+        part.to("cpu", dtype).flip(0)
+        for part in (state.calibrator_values, state.calibrator_targets, state.calibrator_distances)
+    )
+    return ValidationScores(
+        values=values, targets=weighted[:, 1:], weight=weighted[:, 0], distances=distances
     )

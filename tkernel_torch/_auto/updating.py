@@ -1,12 +1,13 @@
 """A head's `update`.
 
-A stream's first `warmup` samples are kept, and the rule then runs on exactly those. Until then a
-provisional model, set up without trials, is rebuilt whenever their number doubles. Afterwards each
-window of samples is reviewed. Every such event falls on a fixed count, so the stream's cuts do not
-matter.
+The first `warmup` samples of a stream are kept, and the search then runs on exactly those. Until
+then a provisional model is rebuilt, without a search, whenever their number doubles. Afterwards
+each window of samples ends with a review. All these events fall on fixed sample counts, and a batch
+is cut there, so the result does not depend on batch sizes.
 """
 
 import logging
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,117 +17,177 @@ from torch.nn.functional import pad
 
 from .._torch import checks
 from .._torch.guards import atomic_no_grad
+from .._torch.transfer import move
 from .engine import HeadEngine
-from .online import renewal, steps
+from .online import renewal
 from .online.policy import Review
-from .online.replay import Mode
-from .online.scoring import PROBED
-from .online.stream import Phase, Stream, describe
+from .online.replay import ReplayMode
+from .online.scoring import SCORED_ROWS, WINDOW
+from .online.stream import Phase, Stream, describe_renewal, with_more_outputs
 from .predictor import Predictor
-from .validation.batches import ValidatedBatch
+from .validation.options import Options
+from .validation.schema import Schema
+from .validation.validator import ValidatedBatch
 
 _log = logging.getLogger("tkernel_torch")
-_LIGHTEST_MEAN = 512  # iterates that a mean still stands for, however much weight it loses
+_MIN_AVERAGED = 512  # iterates that the mean still stands for, however much it is discounted
 
 
-def update(head: HeadEngine, arrival: ValidatedBatch) -> Tensor:
-    """Learn the rows in order, and return the outputs that each got just before its step."""
-    rows, warmup, warming = arrival.samples.x.shape[0], head.options.warmup, Phase.WARMING
-    if head.stream.phase is warming:
-        head.require_room(warmup, arrival.samples.x, _outputs(head, arrival))
-    elif arrival.plain and rows < head.stream.steps_to_event(warmup):
-        return _learn(head, arrival)
+def update(head: HeadEngine, batch: ValidatedBatch, schema: Schema) -> Tensor:
+    """Learn the rows in order, and return the (n, C) outputs that each got before its step."""
+    rows, warmup = batch.samples.x.shape[0], head.options.warmup
+    if head.stream.phase is Phase.WARMING:
+        head.require_room(warmup, batch.samples.x, _outputs_needed(head, batch))
+    elif batch.is_routine and rows < head.stream.steps_to_event(warmup):
+        return _learn_piece(head, batch, schema, rebuild=False)
     else:
-        head.predictor.engine.require_room(_outputs(head, arrival))
-    counts = np.arange(1, rows + 1) if arrival.steps is None else arrival.steps.cumsum()
+        head.predictor.engine.require_room(_outputs_needed(head, batch))
+    steps_so_far = np.arange(1, rows + 1) if batch.is_step is None else batch.is_step.cumsum()
     first, parts = 0, []
     while first < rows:
-        if head.stream.steps_to_event(warmup) <= 0:  # Ctrl-C has left it undone
+        if head.stream.steps_to_event(warmup) <= 0:  # Ctrl-C has interrupted the last review
             _review(head)
-        due = head.stream.steps_to_event(warmup) + (int(counts[first - 1]) if first else 0)
-        end = min(int(counts.searchsorted(due)) + 1, rows)
-        piece, event = arrival.take(slice(first, end)), counts[end - 1] == due
-        renews = bool(event) and head.stream.phase is warming
-        parts.append(checks.with_row_offset(first, partial(_learn, head, piece, renews)))
-        if event and not renews:
+        due = head.stream.steps_to_event(warmup) + (int(steps_so_far[first - 1]) if first else 0)
+        end = min(int(steps_so_far.searchsorted(due)) + 1, rows)
+        event, warming = bool(steps_so_far[end - 1] == due), head.stream.phase is Phase.WARMING
+        piece = batch.take(slice(first, end))
+        learn = partial(_learn_piece, head, piece, schema, rebuild=event and warming)
+        parts.append(checks.with_row_offset(first, learn))
+        if event and not warming:
             _review(head)
         first = end
-    outputs = head.model.out_features  # a class that was not there yet had the logit 0
+    outputs = head.model.out_features  # a class that did not exist yet had the logit 0
     padded = (pad(p, (0, outputs - p.shape[1])) if p.shape[1] < outputs else p for p in parts)
     return torch.cat([head.like.new_zeros(0, outputs), *padded])
 
 
-def _outputs(head: HeadEngine, arrival: ValidatedBatch) -> int:
+def _outputs_needed(head: HeadEngine, batch: ValidatedBatch) -> int:
     known = head.model.out_features
-    return known if arrival.plain else head.options.task.outputs(arrival.samples.y, known)
+    return known if batch.is_routine else head.options.task.num_outputs(batch.samples.y, known)
 
 
-def _learn(head: HeadEngine, arrival: ValidatedBatch, renews: bool = False) -> Tensor:
-    """Rows that end at the next event, or before it. They are learned whole, or not at all."""
-    predictor, stream, known = head.predictor, head.stream, head.model.out_features
-    outputs = _outputs(head, arrival)
-    if not arrival.plain:
-        arrival = arrival._replace(samples=arrival.samples.to(predictor.like))
-        if stream.phase is not Phase.WARMING:
-            head.notices.on_targets(predictor, arrival.only_steps(arrival.samples.y))
-    if outputs > known:
-        predictor, stream = atomic_no_grad(
-            lambda: (predictor.widened(outputs), stream.widened(outputs - known))
-        )
-    learn = steps.learner(predictor, stream, arrival, head.options)
-    new = _warmed(head, predictor, stream, arrival) if renews else None
+def _learn_piece(
+    head: HeadEngine, batch: ValidatedBatch, schema: Schema, *, rebuild: bool
+) -> Tensor:
+    """Learn rows that end at the next event or before it: all of them, or none."""
+    predictor, known, outputs = (
+        head.predictor,
+        head.model.out_features,
+        _outputs_needed(head, batch),
+    )
+    if not batch.is_routine:
+        batch = batch._replace(samples=batch.samples.to(predictor.like))
+        if head.stream.phase is not Phase.WARMING:
+            outlier = predictor.unexpected_outlier(batch.only_steps(batch.samples.y))
+            head.warnings.on_outlier_target(outlier)
+    predictor, stream = with_more_outputs(predictor, head.stream, outputs - known)
+    learn, stream = _prepare_steps(predictor, stream, batch, head.options)
+    rebuilt = _rebuild(head, predictor, stream, batch) if rebuild else None
 
-    def change() -> Tensor:
-        values, head.stream = learn()
-        if new is not None:
-            head.adopt(*new)
+    def commit() -> Tensor:
+        values, head.schema = learn(), schema
+        head.stream = _record(predictor, stream, batch, values, head.options)
+        if rebuilt is not None:
+            head.adopt(*rebuilt)
         elif outputs > known:
             head.adopt(predictor, head.stream)
         return values
 
-    predictions = predictor.readout(head.write(change))
-    if outputs > known and arrival.samples.y.ndim == 1:  # however the stream is cut
+    predictions = predictor.calibration(head.write(commit))
+    if outputs > known and batch.samples.y.ndim == 1:  # zero a class's logits before its first row
         labels = torch.arange(outputs, device=predictions.device)
-        predictions *= labels <= arrival.samples.y.cummax(0).values.clamp(min=known - 1)[:, None]
+        predictions *= labels <= batch.samples.y.cummax(0).values.clamp(min=known - 1)[:, None]
     return predictions
 
 
-def _warmed(
-    head: HeadEngine, predictor: Predictor, stream: Stream, arrival: ValidatedBatch
+def _prepare_steps(
+    predictor: Predictor, stream: Stream, batch: ValidatedBatch, options: Options
+) -> tuple[Callable[[], Tensor], Stream]:
+    """`Predictor.prepare_update` with any replayed rows mixed in, which the stream then counts."""
+    rows, replay, like = batch.samples.x.shape[0], stream.replay, predictor.like
+    if predictor.model.in_features is None:  # the very first row, before any model
+        return lambda: like.new_zeros(rows, predictor.outputs), stream
+    if replay.buffer.size == 0:
+        return predictor.prepare_update(batch), stream
+    is_step = torch.from_numpy(np.ones(rows, bool) if batch.is_step is None else batch.is_step)
+    replays_after, counts = is_step, stream.class_counts.total
+    if replay.mode is ReplayMode.OFF:  # it starts with the first row of a new class
+        is_new = torch.zeros_like(is_step)
+        if len(counts) and options.validate:
+            is_new = counts[batch.samples.classes().cpu()] == 0
+        replays_after = is_step & ((is_step & is_new).cumsum(0) > 0)
+    if not replays_after.any():
+        return predictor.prepare_update(batch), stream
+    seen = predictor.model.samples_seen + stream.uncounted
+    mixed, index = replay.interleave(batch.samples, seen + is_step.cumsum(0), replays_after)
+    mixed_steps = None if batch.is_routine else mixed.weight.cpu().numpy() > 0
+    learn = predictor.prepare_update(ValidatedBatch(samples=mixed, is_step=mixed_steps))
+    if replay.mode is ReplayMode.OFF:
+        replay = replay._replace(mode=ReplayMode.UNTIL_REVIEW)
+    stream = stream._replace(replay=replay, uncounted=stream.uncounted - (len(mixed.x) - rows))
+    return lambda: learn()[move(index, like.device)], stream
+
+
+def _record(
+    predictor: Predictor,
+    stream: Stream,
+    batch: ValidatedBatch,
+    values: Tensor | None,
+    options: Options,
+) -> Stream:
+    """Count the batch's steps, and keep in the window those that will be needed."""
+    steps = batch.samples if batch.is_routine else batch.samples.map(batch.only_steps)
+    if (count := steps.x.shape[0]) == 0:
+        return stream
+    keep, window = count, stream.window
+    if stream.phase is Phase.STEADY and not options.memory:
+        keep += SCORED_ROWS - stream.steps_to_event(options.warmup)
+    if keep > 0:
+        window = window.appended(steps.take(slice(-keep, None)))
+        if values is not None and stream.phase is not Phase.WARMING:
+            latest = torch.cat([window.values, batch.only_steps(values)[-keep:]])[-WINDOW:]
+            window = window._replace(values=latest)
+    counts = stream.class_counts.add(steps, predictor)
+    return stream._replace(window=window, class_counts=counts, position=stream.position + count)
+
+
+def _rebuild(
+    head: HeadEngine, predictor: Predictor, before: Stream, batch: ValidatedBatch
 ) -> tuple[Predictor, Stream]:
-    """The next model of a warm-up whose rows end with these."""
-    options, before = head.options, stream
-    stream = atomic_no_grad(lambda: steps.kept(predictor, before, arrival, None, options))
-    rows, seen = stream.window.rows, head.samples_seen + stream.position - before.position
-    final = len(rows.x) >= options.warmup
-    built = renewal.from_warm_up(head.builder, rows, predictor.model.out_features, final)
-    latest = stream.window.latest(stream.position)
-    replay = stream.replay.offer(latest, options.memory, options.task.has_classes)
-    in_turn = options.task.has_classes and len(rows.x) >= 2 * PROBED
-    if in_turn:
-        labels = stream.window.latest(PROBED).without_padding().classes().cpu()
-        in_turn = before.calibrator.classes_come_in_turn(labels)
-    if in_turn and options.memory == 0:
-        head.notices.on_classes_in_turn()
-    on = options.memory and (in_turn or replay.mode is Mode.ON)
-    stream = stream._replace(replay=replay._replace(mode=Mode.ON if on else Mode.OFF))
-    return stream.begun(built, seen, final).with_lessons_kept(built.predictor)
+    """The next model of a warm-up whose rows so far end with `batch`."""
+    options = head.options
+    stream = atomic_no_grad(lambda: _record(predictor, before, batch, None, options))
+    rows, final = stream.window.rows, stream.window.size >= options.warmup
+    result = renewal.from_warm_up(head.builder, rows, predictor.outputs, final=final)
+    replay = stream.replay.offer(stream.window.latest(stream.position), options)
+    if options.task.is_multiclass and len(rows.x) >= 2 * SCORED_ROWS:
+        labels = stream.window.latest(SCORED_ROWS).without_padding().classes().cpu()
+        if before.class_counts.seem_sorted(labels):
+            replay = replay._replace(mode=ReplayMode.ON)
+            if options.memory == 0:
+                head.warnings.on_sorted_classes()
+    if options.memory == 0 or replay.mode is not ReplayMode.ON:
+        replay = replay._replace(mode=ReplayMode.OFF)
+    seen = head.samples_seen + stream.position - before.position
+    stream = stream._replace(replay=replay).with_new_model(result, seen, final=final)
+    return stream.with_exemplars_retaught(result.predictor)
 
 
 def _review(head: HeadEngine) -> None:
     before = head.stream
-    review = Review(head.builder, head.predictor, head.notices, head.samples_seen)
-    predictor, stream, pull = review.decide(before)
+    predictor, stream, discount = Review(
+        head.builder, head.predictor, before, head.warnings
+    ).decide()
 
-    def change() -> None:
+    def commit() -> None:
         engine = predictor.engine
-        count = max(round((1 - pull) * engine.space.averaged), _LIGHTEST_MEAN)
-        if pull == 1:
+        count = max(round((1 - discount) * engine.space.averaged), _MIN_AVERAGED)
+        if discount == 1:
             predictor.model.restart_average()
         elif count < engine.space.averaged:
             engine.write(lambda: engine.space.discount_average(count))
         head.adopt(predictor, stream)
 
-    head.write(change)
-    if stream.renewed > before.renewed:
-        _log.info("Renewed: %s.", describe(stream.renewals[-1]))
+    head.write(commit)
+    if stream.renewal_count > before.renewal_count:
+        _log.info("Renewed: %s.", describe_renewal(stream.renewals[-1]))

@@ -1,4 +1,4 @@
-"""A head around a model that was trained without one, to name and calibrate its outputs."""
+"""A head around a `TKernelSGD` that was trained without one, to name and calibrate its outputs."""
 
 import torch
 from torch import Tensor
@@ -7,54 +7,68 @@ from .._data.samples import Samples
 from .._math.robust import row_hashes
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
-from .build import Built
-from .engine import HeadEngine
-from .fitting import profile_of
+from .fitting import measure_inputs, with_hashes
+from .head import TKernelHead
 from .hyperparameters import Hyperparameters, checked_settings
-from .measures import radii
-from .training import Scored
-
-_EXAMPLES = 1024
+from .training.build import EXAMPLE_ROWS, TrainingResult
 
 
-def wrap(
-    head: HeadEngine,
+def _equivalent_params(model: TKernelSGD, scale: float, rows: Tensor) -> Hyperparameters:
+    params = Hyperparameters(
+        components=rows[0].numel(),
+        degree=max(model.degree, 1),
+        basis=model.basis,
+        epochs=-(-model.samples_seen // len(rows)),
+        columns="unscaled",
+        power=0.0,
+        scale=scale,
+    )
+    kernel = params.make_kernel()
+    params = params._replace(
+        step=min(engine_of(model).settings.step_size(kernel) * kernel.peak, 2.0)
+    )
+    checked_settings(params._asdict(), [params.loss])
+    return params
+
+
+def head_around(
     model: TKernelSGD,
     scale: float,
-    learned: Samples,
-    unseen: Samples,
+    classes: list[str],
+    training: Samples,
+    validation: Samples,
     values: Tensor,
-) -> None:
-    """Give a new `head` a copy of `model`, whose map flattens rows and projects them at `scale`.
+) -> TKernelHead:
+    """A head with a copy of `model`, whose map must be `Flatten` and `Stereographic(scale)`.
 
-    `values` are those at the `unseen` rows, of this model or of one made in the same way.
+    `values` are (n, C), at the `validation` rows, of this model or of one trained in the same way.
     """
-    like, width, outputs = head.like, learned.x[0].numel(), model.out_features
-    epochs = -(-model.samples_seen // len(learned.x))
-    choice = Hyperparameters(
-        width, max(model.degree, 1), model.basis, epochs, "unscaled", 0.0, scale
-    )
-    step = engine_of(model).settings.step_size(kernel := choice.make_kernel()) * kernel.peak
-    choice = choice._replace(step=min(step, 2.0))
-    checked_settings(choice._asdict(), [choice.loss])
-    unchanged = {"mean": like.new_zeros(width), "projection": like.new_ones(width)}
-    copy = choice.model(outputs, like, unchanged, None, **head.options.of_model)
-    own = {k: v for k, v in model.state_dict().items() if not k.startswith("input_map.")}
+    head = TKernelHead(classes=classes, device=values.device)
+    engine, params = engine_of(head), _equivalent_params(model, scale, training.x)
+    like, width = engine.like, params.components
+    identity = {"mean": like.new_zeros(width), "projection": like.new_ones(width)}
+    copy = params.model(len(classes), like, identity, None, **engine.options.for_model)
     if model.degree:
+        own = {k: v for k, v in model.state_dict().items() if not k.startswith("input_map.")}
         copy.load_state_dict(copy.state_dict() | own)
-    else:  # the constant of a single step, which no head can hold
-        copy.update(learned.x[:1], learned.y[:1], like.new_full((1,), 1e-6))
+    else:  # after one step it is a constant, and a head has at least degree 1
+        copy.update(training.x[:1], training.y[:1], like.new_full((1,), 1e-6))
 
-    predictor = head.predictor._replace(model=copy, choice=choice)
-    predictor = predictor._replace(profile=profile_of(predictor, learned))
-    counts = predictor.task.counts(learned, outputs).cpu()
-    if len(unseen.x):
-        values, truth = Scored(values, unseen).on_host(predictor)
-        distances = predictor.distances(unseen.x).cpu()
-        predictor = predictor.calibrated(values, truth, counts).profiled(values, truth, distances)
-    examples = learned.subsample(_EXAMPLES)
-    squares = radii(predictor.points(examples), choice).cpu()
-    built = Built(predictor, counts, examples.x.cpu(), squares, None, None)
-    stream = head.stream.begun(built, model.samples_seen, True)
-    fitted = stream.calibrator.having_fitted(row_hashes(torch.cat([learned.x, unseen.x])))
-    head.write(lambda: head.adopt(predictor, stream._replace(calibrator=fitted)))
+    predictor = engine.predictor._replace(model=copy, params=params)
+    predictor = predictor._replace(stats=measure_inputs(predictor, training))
+    counts = predictor.task.class_counts(training, len(classes)).cpu()
+    if len(validation.x):
+        distances = predictor.distances(validation.x).cpu()
+        scores = predictor.scores_of(values, validation)._replace(distances=distances)
+        predictor = predictor.calibrated(scores, counts)
+    examples = training.subsample(EXAMPLE_ROWS)
+    result = TrainingResult(
+        predictor=predictor,
+        class_counts=counts,
+        examples=examples.x.cpu(),
+        radii=params.radii(predictor.points(examples)).cpu(),
+    )
+    stream = engine.stream.with_new_model(result, model.samples_seen, final=True)
+    hashes = with_hashes(stream.fitted_hashes, row_hashes(torch.cat([training.x, validation.x])))
+    engine.commit(predictor, stream._replace(fitted_hashes=hashes), engine.schema)
+    return head

@@ -35,9 +35,11 @@ def rows_within(numbers_per_row: int, like: Tensor, on_cpu: int, on_accelerator:
 class Basis(ABC, Generic[Tables]):
     """How functions in the truncated kernel's space are stored, at one degree.
 
+    A step adds a multiple of the function K(x, .), which is called the kernel's section at x.
+
     Coefficients are held by the caller, in a layout that the basis chooses. `unpack` turns them
     into the canonical (size, outputs) matrix, whose rows keep their places as the degree grows.
-    `tests/test_bases.py` holds every basis to this contract.
+    `tests/bases/` checks every basis against this contract.
     """
 
     size: int  # on this shard
@@ -63,11 +65,11 @@ class Basis(ABC, Generic[Tables]):
         """The (B, d) unit vectors `x`, ready to evaluate functions at and to add sections at."""
 
     def block_factory(self) -> Callable[[Tensor], Block]:
-        """`at` without derivatives, for many blocks. Each lasts only until the next is made."""
+        """A faster `at` without derivatives. Each block reuses the last one's scratch memory."""
         return self.at
 
     def function(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
-        """From one block of points after another to its (B, C) values."""
+        """The function with these coefficients, from (B, d) points to (B, C) values."""
         at = self.at if is_transformed() else self.block_factory()
         return lambda x: (at if needs_no_grad(x, coefficients) else self.at)(x).evaluate(
             coefficients
@@ -127,7 +129,7 @@ class Basis(ABC, Generic[Tables]):
         return coefficients
 
     def sentinel(self, coefficients: Tensor) -> Tensor:
-        """A few coefficients that cannot stay finite once a step was not."""
+        """A few coefficients that any non-finite step spoils, for a cheap test of divergence."""
         return coefficients[:1]
 
 

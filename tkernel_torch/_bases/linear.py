@@ -25,7 +25,7 @@ class WithLinear(Basis[None]):
 
     @staticmethod
     def count(d: int, degree: int) -> int:
-        """It adds none that depend on these."""
+        """The linear part has `kernel.linear` functions, whatever `d` and `degree` are."""
         return 0
 
     def parts(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:

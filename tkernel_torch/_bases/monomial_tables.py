@@ -87,7 +87,7 @@ def last_coordinates(d: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class TileCosts(NamedTuple):
-    """What a tile takes besides its cells, in cells' worth of arithmetic."""
+    """A tile's overheads, in units of the arithmetic for one coefficient."""
 
     per_row: float  # of lower monomials
     per_tile: float

@@ -1,4 +1,4 @@
-"""A caller's batch, checked whole before any of it is learned and then served in chunks."""
+"""A user's batch. All of it is checked before any is learned, and it is then read in chunks."""
 
 import math
 from collections.abc import Callable
@@ -100,8 +100,8 @@ def _take_rows(tensor: Tensor, index: slice | Tensor) -> Tensor:
 class Batch:
     """Inputs, targets and weights of matching shapes, wherever the caller keeps them.
 
-    `to_points` takes some rows of `x` to the learner's space, checking them if checks are on. If
-    they are `ready`, it only checks them.
+    `to_points` maps some rows of `x` to the learner's space, and checks them if checks are on. If
+    `ready`, the rows are in that space already, and are used without a copy.
     """
 
     def __init__(
@@ -112,6 +112,7 @@ class Batch:
         outputs: int,
         to_points: Callable[[Tensor], Tensor],
         like: Tensor,
+        *,
         ready: bool = False,
     ) -> None:
         self.x, self.outputs = x.detach(), outputs
@@ -121,7 +122,7 @@ class Batch:
         self._points: Tensor | None = None
         self._ready = ready
         self.is_step: np.ndarray | None = None  # which rows are steps, if not all
-        self.effective_weight = 1.0  # the weights' own weighted mean, where it threatens stability
+        self.effective_weight = 1.0  # sum(w^2) / sum(w), if that is large enough to be unstable
         self.width, self.d = math.prod(x.shape[1:]), 0  # of the rows, and of their points
 
     def __len__(self) -> int:
@@ -129,7 +130,7 @@ class Batch:
 
     @property
     def row_size(self) -> int:
-        """The most numbers that serving one row takes."""
+        """How many numbers `rows` has to hold in memory for each row."""
         return self.d if self._points is not None else max(self.d, self.width)
 
     @property
@@ -225,7 +226,7 @@ class Batch:
     def points(self, index: slice | Tensor) -> Tensor:
         if self._points is not None:
             return _take_rows(self._points, index)
-        return checks.checked(lambda: self._to_points(_take_rows(self.x, index)), False)
+        return checks.checked(lambda: self._to_points(_take_rows(self.x, index)), validate=False)
 
     def rows(self, index: slice | Tensor) -> Rows:
         """The samples of a slice, or those at an index tensor that names only steps."""

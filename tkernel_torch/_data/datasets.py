@@ -13,7 +13,7 @@ _BATCH_TRANSFORMS = "Normalize", "ToDtype", "ConvertImageDtype", "Resize", "Pad"
 
 
 def is_dataset(x: Any) -> bool:
-    """One that can be iterated counts as a loader of batches."""
+    """Whether `x` is a map-style `Dataset`. An iterable one counts as a loader of batches."""
     return isinstance(x, Dataset) and not isinstance(x, Iterable)
 
 

@@ -17,7 +17,7 @@ Backbone = Callable[[Tensor], Tensor]
 
 
 def _referenced_modules(function: Any, depth: int = 3) -> Iterator[nn.Module]:
-    """The modules that a function is bound to or names, whose methods may ask for their mode."""
+    """The modules that a function is bound to or refers to, up to `depth` references away."""
     if isinstance(function, nn.Module):
         yield function
         return

@@ -1,4 +1,4 @@
-"""Turning what callers pass into tensors of known shape, and moving them to a device."""
+"""Turning what users pass into tensors of known shape."""
 
 import math
 import warnings

@@ -1,5 +1,6 @@
 """Checked training rows."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -13,8 +14,25 @@ from .._torch.transfer import move
 from .batch import Batch, finite_rows, one_hot
 from .inputs import as_inputs, row_width
 
-# The weight of a row that is passed over without a look at it. It is a step, and teaches nothing.
+# With `validate=False`, the host never learns which rows are ignored. They become padding: rows of
+# this weight, which count as steps and change nothing.
 PADDING_WEIGHT = 1e-30
+
+
+def select_columns(tensor: Tensor, index: Tensor, fill: Tensor | None = None) -> Tensor:
+    """`tensor[..., index]`, where -1 gives a column of `fill` or of zeros.
+
+    A scalar or an empty vector has no columns, and is returned as it is.
+    """
+    if tensor.shape in ((), (0,)):
+        return tensor
+    new = (tensor.new_zeros(()) if fill is None else fill).expand(*tensor.shape[:-1], 1)
+    return torch.cat([tensor, new], -1)[..., move(index, tensor.device)]
+
+
+def appending(columns: int, more: int) -> Tensor:
+    """The index with which `select_columns` keeps all `columns` and adds `more`."""
+    return pad(torch.arange(columns, device="cpu"), (0, more), value=-1)
 
 
 class Samples(NamedTuple):
@@ -22,14 +40,21 @@ class Samples(NamedTuple):
     y: Tensor  # (n,) labels, or (n, outputs) floats
     weight: Tensor  # (n,)
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Samples":
+        return Samples(x=function(self.x), y=function(self.y), weight=function(self.weight))
+
+    def without_inputs(self) -> "Samples":
+        return self._replace(x=self.weight[:, None][:, :0])
+
     def take(self, index: Any) -> "Samples":
+        """The rows at a slice, an index vector or a mask."""
         if isinstance(index, Tensor):
             index = index.nonzero()[:, 0] if index.dtype == torch.bool else index
             there = {
                 device: move(index, device, torch.int64) for device in {p.device for p in self}
             }
-            return Samples(*(part.index_select(0, there[part.device]) for part in self))
-        return Samples(*(part[index] for part in self))
+            return self.map(lambda part: part.index_select(0, there[part.device]))
+        return self.map(lambda part: part[index])
 
     def targets(self, outputs: int) -> Tensor:
         """`y` as (n, outputs) floats."""
@@ -46,7 +71,6 @@ class Samples(NamedTuple):
         return self.take(slice(None, None, max(len(self.x) // count, 1)))
 
     def with_positive_weight(self) -> "Samples":
-        """Those of positive weight."""
         return self if (positive := self.weight > 0).all() else self.take(positive)
 
     def without_padding(self) -> "Samples":
@@ -54,7 +78,7 @@ class Samples(NamedTuple):
         return self if len(real) == 0 or real.all() else self.take(real)
 
     def with_padding_as(self, rows: Tensor, value: float) -> Tensor:
-        """`rows`, one for each sample, with `value` for those passed over that are not finite."""
+        """`rows`, one for each sample, with `value` in those padding rows that are not finite."""
         passed = move(self.weight <= 2 * PADDING_WEIGHT, rows.device)[:, None]
         return rows.masked_fill(passed & ~rows.sum(1, keepdim=True).isfinite(), value)
 
@@ -68,13 +92,15 @@ class Samples(NamedTuple):
         )
 
     def to(self, like: Tensor) -> "Samples":
-        dtypes = like.dtype, like.dtype if self.y.is_floating_point() else None, like.dtype
-        return Samples(*(move(p, like.device, t) for p, t in zip(self, dtypes, strict=True)))
+        """On `like`'s device, and in its dtype but for integer labels."""
+        return self.map(
+            lambda t: move(t, like.device, like.dtype if t.is_floating_point() else None)
+        )
 
     def after(self, earlier: "Samples") -> "Samples":
         """A copy of these rows with `earlier` in front."""
         if len(earlier.x) == 0:
-            return Samples(*(part.clone() for part in self))
+            return self.map(torch.clone)
         mine = self._replace(x=self.x.reshape(-1, *earlier.x.shape[1:]))  # images may come flat
         if floats := [part.y.shape[1] for part in (earlier, self) if part.y.is_floating_point()]:
             labels = [
@@ -85,23 +111,23 @@ class Samples(NamedTuple):
             earlier, mine = (
                 part._replace(y=part.targets(max(floats + labels))) for part in (earlier, mine)
             )
-        return Samples(*(torch.cat([a.to(b), b]) for a, b in zip(earlier, mine, strict=True)))
+        return Samples._make(torch.cat([a.to(b), b]) for a, b in zip(earlier, mine, strict=True))
 
     @classmethod
     def read(
         cls, x: Any, y: Any, weight: Any, width: int | None, outputs: int, like: Tensor
     ) -> "Samples":
-        """A caller's whole batch, left where it lies, once it is known to suit `like`'s dtype."""
+        """Check a caller's whole batch for a model of `like`'s dtype, and leave it where it is."""
         x = as_inputs(x)
         row_width(x, width, takes_images=True)
         batch = Batch(
             x, y, weight, outputs, lambda rows: finite_rows(rows, like)[:, :0].flatten(1), like
         )
         if len(batch):
-            checks.checked(lambda: batch.validate(Squared()), True)
+            checks.checked(lambda: batch.validate(Squared()), validate=True)
         weight = torch.ones(len(x), device="cpu") if batch.weight is None else batch.weight
         return cls(
-            batch.x,
-            batch.y if batch.y.is_floating_point() else batch.y.long(),
-            weight.to(like.dtype),
+            x=batch.x,
+            y=batch.y if batch.y.is_floating_point() else batch.y.long(),
+            weight=weight.to(like.dtype),
         )

@@ -61,7 +61,7 @@ def _solve_sequentially(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Te
 
 
 def _plan(size: int, outputs: int, on_cpu: bool) -> tuple[int, bool]:
-    """The block length, and whether to solve the blocks together.
+    """The block length, and whether to solve all blocks in one batched call.
 
     A CPU works through a batched solve one block at a time, and is faster with only C columns.
     """

@@ -109,7 +109,7 @@ class Kernel:
         return Kernel.of(self.d, weights).plus_linear(self.linear, self.linear_weight)
 
     def between(self, x: Tensor, z: Tensor) -> Tensor:
-        """The whole kernel, between the rows of `x` and those of `z`."""
+        """The (m, n) kernel matrix of (m, width) and (n, width) points, linear part included."""
         if not self.linear:
             return self(product(x, z.T))
         value = self(product(x[:, : self.d], z[:, : self.d].T))

@@ -15,7 +15,7 @@ from .._torch.precision import full_precision
 
 T = TypeVar("T")
 PRECISIONS = ("highest", "high", "medium")
-_THIN = 2**15  # numbers in a matrix, from which its product with a few columns is turned round
+_THIN = 2**15  # numbers in a matrix, from which its product with a few columns is transposed
 _LARGE = 2**22  # multiplications from which oneDNN repays its higher cost per call
 
 
@@ -47,9 +47,7 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
         _ONEDNN
         and not is_tracing()
         and a.numel() * b.shape[1] >= _LARGE
-        and needs_no_grad(
-            a, b
-        )  # oneDNN's operation has no derivatives, and would silently drop them
+        and needs_no_grad(a, b)  # oneDNN's operation would silently drop derivatives
         and a.is_cpu
         and a.dtype == torch.float32
         and min(*a.shape, b.shape[1]) >= 8

@@ -16,11 +16,11 @@ from .batched import Explicit, take_batched_steps
 from .losses import Loss, Squared
 
 AllReduce = Callable[[Tensor], Callable[[], Tensor]]  # returns a function that waits for the result
-Updates = Sequence[tuple[Tensor, Tensor]]  # coefficients, and the (B, C) amounts that they get
+Updates = Sequence[tuple[Tensor, Tensor]]  # pairs of coefficients and (B, C) steps c to add
 
 
 class Block(Protocol):
-    """B rows, as a basis sees them."""
+    """B points, with whatever a basis has precomputed for them."""
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         """The (B, C) values of a function at the rows, differentiable in the rows."""
@@ -62,7 +62,7 @@ def take_steps(
 
     x: (n, d). y: (n, C). gamma: (n, 1) step sizes.
     mean: coefficients that receive each step too, and the (n, 1) share of it that they get.
-    join: starts summing partial evaluations, if `iterate` holds only some of the coefficients.
+    all_reduce: starts summing partial evaluations, if `iterate` is only a shard.
     """
     keep_scratch()
     batched = isinstance(loss, Squared) and all_reduce is None and len(x) > 256

@@ -1,4 +1,4 @@
-"""Statistics of columns that a few wild values do not move."""
+"""Robust column statistics, and finding duplicate rows."""
 
 import numpy as np
 import torch
@@ -6,15 +6,15 @@ from torch import Tensor
 
 from .._torch.transfer import move
 
-INLIER_QUANTILE = 0.9  # of a column's values, whose distance from its median is its reach
-OUTLIER_RADII = 10  # reaches, or 16 deviations of a normal column: beyond it a value is an error
+INLIER_QUANTILE = 0.9  # a column's radius is this quantile of the distances from its median
+OUTLIER_RADII = 10  # a value beyond so many radii is an outlier; for a Gaussian, 16 deviations
 _SAMPLE_ROWS = 512
 
 
 def median_and_radius(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
     """Each column's median, and the distance from it within which this `share` of values lie.
 
-    Values equal to the median are not counted, so that a sparse column has a reach too.
+    Values equal to the median are not counted, so that a sparse column has a radius too.
     """
     median = x.sort(0).values[(len(x) - 1) // 2]  # `median` has no deterministic form on CUDA
     distances = (x - median).abs_().sort(0, descending=True).values
@@ -23,7 +23,7 @@ def median_and_radius(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 
 def replace_outliers(x: Tensor) -> Tensor:
-    """`x`, or a copy with the median for each wild value."""
+    """`x`, or a copy with the median for each outlier."""
     share, factor = INLIER_QUANTILE, OUTLIER_RADII
     median, radius = median_and_radius(x[: _SAMPLE_ROWS // 4], share)
     farthest = torch.maximum(x.amax(0) - median, median - x.amin(0))
@@ -68,15 +68,14 @@ def _distinct(keys: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
-def row_hashes(x: Tensor, exact: bool = False) -> Tensor:
-    """A hash that tells rows apart by a few dozen of their columns, or by all, on the CPU."""
+def row_hashes(x: Tensor, *, exact: bool = False) -> Tensor:
+    """An (n,) hash on the CPU of about 64 of each row's columns, or if `exact` of all."""
     if exact or len(x) == 0:
         return torch.from_numpy(_hashes(x) if len(x) else np.zeros(0, np.int64))
     x = x.flatten(1)
     step = max(x.shape[1] // 64, 1)
-    return torch.from_numpy(
-        _hashes(x[:, :: step + (step % 2 == 0)].float())
-    )  # odd, to cross images
+    step += step % 2 == 0  # an odd step does not keep to one column of an image
+    return torch.from_numpy(_hashes(x[:, ::step].float()))
 
 
 def duplicate_groups(x: Tensor, y: Tensor) -> Tensor | None:

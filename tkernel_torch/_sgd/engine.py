@@ -35,11 +35,13 @@ from .settings import DegreeSchedule, Settings
 from .space import FunctionSpace
 
 T = TypeVar("T")
-# A span is written whole, with Ctrl-C put off, so it should take no more than about a second.
+# A span is a run of steps that is learned atomically. Ctrl-C waits for it, so it should take no
+# more than about a second.
 _SPAN_OPERATIONS = 4e10
-# The paper's own steps start above the stable size; only a lasting excess is worth a warning.
-_PATIENCE = 100
-_TABLED_OUTPUTS = 256
+_PATIENCE = (
+    100  # unstable steps in a row before a warning; the paper's own settings start with some
+)
+_TABLED_OUTPUTS = 256  # up to here, one-hot rows are looked up in an identity matrix
 
 
 class Engine(Component):
@@ -64,7 +66,7 @@ class Engine(Component):
         return self.module_state.modules.get("input_map")
 
     def write(self, change: Callable[[], T]) -> T:
-        """Run `change` whole, between other threads' calls that learn."""
+        """Run `change` atomically, once no other thread is training."""
         with self.module_state.training_lock:
             return self.module_state.write(self.space.like.device, change)
 
@@ -74,7 +76,7 @@ class Engine(Component):
             self.warned.add(topic)
 
     def kernel_for(self, d: int) -> tuple[type[Basis], Kernel]:
-        """The kind of basis and the kernel with which points of width `d` are met."""
+        """The basis class and the current kernel, for points of width `d`."""
         if (basis := self.space.basis) is None:
             linear, weight = chains.linear_part(self.chain)
             kind = resolve(self.settings.basis, d - linear)
@@ -99,26 +101,28 @@ class Engine(Component):
         rows = move(x, like.device, like.dtype) if known_finite else finite_rows(x, like)
         return chains.to_sphere(self.chain, rows, x.dtype)
 
-    def batch(self, x: Any, y: Any, weight: Any, known_finite: bool = False) -> Batch:
-        """A batch of the right shapes, with its values not yet looked at."""
+    def batch(self, x: Any, y: Any, weight: Any, *, known_finite: bool = False) -> Batch:
+        """Check the shapes of a batch, but not yet its values."""
         x = chains.as_inputs_of(self.chain, x)
         row_width(x, self.width, chains.takes_images(self.chain))
         to_points, like = partial(self._to_sphere, known_finite=known_finite), self.space.like
         ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
-        return Batch(x, y, weight, self.space.outputs, to_points, like, ready)
+        return Batch(x, y, weight, self.space.outputs, to_points, like, ready=ready)
 
     def mapped(self, points: Tensor, y: Tensor, weight: Tensor, width: int) -> Batch:
-        """A batch of what the map gave for rows of `width`, on the model's device."""
-        batch = Batch(points, y, weight, self.space.outputs, lambda x: x, self.space.like, True)
+        """A batch of (n, d) `points` that the map has given for inputs of this `width`."""
+        batch = Batch(
+            points, y, weight, self.space.outputs, lambda x: x, self.space.like, ready=True
+        )
         batch.width = width
         return batch
 
     def prepare(
-        self, batch: Batch, epochs: int = 1, known: str = "", cache_mapped: bool = False
+        self, batch: Batch, epochs: int = 1, *, checked: str = "", cache_mapped: bool = False
     ) -> "PreparedBatch":
-        """Check `batch`, but for its "targets" or "all" that is `known`, and plan its steps.
+        """Check `batch` and plan the degree of each step. Nothing changes yet.
 
-        Nothing changes yet.
+        `checked` is what the caller has checked already: nothing, the "targets", or "all".
         """
         settings, space, basis = self.settings, self.space, self.space.basis
         if len(batch) == 0:
@@ -130,9 +134,9 @@ class Engine(Component):
 
         def validate() -> None:
             self.require_finite()
-            batch.validate(None if known else self.loss, stable_weight, cache_mapped)
+            batch.validate(None if checked else self.loss, stable_weight, cache_mapped=cache_mapped)
 
-        checks.checked(validate, settings.validate and known != "all")
+        checks.checked(validate, validate=settings.validate and checked != "all")
         kind, kernel = self.kernel_for(batch.d)
         if batch.steps == 0:
             return PreparedBatch(self, batch, DegreeSchedule([], (), None))
@@ -157,13 +161,13 @@ class Engine(Component):
         if prepared.steps == 0:
             return self.forward(batch.x, average=False).detach().reshape(len(batch), batch.outputs)
         predictions, first = like.new_empty(len(batch), batch.outputs), 0
-        for span in prepared.learn(None, True):
+        for span in prepared.learn(None, average=True):
             predictions[first : first + len(span)] = span
             first += len(span)
         return predictions
 
     def needs_no_planning(self, steps: int) -> bool:
-        """Whether so many more steps need no growth, no room, no peers and no warning."""
+        """Whether `step` may take so many steps: the model will not grow, communicate or warn."""
         space, settings, basis = self.space, self.settings, self.space.basis
         if basis is None or basis.keeps_points or space.peers.shard.world > 1:
             return False
@@ -189,14 +193,14 @@ class Engine(Component):
         return table.index_select(0, labels)
 
     def step(self, points: Tensor, y: Tensor, weight: Tensor | float = 1.0) -> Tensor:
-        """Learn a few good rows, for which the model `is_settled`."""
+        """Learn checked (n, d) `points` and (n, C) targets, if it `needs_no_planning`."""
         factor, weights = (1.0, weight) if isinstance(weight, Tensor) else (weight, None)
         rows = Rows(points, y, weights, points.shape[0])
         self.unstable_steps = 0
-        return self.write(lambda: self._advance(rows, True, factor))
+        return self.write(lambda: self._advance(rows, mean=True, factor=factor))
 
     def _advance(
-        self, rows: Rows, mean: bool, factor: float = 1.0, stored: Expansion | None = None
+        self, rows: Rows, *, mean: bool, factor: float = 1.0, stored: Expansion | None = None
     ) -> Tensor:
         space, settings = self.space, self.settings
         assert space.basis is not None
@@ -217,9 +221,10 @@ class Engine(Component):
         mean: bool,
         stored: Callable[[], Expansion | None],
     ) -> Tensor:
-        """Learn `rows` of `batch` at `kernel`'s degree, whole or not at all.
+        """Learn `rows` of `batch` at `kernel`'s degree, atomically, in the basis `name`.
 
-        `stored` gives their expansion, if the kernel form holds them already.
+        `mean` says whether to update the mean iterate. `stored` gives the rows' expansion, if a
+        kernel form holds them from an earlier epoch.
         """
         space, settings = self.space, self.settings
 
@@ -229,7 +234,7 @@ class Engine(Component):
             elif kernel.degree != space.basis.kernel.degree:
                 space.rearrange(kernel)
             self.width = batch.width
-            return self._advance(rows, mean, stored=stored())
+            return self._advance(rows, mean=mean, stored=stored())
 
         predictions = self.write(step)
         relative_step = settings.relative_step(kernel, max(space.steps, 1)) * batch.effective_weight
@@ -256,7 +261,7 @@ class Engine(Component):
             return values.reshape(*shape, values.shape[1])
 
         partial_values = peers.run_on_all(
-            lambda: checks.checked(predict, self.settings.validate),
+            lambda: checks.checked(predict, validate=self.settings.validate),
             lambda _: [chains.as_inputs_of(self.chain, x)],
         )
         return partial_values if self.space.basis is None else peers.all_reduce(partial_values)
@@ -324,7 +329,7 @@ def _require_dimension(basis: Basis, d: int) -> None:
 
 
 class PreparedBatch:
-    """A checked batch and the plan of its steps' degrees, which learning uses up."""
+    """A checked batch, and the degrees of its remaining steps."""
 
     def __init__(
         self, engine: Engine, batch: Batch, plan: DegreeSchedule, reuses_rows: bool = False
@@ -361,7 +366,7 @@ class PreparedBatch:
             chunk_rows(widest // 2 + 1, space.like),
         )
 
-    def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
+    def learn(self, order: Tensor | None, *, average: bool) -> Iterator[Tensor]:
         """Implements `EpochRunner`. At each yield, the model has learned a prefix of the rows."""
         batch, runs = self.batch, self._plan.runs
         is_step = batch.is_step if order is None else None

@@ -14,14 +14,14 @@ class EpochRunner(Protocol):
     def steps(self) -> int:
         """In one pass."""
 
-    def learn(self, order: Tensor | None, average: bool) -> Iterator[Tensor]:
+    def learn(self, order: Tensor | None, *, average: bool) -> Iterator[Tensor]:
         """Take the steps at `order`, or else all in turn, yielding each span's predictions.
 
         Without `average` the mean's work is skipped, and the mean restarts after each span.
         """
 
 
-Segment = tuple[EpochRunner, Tensor | None]  # rows, and the order in which to learn which of them
+Segment = tuple[EpochRunner, Tensor | None]  # rows, and the indices to learn; None for all in turn
 
 
 class Averaging(NamedTuple):
@@ -55,9 +55,9 @@ def run_epochs(
     averaging: Averaging,
     report: Callable[[int], object] = lambda _: None,
 ) -> None:
-    """Learn each epoch's stretches in turn. `report` gets the number of rows in each span.
+    """Learn each epoch's segments in turn. `report` is told how many more rows were learned.
 
-    Stretches are asked for one at a time, so their source may look at the model in between.
+    Segments are asked for one at a time, so their source may look at the model in between.
     """
     left_out = averaging.steps
     for epoch, segments in enumerate(epochs):
@@ -68,5 +68,5 @@ def run_epochs(
                 pieces = [(order[:left_out], False), (order[left_out:], True)]
                 left_out -= len(order)
             for rows, average in pieces:
-                for span in runner.learn(rows, average):
+                for span in runner.learn(rows, average=average):
                     report(len(span))

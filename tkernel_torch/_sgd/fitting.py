@@ -61,7 +61,7 @@ def fit_tensors(
         rows = engine.space.peers.broadcast(shuffled(prepared.steps, generator).cpu())
         return rows if steps is None else steps[rows]
 
-    with progress_bar(progress and prepared.steps > 0, prepared.steps * epochs, "fit") as bar:
+    with progress_bar(prepared.steps * epochs, "fit", show=progress and prepared.steps > 0) as bar:
         segments = ([(prepared, order())] for _ in range(epochs))
         run_epochs(segments, Averaging.last_epoch(epochs), _reporter(engine, bar))
 
@@ -85,7 +85,7 @@ def fit_loader(model: nn.Module, engine: Engine, loader: Any, epochs: int, progr
     # A loader cannot be checked ahead, so a copy is kept in case a late batch is bad.
     with (
         rollback_on_error(model, engine.module_state, model.buffers()),
-        progress_bar(progress, rows and rows * epochs, "fit") as bar,
+        progress_bar(rows and rows * epochs, "fit", show=progress) as bar,
     ):
         segments = (epoch() for _ in range(epochs))
         run_epochs(segments, Averaging.last_epoch(epochs), _reporter(engine, bar))
@@ -97,7 +97,7 @@ def check_result(engine: Engine) -> None:
     if basis is None or steps == 0:
         return
     if settings.validate:
-        engine.space.peers.run_on_all(lambda: checks.checked(engine.require_finite, True))
+        engine.space.peers.run_on_all(lambda: checks.checked(engine.require_finite, validate=True))
     by_default = (
         settings.degree is None and settings.theta is None and settings.max_degree not in (0, 1)
     )

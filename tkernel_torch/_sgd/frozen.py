@@ -1,4 +1,4 @@
-"""A snapshot that only predicts. Users' pickles name this module and its class."""
+"""What `TKernelSGD.freeze` returns. Older pickles name this module."""
 
 import copy
 import math
@@ -31,8 +31,9 @@ from .._torch.transfer import move
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 
+# Attributes that are rebuilt, and not pickled.
 _DERIVED = ("_basis", "_outputs", "_threads", "_row", "_safe", "_links")
-_MAX_CANCELLATION = 30  # cancellation of monomials: the sum of their sizes, over the kernel's
+_MAX_CANCELLATION = 30  # the sum of |b_m| over K(1); beyond it, monomials lose too many digits
 
 
 def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
@@ -51,7 +52,7 @@ def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
 
 
 def _as_coefficients(name: str, kernel: Kernel, state: State, amounts: Tensor) -> Tensor:
-    """The canonical rows, in the basis `name`, of these `amounts` of the sections at `state`'s."""
+    """Convert a kernel form, with (n, C) `amounts` at `state.points`, to the basis `name`."""
     total, counts = amounts[:0], list(state.points_per_degree)
     by_degree = zip(state.points.split(counts), amounts.split(counts), strict=True)
     for degree, (x, c) in enumerate(by_degree):
@@ -78,7 +79,7 @@ class Frozen(FullPrecisionModule):
         state: State,
         like: Tensor,
         input_map: nn.Module | None,
-        readout: tuple[Tensor, Tensor] | None = None,
+        calibration: tuple[Tensor, Tensor] | None = None,
         by_last_axis: int | None = None,
     ) -> None:
         """With `by_last_axis`, rows are x's last axis, of that size, whatever the map takes."""
@@ -100,7 +101,7 @@ class Frozen(FullPrecisionModule):
             convert = partial(_as_coefficients, smaller, self._kernel(), state, mean)
             mean, points = atomic_write(like.device, convert), like.new_zeros(0, 0)
             self._form |= {"basis": smaller, "points_per_degree": ()}
-        for key, part in zip(("gain", "offset"), readout or (None, None), strict=True):
+        for key, part in zip(("gain", "offset"), calibration or (None, None), strict=True):
             self.register_buffer(key, None if part is None else part.clone())
         self.register_buffer("points", points)
         self.register_buffer("coefficients", mean)
@@ -130,7 +131,7 @@ class Frozen(FullPrecisionModule):
         return self.coefficients if self._basis is None else self._basis.unpack(self.coefficients)
 
     def _one_row(self, x: Tensor) -> Tensor | None:
-        """As a server's requests come, on a CPU. Each thread has its own prepared views."""
+        """A fast path for one row on a CPU, or None. Each thread keeps its own scratch memory."""
         like, basis = self.coefficients, self._basis
         if basis is None or not (
             x.is_cpu and like.is_cpu and x.dtype == like.dtype and needs_no_grad(x)
@@ -182,7 +183,9 @@ class Frozen(FullPrecisionModule):
             step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
             return torch.cat([values(part) for part in checks.chunks(rows, step)])
 
-        return contiguous(checks.checked(predict, not self._safe)).view(*shape, self._outputs)
+        return contiguous(checks.checked(predict, validate=not self._safe)).view(
+            *shape, self._outputs
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def apply() -> None:

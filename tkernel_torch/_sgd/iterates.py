@@ -44,11 +44,9 @@ class IterateState:
             raise damaged("its coefficients are not floats")
 
 
-def enlarged(matrix: Tensor, rows: int, columns: int = 0) -> Tensor:
-    """With so many more rows and columns of zeros. Before torch 2.10, `pad` refuses empty ones."""
-    larger = matrix.new_zeros(matrix.shape[0] + rows, matrix.shape[1] + columns)
-    larger[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return larger
+def enlarged(matrix: Tensor, rows: int) -> Tensor:
+    """A copy with so many more `rows` of zeros."""
+    return torch.cat([matrix, matrix.new_zeros(rows, matrix.shape[1])])
 
 
 def _step_numbers(rows: Rows) -> Tensor:
@@ -170,7 +168,7 @@ class Iterates(Component):
         return predictions
 
     def _take_one(self, block: Block, loss: Loss, rows: Rows, size: float) -> Tensor:
-        """The mean takes the new iterate itself, which spares it a product."""
+        """A single step. The mean is updated from the new iterate, which saves a product."""
         iterate, gamma = self.iterate, size if rows.weight is None else size * rows.weight
         prediction = block.evaluate(iterate)
         block.add([(iterate, loss.residual(prediction, rows.y).mul_(gamma))])
@@ -179,9 +177,10 @@ class Iterates(Component):
         return prediction
 
     def open_mean(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Average in a copy of the iterate for each step; returns where to add what share of each.
+        """Begin to add these rows' iterates to the mean. `close_mean` ends that.
 
-        Each new iterate is the present one plus the steps up to its own.
+        Each new iterate is the present one plus the steps up to its own. This adds the first part.
+        It returns the buffer that the steps must be added to, and the (n, 1) factors on them.
         """
         steps, averaged = rows.steps, self.averaged + rows.steps
         self.recent.lerp_(self.iterate, steps / averaged)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._bases import resolve
 from .._data import datasets
 from .._data.loaders import is_loader
+from .._data.samples import appending
 from .._math.products import PRECISIONS
 from .._storage import files
 from .._storage.model import Model, engine_of
@@ -89,19 +90,19 @@ class TKernelSGD(Model[State, Engine]):
         dtype: torch.dtype | None = None,
     ) -> None:
         settings = Settings(
-            s,
-            theta,
-            gamma0,
-            t,
-            degree,
-            max_degree,
-            component_weights,
-            loss,
-            basis,
-            max_bytes,
-            validate,
-            huber_delta,
-            precision,
+            s=s,
+            theta=theta,
+            gamma0=gamma0,
+            t=t,
+            degree=degree,
+            max_degree=max_degree,
+            component_weights=component_weights,
+            loss=loss,
+            basis=basis,
+            max_bytes=max_bytes,
+            validate=validate,
+            huber_delta=huber_delta,
+            precision=precision,
         )
         super().__init__()
         like = empty_on(device, dtype)
@@ -148,9 +149,14 @@ class TKernelSGD(Model[State, Engine]):
         return self._engine.settings.basis if basis is None else basis.name
 
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
-        """The (..., C) predictions at (..., in_features) of the mean, or of the last iterate.
+        """Predict. This never learns, and is differentiable in `x`.
 
-        This never learns, and is differentiable in `x`.
+        Args:
+            x: (..., in_features) inputs.
+            average: Whether to use the mean of the iterates, or else the last one.
+
+        Returns:
+            The (..., C) predictions.
         """
         return self._engine.forward(x, average)
 
@@ -188,10 +194,19 @@ class TKernelSGD(Model[State, Engine]):
         generator: torch.Generator | None = None,
         progress: bool = True,
     ) -> Self:
-        """Go on learning from tensors, a `Dataset`, or a loader of (x, y[, weight]) batches.
+        """Go on learning, in epochs. An unfitted map in `input_map` is fitted first.
 
-        An unfitted map in `input_map` is fitted first. With several epochs, the mean covers only
-        the last. Rows are reshuffled for each epoch, but a loader keeps its own order.
+        Args:
+            x: Inputs, a `Dataset`, or a loader of (x, y) or (x, y, weight) batches.
+            y: Targets for inputs, as for `update`.
+            epochs: With several, the mean covers only the last.
+            weight: As for `update`.
+            shuffle: Whether to reshuffle for each epoch. A loader keeps its own order.
+            generator: Seeds the shuffling.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The model itself.
         """
         engine, epochs = self._engine, checks.whole_number("epochs", epochs, 1)
         progress = progress and engine.space.peers.shard.rank == 0
@@ -211,13 +226,17 @@ class TKernelSGD(Model[State, Engine]):
         self._engine.write(self._engine.space.restart_average)
 
     def add_outputs(self, k: int) -> None:
-        """Append `k` zero outputs: for the squared loss, as if their targets had always been 0."""
+        """Append zero outputs: for the squared loss, as if their targets had always been 0.
+
+        Args:
+            k: How many.
+        """
         engine, k = self._engine, checks.whole_number("k", k, 0)
 
         def widen() -> None:
             if k:
                 engine.require_room(self.out_features + k)
-                engine.space.rearrange(outputs=self.out_features + k)
+                engine.space.rearrange(outputs=appending(self.out_features, k))
 
         engine.write(widen)
 
@@ -233,14 +252,22 @@ class TKernelSGD(Model[State, Engine]):
         engine.write(forget)
 
     def freeze(self) -> nn.Module:
-        """A small, independent module that predicts as the mean does now, and cannot learn."""
+        """Take a snapshot for serving or export.
+
+        Returns:
+            A small, independent module that predicts as the mean does now, and cannot learn.
+        """
         return self._engine.frozen()
 
     def _description(self) -> dict[str, Any]:
         return self._engine.settings.describe() | {"input_map": chains.describe(self.input_map)}
 
     def save(self, path: files.PathLike) -> None:
-        """Write the model, its settings and its maps to a safetensors file, atomically."""
+        """Write the model, its settings and its maps to a safetensors file, atomically.
+
+        Args:
+            path: A file in a folder that exists.
+        """
         peers, write = self._engine.space.peers, self._file_writer(path)
         peers.run_on_all(write if peers.shard.rank == 0 else lambda: None, always=True)
 
@@ -257,8 +284,16 @@ class TKernelSGD(Model[State, Engine]):
     ) -> Self:
         """Read what `save` wrote. No code from the file is run.
 
-        So a custom `input_map` must be passed again. So must a function that was given as
-        `degree` or `component_weights`, if the model is to go on learning.
+        Args:
+            path: The file.
+            device: Where to put the model.
+            input_map: Its map again, if that has custom modules. Their state is restored.
+            degree: The function that it was built with, if any, to go on learning.
+            component_weights: Likewise.
+            precision: As in the constructor; a file does not record it.
+
+        Returns:
+            The model.
         """
         checks.one_of("precision", precision, PRECISIONS)
         functions = {"degree": degree, "component_weights": component_weights}
@@ -274,7 +309,7 @@ class TKernelSGD(Model[State, Engine]):
             config["input_map"] = (
                 chains.rebuild(config["input_map"]) if input_map is None else input_map
             )
-            # The widths come from the tensors, so nothing is allocated on the description's word.
+            # The widths come from the tensors, so a corrupt description allocates nothing.
             rows, config["precision"] = state["iterate"], precision
             model = cls(None, rows.shape[1], **config, device=device, dtype=rows.dtype)
             model.load_state_dict(state)
@@ -285,7 +320,7 @@ class TKernelSGD(Model[State, Engine]):
     def _state(self) -> State:
         return self._engine.space.state(self.in_features, self._engine.space.peers)
 
-    def _restore(self, state: State, assign: bool) -> None:
+    def _restore(self, state: State, *, assign: bool) -> None:
         engine, space = self._engine, self._engine.space
         state.check()
         if state.outputs < space.outputs:  # more are adopted: add_outputs() may have made them
@@ -298,7 +333,7 @@ class TKernelSGD(Model[State, Engine]):
                 resolve(BASIS_CODES[state.basis], state.dimension)
             ):
                 raise CheckpointError(reason)
-        space.restore(state, placed(space.like, state.iterate, assign), space.peers)
+        space.restore(state, placed(space.like, state.iterate, assign=assign), space.peers)
         engine.width = state.in_features or engine.width
 
     def _verify(self, state: State) -> None:
@@ -331,10 +366,7 @@ class TKernelSGD(Model[State, Engine]):
         register_user(self.input_map, self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with (
-            self._module_state.training_lock,
-            self._module_state.state_lock(),
-        ):  # so that no step waits during the move
+        with self._module_state.training_lock, self._module_state.state_lock():
             self._engine.space.flush()
             super()._apply(fn, recurse)
             self._engine.write(self._engine.space.follow_buffers)

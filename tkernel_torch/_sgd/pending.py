@@ -1,8 +1,8 @@
-"""Steps that wait, in kernel form, to be added to the coefficients together.
+"""Deferred updates: steps that are kept in kernel form, to be added to the coefficients together.
 
-Adding to a large basis rewrites all of it, twice, whether for one sample or for hundreds. So the
-steps of short batches wait beside the coefficients as kernel sections. The function that the two
-make together is exact at every moment.
+An update rewrites every coefficient of the iterate and of the mean, whether for one sample or for
+hundreds. So the steps of short batches are buffered as multiples of K(x_i, .). Coefficients and
+buffer together are the exact function at every moment.
 """
 
 from collections.abc import Callable
@@ -28,18 +28,17 @@ _LEAST_COEFFICIENTS = 20_000
 class _PendingSections(NamedTuple):
     """Shapes are fixed and counts are tensors, for `torch.compile`. Rows are written only once."""
 
-    x: Tensor  # (room, d)
-    c: Tensor  # (room, C)
-    steps: Tensor  # how many wait
+    x: Tensor  # (capacity, d)
+    c: Tensor  # (capacity, C)
+    steps: Tensor  # how many rows are in use
     averaged: Tensor  # iterates in the mean without them
-    evaluation_blocks: Callable[
-        [Tensor], Block
-    ]  # these two keep their scratch memory from room to room
+    # These two keep their scratch memory from one buffer to the next.
+    evaluation_blocks: Callable[[Tensor], Block]
     update_blocks: Callable[[Tensor], Block]
 
 
 class PendingUpdates(Component):
-    """Whatever changes or exports the coefficients of `iterates` calls `catch_up` first."""
+    """Whatever changes or exports the coefficients of `iterates` calls `flush` first."""
 
     def __init__(self, iterates: Iterates) -> None:
         super().__init__(iterates.module_state)
@@ -64,13 +63,13 @@ class PendingUpdates(Component):
         rows = int(_PENDING_COST_SHARE * basis.size * outputs / (width + outputs)) // 128 * 128
         rows = min(max(rows, _PENDING_ROWS[0]), _PENDING_ROWS[1])
         counts = like.new_zeros(()), like.new_full((), self.iterates.averaged)
-        turns = (
+        factories = (
             (full.evaluation_blocks, full.update_blocks)
             if full
             else (basis.block_factory(), basis.block_factory())
         )
         return _PendingSections(
-            like.new_zeros(rows, width), like.new_zeros(rows, outputs), *counts, *turns
+            like.new_zeros(rows, width), like.new_zeros(rows, outputs), *counts, *factories
         )
 
     def take_steps(self, basis: Basis, loss: Loss, rows: Rows, gamma0: float, t: float) -> Tensor:
@@ -104,7 +103,7 @@ class PendingUpdates(Component):
         self.drop()
 
     def function(self, basis: Basis, average: bool) -> Callable[[Tensor], Tensor]:
-        """The mean or the last iterate as it is now, waiting steps included."""
+        """The mean or the last iterate as it is now, pending steps included."""
         coefficients = self.iterates.coefficients(average)
         without_them = basis.function(coefficients)
         if self._sections is None:

@@ -43,7 +43,7 @@ def _points(engine: Engine, x: Tensor) -> Tensor | None:
             return None
         with no_autocast(x.device):
             points = without_grad(
-                lambda: checks.checked(lambda: chain(x), engine.settings.validate)
+                lambda: checks.checked(lambda: chain(x), validate=engine.settings.validate)
             )
     if points.shape != (x.shape[0], basis.kernel.d) or points.dtype != x.dtype:
         return None

@@ -98,13 +98,28 @@ class TruncatedSGD(Model[IterateState, Iterates]):
         return self._engine.steps
 
     def coefficients(self, average: bool = True) -> Tensor:
-        """The (in_features, C) coefficients of the mean, or of the last iterate."""
+        """The weights of the linear model.
+
+        Args:
+            average: Whether to give those of the mean of the iterates, or else of the last one.
+
+        Returns:
+            An (in_features, C) copy.
+        """
         with self._module_state.state_lock():
             rows = self._engine.coefficients(average)
             return enlarged(rows, (self._width or 0) - len(rows))
 
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
-        """The (..., C) predictions of the mean, or of the last iterate."""
+        """Predict.
+
+        Args:
+            x: (..., in_features) inputs.
+            average: Whether to use the mean of the iterates, or else the last one.
+
+        Returns:
+            The (..., C) predictions.
+        """
         x = as_inputs(x)
         rows = x.reshape(-1, x.shape[-1])
         row_width(rows, self._width, takes_images=False)
@@ -112,7 +127,7 @@ class TruncatedSGD(Model[IterateState, Iterates]):
             f = self._engine.coefficients(average)
         if checks.enabled():
             require_outputs(len(rows), f.shape[1], f)
-            checks.checked(lambda: self._check(rows), True)
+            checks.checked(lambda: self._check(rows), validate=True)
         return in_full_precision(f.device, lambda: x[..., : f.shape[0]].to(f) @ f)
 
     def update(self, x: Any, y: Any) -> Tensor:
@@ -124,7 +139,7 @@ class TruncatedSGD(Model[IterateState, Iterates]):
         width, outputs = row_width(x, self._width, takes_images=False), like.shape[1]
         batch, done = Batch(x, y, None, outputs, self._check, like), self.samples_seen
         if len(batch):
-            checks.checked(lambda: batch.validate(Squared()), True)
+            checks.checked(lambda: batch.validate(Squared()), validate=True)
         if self._level is None:
             runs = schedules.floor_rule(self._theta, done, len(x))
         elif callable(self._level):
@@ -172,7 +187,7 @@ class TruncatedSGD(Model[IterateState, Iterates]):
     def _state(self) -> IterateState:
         return self._engine.saved(self._width, torch.clone)
 
-    def _restore(self, state: IterateState, assign: bool) -> None:
+    def _restore(self, state: IterateState, *, assign: bool) -> None:
         state.check()
         width, mine = state.in_features, self._engine.iterate
         if len(state.iterate) > width:
@@ -182,7 +197,7 @@ class TruncatedSGD(Model[IterateState, Iterates]):
                 f"The checkpoint has in_features={width} and out_features={state.outputs}. "
                 "Build the model with these."
             )
-        self._engine.restore(state, partial(adopt, like=placed(mine, state.iterate, assign)))
+        self._engine.restore(state, partial(adopt, like=placed(mine, state.iterate, assign=assign)))
         self._width = width or self._width
 
     def _pickled(self) -> tuple[dict[str, Any], IterateState]:

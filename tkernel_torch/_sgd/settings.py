@@ -166,9 +166,9 @@ class Settings:
     def plan(
         self, basis: type[Basis], kernel: Kernel, outputs: int, done: int, steps: int, kept: int = 0
     ) -> DegreeSchedule:
-        """Work out `steps` steps after `done`, calling the user's functions before any is taken.
+        """The degrees of the `steps` steps after `done` others. The user's functions all run now.
 
-        A kernel form will then have `kept` samples.
+        `kept` is the number of samples that a kernel form will hold afterwards.
         """
         self.require_room(basis, kernel.d, kernel.degree, outputs, kept)
         if isinstance(self.degree, int):

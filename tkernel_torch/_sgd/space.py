@@ -10,6 +10,7 @@ from .._bases import Basis, build
 from .._bases.sections import Sections
 from .._bases.stored_rows import StoredRows
 from .._data.batch import Rows
+from .._data.samples import select_columns
 from .._math.kernel import Kernel
 from .._math.losses import Loss
 from .._math.robust import row_hashes
@@ -82,20 +83,26 @@ class FunctionSpace(Component):
         self.basis, self.points = basis, self.like.new_zeros(0, kernel.width)
         self._points_per_degree = (0,) * (kernel.degree + 1) if basis.keeps_points else ()
 
-    def rearrange(self, kernel: Kernel | None = None, outputs: int | None = None) -> None:
-        """Keep the same functions in a basis with more degrees or outputs, or another layout."""
+    def rearrange(self, kernel: Kernel | None = None, outputs: Tensor | None = None) -> None:
+        """Keep the same functions in a basis of higher degree, or in another device's layout.
+
+        `outputs` indexes the outputs to keep, with -1 for each new one.
+        """
         self.flush()
-        old, outputs = self.basis, outputs or self.outputs
+        old, count = self.basis, self.outputs if outputs is None else len(outputs)
         if old is not None:
-            new = self._new_basis(old.name, kernel or old.kernel, outputs, self.like)
-            more = new.size - old.size, outputs - old.outputs
-            self.iterates.convert(
-                lambda coefficients: new.pack(enlarged(old.unpack(coefficients), *more))
-            )
+            new = self._new_basis(old.name, kernel or old.kernel, count, self.like)
+
+            def convert(coefficients: Tensor) -> Tensor:
+                rows = old.unpack(coefficients)
+                rows = rows if outputs is None else select_columns(rows, outputs)
+                return new.pack(enlarged(rows, new.size - old.size))
+
+            self.iterates.convert(convert)
             self.basis = new
             if new.keeps_points:
                 self._points_per_degree += (0,) * (new.kernel.degree - old.kernel.degree)
-        self.outputs = outputs
+        self.outputs = count
 
     def follow_buffers(self) -> None:
         """Adapt to wherever the module has moved the buffers."""
@@ -143,21 +150,11 @@ class FunctionSpace(Component):
         )
 
     def store_points(self, points: Tensor) -> StoredRows:
-        """Keep `points` in the kernel form, with no amounts yet, to be learned many times."""
+        """Add `points` to the kernel form with zero coefficients, to be learned for many epochs."""
         self._keep(points)
         form = self.expansion()
         assert isinstance(form, Sections)
         return StoredRows(form, len(points))
-
-    def keep_outputs(self, kept: Tensor) -> None:
-        self.flush()
-        if (old := self.basis) is not None:
-            new = self._new_basis(old.name, old.kernel, len(kept), self.like)
-            self.iterates.convert(
-                lambda coefficients: new.pack(old.unpack(coefficients)[:, kept].contiguous())
-            )
-            self.basis = new
-        self.outputs = len(kept)
 
     def add_sections(self, x: Tensor, amounts: Tensor) -> None:
         """Add the sum of amounts_i K(x_i, .) to the last iterate and to the mean. It is no step.
@@ -167,7 +164,7 @@ class FunctionSpace(Component):
         self.flush()
         basis, iterates = self.expansion(), self.iterates
         if basis.keeps_points:
-            keys = [row_hashes(rows, True).tolist() for rows in (self.points, x)]
+            keys = [row_hashes(rows, exact=True).tolist() for rows in (self.points, x)]
             places = {key: place for place, key in enumerate(keys[0])}
             new = {key: row for row, key in enumerate(keys[1]) if key not in places}
             places |= {key: len(self.points) + i for i, key in enumerate(new)}
@@ -184,7 +181,7 @@ class FunctionSpace(Component):
         iterates.settled.add_(change)
 
     def state(self, width: int | None, peers: Peers) -> State:
-        """With the coefficients that `peers` hold together."""
+        """The state to save. If the model is sharded, `peers` gather all coefficients."""
         self.flush()
         basis = self.basis
 
@@ -207,7 +204,7 @@ class FunctionSpace(Component):
         )
 
     def restore(self, state: State, like: Tensor, peers: Peers) -> None:
-        """Take this process's part of the coefficients that `peers` hold together."""
+        """Load `state`. If the model is sharded, `peers` say which part is this process's."""
         basis = None
         if state.dimension:
             kernel = Kernel.of(state.dimension, state.kernel_weights)

@@ -36,7 +36,7 @@ class State(IterateState):
     points_per_degree: tuple[int, ...]  # (degree + 1,) in the kernel form, else empty
 
     def check(self) -> None:
-        """Hold every claimed size to the tensors that are really there."""
+        """Check every recorded size against the tensors."""
         super().check()
         rows, d, counts = len(self.iterate), self.dimension, self.points_per_degree
         if d == 0:
@@ -52,7 +52,7 @@ class State(IterateState):
         if kind.keeps_points:
             fits = self.points.shape == (rows, d + self.linear) and len(counts) == self.degree + 1
             fits = fits and sum(counts) == rows
-        else:  # a cheap bound first, since the exact count of a wild claim takes long
+        else:  # a cheap bound first, since the exact count for a corrupt degree takes long
             fits = min(self.degree, d - 2) <= math.log2(rows + 1) and not self.points.numel()
             fits = fits and kind.count(d, self.degree) + self.linear == rows and not counts
         if not fits:

@@ -12,7 +12,7 @@ from typing import Any, Self
 _PACKAGE = "tkernel_torch"
 
 # Old paths that no longer exist, and where each class is now. None marks a class that is gone, and
-# of which `old_pickles` needs only the stored attributes.
+# of which a migration needs only the stored attributes.
 _OLD_PATHS = {
     "_model:TKernelSGD": ":TKernelSGD",
     "_sequences:TruncatedSGD": ":TruncatedSGD",
@@ -21,6 +21,8 @@ _OLD_PATHS = {
     "maps._split:Split": ".maps:WhitenWithResidual",
     "maps._tame:Tame": ".maps:AsinhScaler",
     "sphere._choice:PowerLaw": ".sphere:PowerLaw",
+    "_table:Categories": None,
+    "_table:Gaps": None,
     "_settings:Settings": None,
     "_peers:Peers": None,
     "_auto.choice:Choice": None,

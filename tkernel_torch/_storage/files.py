@@ -1,4 +1,4 @@
-"""Model files: safetensors with a JSON description, replaced atomically and read without trust."""
+"""Model files: safetensors with a JSON description, written atomically and validated on reading."""
 
 import hashlib
 import json
@@ -25,7 +25,7 @@ PathLike = str | os.PathLike[str]
 
 
 def _checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> str:
-    """Of all that a file says, but for this sum itself."""
+    """The SHA-256 of the tensors and of all other metadata."""
     said = {key: value for key, value in metadata.items() if key != "sha256"}
     forms = {name: (str(tensor.dtype), *tensor.shape) for name, tensor in tensors.items()}
     digest = hashlib.sha256(json.dumps([said, forms], sort_keys=True).encode())

@@ -58,7 +58,7 @@ class Model(Restorable[S], Generic[S, E]):
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         if "_saved" not in attributes:
-            attributes = old_pickles.modernised(self._KIND, attributes)
+            attributes = old_pickles.upgrade_model(self._KIND, attributes)
         super().__setstate__({k: v for k, v in attributes.items() if k != "_saved"})
         version, arguments, entries = attributes["_saved"]
         state = self._STATE(**migrate(self._KIND, version, entries))
@@ -99,7 +99,7 @@ class Model(Restorable[S], Generic[S, E]):
 
 
 def engine_of(model: Model[Any, E]) -> E:
-    """The one way in, for the rest of the package. Users get only the module's own members."""
+    """Access to a module's engine for the rest of the package. It is not public."""
     return model._engine  # noqa: SLF001
 
 

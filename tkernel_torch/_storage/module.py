@@ -1,4 +1,4 @@
-"""Loading state of any size into a module: all of it, or none."""
+"""State dicts for modules whose buffers change size. A load is all or nothing."""
 
 from abc import ABC, abstractmethod
 from dataclasses import fields
@@ -23,7 +23,7 @@ _VERSION = "format_version"
 _LOADED = "loaded by its parent"
 
 
-def placed(mine: Tensor, saved: Tensor, assign: bool) -> Tensor:
+def placed(mine: Tensor, saved: Tensor, *, assign: bool) -> Tensor:
     """The tensor whose device and dtype loaded state takes."""
     if not assign:
         return mine
@@ -50,7 +50,7 @@ class Restorable(FullPrecisionModule, ABC, Generic[S]):
         """Its own state, in tensors that later changes leave alone."""
 
     @abstractmethod
-    def _restore(self, state: S, assign: bool) -> None:
+    def _restore(self, state: S, *, assign: bool) -> None:
         """Check and adopt `state`; with `assign`, its device too. An error undoes everything."""
 
     def __getattr__(self, name: str) -> Any:
@@ -109,7 +109,7 @@ class Restorable(FullPrecisionModule, ABC, Generic[S]):
                 module_state.state_lock(),
                 rollback_on_error(self, module_state, written),
             ):
-                atomic_no_grad(lambda: self._load(state, part, assign))
+                atomic_no_grad(lambda: self._load(state, part, assign=assign))
         except CheckpointError:
             raise
         except DECODE_ERRORS as error:
@@ -126,8 +126,8 @@ class Restorable(FullPrecisionModule, ABC, Generic[S]):
         entries = migrate(self._KIND, read_count(_VERSION, version), own)
         return decode(self._STATE, entries, prefix)
 
-    def _load(self, state: S, part: dict[str, Any], assign: bool) -> None:
-        self._restore(state, assign)
+    def _load(self, state: S, part: dict[str, Any], *, assign: bool) -> None:
+        self._restore(state, assign=assign)
         for name, child in self.named_children():
             theirs = {k[len(name) + 1 :]: v for k, v in part.items() if k.startswith(f"{name}.")}
             try:

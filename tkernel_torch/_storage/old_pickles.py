@@ -1,6 +1,6 @@
-"""Pickles of format version 1, which hold the classes and attributes of that release as they were.
+"""Pickles that hold the classes and attributes of an earlier release as they were.
 
-Later pickles hold only a module's arguments and its saved state.
+From format version 2, a model's pickle holds only its arguments and its saved state.
 """
 
 import math
@@ -98,7 +98,17 @@ _OWN_ATTRIBUTES = (
 )
 
 
-def modernised(kind: str, old: Entries) -> Entries:
+def upgrade_patches(attributes: Entries, buffers: list[str]) -> Entries:
+    """Version 2 had no `shape`, no contrast, and fewer tables, which `Patches` then rebuilds."""
+    stand_ins = dict.fromkeys(buffers, attributes["_buffers"]["weight"])
+    tables = {
+        "_buffers": stand_ins | attributes["_buffers"],
+        "_non_persistent_buffers_set": {*buffers},
+    }
+    return {"shape": None, "_floor": 0.0} | attributes | tables
+
+
+def upgrade_model(kind: str, old: Entries) -> Entries:
     """The attributes of a module of version 1, in the form in which later pickles hold them."""
     buffers = {k: v for k, v in old["_buffers"].items() if k in _OWN_BUFFERS.split()}
     gone = {f"_{name}" for name in _OWN_ATTRIBUTES.split()}

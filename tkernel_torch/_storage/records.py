@@ -12,6 +12,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import fields
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,16 +54,15 @@ def read_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def read_record(record: Any, signed: tuple[str, ...] = (), **kinds: type) -> list[Any]:
-    """The values of a JSON record with just these keys and types. Only `signed` ints may be < 0."""
+def read_record(record: Any, signed: tuple[str, ...] = (), **kinds: type) -> SimpleNamespace:
+    """Check that a JSON record has just these keys and types. Only `signed` ints may be < 0."""
     if record.keys() != kinds.keys():
         raise damaged(f"a record holds {sorted(record)}, and not {sorted(kinds)}")
     for name, value in record.items():
-        if type(value) is not kinds[name] or (
-            type(value) is int and value < 0 and name not in signed
-        ):
+        is_negative = type(value) is int and value < 0
+        if type(value) is not kinds[name] or (is_negative and name not in signed):
             raise damaged(f"its {name} cannot be read")
-    return [record[name] for name in kinds]
+    return SimpleNamespace(**record)
 
 
 def require_shapes(state: Any, **shapes: tuple[int | None, ...]) -> None:

@@ -1,4 +1,8 @@
-"""Checks on settings and on tensor values, the latter at one wait for the device per call."""
+"""Checks on arguments and on tensor values.
+
+On an accelerator, reading the result of a check would make the host wait. So inside `checked`, the
+results are collected and read together, once.
+"""
 
 import inspect
 import math
@@ -98,7 +102,7 @@ class _Scope(threading.local):
     enabled: bool = True
     first_row: int = 0  # of the chunk being checked, within the caller's batch
     rows_before: int = 0  # that the caller passed before this batch, in the same call
-    failures: list[Tensor] | None = None  # a list while verdicts are put off
+    failures: list[Tensor] | None = None  # a list while results are being collected
     callbacks: list[tuple[Tensor, Callable[[], None]]] | None = None
 
 
@@ -116,7 +120,7 @@ def set_chunk_start(row: int) -> None:
 
 
 def with_row_offset(rows: int, compute: Callable[[], T]) -> T:
-    """Run `compute` on a batch that the caller's first `rows` came before."""
+    """Run `compute` with `rows` added to the row numbers in its error messages."""
     before = _scope.rows_before
 
     def run() -> T:
@@ -154,7 +158,7 @@ def all_finite(values: Tensor) -> Tensor:
 
 
 def require_finite(rows: Tensor, name: str, numbers: Tensor | None = None) -> None:
-    """`numbers` are the rows' places in the batch, if they are out of order."""
+    """`numbers` are the rows' indices in the user's batch, if they have been reordered."""
 
     def error(first: int, _: int) -> Exception:
         sizes = rows.detach().flatten(1).abs().nan_to_num(math.inf, math.inf).amax(1)
@@ -180,7 +184,7 @@ def call_if(condition: Tensor, callback: Callable[[], None]) -> None:
         callback()
 
 
-def _run(compute: Callable[[], T], enabled: bool, failures: Any, callbacks: Any) -> T:
+def _run(compute: Callable[[], T], *, enabled: bool, failures: Any, callbacks: Any) -> T:
     outer = {name: getattr(_scope, name) for name in _Scope.__annotations__}
 
     def run() -> T:
@@ -190,8 +194,8 @@ def _run(compute: Callable[[], T], enabled: bool, failures: Any, callbacks: Any)
     return with_cleanup(run, lambda: vars(_scope).update(outer))
 
 
-def checked(compute: Callable[[], T], validate: bool) -> T:
-    """Run `compute` with its value checks off, or with all their verdicts fetched at once.
+def checked(compute: Callable[[], T], *, validate: bool) -> T:
+    """Run `compute` with its value checks off, or with all their results read at once.
 
     Only when something is wrong does `compute` run again, check by check, to name the row.
     """
@@ -199,11 +203,11 @@ def checked(compute: Callable[[], T], validate: bool) -> T:
         return compute()
     failures: list[Tensor] = []
     callbacks: list[tuple[Tensor, Callable[[], None]]] = []
-    result = _run(compute, validate, failures, callbacks)
+    result = _run(compute, enabled=validate, failures=failures, callbacks=callbacks)
     flags = failures + [condition for condition, _ in callbacks]
     if flags and torch.stack(flags).sum().item():
         if failures and torch.stack(failures).sum().item():
-            return _run(compute, True, None, None)
+            return _run(compute, enabled=True, failures=None, callbacks=None)
         for condition, callback in callbacks:
             if condition.item():
                 callback()

@@ -13,13 +13,15 @@ import torch
 
 @cache
 def _bar_class() -> Any:
-    """tqdm, without its thread, and without the lock that would fix how processes are started."""
+    """tqdm without its monitor thread, or its process lock, which would fix the start method."""
     with warnings.catch_warnings(action="ignore"):  # without ipywidgets, a text bar does well
         from tqdm.auto import tqdm
     return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
 
 
-def progress_bar(show: bool, total: int | None, label: str, unit: str = " samples") -> Any:
+def progress_bar(
+    total: int | None, label: str, unit: str = " samples", *, show: bool = True
+) -> Any:
     scaled = total is None or total >= 1000
     return _bar_class()(
         total=total, desc=label, unit=unit, unit_scale=scaled, miniters=1, disable=not show

@@ -1,4 +1,4 @@
-"""What it takes to keep exact, growing state safe inside other people's PyTorch programs."""
+"""Shielding a model's state from autograd, autocast, TF32, inference mode and Ctrl-C."""
 
 import _signal  # type: ignore[import-not-found]  # `signal` spends most of its time on enums
 import threading
@@ -129,7 +129,10 @@ def in_full_precision(device: torch.device, compute: Callable[[], T]) -> T:
 
 
 def atomic_no_grad(compute: Callable[[], T]) -> T:
-    """Run `compute` whole, so that its tensors outlive inference mode and carry no graph."""
+    """Run `compute` with Ctrl-C deferred, and with gradients and inference mode off.
+
+    Tensors that were made in inference mode could never be updated outside it.
+    """
 
     def run() -> T:
         if torch.is_inference_mode_enabled():
@@ -146,5 +149,5 @@ def atomic_no_grad(compute: Callable[[], T]) -> T:
 
 
 def atomic_write(device: torch.device, change: Callable[[], T]) -> T:
-    """Run `change`, which writes a model's state, whole and in full precision."""
+    """Run `change`, which writes a model's state, uninterrupted and in full precision."""
     return atomic_no_grad(lambda: in_full_precision(device, change))

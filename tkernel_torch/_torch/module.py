@@ -1,4 +1,4 @@
-"""A module whose state is worked on by plain objects, and can be put back after an error."""
+"""Letting plain objects work on a module's buffers, with locks and rollback."""
 
 import copy
 import threading
@@ -57,10 +57,10 @@ class FullPrecisionModule(nn.Module):
 
 
 class ModuleState:
-    """A module's tables of buffers and children, lent to its parts, and the locks that guard them.
+    """A module's dicts of buffers and children, shared with its `Component`s, and their locks.
 
-    A thread holds `learning` for a whole call that learns, and `changing` only while state is
-    half written. So other threads can predict and save between the spans of a long `fit`.
+    A thread holds `training_lock` for a whole call that learns, and `write_lock` only while state
+    is half written. So other threads can predict and save in the middle of a long `fit`.
     """
 
     def __init__(self, buffers: dict[str, Any], modules: dict[str, Any]) -> None:
@@ -68,11 +68,11 @@ class ModuleState:
         self.training_lock, self.write_lock = threading.RLock(), threading.RLock()
 
     def state_lock(self) -> AbstractContextManager[Any]:
-        """While this is held, the state is whole and stays as it is."""
+        """While this is held, the state is consistent and no other thread changes it."""
         return nullcontext() if is_tracing() else self.write_lock
 
     def write(self, device: torch.device, change: Callable[[], T]) -> T:
-        """Run `change` whole, as far as Ctrl-C and other threads can tell."""
+        """Run `change` atomically, as far as Ctrl-C and other threads can tell."""
         with self.write_lock:
             return atomic_write(device, change)
 
@@ -84,7 +84,7 @@ class Component:
         self.module_state = module_state
 
     def rebound_to(self, module_state: ModuleState) -> Self:
-        """A copy that works on another module's tables."""
+        """A copy that works on another module's buffers."""
         twin = copy.copy(self)
         parts = {
             k: v.rebound_to(module_state) for k, v in vars(self).items() if isinstance(v, Component)

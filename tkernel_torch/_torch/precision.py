@@ -13,7 +13,7 @@ _BACKENDS, _FULL = (_CUDA, *_CPU), ("ieee", "none")
 
 
 def _older_setting() -> str:
-    """What the older switches say. They cannot be read while the newer ones disagree."""
+    """PyTorch's older API for the precision. It raises if the newer API has been set otherwise."""
     try:
         return torch.get_float32_matmul_precision()
     except RuntimeError:

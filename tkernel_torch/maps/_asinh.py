@@ -38,12 +38,12 @@ class AsinhScaler(Map, Restorable[_Columns]):
     def _state(self) -> _Columns:
         return _Columns(self.centre, self.spread)
 
-    def _restore(self, state: _Columns, assign: bool) -> None:
+    def _restore(self, state: _Columns, *, assign: bool) -> None:
         if (
             state.centre.ndim != 1
             or state.centre.shape != state.spread.shape
             or (state.spread <= 0).any()
         ):
             raise damaged("the centres and spreads of its columns are impossible")
-        like = placed(self.centre, state.centre, assign)
+        like = placed(self.centre, state.centre, assign=assign)
         self._buffers.update({name: adopt(tensor, like) for name, tensor in vars(state).items()})

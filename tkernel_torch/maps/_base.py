@@ -1,4 +1,4 @@
-"""What a map says of itself, so that nothing else has to know it by name."""
+"""The base classes of maps. `Traits` describe a map, so that other code needs no `isinstance`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,7 +17,7 @@ class Traits(NamedTuple):
     output_width: Callable[[int], int | None]  # for rows of this width; None until it is fitted
     takes_images: bool = False
     takes_pixels: bool = False  # whether uint8 values are pixels out of 255
-    costly: bool = False  # whether its results are worth much memory
+    costly: bool = False  # whether it is slow enough for its outputs to be cached
     linear: tuple[int, float] = (0, 0.0)  # last outputs that get a linear kernel, and its weight
     on_sphere: bool = False  # whether it gives unit vectors, whatever it is given
     common_scale: bool = False  # whether its outputs' sizes can be compared, and need no scaling

@@ -58,7 +58,7 @@ def as_inputs_of(chain: nn.Module | None, x: Any) -> Tensor:
 
 
 def has_custom_modules(chain: nn.Module | None) -> bool:
-    """Whether it may give anything for finite rows, NaN included."""
+    """Whether it has modules other than ours, which may turn finite rows into NaN."""
     return any(_traits(link) is None for link in links(chain))
 
 
@@ -151,7 +151,7 @@ def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
     """Fit each unfitted link on what reaches it from a bounded, fixed choice of `x`'s rows."""
     sample = move(sample_rows(x, fitting_rows(x[0].numel())), like.device, like.dtype)
     if not sample.flatten(1).sum(1).isfinite().all():  # name the row as the caller counts it
-        checks.checked(lambda: checks.require_finite(x, "x"), True)
+        checks.checked(lambda: checks.require_finite(x, "x"), validate=True)
 
     def fit_link(link: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         if isinstance(link, FittedMap) and not link.fitted:
@@ -162,7 +162,7 @@ def fit(chain: nn.Module, x: Tensor, like: Tensor) -> None:
     hooks = [link.register_forward_pre_hook(fit_link, prepend=True) for link in unfitted(chain)]
     try:
         with suppress(StopIteration), no_autocast(like.device):
-            without_grad(lambda: checks.checked(lambda: chain(sample), False))
+            without_grad(lambda: checks.checked(lambda: chain(sample), validate=False))
     finally:
         for hook in hooks:
             hook.remove()
@@ -176,7 +176,7 @@ def apply_in_chunks(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
             step = chunk_rows(x[0].numel(), like)
             return in_chunks(lambda part: chain(move(part, like.device, like.dtype)), x, step)
 
-    rows = without_grad(lambda: checks.checked(run, False))
+    rows = without_grad(lambda: checks.checked(run, validate=False))
     if rows.ndim < 2 or len(rows) != len(x):
         raise ValueError(
             f"input_map turned shape {tuple(x.shape)} into {tuple(rows.shape)}, but must give "

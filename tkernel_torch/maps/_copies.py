@@ -45,19 +45,19 @@ def private_copy(chain: nn.Module | None, unfitted: list[str] | None = None) -> 
 
 
 class SharedMap:
-    """Keeps the caller's map equal to the head's copy, unless another model has come to use it."""
+    """Keeps the user's map equal to the head's copy, unless another model has come to use it."""
 
     def __init__(self, given: nn.Module | None) -> None:
-        self.shown = given
+        self.users_map = given
         for link in _fitted_links(given).values():
             if link.fitted:
                 register_user(link, self)
 
-    def show(self, chain: nn.Module | None, names: list[str] | None = None) -> None:
+    def copy_from(self, chain: nn.Module | None, names: list[str] | None = None) -> None:
         """Give it the state of `chain`'s links of these `names`, or of all."""
-        if self.shown is None or chain is None or self.shown is chain:
+        if self.users_map is None or chain is None or self.users_map is chain:
             return
-        theirs, mine = _fitted_links(self.shown), _fitted_links(chain)
+        theirs, mine = _fitted_links(self.users_map), _fitted_links(chain)
         changed = [
             name
             for name in (mine if names is None else names)
@@ -65,7 +65,7 @@ class SharedMap:
         ]
         with _lock:
             if any(user is not self for n in changed for user in _users.get(theirs[n], ())):
-                self.shown = private_copy(chain)
+                self.users_map = private_copy(chain)
                 return
             for name in changed:
                 theirs[name].load_state_dict(mine[name].state_dict(), assign=True)
@@ -73,5 +73,5 @@ class SharedMap:
 
     def move(self, change: Callable[[Tensor], Tensor]) -> None:
         """Follow the head to another device or dtype."""
-        for link in _fitted_links(self.shown).values():
+        for link in _fitted_links(self.users_map).values():
             link._apply(change)  # noqa: SLF001

@@ -46,10 +46,10 @@ def learn_filters(
     # Drawn in proportion to their squared norm, so that blank patches do not take the filters.
     mass = patches.square().sum(1).cpu().double() + 1e-30
     starts = patches[
-        move(torch.multinomial(mass, count, True, generator=generator), patches.device)
+        move(torch.multinomial(mass, count, replacement=True, generator=generator), patches.device)
     ]
     noise = torch.randn(starts.shape, generator=generator, dtype=starts.dtype, device="cpu")
-    filters = normalize(starts + 1e-3 * move(noise, starts.device))  # which parts any twins
+    filters = normalize(starts + 1e-3 * move(noise, starts.device))  # so that no two start equal
     numbers = torch.arange(count, device=patches.device)
     for _ in range(_ROUNDS):
         responses = patches @ filters.T

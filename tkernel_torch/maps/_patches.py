@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from .._data.batch import in_chunks
 from .._data.inputs import as_pixels
+from .._storage import old_pickles
 from .._storage.module import Restorable, adopt, placed
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
@@ -29,11 +30,12 @@ _CPU_RESPONSES = 2**20  # at a time, for each of up to 8 threads
 # share of the mean. It also raises noise, which harmed colour photographs.
 _UNEVEN_CONTRAST, _MIN_SIDE_FOR_CONTRAST = 0.2, 16  # and the least side
 _FLOOR = 0.1  # of the usual response
-# Without and with it: `learn_filters`' shares for pixels and for features, and the second layer's
-# deviation beside the first's.
+# Pairs, for without and with contrast normalisation: `learn_filters`' noise shares for
+# the first and the second layer, and the second layer's deviation relative to the first's.
 _NOISE_SHARES, _SECOND_WEIGHTS = ((0.1, 0.1), (0.02, 0.5)), (1.0, 0.6)
 # The prefixes of each layer's buffers. A second layer sees the fine one's features as its image.
 _LAYERS = ("", "fine_", "second_")
+_BUFFERS = [prefix + part for prefix in _LAYERS for part in Layer._fields]
 _SECOND_SIZE, _SECOND_GRID = 3, (4, 4)
 Grid = tuple[int, ...]  # (rows, columns)
 
@@ -43,7 +45,7 @@ class _Filters:
     image: tuple[int, ...]  # (channels, height, width), or empty before fitting
     grid: Grid
     balance: float  # the factor on the second layer's features
-    floor: float  # above which responses to pixels are normalised, inside a border of 1; or 0
+    floor: float  # if positive, images get a border, and responses above this are normalised
     weight: Tensor  # (filters, channels, size, size)
     bias: Tensor
     fine_weight: Tensor  # these four are empty without a second layer
@@ -118,7 +120,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         self._image: tuple[int, ...] = ()
         self._balance, self._floor = 1.0, 0.0
         self.shape = None if shape is None else _checked_shape(shape)
-        for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
+        for name in _BUFFERS:
             empty = atomic_no_grad(lambda: torch.zeros(0, dtype=torch.float32))
             self.register_buffer(name, empty, persistent=False)
 
@@ -150,7 +152,14 @@ class Patches(FittedMap, Restorable[_Filters]):
         return self.filters or (32 if channels == 1 else 64), size, grid
 
     def fit(self, x: Tensor) -> Self:
-        """Learn filters from at most 4,096 of the images `x`, replacing any earlier ones."""
+        """Learn filters, replacing any earlier ones.
+
+        Args:
+            x: (N, H, W) or (N, C, H, W) images, of which at most 4,096 are used.
+
+        Returns:
+            The map itself.
+        """
         x = as_pixels(x).detach()
         images = self._as_images(x) if self.fitted and x.ndim == 2 else self._as_first_images(x)
         if len(images) == 0:
@@ -159,7 +168,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         what = f"Fitting {count:,} filters of size {size}"
         numbers = count + images.shape[1] * size**2
         require_memory(10**6 * numbers * self.layers**2, what, "Use fewer or smaller ones.")
-        checks.checked(lambda: checks.require_finite(images, "x"), True)
+        checks.checked(lambda: checks.require_finite(images, "x"), validate=True)
         if x.dtype == torch.float64 and self.weight.device.type != "mps":
             self.double()
         images = move(
@@ -266,8 +275,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         grid = self._layer().output[1:] if self.fitted else ()
         return _Filters(self._image, grid, self._balance, self._floor, *filters)
 
-    def _restore(self, state: _Filters, assign: bool) -> None:
-        like, image = placed(self.weight, state.weight, assign), state.image
+    def _restore(self, state: _Filters, *, assign: bool) -> None:
+        like, image = placed(self.weight, state.weight, assign=assign), state.image
         layers = [Layer(*[like.new_empty(0)] * len(Layer._fields))] * 3
         if image:
             if (
@@ -293,12 +302,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         self._image, self._balance, self._floor = image, state.balance, state.floor
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The tables follow from the filters, and older pickles lack some."""
-        super().__setstate__({"shape": None, "_floor": 0.0} | state)
-        for name in (prefix + part for prefix in _LAYERS for part in Layer._fields):
-            self._buffers.setdefault(name, self.weight)
-            self._non_persistent_buffers_set.add(name)
-        atomic_no_grad(lambda: self._restore(self._state(), assign=False))
+        super().__setstate__(old_pickles.upgrade_patches(state, _BUFFERS))
+        atomic_no_grad(lambda: self._restore(self._state(), assign=False))  # rebuilds the tables
 
     def extra_repr(self) -> str:
         if not self.fitted:

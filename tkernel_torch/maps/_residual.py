@@ -61,12 +61,12 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
     def _state(self) -> _Parts:
         return _Parts(self.mean, self.projection, self.factors, self.explained)
 
-    def _restore(self, state: _Parts, assign: bool) -> None:
+    def _restore(self, state: _Parts, *, assign: bool) -> None:
         width, components = state.projection.shape
         shapes = state.mean.shape, state.factors.shape, state.explained.shape
         if shapes != ((width,), (width,), (components, width)):
             raise damaged("the parts of its map differ in shape")
-        like = placed(self.mean, state.mean, assign)
+        like = placed(self.mean, state.mean, assign=assign)
         self._buffers.update({name: adopt(tensor, like) for name, tensor in vars(state).items()})
 
     def extra_repr(self) -> str:

@@ -43,10 +43,12 @@ class Stereographic(Map, Restorable[_Scale]):
     def forward(self, x: Tensor) -> Tensor:
         x = as_full_precision(x)
         if not self._warned and checks.enabled() and x.numel():
-            self._judge(torch.linalg.vector_norm(x.detach(), dim=-1) * self.scale, x.numel())
+            self._warn_if_crowded(
+                torch.linalg.vector_norm(x.detach(), dim=-1) * self.scale, x.numel()
+            )
         return onto_sphere(x, self.scale)
 
-    def _judge(self, norms: Tensor, values: int) -> None:
+    def _warn_if_crowded(self, norms: Tensor, values: int) -> None:
         # A few outliers are no reason to warn, nor is a handful of values that are small by chance.
         median, largest = norms.nanmedian(), norms.max()
         crowded = median > 4
@@ -72,7 +74,7 @@ class Stereographic(Map, Restorable[_Scale]):
     def _state(self) -> _Scale:
         return _Scale(self.scale)
 
-    def _restore(self, state: _Scale, assign: bool) -> None:
+    def _restore(self, state: _Scale, *, assign: bool) -> None:
         self.scale = checks.real_number("Stereographic's scale", state.scale, 0)
 
     def extra_repr(self) -> str:

@@ -49,12 +49,19 @@ class Whiten(FittedMap, Restorable[_Whitening]):
         return self.mean.numel() > 0
 
     def fit(self, x: Tensor) -> Self:
-        """Find the components of the (rows, features) matrix `x`, replacing any earlier ones."""
+        """Find the principal components, replacing any earlier ones.
+
+        Args:
+            x: A (rows, features) matrix.
+
+        Returns:
+            The map itself.
+        """
         x = as_inputs(x).detach()
         row_width(x, None, takes_images=False)
         if len(x) == 0:
             raise ValueError("Whiten cannot be fitted on no rows. Pass at least a few hundred.")
-        checks.checked(lambda: checks.require_finite(x, "x"), True)
+        checks.checked(lambda: checks.require_finite(x, "x"), validate=True)
         axes = principal_axes(x)
         if x.dtype == torch.float64 and self.mean.device.type != "mps":
             self.double()
@@ -71,7 +78,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
     def _state(self) -> _Whitening:
         return _Whitening(self.mean, self.projection)
 
-    def _restore(self, state: _Whitening, assign: bool) -> None:
+    def _restore(self, state: _Whitening, *, assign: bool) -> None:
         mean, projection = state.mean, state.projection
         if mean.ndim != 1 or projection.ndim not in (1, 2) or len(mean) != len(projection):
             raise damaged("Whiten's mean and projection differ in shape")
@@ -80,7 +87,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
                 f"The checkpoint's Whiten has {projection.shape[1]} components, but this one has "
                 f"n_components={self.n_components}. Build it as it was when saved."
             )
-        like = placed(self.mean, mean, assign)
+        like = placed(self.mean, mean, assign=assign)
         self.mean, self.projection = adopt(mean, like), adopt(projection, like)
 
     def forward(self, x: Tensor) -> Tensor:

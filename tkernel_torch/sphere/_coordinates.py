@@ -22,7 +22,7 @@ class Observations(NamedTuple):
 
 def _read(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name).detach().cpu().double()
-    checks.checked(lambda: checks.require_finite(tensor.reshape(-1, 1), name), True)
+    checks.checked(lambda: checks.require_finite(tensor.reshape(-1, 1), name), validate=True)
     return tensor
 
 

@@ -86,8 +86,15 @@ class SphereField(TunedModel[_FieldState, Component]):
     ) -> Self:
         """Fit afresh, choosing the degree (unless given), the kernel's weights and the epochs.
 
-        `values` has the shape that `lat` and `lon` broadcast to, or is the grid on these axes.
-        Only the ratios of `weight` matter.
+        Args:
+            lat: Latitudes.
+            lon: Longitudes.
+            values: In the shape that `lat` and `lon` broadcast to, or the grid on these axes.
+            weight: One for each value. Only their ratios matter.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The field itself.
         """
         points, values, weight = observations(lat, lon, values, weight)
         if len(values) == 0:
@@ -98,7 +105,7 @@ class SphereField(TunedModel[_FieldState, Component]):
         offset = (shares * values).mean().item()
         scale = (shares * (values - offset).square()).mean().sqrt().item() or 1.0
         data = Observations(points, (values - offset) / scale, weight)
-        with progress_bar(progress, None, "choosing settings") as bar:
+        with progress_bar(None, "choosing settings", show=progress) as bar:
             params = search(data, self._asked, self._like)
             bar.set_description(f"lmax {params.lmax}", refresh=False)
             bar.reset(params.epochs * len(values))
@@ -226,7 +233,7 @@ class SphereField(TunedModel[_FieldState, Component]):
     def _state(self) -> _FieldState:
         return self._units
 
-    def _restore(self, state: _FieldState, assign: bool) -> None:
+    def _restore(self, state: _FieldState, *, assign: bool) -> None:
         if not all(map(math.isfinite, vars(state).values())) or state.weight_scale <= 0:
             raise damaged("the field's units are impossible")
         lmax = state.fixed_degree - 1 if state.fixed_degree else None

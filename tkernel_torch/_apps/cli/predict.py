@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._auto.diagnostics.mismatch import is_inverted
 from ..._auto.head import TKernelHead
-from ..._auto.inference import is_inverted
 from ..._sgd.model import TKernelSGD
 from ..._storage import files
 from ..._storage.model import engine_of
@@ -45,7 +45,7 @@ def run(options: Namespace) -> arguments.Outcome:
         best = head(x).softmax(1).max(1)
         labels = [(head.classes or ())[i] for i in best.indices.tolist()]
         chances = best.values.tolist()
-        if len(engine_of(head).predictor.profile.signs):
+        if len(engine_of(head).predictor.stats.reference):
             shares = head.familiarity(x).tolist()
             _flag(head, x, paths, shares, preprocessing)
     elif kind == "TKernelSGD":
@@ -80,9 +80,7 @@ def _flag(
     strange = [row for row, share in enumerate(shares) if share < _UNFAMILIAR]
     for row in strange[:_MOST_FLAGGED]:
         cause = "It may show none of the classes, or be framed or lit in another way."
-        if preprocessing.shape and is_inverted(
-            x[row].view(1, -1), engine_of(head).predictor.profile
-        ):
+        if preprocessing.shape and is_inverted(x[row].view(1, -1), engine_of(head).predictor.stats):
             cause = "It is probably inverted: swap its dark and light."
         print(f"{paths[row]} is unfamiliar, so its label means little. {cause}", file=sys.stderr)
     if len(strange) > _MOST_FLAGGED:

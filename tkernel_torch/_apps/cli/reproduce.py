@@ -40,7 +40,7 @@ def run(options: Namespace) -> arguments.Outcome:
     size = driver.QUICK if options.quick else driver.FULL
     options.out.mkdir(parents=True, exist_ok=True)
     results, skipped = [], []
-    with progress_bar(True, len(numbers), "reproduce", " examples") as bar:
+    with progress_bar(len(numbers), "reproduce", " examples") as bar:
         for number in numbers:
             example = EXAMPLES[number]()
             if isinstance(example.problem, Images):

@@ -79,8 +79,8 @@ def _tune(method: Method, problem: Problem, key: tuple[int, int]) -> dict[str, f
     for repeat in range(min(method.repeats, 2)):
         generator = _generator(*key, 1, repeat)
         data = (
-            *problem.stream(method.tuning_samples, generator, None, True),
-            *problem.test(generator, True),
+            *problem.stream(method.tuning_samples, generator, None, tuning=True),
+            *problem.test(generator, tuning=True),
         )
         totals += [
             _measure(method, problem, data, [method.tuning_samples], c)[0][0] for c in choices
@@ -114,9 +114,9 @@ def run_example(
             max(methods[i].samples for i in active),
             generator,
             columns.pop() if len(columns) == 1 else None,
-            False,
+            tuning=False,
         )
-        data = (*stream, *problem.test(generator, False))
+        data = (*stream, *problem.test(generator, tuning=False))
         for i in active:
             show(f"{methods[i].name}, repeat {repeat + 1} of {methods[i].repeats}")
             runs[i].append(

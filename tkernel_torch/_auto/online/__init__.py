@@ -1,1 +1,1 @@
-"""Learning a stream. Each part of its state is a value, which a change replaces whole."""
+"""Learning from a stream: the warm-up, drift detection, replay and renewal."""

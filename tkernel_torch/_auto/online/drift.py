@@ -1,138 +1,119 @@
-"""What a stream has been like, and whether its latest rows still are. It only detects."""
+"""Detecting covariate shift and concept drift. `policy` decides what to do about them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._storage.records import damaged, read_record, require_shapes
-from ..state import HeadState
 from .errors import ErrorHistory
-from .scoring import PROBED, WindowScores
+from .scoring import SCORED_ROWS, WindowScores
 
-_STRAY_MARGIN = 0.25  # of a column's range: so far beyond its extremes, a value is a stray
-_STRAY_FADING = 0.875  # of the strays' count, per probe
-_STRAY_CHANCE, _FEWEST_STRAYS = 1e-8, 20  # a false alarm's chance, and an alarm's least count
-_WIDER, _NARROWER = 1.5, 2.5  # how far a probe's median radius may lie beyond the quartiles
-_PLANNED_RADIUS = 2.0  # at a mean of 1, no median is higher
+_RANGE_MARGIN = 0.25  # of a column's range: a value is out of range so far beyond its extremes
+_COUNT_DECAY = 0.875  # per window, of the counts of such values
+_FALSE_ALARM_RATE, _MIN_ALARM_COUNT = 1e-8, 20
+_MAX_GROWTH, _MAX_SHRINKAGE = 1.5, 2.5  # of the median radius, beyond the usual quartiles
+_MAX_PLANNED_RADIUS = 2.0  # radii have a mean of about 1, so no median is higher
 
 
 class InputRange(NamedTuple):
-    """Where the inputs lay when the model was set up. What is unknown, the first probe says."""
+    """Where the inputs lay when the model was built. If that is unknown, the first window says."""
 
-    bounds: Tensor  # (2, width) on the CPU, the columns' extremes; or empty
-    strays: Tensor  # (width,), a fading count of the rows that lay well outside them
+    bounds: Tensor  # (2, width) extremes of each column, on the CPU; or empty
+    violations: Tensor  # (width,) decaying counts of values that were out of range
     rows: int  # from which the bounds were taken
-    quartiles: list[float]  # of the radii; or empty
+    quartiles: list[float]  # the first and the third, of `Hyperparameters.radii`; or empty
 
     @classmethod
     def unknown(cls, like: Tensor) -> "InputRange":
-        return cls(like.new_empty(0, device="cpu"), like.new_empty(0, device="cpu"), 0, [])
+        nothing = like.new_empty(0, device="cpu")
+        return cls(bounds=nothing, violations=nothing, rows=0, quartiles=[])
 
     def including(self, x: Tensor, radii: Tensor | None) -> "InputRange":
-        """With the rows `x` as normal too, and with `radii` as the only normal ones."""
+        """Widen the bounds to the rows `x`, and replace the quartiles by those of `radii`."""
         bounds = torch.stack(x.flatten(1).aminmax(dim=0)).to(self.bounds)
         if self.rows:
             bounds = torch.stack(torch.cat([self.bounds, bounds]).aminmax(dim=0))
-        quartiles = [] if radii is None else np.quantile(radii.cpu(), [0.25, 0.75]).tolist()
-        return InputRange(bounds, torch.zeros_like(bounds[0]), self.rows + len(x), quartiles)
+        return InputRange(
+            bounds=bounds,
+            violations=torch.zeros_like(bounds[0]),
+            rows=self.rows + len(x),
+            quartiles=[] if radii is None else np.quantile(radii.cpu(), [0.25, 0.75]).tolist(),
+        )
 
-    def outside(self, x: Tensor) -> Tensor:
-        """For each column, the share of the flat rows `x` that lie well outside its bounds."""
+    def share_out_of_range(self, x: Tensor) -> Tensor:
+        """For each column of the (n, width) rows `x`."""
         if not self.rows:
-            return self.strays
+            return self.violations
         low, high = self.bounds
-        margin = _STRAY_MARGIN * (high - low) + 1e-5 * high.abs()
+        margin = _RANGE_MARGIN * (high - low) + 1e-5 * high.abs()
         return ((x < low - margin) | (x > high + margin)).to(low).mean(0)
 
-    def change_of_scale(self, radii: Tensor) -> float:
-        """How many times too far out or in rows with these `radii` lie; 1 if they are normal."""
-        (low, high), median = self.quartiles or (0.0, _PLANNED_RADIUS), radii.median().item()
-        if median > _WIDER * high > 0:
+    def scale_change(self, radii: Tensor) -> float:
+        """By what factor rows with these `radii` lie too far out or in; 1 if they do not."""
+        (low, high), median = self.quartiles or (0.0, _MAX_PLANNED_RADIUS), radii.median().item()
+        if median > _MAX_GROWTH * high > 0:
             return math.sqrt(median / high)
-        return math.sqrt(median / low) if median < low / _NARROWER else 1.0
+        return math.sqrt(median / low) if median < low / _MAX_SHRINKAGE else 1.0
 
-    def after(self, probe: WindowScores) -> tuple["InputRange", bool]:
-        """With a probe's rows; and whether the inputs have moved."""
-        moved = self.change_of_scale(probe.radii) != 1
+    def update(self, window: WindowScores) -> tuple["InputRange", bool]:
+        """The next state, and whether the inputs have shifted."""
+        rescaled = self.scale_change(window.radii) != 1
         if not self.rows:
-            return self.including(probe.x, probe.radii), moved
-        strays = _STRAY_FADING * self.strays + len(probe.x) * self.outside(probe.x)
-        # Among exchangeable rows, each extreme is a new one's with this chance.
-        probed = PROBED / (1 - _STRAY_FADING)
-        most = math.log(_STRAY_CHANCE / len(strays)) / math.log(probed / (probed + self.rows))
-        quartiles = self.quartiles or self.including(probe.x, probe.radii).quartiles
-        moved = moved or strays.max().item() > max(most, _FEWEST_STRAYS)
-        return self._replace(strays=strays, quartiles=quartiles), moved
+            return self.including(window.x, window.radii), rescaled
+        new = len(window.x) * self.share_out_of_range(window.x)
+        violations = _COUNT_DECAY * self.violations + new
+        # Without shift, each of a column's most extreme values is a new row's with this chance.
+        counted = SCORED_ROWS / (1 - _COUNT_DECAY)
+        chance = counted / (counted + self.rows)
+        limit = math.log(_FALSE_ALARM_RATE / len(violations)) / math.log(chance)
+        shifted = rescaled or violations.max().item() > max(limit, _MIN_ALARM_COUNT)
+        quartiles = self.quartiles or self.including(window.x, window.radii).quartiles
+        return self._replace(violations=violations, quartiles=quartiles), shifted
 
 
 class DriftSignals(NamedTuple):
-    moved: bool  # the inputs have left their range
-    risen: bool  # the error on new rows is higher than it was
-    level: float  # the error from which it rose, if that is known
-    lags: bool  # the last iterate beats the mean, in a stream that is known to change
-    pull: float  # the share of its weight that the mean should lose
+    inputs_shifted: bool
+    error_rose: bool
+    earlier_error: float  # from which it rose, if that is known
+    mean_lags: bool  # the last iterate beats the mean, in a stream that is known to change
+    discount: float  # the share of its weight that the mean should lose
 
 
 class DriftDetector(NamedTuple):
     inputs: InputRange
     errors: ErrorHistory
-    quiet: int = 0  # steps from the last change to the last review
-    nature: str = "unknown"  # "steady" while its errors are as they were, then "changing"
-    suspects: tuple[int, ...] = ()  # the columns that had left their bounds at the last renewal
-    streak: int = 0  # at how many renewals in a row
+    quiet_steps: int = 0  # from the last change to the last review
+    regime: str = "unknown"  # "steady" until the first drift, then "changing"
+    suspects: tuple[int, ...] = ()  # columns that were out of range at the last renewal
+    streak: int = 0  # at how many renewals in a row they were
 
-    def after(self, probe: WindowScores, averaged: int) -> tuple["DriftDetector", DriftSignals]:
-        """With a probe of a model whose mean holds `averaged` iterates; and what that shows."""
-        (inputs, moved), errors = self.inputs.after(probe), self.errors.after(probe.errors)
-        level, lags = errors.risen_from(probe.variance), errors.lags()
-        risen = level is not None or (lags and self.nature == "unknown")
-        nature = "changing" if moved or risen else self.nature
-        pull = errors.pull(2 * averaged < self.quiet)
-        signs = DriftSignals(moved, risen, level or 0.0, lags and nature == "changing", pull)
-        return self._replace(inputs=inputs, errors=errors, nature=nature), signs
+    def update(
+        self, window: WindowScores, errors: Tensor, averaged: int
+    ) -> tuple["DriftDetector", DriftSignals]:
+        """`errors` are the window's, and `averaged` is the number of iterates in the mean."""
+        (inputs, shifted), history = self.inputs.update(window), self.errors.appended(errors)
+        earlier, lags = history.risen_from(window.baseline_error), history.mean_lags()
+        rose = earlier is not None or (lags and self.regime == "unknown")
+        regime = "changing" if shifted or rose else self.regime
+        signals = DriftSignals(
+            inputs_shifted=shifted,
+            error_rose=rose,
+            earlier_error=earlier or 0.0,
+            mean_lags=lags and regime == "changing",
+            discount=history.discount(already_discounted=2 * averaged < self.quiet_steps),
+        )
+        return self._replace(inputs=inputs, errors=history, regime=regime), signals
 
-    def accepting(self, x: Tensor, probe: WindowScores) -> "DriftDetector":
-        """The stream as it is now, with the rows `x`, counts as normal."""
-        inputs = self.inputs.including(x, probe.radii)
-        return self._replace(inputs=inputs, errors=self.errors.latest(), quiet=0)
+    def accepting(self, x: Tensor, window: WindowScores) -> "DriftDetector":
+        """Take the present errors, and inputs like `x`, as normal from now on."""
+        inputs = self.inputs.including(x, window.radii)
+        return self._replace(inputs=inputs, errors=self.errors.only_latest(), quiet_steps=0)
 
-    def blaming(self, probe: WindowScores) -> "DriftDetector":
-        """At a renewal: note the columns that have left their bounds, and if they did so before."""
-        columns = (self.inputs.outside(probe.x) > 0.5).nonzero()[:, 0].tolist()
+    def with_suspects(self, window: WindowScores) -> "DriftDetector":
+        """At a renewal, note which columns are out of range, and whether they were last time."""
+        columns = (self.inputs.share_out_of_range(window.x) > 0.5).nonzero()[:, 0].tolist()
         again = sorted(set(columns) & set(self.suspects)) if self.streak else []
         streak = self.streak + 1 if again else int(bool(columns))
         return self._replace(suspects=tuple(again or columns), streak=streak)
-
-    def saved(self) -> dict[str, Any]:
-        bounds, strays, rows, quartiles = self.inputs
-        record = {"rows": rows, "quartiles": quartiles, "errors": self.errors.sums}
-        record |= {"quiet": self.quiet, "nature": self.nature}
-        record |= {"suspects": list(self.suspects), "streak": self.streak}
-        return {"monitor": record, "monitor_bounds": bounds, "monitor_strays": strays}
-
-    @classmethod
-    def read(cls, state: HeadState, like: Tensor, width: int | None) -> "DriftDetector":
-        require_shapes(state, monitor_bounds=(2, width), monitor_strays=(width,))
-        rows, quartiles, sums, quiet, nature, suspects, streak = read_record(
-            state.monitor,
-            rows=int,
-            quartiles=list,
-            errors=list,
-            quiet=int,
-            nature=str,
-            suspects=list,
-            streak=int,
-        )
-        table, ends = np.array(sums, float), np.array(quartiles, float)
-        if ends.shape not in ((0,), (2,)) or (
-            sums and (table.shape[1:] != (7,) or table[:, 0].min() <= 0)
-        ):
-            raise damaged("the history of its stream cannot be read")
-        tensors = (
-            t.to("cpu", like.dtype, copy=True) for t in (state.monitor_bounds, state.monitor_strays)
-        )
-        inputs = InputRange._make([*tensors, rows, quartiles])
-        return cls(inputs, ErrorHistory(sums), quiet, nature, tuple(suspects), streak)

@@ -1,175 +1,208 @@
-"""What a head decides at the end of each window of its stream.
+"""The review at the end of each window of a stream: what to do about the drift signals.
 
-It scores the latest rows as if it had not learned them. If nothing has changed, they calibrate the
-readout. If the mean lags behind the last iterate, it restarts. If the error has risen or the
-inputs have moved, rows are gathered, and a new model on them takes over if it does better.
+Without drift, the window's scores only recalibrate the outputs. If the mean lags behind the last
+iterate, it restarts. If the error has risen or the inputs have shifted, rows are gathered, and a
+model that is built on them takes over if it does better.
 """
 
 from typing import NamedTuple
 
-from ..build import Builder, Built
-from ..calibration import FEWEST_SCORES
+import torch
+
+from ..buffer import SampleBuffer
 from ..messages import UsageWarnings
 from ..predictor import Predictor
+from ..scores import MIN_VALIDATION_ROWS, ValidationScores
+from ..training.build import Builder, TrainingResult
 from . import renewal
 from .drift import DriftSignals
-from .errors import STRONGEST_PULL, ErrorHistory
-from .lessons import ExemplarBuffer
-from .replay import REPLAYS, Mode, ReplayBuffer
-from .scoring import PROBED, WindowScores, probe
+from .errors import MAX_DISCOUNT
+from .replay import REPLAYS_PER_ROW, ReplayBuffer, ReplayMode
+from .scoring import SCORED_ROWS, WINDOW, WindowScores, score_window
 from .stream import Phase, Stream
-from .window import WINDOW
 
-_MOVED, _RISEN = "the inputs moved", "the error on new rows rose"
-_LAGS, _CLASSES = "the last iterate overtook it", "new classes arrived"
-_OUTGROWN = "the stream outgrew the kernel form"
-_KERNEL_FORM_ROWS = 50_000  # streamed into a model that keeps them all, before it is replaced
-_RECOVERED = 1.1  # times its earlier level: an error that is back there needs no new model
-_MOST_WARMUPS = 4  # of gathered rows
-_HASTY_WARMUPS, _HOPELESS_STREAK = 4, 3  # columns that stray so soon, so often in a row, run away
-_SETTLED_GAIN = 0.01  # of the memory: classes that gain fewer rows in a window have settled
-_NEW_SHARES = (0.06, 0.2)  # of the memory, new to the model: worth a new one if settled, or anyway
+# The reasons that `renewals` gives.
+_INPUTS_SHIFTED, _ERROR_ROSE = "the inputs moved", "the error on new rows rose"
+_MEAN_LAGS, _NEW_CLASSES = "the last iterate overtook it", "new classes arrived"
+_TOO_MANY_ROWS = "the stream outgrew the kernel form"
+
+_MIN_SCORES, _MAX_SCORES = 512, 2048  # to recalibrate on
+_KERNEL_FORM_ROWS = 50_000  # streamed into a model that stores them all, before it is replaced
+_RECOVERED_RATIO = 1.1  # an error that is back within this of its earlier level needs no new model
+_MAX_WARMUPS = 4  # of gathered rows
+# A column gets a warning if it leaves its range within so many warm-ups, so many times in a row.
+_RUNAWAY_WARMUPS, _RUNAWAY_STREAK = 4, 3
+# With sorted classes, a new model is due once this share of the replay buffer is new to the model.
+# The smaller share suffices if the buffer has stopped growing: by under 1% in a window.
+_NEW_SHARE, _NEW_SHARE_IF_STABLE, _STABLE_GROWTH = 0.2, 0.06, 0.01
 
 
 class Decision(NamedTuple):
     predictor: Predictor
     stream: Stream
-    pull: float = 0.0  # the share of its weight that the model's mean loses; 1 restarts it
+    discount: float = 0.0  # the share of its weight that the model's mean loses; 1 restarts it
 
 
 class Review:
-    """Deciding changes nothing, so Ctrl-C leaves the review still due."""
+    """Deciding changes nothing in the head, so after Ctrl-C the review is simply still due."""
 
     def __init__(
-        self, builder: Builder, predictor: Predictor, notices: UsageWarnings, seen: int
+        self, builder: Builder, predictor: Predictor, stream: Stream, warnings: UsageWarnings
     ) -> None:
-        self._builder, self._predictor = builder, predictor
-        self._notices, self._seen = notices, seen
-        self._options = builder.options
+        self._builder, self._options, self._warnings = builder, builder.options, warnings
+        self._predictor, self._before = predictor, stream
+        self._samples_seen = predictor.model.samples_seen + stream.uncounted
 
-    def decide(self, before: Stream) -> Decision:
-        options, steps = self._options, before.position
-        self._spacing = 1 + REPLAYS * (before.replay.mode is not Mode.OFF)
-        latest, (arrived,) = probe(
-            self._predictor, before.window, PROBED, self._spacing, before.calibrator.arrived
+    def _score(self, rows: int) -> tuple[WindowScores, torch.Tensor]:
+        """Of the window's latest `rows`. The pending class counts come to the CPU with them."""
+        before = self._before
+        spacing = 1 + REPLAYS_PER_ROW * (before.replay.mode is not ReplayMode.OFF)
+        return score_window(
+            self._predictor, before.window, rows, spacing, before.class_counts.pending
         )
-        replay = before.replay.offer(
-            before.window.latest(steps), options.memory, options.task.has_classes
-        )
+
+    def decide(self) -> Decision:
+        before, steps = self._before, self._before.position
+        window, pending = self._score(SCORED_ROWS)
+        replay = before.replay.offer(before.window.latest(steps), self._options)
+        if replay.mode is ReplayMode.UNTIL_REVIEW:
+            replay = replay._replace(mode=ReplayMode.OFF)
         stream = before._replace(
-            monitor=before.monitor._replace(quiet=before.monitor.quiet + steps),
-            calibrator=before.calibrator.settled(arrived),
-            replay=replay._replace(mode=Mode.ON if replay.mode is Mode.ON else Mode.OFF),
+            drift=before.drift._replace(quiet_steps=before.drift.quiet_steps + steps),
+            class_counts=before.class_counts._replace(pending=pending).flush(),
+            replay=replay,
             position=0,
             age=before.age + steps,
         )
-        if len(latest.x) < FEWEST_SCORES:  # nearly all were padding
-            decision = Decision(self._predictor, stream._replace(phase=Phase.STEADY, reason=""))
-        elif before.calibrator.classes_come_in_turn(latest.truth.classes()):
-            decision = self._meet_classes(stream, replay.gained - before.replay.gained)
+        if window.scores.size < MIN_VALIDATION_ROWS:  # nearly all rows were padding
+            decision = Decision(self._predictor, stream.steady())
+        elif before.class_counts.seem_sorted(window.scores.targets.argmax(1)):
+            decision = self._on_sorted_classes(stream.steady())
         else:
-            decision = self._watch(stream, latest, before.replay)
+            decision = self._on_mixed_rows(stream, window)
         stream = decision.stream
-        if stream.phase is Phase.STEADY or before.phase is Phase.STEADY:
+        if Phase.STEADY in (before.phase, stream.phase):
             stream = stream._replace(window=stream.window.cleared())
-        reason = stream.renewals[-1]["reason"] if stream.renewed > before.renewed else None
-        if reason in (_MOVED, _RISEN, _LAGS):  # what was taught is then of the past
-            stream = stream._replace(lessons=ExemplarBuffer.empty(decision.predictor.like))
-        predictor, stream = stream.with_lessons_kept(decision.predictor)
-        return Decision(predictor, stream, decision.pull)
+        renewed = stream.renewal_count > before.renewal_count
+        if renewed and stream.renewals[-1]["reason"] in (_INPUTS_SHIFTED, _ERROR_ROSE, _MEAN_LAGS):
+            stream = stream._replace(exemplars=SampleBuffer.empty(self._predictor.like))  # outdated
+        predictor, stream = stream.with_exemplars_retaught(decision.predictor)
+        return Decision(predictor, stream, decision.discount)
 
-    def _renewed(self, stream: Stream, built: Built, reason: str, final: bool) -> Decision:
-        stream = stream.noting(self._seen, "new model", reason)
-        return Decision(built.predictor, stream.begun(built, self._seen, final))
-
-    def _meet_classes(self, stream: Stream, gained: int) -> Decision:
-        """No step size helps with classes that come in turn. Only a memory does."""
-        stream, replay = stream._replace(phase=Phase.STEADY, reason=""), stream.replay
-        if self._options.memory == 0:
-            self._notices.on_classes_in_turn()
-            return Decision(self._predictor, stream)
-        stream = stream._replace(replay=replay._replace(mode=Mode.ON))
-        settled = gained < _SETTLED_GAIN * replay.size
-        if replay.gained < _NEW_SHARES[not settled] * replay.size:
-            return Decision(self._predictor, stream, 0.0 if settled else STRONGEST_PULL)
-        built = renewal.from_memory(self._builder, replay.rows, self._predictor.model.out_features)
-        return self._renewed(
-            stream, built._replace(counts=stream.calibrator.counts), _CLASSES, True
-        )
-
-    def _watch(self, stream: Stream, latest: WindowScores, memory: ReplayBuffer) -> Decision:
-        predictor = self._predictor
-        monitor, signs = stream.monitor.after(latest, predictor.engine.space.averaged)
-        stream = stream._replace(monitor=monitor)
-        if stream.phase is Phase.STEADY:
-            stream = self._alarmed(stream, signs)
-        else:
-            predictor, stream, _ = decision = self._challenged(stream, latest, memory)
-            if predictor is not self._predictor:
-                return decision
-        if signs.lags:
-            monitor = stream.monitor._replace(errors=ErrorHistory([]))
-            stream = stream._replace(monitor=monitor, calibrator=stream.calibrator.without_scores())
-            return Decision(
-                predictor,
-                stream.noting(self._seen, "new mean", _RISEN if signs.risen else _LAGS),
-                1.0,
-            )
-        calibrator, predictor = stream.calibrator.after(latest, predictor, stream.lessons.rows)
-        return Decision(predictor, stream._replace(calibrator=calibrator), signs.pull)
-
-    def _alarmed(self, stream: Stream, signs: DriftSignals) -> Stream:
-        """Begin to gather, if there is a reason."""
-        options, monitor = self._options, stream.monitor
-        keeps_rows = self._predictor.choice.basis == "kernel" and "basis" not in options.settings
-        if keeps_rows and stream.age >= _KERNEL_FORM_ROWS:
-            return stream._replace(phase=Phase.GATHERING, reason=_OUTGROWN)
-        if not (signs.moved or signs.risen):
-            return stream
-        streak = monitor.streak * (monitor.quiet <= _HASTY_WARMUPS * options.warmup)
-        return stream._replace(
-            monitor=monitor._replace(quiet=0, streak=streak),
-            replay=stream.replay._replace(mode=Mode.ON if options.memory else Mode.OFF),
-            phase=Phase.GATHERING,
-            reason=_MOVED if signs.moved else _RISEN,
-            level=signs.level,
-        )
-
-    def _challenged(self, stream: Stream, latest: WindowScores, memory: ReplayBuffer) -> Decision:
-        """Try a new model whenever the gathered rows have doubled. `memory` is without the last."""
-        options, predictor = self._options, self._predictor
-        reason, window = stream.reason, stream.window
-        enough = -(-options.warmup // WINDOW) * WINDOW
-        final, more = window.size >= enough, window.size < _MOST_WARMUPS * enough
-        if reason == _RISEN and latest.errors[0].mean() < _RECOVERED * stream.level:
-            return self._given_up(stream, latest)
-        doubled, rest = divmod(window.size, enough if final else WINDOW)
-        due = not more if reason == _OUTGROWN else doubled.bit_count() == 1 and not (final and rest)
-        if not due or (options.memory and not final):
-            return Decision(predictor, stream)
-        scored, _ = probe(predictor, window, renewal.scored_rows(window.size), self._spacing)
-        rows = window.rows.without_padding()
-        if not FEWEST_SCORES <= len(scored.x) <= len(rows.x) - FEWEST_SCORES:  # too much padding
-            return self._given_up(stream, latest)
-        contest = renewal.challenge(self._builder, predictor, rows, memory.rows, scored, final)
-        wins = contest.wins or reason == _OUTGROWN
-        if not wins and (not final or (contest.close and reason == _MOVED and more)):
-            return Decision(predictor, stream)
-        stream = stream._replace(monitor=(monitor := stream.monitor.blaming(latest)))
-        if monitor.streak >= _HOPELESS_STREAK:
-            self._notices.on_runaway_columns(monitor.suspects)
-        if not wins:
-            return self._given_up(stream, latest)
-        if contest.contradicts_memory:
-            empty = ReplayBuffer.empty(predictor.like)
-            stream = stream._replace(
-                replay=empty.offer(rows, options.memory, options.task.has_classes)
-            )
-        return self._renewed(stream, contest.built, reason, final)
-
-    def _given_up(self, stream: Stream, latest: WindowScores) -> Decision:
-        """The model stays, and the stream as it is now counts as normal."""
-        monitor = stream.monitor.accepting(stream.window.rows.without_padding().x, latest)
+    def _renew(
+        self, stream: Stream, result: TrainingResult, reason: str, *, final: bool
+    ) -> Decision:
+        stream = stream.with_renewal(self._samples_seen, "new model", reason)
         return Decision(
-            self._predictor, stream._replace(monitor=monitor, phase=Phase.STEADY, reason="")
+            result.predictor, stream.with_new_model(result, self._samples_seen, final=final)
         )
+
+    def _on_sorted_classes(self, stream: Stream) -> Decision:
+        """No step size prevents forgetting here. Only replay does."""
+        if self._options.memory == 0:
+            self._warnings.on_sorted_classes()
+            return Decision(self._predictor, stream)
+        replay, size = stream.replay._replace(mode=ReplayMode.ON), stream.replay.buffer.size
+        stream = stream._replace(replay=replay)
+        stable = replay.gained - self._before.replay.gained < _STABLE_GROWTH * size
+        if replay.gained < (_NEW_SHARE_IF_STABLE if stable else _NEW_SHARE) * size:
+            return Decision(self._predictor, stream, discount=0.0 if stable else MAX_DISCOUNT)
+        result = renewal.from_replay(self._builder, replay.buffer.rows, self._predictor.outputs)
+        result = result._replace(class_counts=stream.class_counts.total)
+        return self._renew(stream, result, _NEW_CLASSES, final=True)
+
+    def _on_mixed_rows(self, stream: Stream, window: WindowScores) -> Decision:
+        predictor, errors = self._predictor, window.errors(self._predictor.engine.loss)
+        drift, signals = stream.drift.update(window, errors, predictor.engine.space.averaged)
+        stream = stream._replace(drift=drift)
+        if stream.phase is Phase.STEADY:
+            stream = self._start_gathering_if_needed(stream, signals)
+        elif (
+            stream.reason == _ERROR_ROSE
+            and errors[0].mean() < _RECOVERED_RATIO * stream.earlier_error
+        ):
+            stream = _stop_gathering(stream, window)
+        elif self._challenge_is_due(stream):
+            decision = self._challenge(stream, window)
+            if decision.predictor is not predictor:
+                return decision
+            stream = decision.stream
+        if signals.mean_lags:
+            reason = _ERROR_ROSE if signals.error_rose else _MEAN_LAGS
+            stream = stream.without_history(regime=stream.drift.regime)
+            stream = stream.with_renewal(self._samples_seen, "new mean", reason)
+            return Decision(predictor, stream, discount=1.0)
+        return _recalibrate(predictor, stream, window.scores)._replace(discount=signals.discount)
+
+    def _start_gathering_if_needed(self, stream: Stream, signals: DriftSignals) -> Stream:
+        options, drift = self._options, stream.drift
+        stores_rows = self._predictor.params.basis == "kernel" and "basis" not in options.settings
+        if stores_rows and stream.age >= _KERNEL_FORM_ROWS:
+            return stream._replace(phase=Phase.GATHERING, reason=_TOO_MANY_ROWS)
+        if not (signals.inputs_shifted or signals.error_rose):
+            return stream
+        streak = drift.streak if drift.quiet_steps <= _RUNAWAY_WARMUPS * options.warmup else 0
+        return stream._replace(
+            drift=drift._replace(quiet_steps=0, streak=streak),
+            replay=stream.replay._replace(mode=ReplayMode.ON if options.memory else ReplayMode.OFF),
+            phase=Phase.GATHERING,
+            reason=_INPUTS_SHIFTED if signals.inputs_shifted else _ERROR_ROSE,
+            earlier_error=signals.earlier_error,
+        )
+
+    @property
+    def _rows_for_search(self) -> int:
+        """The warm-up, rounded up to whole windows."""
+        return -(-self._options.warmup // WINDOW) * WINDOW
+
+    def _challenge_is_due(self, stream: Stream) -> bool:
+        """It is whenever the gathered rows have doubled."""
+        rows, enough = stream.window.size, self._rows_for_search
+        if stream.reason == _TOO_MANY_ROWS:
+            return rows >= _MAX_WARMUPS * enough
+        if rows < enough:
+            return not self._options.memory and (rows // WINDOW).bit_count() == 1
+        return rows % enough == 0 and (rows // enough).bit_count() == 1
+
+    def _challenge(self, stream: Stream, window: WindowScores) -> Decision:
+        predictor, reason, gathered = self._predictor, stream.reason, stream.window.size
+        final = gathered >= self._rows_for_search
+        latest, _ = self._score(renewal.validation_rows(gathered))
+        rows = stream.window.rows.without_padding()
+        if not MIN_VALIDATION_ROWS <= latest.scores.size <= len(rows.x) - MIN_VALIDATION_ROWS:
+            return Decision(predictor, _stop_gathering(stream, window))  # too much padding
+        old_rows = self._before.replay.buffer.rows
+        outcome = renewal.challenge(self._builder, predictor, rows, old_rows, latest, final=final)
+        wins = outcome.wins or reason == _TOO_MANY_ROWS
+        may_gather_more = gathered < _MAX_WARMUPS * self._rows_for_search
+        promising = outcome.is_close and reason == _INPUTS_SHIFTED and may_gather_more
+        if not wins and (promising or not final):
+            return Decision(predictor, stream)
+        stream = stream._replace(drift=stream.drift.with_suspects(window))
+        if stream.drift.streak >= _RUNAWAY_STREAK:
+            self._warnings.on_runaway_columns(stream.drift.suspects)
+        if not wins:
+            return Decision(predictor, _stop_gathering(stream, window))
+        if outcome.contradicts_replay:
+            emptied = ReplayBuffer(buffer=SampleBuffer.empty(predictor.like))
+            stream = stream._replace(replay=emptied.offer(rows, self._options))
+        return self._renew(stream, outcome.result, reason, final=final)
+
+
+def _stop_gathering(stream: Stream, window: WindowScores) -> Stream:
+    """Keep the model, and take the stream as it is now for normal."""
+    drift = stream.drift.accepting(stream.window.rows.without_padding().x, window)
+    return stream.steady()._replace(drift=drift)
+
+
+def _recalibrate(predictor: Predictor, stream: Stream, new: ValidationScores) -> Decision:
+    """Add a window's scores to the recent ones, and calibrate on those once they are enough."""
+    pairs = zip(new, stream.scores, strict=True)
+    scores = ValidationScores._make(torch.cat([a.flip(0), b])[:_MAX_SCORES] for a, b in pairs)
+    if scores.size >= _MIN_SCORES:
+        counts = stream.class_counts.total.clone()
+        if len(counts) and stream.exemplars.size:  # a taught class must not count as rare
+            taught = stream.exemplars.rows.classes().cpu()
+            counts[taught] = counts[taught].clamp(min=counts.mean())
+        predictor = predictor.calibrated(scores, counts)
+    return Decision(predictor, stream._replace(scores=scores))

@@ -1,7 +1,7 @@
-"""New models for a stream, from the rows that it has gathered or from its memory.
+"""New models for a stream, from the rows in its window or in its replay buffer.
 
-They are made on the side, and none is kept beside the present one, so a head can be saved at any
-moment. A warm-up is a renewal with no model to beat.
+A new model is built, compared, and adopted or dropped within one call. So a head never holds two,
+and can be saved at any moment. A warm-up is a renewal with no model to beat.
 """
 
 from typing import NamedTuple
@@ -12,114 +12,137 @@ from torch import Tensor
 from ..._data.samples import Samples
 from ..._sgd.epochs import shuffled
 from ..._torch.guards import in_full_precision
-from ..build import Builder, Built, Plan
-from ..measures import squared_errors
 from ..predictor import Predictor
-from .scoring import WindowScores
-from .window import WINDOW
+from ..training.build import Builder, TrainingPlan, TrainingResult
+from ..training.holdout import Split
+from .scoring import WINDOW, WindowScores
 
-_SCORED_SHARE = 0.25  # of the gathered rows, the latest: scored before they are learned
-_CATCHING_UP_EPOCHS = 2  # for a model that must beat one that has seen more
-_MEMORY_EPOCHS = 3
-_WINNING_MARGINS = (3.0, 0.5)  # standard errors: for a provisional model, and for a final one
-_CLOSE_RATIO = 1.3  # of losses, within which a new model might win with more rows
-# Old rows contradict new ones if they add this share of the targets' variance to the error. That
+_VALIDATION_SHARE = 0.25  # of the gathered rows, the latest
+_CHALLENGER_EPOCHS = 2  # it must beat a model that has seen more rows
+_REPLAY_EPOCHS = 3
+_FINAL_STD_ERRORS, _PROVISIONAL_STD_ERRORS = 0.5, 3.0  # by which a challenger must win
+_CLOSE_RATIO = 1.3  # of losses, within which it might win with more rows
+# Old rows contradict new ones if they raise the error by this share of the targets' variance. That
 # cannot be told if the new targets have less than the second share of it.
-_CONTRADICTION, _VARIED_SHARE = 0.15, 0.5
+_CONTRADICTION, _MIN_VARIANCE_SHARE = 0.15, 0.5
 
 
-def scored_rows(gathered: int) -> int:
-    return min(int(_SCORED_SHARE * gathered), WINDOW)
+def validation_rows(gathered: int) -> int:
+    return min(int(_VALIDATION_SHARE * gathered), WINDOW)
 
 
 def _generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
-def _built(builder: Builder, rows: Samples, outputs: int, plan: Plan) -> Built:
-    """A later `fit` of a stream's model makes one pass, unless that is pinned."""
-    built = builder.build(rows, outputs, plan, _generator())
-    choice = built.predictor.choice._replace(epochs=builder.options.settings.get("epochs", 1))
-    return built._replace(predictor=built.predictor._replace(choice=choice))
+def _build(builder: Builder, rows: Samples, outputs: int, plan: TrainingPlan) -> TrainingResult:
+    result = builder.build(rows, outputs, plan, _generator())
+    # A later `fit` of a stream's model takes one epoch, unless the user has fixed their number.
+    params = result.predictor.params._replace(epochs=builder.options.settings.get("epochs", 1))
+    return result._replace(predictor=result.predictor._replace(params=params))
 
 
-def from_rows(
-    builder: Builder, rows: Samples, outputs: int, final: bool, latest: int, epochs: int = 1
-) -> Built:
-    """A model that has learned `rows` in order. Unless `final` it has no trials."""
-    plan = Plan(None if final else len(rows.x), epochs, search=final, latest=latest)
-    return _built(builder, rows, outputs, plan)
+def _build_in_order(
+    builder: Builder, rows: Samples, outputs: int, *, final: bool, validation: int, epochs: int
+) -> TrainingResult:
+    """Only a `final` model gets a search."""
+    plan = TrainingPlan(
+        rows=None if final else len(rows.x),
+        epochs=epochs,
+        run_trials=final,
+        in_order=True,
+        validation_rows=validation,
+    )
+    return _build(builder, rows, outputs, plan)
 
 
-def from_warm_up(builder: Builder, rows: Samples, outputs: int, final: bool) -> Built:
+def from_warm_up(builder: Builder, rows: Samples, outputs: int, *, final: bool) -> TrainingResult:
     real = rows.without_padding()
     rows = real if len(real.x) else rows
-    if builder.options.memory:  # they may be sorted
+    if builder.options.memory:  # then they may be sorted by class
         rows = rows.take(shuffled(len(rows.x), _generator()))
-    return from_rows(builder, rows, outputs, final, scored_rows(len(rows.x)))
+    validation = validation_rows(len(rows.x))
+    return _build_in_order(builder, rows, outputs, final=final, validation=validation, epochs=1)
 
 
-def from_memory(builder: Builder, rows: Samples, outputs: int) -> Built:
-    built = _built(builder, rows, outputs, Plan(None, _MEMORY_EPOCHS))
-    return built._replace(errors=None)  # the stream's classes are not the memory's
+def from_replay(builder: Builder, rows: Samples, outputs: int) -> TrainingResult:
+    result = _build(builder, rows, outputs, TrainingPlan(rows=None, epochs=_REPLAY_EPOCHS))
+    return result._replace(errors=None)  # errors on balanced classes are no baseline for the stream
 
 
-class Contest(NamedTuple):
-    """A new model, against the present one, on the latest rows."""
+class Challenge(NamedTuple):
+    """How a new model did against the present one, on the latest rows."""
 
-    built: Built
+    result: TrainingResult
     wins: bool
-    close: bool  # whether it might with more rows
-    contradicts_memory: bool
+    is_close: bool  # whether it might win with more rows
+    contradicts_replay: bool
 
 
 def challenge(
     builder: Builder,
     present: Predictor,
     rows: Samples,
-    old: Samples,
-    probe: WindowScores,
+    old_rows: Samples,
+    window: WindowScores,
+    *,
     final: bool,
-) -> Contest:
-    """Build on the gathered `rows`, which end with `probe`'s, and on `old` ones that agree."""
-    task, outputs, latest = present.task, present.model.out_features, len(probe.x)
+) -> Challenge:
+    """Build a model on the gathered `rows`, and on the replay buffer's `old_rows` if they agree.
 
-    def error(built: Built) -> float:
-        assert built.scored is not None
-        values = _converted(built.scored.values, built.predictor, present)
-        return squared_errors(built.predictor.engine.loss, values, probe.truth).mean().item()
+    `window` has the present model's scores on the last of `rows`.
+    """
+    outputs, validation = present.outputs, window.scores.size
 
-    built = from_rows(builder, rows, outputs, final, latest, _CATCHING_UP_EPOCHS)
+    def error(result: TrainingResult) -> float:
+        assert result.scores is not None
+        values = _in_units_of(present, result.scores.values, result.predictor)
+        errors = window.scores._replace(values=values).squared_errors(result.predictor.engine.loss)
+        return errors.mean().item()
+
+    result = _build_in_order(
+        builder, rows, outputs, final=final, validation=validation, epochs=_CHALLENGER_EPOCHS
+    )
     contradicts = False
-    if len(old.x):
-        count, mixed = len(rows.x) + len(old.x), rows.after(old)
-        order = torch.arange(count, device="cpu")
-        order[:-latest] = shuffled(count - latest, _generator())
-        both = from_rows(builder, mixed.take(order), outputs, True, latest, _MEMORY_EPOCHS)
-        variance = present.truth(old).y.var(0, correction=0).sum().item()
-        varied = probe.variance > _VARIED_SHARE * variance
-        contradicts = varied and error(both) - error(built) > _CONTRADICTION * variance
-        built = built if contradicts else both
-    assert built.scored is not None
-    truth = built.predictor.truth(built.scored.rows).to(probe.x)
+    if len(old_rows.x):
+        order = Split.last_rows(len(rows.x) + len(old_rows.x), validation, _generator()).order
+        mixed = rows.after(old_rows).take(order)
+        with_old = _build_in_order(
+            builder, mixed, outputs, final=True, validation=validation, epochs=_REPLAY_EPOCHS
+        )
+        variance = present.targets(old_rows).var(0, correction=0).sum().item()
+        can_tell = window.baseline_error > _MIN_VARIANCE_SHARE * variance
+        contradicts = can_tell and error(with_old) - error(result) > _CONTRADICTION * variance
+        result = result if contradicts else with_old
+    new, old = _row_losses(result, present, window)
+    gain, std_error = (old - new).mean().item(), (old - new).std().item() / len(old) ** 0.5
+    return Challenge(
+        result=result,
+        wins=gain > (_FINAL_STD_ERRORS if final else _PROVISIONAL_STD_ERRORS) * std_error,
+        is_close=bool(new.mean() < _CLOSE_RATIO * old.mean()),
+        contradicts_replay=contradicts,
+    )
+
+
+def _row_losses(
+    challenger: TrainingResult, present: Predictor, window: WindowScores
+) -> tuple[Tensor, Tensor]:
+    """Of the challenger, and of the better of the present model's mean and last iterate."""
+    scores = challenger.scores
+    assert scores is not None
 
     def losses(values: Tensor) -> Tensor:
-        def score() -> Tensor:
-            return task.score(values.float().cpu(), truth, truth.weight[:0])[1]
+        scored = scores._replace(values=values.float())
+        _, per_row = in_full_precision(values.device, lambda: present.task.fit_calibration(scored))
+        return per_row.log1p() * scores.weight
 
-        return in_full_precision(truth.y.device, score).log1p() * truth.weight
-
-    theirs = losses(built.scored.values)
-    ours = min(
-        (losses(_converted(v, present, built.predictor)) for v in probe.values), key=torch.sum
-    )
-    gain, std_error = (ours - theirs).mean().item(), (ours - theirs).std().item() / len(ours) ** 0.5
-    close = bool(theirs.mean() < _CLOSE_RATIO * ours.mean())
-    return Contest(built, gain > _WINNING_MARGINS[final] * std_error, close, contradicts)
+    both = window.scores.values, window.last_values
+    old = (losses(_in_units_of(challenger.predictor, values, present)) for values in both)
+    return losses(scores.values), min(old, key=torch.sum)
 
 
-def _converted(values: Tensor, source: Predictor, target: Predictor) -> Tensor:
-    """One model's values, in another's units."""
-    if source.task.calibrates:
+def _in_units_of(target: Predictor, values: Tensor, source: Predictor) -> Tensor:
+    """Regression models standardise their targets differently."""
+    if source.task.is_classification:
         return values
-    return target.in_model_units(source.readout.to(values)(values))
+    return target.to_model_units(source.calibration.to(values)(values))

@@ -1,100 +1,79 @@
-"""A fair sample of a stream's rows, with equal room for each class, and its replay.
+"""A class-balanced reservoir sample of a stream, and its replay.
 
-Every draw is a hash of a sample count, so it depends neither on batches nor on the process.
+Every random draw is a hash of a sample count, so it depends on neither batch sizes nor process.
 """
 
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._data.samples import Samples
-from ..._storage.records import read_record, require_shapes
-from ..state import HeadState, read_rows
+from ..buffer import SampleBuffer
+from ..validation.options import Options
 
-REPLAYS = 3  # old rows after each new one
+REPLAYS_PER_ROW = 3
 _KEY_BITS = 31
 
 
-def _draws(counts: Tensor) -> Tensor:
-    """A random number below 2^31 for each of these counts, by the SplitMix64 finaliser."""
+def _random_keys(counts: Tensor) -> Tensor:
+    """A pseudo-random number below 2^31 for each count, by the SplitMix64 finaliser."""
     z = (counts.numpy().astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
     return torch.from_numpy((z >> np.uint64(64 - _KEY_BITS)).astype(np.int64))
 
 
-class Mode(StrEnum):
+class ReplayMode(StrEnum):
     OFF = "off"
     UNTIL_REVIEW = "until the next review"  # a new class has come, which may mean nothing
     ON = "on"
 
 
 class ReplayBuffer(NamedTuple):
-    """Each row has a random key, and each class keeps its rows with the lowest ones."""
+    """Each row gets a random key, and each class keeps its rows with the lowest keys."""
 
-    rows: Samples  # on the model's device
-    keys: Tensor  # on the CPU
-    mode: Mode = Mode.OFF
+    buffer: SampleBuffer
+    mode: ReplayMode = ReplayMode.OFF
     offered: int = 0  # rows so far
-    gained: int = 0  # rows that its classes have gained since the model was set up
+    gained: int = 0  # rows by which its classes have grown since the model was built
 
-    @classmethod
-    def empty(cls, like: Tensor) -> "ReplayBuffer":
-        rows = Samples(*(like.new_empty(0) for _ in range(3)))
-        return cls(rows, torch.empty(0, dtype=torch.int64, device="cpu"))
-
-    @property
-    def size(self) -> int:
-        return self.keys.shape[0]
-
-    def offer(self, samples: Samples, room: int, by_class: bool) -> "ReplayBuffer":
-        if room == 0 or len((samples := samples.without_padding()).x) == 0:
+    def offer(self, samples: Samples, options: Options) -> "ReplayBuffer":
+        """Sample from these rows too, keeping `options.memory` in all."""
+        if options.memory == 0 or len((samples := samples.without_padding()).x) == 0:
             return self
-        old, offered = self.size, self.offered + len(samples.x)
-        keys = torch.cat(
-            [self.keys, _draws(-torch.arange(self.offered + 2, offered + 2, device="cpu"))]
-        )
+        rows, old, offered = self.buffer.rows, self.buffer.size, self.offered + len(samples.x)
+        numbers = -torch.arange(self.offered + 2, offered + 2, device="cpu")  # replay uses positive
+        keys = torch.cat([self.buffer.keys, _random_keys(numbers)])
         classes = torch.zeros_like(keys)
-        if by_class:
-            classes = torch.cat([p.classes().cpu() for p in (self.rows, samples) if len(p.x)])
-        order = ((classes << _KEY_BITS) + keys).argsort(stable=True)
-        sizes = classes.bincount()
+        if options.task.is_multiclass:
+            classes = torch.cat([part.classes().cpu() for part in (rows, samples) if len(part.x)])
+        # Take each class's lowest key, then each one's second lowest, and so on.
+        order, sizes = ((classes << _KEY_BITS) + keys).argsort(stable=True), classes.bincount()
         ranks = torch.arange(len(keys), device="cpu") - (sizes.cumsum(0) - sizes)[classes[order]]
-        chosen = order[((ranks << _KEY_BITS) + keys[order]).argsort(stable=True)[:room]].sort()[0]
-        stay, new = chosen[chosen < old], samples.take(chosen[chosen >= old] - old)
+        by_rank = order[((ranks << _KEY_BITS) + keys[order]).argsort(stable=True)]
+        chosen = by_rank[: options.memory].sort().values
+        new = samples.take(chosen[chosen >= old] - old)
         if len(new.x) == 0:
             return self._replace(offered=offered)
         before, now = (classes[i].bincount(minlength=len(sizes)) for i in (slice(old), chosen))
-        gained = self.gained + int((now - before).clamp(min=0).sum())
-        rows = new.to(self.rows.x).after(self.rows.take(stay))
-        return ReplayBuffer(rows, keys[chosen], self.mode, offered, gained)
-
-    def among(self, samples: Samples, counts: Tensor, followed: Tensor) -> tuple[Samples, Tensor]:
-        """`samples`, with a few old rows after each that is `followed`, and their places there.
-
-        `counts` are their own places in the stream.
-        """
-        lengths = 1 + REPLAYS * followed
-        places, turns = lengths.cumsum(0) - lengths, torch.arange(REPLAYS, device="cpu")
-        old = self.rows.take(
-            _draws((counts[followed, None] * REPLAYS + turns).flatten()) % self.size
+        rows = new.to(rows.x).after(rows.take(chosen[chosen < old]))
+        return self._replace(
+            buffer=SampleBuffer.of(rows, keys=keys[chosen]),
+            offered=offered,
+            gained=self.gained + int((now - before).clamp(min=0).sum()),
         )
-        everywhere = torch.cat([(places[followed, None] + 1 + turns).flatten(), places])
-        return samples.after(old).take(everywhere.argsort()), places
 
-    def saved(self) -> dict[str, Any]:
-        record = {"mode": self.mode.value, "offered": self.offered, "gained": self.gained}
-        rows = {f"replay_{name}": part for name, part in self.rows._asdict().items()}
-        return rows | {"replay_keys": self.keys, "replay": record}
+    def interleave(self, samples: Samples, counts: Tensor, which: Tensor) -> tuple[Samples, Tensor]:
+        """Put a few old rows after each of `samples` that the mask `which` selects.
 
-    @classmethod
-    def read(
-        cls, state: HeadState, like: Tensor, width: int | None, outputs: int
-    ) -> "ReplayBuffer":
-        rows = read_rows(state, "replay", like, width, outputs)
-        require_shapes(state, replay_keys=rows.x.shape[:1], replay_weight=rows.x.shape[:1])
-        mode, *counts = read_record(state.replay, mode=str, offered=int, gained=int)
-        return cls(rows, state.replay_keys.to("cpu", torch.int64, copy=True), Mode(mode), *counts)
+        `counts` are the samples' positions in the stream. Also returns their indices in the result.
+        """
+        lengths = 1 + REPLAYS_PER_ROW * which
+        index, turns = lengths.cumsum(0) - lengths, torch.arange(REPLAYS_PER_ROW, device="cpu")
+        draws = _random_keys((counts[which, None] * REPLAYS_PER_ROW + turns).flatten())
+        old = self.buffer.rows.take(draws % self.buffer.size)
+        positions = torch.cat([(index[which, None] + 1 + turns).flatten(), index])
+        return samples.after(old).take(positions.argsort()), index

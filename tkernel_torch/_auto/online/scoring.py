@@ -1,7 +1,7 @@
-"""A stream's latest rows, as held-out rows.
+"""Validation scores from a stream's latest rows, although the model has already learned them.
 
-Their own steps are kernel sections with known amounts, so they can be taken out of the model's
-values again. That leaves what the mean and the last iterate would have said of unseen rows.
+Each row's step added a known multiple of a kernel section, which can be subtracted again. That
+leaves what the mean and the last iterate would have said of unseen rows.
 """
 
 from typing import NamedTuple
@@ -9,66 +9,73 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._data.samples import PADDING_WEIGHT, Samples
+from ..._data.samples import PADDING_WEIGHT
+from ..._math.losses import Loss
 from ..._torch import checks
 from ..._torch.guards import in_full_precision
 from ..._torch.transfer import to_host
+from ..buffer import SampleBuffer
 from ..hyperparameters import HUBER_DELTA
-from ..measures import radii, squared_errors
 from ..predictor import Predictor
-from .window import Window
+from ..scores import ValidationScores
 
-PROBED = 128  # the last steps of a window, which are scored
+WINDOW = 512  # steps between two reviews of a stream
+SCORED_ROWS = 128  # the last of each window
 
 
 class WindowScores(NamedTuple):
-    """On the CPU, and without padding."""
+    """On the CPU, and without padding rows."""
 
+    scores: ValidationScores  # of the mean iterate
+    last_values: Tensor  # (n, C) of the last iterate
     x: Tensor  # (n, width)
-    truth: Samples  # as `Predictor.truth` gives it
-    values: Tensor  # (2, n, C): of the mean, and of the last iterate
-    errors: Tensor  # (3, n): their weighted squared errors, and their squared distance
     radii: Tensor  # (n,)
-    distances: Tensor  # (n,), as `Predictor.distances` gives them
 
     @property
-    def variance(self) -> float:
-        """The error of a model that knows only the rows' mean target."""
-        y = self.truth.y - self.truth.y.mean(0)
+    def baseline_error(self) -> float:
+        """The squared error of predicting the rows' mean target."""
+        y = self.scores.targets - self.scores.targets.mean(0)
         return y.clamp_(-HUBER_DELTA, HUBER_DELTA).square_().sum(1).mean().item()
 
+    def errors(self, loss: Loss) -> Tensor:
+        """(3, n): the squared errors of the mean and of the last iterate, and their squared gap."""
+        mean, last = (
+            loss.residual(values, self.scores.targets).clamp_(-HUBER_DELTA, HUBER_DELTA)
+            for values in (self.scores.values, self.last_values)
+        )
+        weight = self.scores.weight / self.scores.weight.mean()
+        return torch.stack([mean, last, mean - last]).square_().sum(-1) * weight
 
-def probe(
-    predictor: Predictor, window: Window, count: int, spacing: int, *along: Tensor
-) -> tuple[WindowScores, list[Tensor]]:
-    """The latest `count` rows, which lay `spacing` steps apart, at one wait for the device.
 
-    The tensors `along` come to the CPU in the same wait.
+def score_window(
+    predictor: Predictor, window: SampleBuffer, count: int, spacing: int, extra: Tensor
+) -> tuple[WindowScores, Tensor]:
+    """Score the latest `count` rows, whose steps lay `spacing` apart, waiting for the device once.
+
+    `extra` is any tensor, and is brought to the CPU in the same wait.
     """
-    engine, rows, online = predictor.engine, window.latest(count), window.online[-count:]
-    points, (_, y, weight) = predictor.points(rows), predictor.truth(rows)
-    kernel, mean = engine.space.expansion().kernel, engine.values_at(points)
-    amounts = engine.loss.residual(online, y) * weight[:, None] * engine.settings.step_size(kernel)
+    engine, rows, online = predictor.engine, window.latest(count), window.values[-count:]
+    points, steps = predictor.points(rows), predictor.as_steps(rows)
+    y, kernel = steps.targets(predictor.outputs), engine.space.expansion().kernel
+    mean, gamma = engine.values_at(points), engine.settings.step_size(kernel)
+    coefficients = engine.loss.residual(online, y) * steps.weight[:, None] * gamma
     ages = torch.arange(len(y), 0, -1, dtype=y.dtype, device=y.device)[:, None]
-    shares = ages.mul_(spacing / engine.space.averaged).clamp_(max=1)
+    share_of_mean = ages.mul_(spacing / engine.space.averaged).clamp_(max=1)
 
-    def unlearned() -> Tensor:
+    def without_own_steps() -> Tensor:
         gram = kernel.between(points, points)
-        return torch.stack([mean - gram @ (amounts * shares), online - gram.tril(-1) @ amounts], 1)
+        both = mean - gram @ (coefficients * share_of_mean), online - gram.tril(-1) @ coefficients
+        return torch.stack(both, 1)
 
-    found = (
-        rows.x.flatten(1),
-        y,
-        weight,
-        in_full_precision(y.device, unlearned),
-        radii(points, predictor.choice),
+    values, radii = in_full_precision(y.device, without_own_steps), predictor.params.radii(points)
+    given_weight, distances, extra, *per_row = to_host(
+        rows.weight, predictor.distances(rows.x), extra, rows.x, y, steps.weight, values, radii
     )
-    given, distances, *parts = to_host(rows.weight, predictor.distances(rows.x), *found, *along)
-    real = given > 2 * PADDING_WEIGHT
-    x, y, weight, values, squares = (part[real] for part in parts[: len(found)])
+    real = given_weight > 2 * PADDING_WEIGHT
+    x, y, weight, values, radii = (part[real] for part in per_row)
     if not values.isfinite().all():
         raise checks.diverged()
-    truth, values = Samples(y[:, :0], y, weight), values.transpose(0, 1)
-    errors = squared_errors(engine.loss, values, truth) if len(y) else values[..., 0]
-    distances = distances[real[: len(distances)]]
-    return WindowScores(x, truth, values, errors, squares, distances), parts[len(found) :]
+    scores = ValidationScores(
+        values=values[:, 0], targets=y, weight=weight, distances=distances[real[: len(distances)]]
+    )
+    return WindowScores(scores=scores, last_values=values[:, 1], x=x.flatten(1), radii=radii), extra

@@ -1,4 +1,4 @@
-"""Where a head stands in its stream: its phase, and its parts together."""
+"""All that a head keeps besides its predictor, in order to go on learning."""
 
 from collections.abc import Callable
 from enum import StrEnum
@@ -7,211 +7,170 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._data.samples import Samples
-from ..._storage.records import damaged, read_record
-from ..._torch.guards import without_grad
-from ..._torch.transfer import move
-from ..build import Built
+from ..._data.samples import Samples, appending, select_columns
+from ..._torch.guards import atomic_no_grad, without_grad
+from ..buffer import SampleBuffer
+from ..correction import Correction, correct, is_forgetting
 from ..predictor import Predictor
-from ..state import HeadState
-from .calibrator import Calibrator
+from ..scores import ValidationScores
+from ..training.build import TrainingResult
+from .class_counts import ClassCounts
 from .drift import DriftDetector, InputRange
 from .errors import ErrorHistory
-from .lessons import ExemplarBuffer, Taught, taught
-from .replay import Mode, ReplayBuffer
-from .window import WINDOW, Window
+from .replay import ReplayBuffer, ReplayMode
+from .scoring import WINDOW
 
-# After each so many steady steps, reviews lie one more window apart, up to a limit.
-_QUIET_ROWS, _MOST_WINDOWS = 16_384, 4
-_RENEWALS_LISTED = 100
-_PARTS = 5  # the fields of a stream that save themselves
+# After each so many steps without drift, reviews lie one more window apart, up to a limit.
+_QUIET_STEPS, _MAX_WINDOWS = 16_384, 4
+_LISTED_RENEWALS = 100
 
 
 class Phase(StrEnum):
-    WARMING = "warming"  # all rows are kept, and the model is provisional
-    STEADY = "steady"  # the last rows of each window are kept, to be probed
-    GATHERING = "gathering"  # all rows are kept, for a model that may replace the present one
+    WARMING = "warming"  # the model is provisional, and the window keeps every row
+    STEADY = "steady"  # the window keeps only the rows that the next review scores
+    GATHERING = "gathering"  # the window keeps every row, for a model that may take over
 
 
 class Stream(NamedTuple):
-    window: Window
-    monitor: DriftDetector
-    calibrator: Calibrator
+    window: SampleBuffer  # the latest rows, with the values that they got before their steps
+    exemplars: SampleBuffer  # from `teach`
     replay: ReplayBuffer
-    lessons: ExemplarBuffer
+    drift: DriftDetector
+    class_counts: ClassCounts
+    scores: ValidationScores  # of recent windows, latest first, for calibration
+    fitted_hashes: Tensor  # the lowest `row_hashes` of what `fit` has learned
     phase: Phase = Phase.WARMING
     reason: str = ""  # why it is gathering
-    level: float = 0.0  # if the error has risen: from where
-    position: int = 0  # steps since the last event
-    age: int = 0  # steps from the model's beginning to that event
-    uncounted: int = 0  # `samples_seen`, less the model's steps
-    renewed: int = 0
+    earlier_error: float = 0.0  # if that is a rise of the error: from where
+    position: int = 0  # steps since the last review, or the last model of a warm-up
+    age: int = 0  # steps from the building of the model to that event
+    uncounted: int = 0  # the head's `samples_seen` minus its model's
+    renewal_count: int = 0
     renewals: tuple[dict[str, Any], ...] = ()  # the latest of them
 
     @classmethod
     def empty(cls, like: Tensor) -> "Stream":
-        monitor = DriftDetector(InputRange.unknown(like), ErrorHistory([]))
-        calibrator = Calibrator.of(torch.empty(0, device="cpu"), like)
         return cls(
-            Window.empty(like),
-            monitor,
-            calibrator,
-            ReplayBuffer.empty(like),
-            ExemplarBuffer.empty(like),
+            window=SampleBuffer.empty(like),
+            exemplars=SampleBuffer.empty(like),
+            replay=ReplayBuffer(buffer=SampleBuffer.empty(like)),
+            drift=DriftDetector(inputs=InputRange.unknown(like), errors=ErrorHistory([])),
+            class_counts=ClassCounts.of(like.new_empty(0, device="cpu")),
+            scores=ValidationScores.empty(like.dtype),
+            fitted_hashes=torch.empty(0, dtype=torch.int64, device="cpu"),
         )
 
     def steps_to_event(self, warmup: int) -> int:
-        """Until a warm-up has doubled or ended, or until the next review."""
+        """Until the warm-up has doubled or ended, or else until the next review."""
         if self.phase is Phase.WARMING:
             kept = self.window.size
             return min(1 << kept.bit_length(), max(warmup, kept + 1)) - kept
-        watchful = self.phase is Phase.GATHERING or self.replay.mode is Mode.ON
-        windows = 1 if watchful else min(1 + self.monitor.quiet // _QUIET_ROWS, _MOST_WINDOWS)
+        alert = self.phase is Phase.GATHERING or self.replay.mode is ReplayMode.ON
+        windows = 1 if alert else min(1 + self.drift.quiet_steps // _QUIET_STEPS, _MAX_WINDOWS)
         return WINDOW * windows - self.position
 
-    def begun(self, built: Built, seen: int, final: bool) -> "Stream":
-        """With a new model that stands for `seen` samples. Unless `final`, the warm-up goes on."""
-        like, errors, monitor = built.predictor.like, ErrorHistory([]), self.monitor
-        if built.errors is not None:
-            errors = errors.after(built.errors)
-        nature = monitor.nature if self.renewed else "steady" if errors.sums else "unknown"
-        monitor = monitor._replace(errors=errors, quiet=0, nature=nature)
-        window = self.window._replace(online=like.new_empty(0))
+    def with_new_model(self, result: TrainingResult, samples_seen: int, *, final: bool) -> "Stream":
+        """Start over with a model that was just built. Unless it is `final`, a warm-up goes on."""
+        like, errors = result.predictor.like, ErrorHistory([])
+        errors = errors if result.errors is None else errors.appended(result.errors)
+        regime = "steady" if errors.entries else "unknown"
+        regime = self.drift.regime if self.renewal_count else regime
+        drift = self.drift._replace(errors=errors, quiet_steps=0, regime=regime)
+        window = self.window.without_values()
         if final:
-            inputs = InputRange.unknown(like).including(built.examples, built.radii)
-            monitor = monitor._replace(inputs=inputs)
-            window = Window.empty(like, built.examples.shape[1:])
-        return Stream(
-            window,
-            monitor,
-            Calibrator.of(built.counts, like),
-            self.replay._replace(gained=0),
-            self.lessons._replace(values=like.new_empty(0)),
-            Phase.STEADY if final else Phase.WARMING,
-            uncounted=seen - built.predictor.model.samples_seen,
-            renewed=self.renewed,
+            inputs = InputRange.unknown(like).including(result.examples, result.radii)
+            drift = drift._replace(inputs=inputs)
+            window = SampleBuffer.empty(like, result.examples.shape[1:])
+        return Stream.empty(like)._replace(
+            window=window,
+            exemplars=self.exemplars.without_values(),
+            replay=self.replay._replace(gained=0),
+            drift=drift,
+            class_counts=ClassCounts.of(result.class_counts.to("cpu", like.dtype)),
+            phase=Phase.STEADY if final else Phase.WARMING,
+            uncounted=samples_seen - result.predictor.model.samples_seen,
+            renewal_count=self.renewal_count,
             renewals=self.renewals,
         )
 
-    def noting(self, sample: int, action: str, reason: str) -> "Stream":
+    def steady(self) -> "Stream":
+        return self._replace(phase=Phase.STEADY, reason="")
+
+    def without_scores(self) -> "Stream":
+        return self._replace(scores=ValidationScores.empty(self.scores.values.dtype))
+
+    def without_history(self, regime: str = "unknown") -> "Stream":
+        """Forget the scores and errors, because the model's values have changed."""
+        drift = self.drift._replace(errors=ErrorHistory([]), regime=regime)
+        return self.without_scores()._replace(drift=drift)
+
+    def with_renewal(self, sample: int, action: str, reason: str) -> "Stream":
         entry = {"sample": sample, "action": action, "reason": reason}
-        renewals = (*self.renewals, entry)[-_RENEWALS_LISTED:]
-        monitor = self.monitor._replace(quiet=0)
-        return self._replace(renewals=renewals, renewed=self.renewed + 1, monitor=monitor)
-
-    def summary(self) -> list[str]:
-        """For a repr."""
-        if not self.renewals:
-            return []
-        models = (entry for entry in reversed(self.renewals) if entry["action"] == "new model")
-        latest = describe(next(models, self.renewals[-1]))
-        return [f"renewed {self.renewed} time{'s' * (self.renewed > 1)} ({latest})"]
-
-    def widened(self, more: int) -> "Stream":
-        rows = self.replay.rows
-        if rows.y.ndim == 2:
-            rows = rows._replace(y=rows.targets(rows.y.shape[1] + more))
-        parts = self.window.widened(more), self.monitor, self.calibrator.widened(more)
-        return Stream._make(
-            [*parts, self.replay._replace(rows=rows), self.lessons.widened(more), *self[_PARTS:]]
+        return self._replace(
+            renewals=(*self.renewals, entry)[-_LISTED_RENEWALS:],
+            renewal_count=self.renewal_count + 1,
+            drift=self.drift._replace(quiet_steps=0),
         )
 
-    def narrowed(self, kept: Tensor, outputs: int, has_classes: bool) -> "Stream":
-        """With only the outputs at these places, and without the rows of other classes."""
-        places = torch.full((outputs,), -1, device="cpu").index_copy_(
-            0, kept, torch.arange(len(kept), device="cpu")
+    def select_outputs(self, index: Tensor, predictor: Predictor) -> "Stream":
+        """Follow `predictor.select_outputs(index)`."""
+
+        def select(buffer: SampleBuffer) -> SampleBuffer:
+            multiclass = predictor.task.is_multiclass
+            return buffer.select_outputs(index, predictor.outputs, multiclass=multiclass)
+
+        values, targets = (
+            select_columns(t, index) for t in (self.scores.values, self.scores.targets)
+        )
+        return self._replace(
+            window=select(self.window),
+            exemplars=select(self.exemplars),
+            replay=self.replay._replace(buffer=select(self.replay.buffer)),
+            class_counts=self.class_counts.select_outputs(index),
+            scores=self.scores._replace(values=values, targets=targets),
         )
 
-        def narrow(rows: Samples) -> tuple[Samples, Tensor]:
-            if len(rows.x) == 0:
-                return rows, kept[:0]
-            stay = torch.arange(len(rows.x), device="cpu")
-            rows = rows.take(
-                stay := stay[places[rows.classes().cpu()] >= 0] if has_classes else stay
-            )
-            if not rows.y.is_floating_point():
-                return rows._replace(y=move(places, rows.y.device)[rows.y]), stay
-            y = rows.y[:, move(kept, rows.y.device)]
-            return rows._replace(y=y / y.sum(1, keepdim=True) if has_classes else y), stay
+    def corrected(self, predictor: Predictor, new: Samples | None) -> Correction:
+        """Teach the `new` rows and the exemplars, with the rows that it holds as anchors."""
+        anchors, counts = [self.replay.buffer.rows, self.window.rows], self.class_counts.total
+        return without_grad(lambda: correct(predictor, self.exemplars, new, anchors, counts))
 
-        window, (remembered, stay) = self.window.cleared(), narrow(self.replay.rows)
-        if self.phase is Phase.WARMING and len((rows := narrow(self.window.rows)[0]).x):
-            window = window.appended(rows)
-        lessons, which = narrow(self.lessons.rows)
-        values = self.lessons.values
-        values = (
-            values[move(which, values.device)][:, move(kept, values.device)]
-            if len(values)
-            else values
+    def with_exemplars_retaught(self, predictor: Predictor) -> tuple[Predictor, "Stream"]:
+        """Teach the exemplars to a new model, or to one that has begun to forget them."""
+        if not is_forgetting(predictor, self.exemplars):
+            return predictor, self
+        result = self.corrected(predictor, None)
+        return result.predictor, self._replace(exemplars=result.exemplars)
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Stream":
+        """Follow the model to another device or dtype."""
+        window, inputs = self.window.converted(convert), self.drift.inputs
+
+        def on_host(tensor: Tensor) -> Tensor:
+            return tensor.to("cpu", window.storage.x.dtype)
+
+        inputs = inputs._replace(
+            bounds=on_host(inputs.bounds), violations=on_host(inputs.violations)
         )
         return self._replace(
             window=window,
-            monitor=self.monitor._replace(errors=ErrorHistory([]), nature="unknown"),
-            calibrator=self.calibrator.narrowed(kept),
-            replay=self.replay._replace(rows=remembered, keys=self.replay.keys[stay]),
-            lessons=ExemplarBuffer(lessons, values),
-            phase=Phase.WARMING if self.phase is Phase.WARMING else Phase.STEADY,
-            reason="",
-            position=0,
+            exemplars=self.exemplars.converted(convert),
+            replay=self.replay._replace(buffer=self.replay.buffer.converted(convert)),
+            drift=self.drift._replace(inputs=inputs),
+            class_counts=ClassCounts._make(map(on_host, self.class_counts)),
+            scores=ValidationScores._make(map(on_host, self.scores)),
         )
 
-    def lesson(self, predictor: Predictor, new: Samples | None) -> Taught:
-        """Teach the `new` rows and the kept ones, with this stream's rows as the normal ones."""
-        real, counts = [self.replay.rows, self.window.rows], self.calibrator.counts
-        return without_grad(lambda: taught(predictor, self.lessons, new, real, counts))
 
-    def with_lessons_kept(self, predictor: Predictor) -> tuple[Predictor, "Stream"]:
-        """Taught rows are taught again to a new model, or to one that has begun to forget them."""
-        if not self.lessons.are_worn(predictor):
-            return predictor, self
-        result = self.lesson(predictor, None)
-        return result.predictor, self._replace(lessons=result.lessons)
-
-    def converted(self, change: Callable[[Tensor], Tensor]) -> "Stream":
-        """With its rows where the model has been moved."""
-        store, rows = (
-            Samples(*map(change, part)) for part in (self.window.store, self.replay.rows)
-        )
-        window = Window(store, self.window.size, change(self.window.online))
-        dtype = store.x.dtype
-        bounds, strays, *rest = self.monitor.inputs
-        inputs = InputRange._make([bounds.to(dtype), strays.to(dtype), *rest])
-        floats = (part.to("cpu", dtype) for part in self.calibrator[:-1])
-        calibrator = Calibrator._make([*floats, self.calibrator.fitted])
-        parts = (
-            window,
-            self.monitor._replace(inputs=inputs),
-            calibrator,
-            self.replay._replace(rows=rows),
-        )
-        lessons = ExemplarBuffer(
-            Samples(*map(change, self.lessons.rows)), change(self.lessons.values)
-        )
-        return Stream._make([*parts, lessons, *self[_PARTS:]])
-
-    def saved(self) -> dict[str, Any]:
-        record: dict[str, Any] = dict(zip(self._fields[_PARTS:], self[_PARTS:], strict=True))
-        record |= {"phase": self.phase.value, "renewals": list(self.renewals)}
-        parts = self.window, self.monitor, self.calibrator, self.replay, self.lessons
-        return {"stream": record} | {k: v for part in parts for k, v in part.saved().items()}
-
-    @classmethod
-    def read(cls, state: HeadState, like: Tensor, width: int | None, outputs: int) -> "Stream":
-        kinds = dict(
-            zip(cls._fields[_PARTS:], (str, str, float, int, int, int, int, list), strict=True)
-        )
-        phase, *values, renewals = read_record(state.stream, signed=("uncounted",), **kinds)
-        if any(entry.keys() != {"sample", "action", "reason"} for entry in renewals):
-            raise damaged("its renewals cannot be read")
-        parts = (
-            Window.read(state, like, width, outputs),
-            DriftDetector.read(state, like, width),
-            Calibrator.read(state, like, outputs),
-            ReplayBuffer.read(state, like, width, outputs),
-            ExemplarBuffer.read(state, like, width, outputs),
-        )
-        return cls._make([*parts, Phase(phase), *values, tuple(renewals)])
+def with_more_outputs(predictor: Predictor, stream: Stream, more: int) -> tuple[Predictor, Stream]:
+    if more <= 0:
+        return predictor, stream
+    predictor.engine.require_room(predictor.outputs + more)
+    index = appending(predictor.outputs, more)
+    return atomic_no_grad(
+        lambda: (predictor.select_outputs(index), stream.select_outputs(index, predictor))
+    )
 
 
-def describe(renewal: dict[str, Any]) -> str:
+def describe_renewal(renewal: dict[str, Any]) -> str:
     return "{action} at sample {sample:,}: {reason}".format(**renewal)

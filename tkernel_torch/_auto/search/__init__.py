@@ -1,1 +1,1 @@
-"""The settings rule: a function from a sample of rows to settings."""
+"""The hyperparameter search: from a sample of rows and a budget to a model's settings."""

@@ -1,7 +1,9 @@
-"""Which directions matter: the mean outer product of a trial's own gradients.
+"""Metric learning by the average gradient outer product (AGOP) of a trial's model.
 
 After Radhakrishnan et al. (Science, 2024) and Beaglehole et al. (arXiv 2508.10053).
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,32 +11,40 @@ from torch import Tensor
 from ..._torch.transfer import move
 from ..hyperparameters import Hyperparameters
 
-# The trial whose gradients give the next metric, but for its step and its metric.
+# The model whose gradients give the next metric. Only its step and its own metric vary.
 REFERENCE = Hyperparameters(degree=7, columns="tamed", power=0.0, scale=0.7, kernel="powers")
-WIDEST_FULL = 320  # columns. Beyond, only a diagonal metric is learned
-_ROWS, _MIXES = 600, 4  # at which gradients are taken, and of the outputs
+MAX_FULL_WIDTH = 320  # on more columns, only a diagonal metric is learned
+_ROWS = 600  # at which gradients are taken
+_MIXES = 4  # random combinations that stand for more outputs than this
 
 
-def outer_products(points: Tensor, amounts: Tensor, matrices: Tensor, full: bool) -> Tensor:
-    """The (F, width, width) metrics of F folds, or their diagonals, on the CPU.
+class FoldModels(NamedTuple):
+    """The `REFERENCE` model of each of F folds, in kernel form."""
 
-    Each fold's model has `amounts` (F, n, C) of the reference kernel at its `points` (F, n, k + 1),
-    which are the scores times what `roots` gave, its `matrices`, on the sphere.
-    """
-    if amounts.shape[2] > _MIXES:
+    points: Tensor  # (F, n, k + 1) standardised rows times `roots`, on the sphere
+    coefficients: Tensor  # (F, n, C)
+    roots: Tensor | None
+
+
+def outer_products(models: FoldModels, *, full: bool) -> Tensor:
+    """Each fold's (width, width) metric if `full`, or else its diagonal, on the CPU."""
+    points, coefficients, matrices = models.points, models.coefficients, models.roots
+    assert matrices is not None
+    if coefficients.shape[2] > _MIXES:
         seeded = torch.Generator().manual_seed(0)
-        mixes = torch.randn(amounts.shape[2], _MIXES, generator=seeded, device="cpu")
-        amounts = amounts @ move(mixes, amounts.device)
+        mixes = torch.randn(coefficients.shape[2], _MIXES, generator=seeded, device="cpu")
+        coefficients = coefficients @ move(mixes, coefficients.device)
     at = points[:, :_ROWS]
     u = at @ points.mT
     slopes = u * REFERENCE.degree
     for power in range(REFERENCE.degree - 1, 1, -1):
         slopes.add_(power).mul_(u)
-    pulls = slopes.add_(1) @ (amounts[..., None] * points[:, :, None]).flatten(2)
-    pulls, at = pulls.unflatten(2, (amounts.shape[2], -1)), at[:, :, None]
+    # The gradient in the point p is the sum over i of coefficient_i K'(p . p_i) p_i.
+    ambient = slopes.add_(1) @ (coefficients[..., None] * points[:, :, None]).flatten(2)
+    ambient, at = ambient.unflatten(2, (coefficients.shape[2], -1)), at[:, :, None]
     # Back through p = (2z, 1 - |z|^2) / (1 + |z|^2), where 2 / (1 + |z|^2) = 1 + p's last.
-    inward = (pulls * at).sum(3, keepdim=True) + pulls[..., -1:]
-    gradients = (1 + at[..., -1:]) * pulls[..., :-1] - inward * at[..., :-1]
+    inward = (ambient * at).sum(3, keepdim=True) + ambient[..., -1:]
+    gradients = (1 + at[..., -1:]) * ambient[..., :-1] - inward * at[..., :-1]
     gradients, matrices = gradients.flatten(1, 2), move(matrices, points.device, points.dtype)
     gradients = gradients * matrices[:, None] if matrices.ndim == 2 else gradients @ matrices.mT
     found = gradients.mT @ gradients if full else gradients.square().sum(1)
@@ -42,10 +52,10 @@ def outer_products(points: Tensor, amounts: Tensor, matrices: Tensor, full: bool
 
 
 def roots(metrics: Tensor, covariance: Tensor, components: int) -> Tensor:
-    """For each metric, the part of its root that moves rows most: (F, width, components) matrices,
-    or for diagonal ones (F, width) factors, of which only so many are not zero.
+    """Square roots of the metrics, cut to the `components` along which rows vary most.
 
-    They give rows of this `covariance` a mean squared norm of 1.
+    They are (F, width, components) matrices, or (F, width) factors for diagonal metrics, and give
+    rows of this `covariance` a mean squared norm of 1.
     """
     if metrics.ndim == 2:
         found, sizes = metrics.sqrt(), metrics * covariance.diagonal()
@@ -61,13 +71,13 @@ def roots(metrics: Tensor, covariance: Tensor, components: int) -> Tensor:
 
 
 def as_matrix(root: Tensor, components: int) -> Tensor:
-    """One of those as a (width, components) matrix."""
+    """One of the `roots` as a (width, components) matrix."""
     if root.ndim == 1:
         root = root.diag()[:, root.argsort(descending=True, stable=True)[:components]]
     return root
 
 
 def pooled(metrics: Tensor) -> Tensor:
-    """The mean of the folds' metrics, each of the same size."""
+    """The mean of the folds' metrics, each scaled to trace 1."""
     traces = (metrics if metrics.ndim == 2 else metrics.diagonal(0, 1, 2)).sum(1)
     return (metrics / traces.view(-1, *[1] * (metrics.ndim - 1))).mean(0, keepdim=True)

@@ -5,7 +5,7 @@ The numbers were chosen on rows held out from training sets.
 
 from typing import Any, NamedTuple
 
-from .sweep import Candidate, ParameterSweep
+from .sweep import Candidate, Margin, ParameterSweep
 
 STEP = ParameterSweep("step", (1.0, 0.25, 0.06, 0.015))  # noise wants a small one
 SCALE = ParameterSweep("scale", (1.0, 0.5, 0.25))
@@ -38,14 +38,18 @@ METRIC_IN_COEFFICIENTS = Candidate(
 )
 # So few columns can hold a wave, of which no low degree explains anything.
 WAVY = Candidate(
-    {"degree": 30, "power": 0.0}, (ParameterSweep("degree", (60,)), STEP), 1.5, 0.02, widest=2
+    {"degree": 30, "power": 0.0},
+    (ParameterSweep("degree", (60,)), STEP),
+    max_start_ratio=1.5,
+    handicap=0.02,
+    max_width=2,
 )
 # Columns of any units, of which some may nearly repeat others.
 WHITENED = Candidate(
     {"columns": "deviation", "power": 0.7},
     (STEP, ParameterSweep("power", (1.0,)), DEGREE, SCALE),
-    1.0,
-    0.01,
+    max_start_ratio=1.0,
+    handicap=0.01,
 )
 LINEAR = Candidate(
     {
@@ -57,7 +61,7 @@ LINEAR = Candidate(
         "loss": "cross_entropy",
     },
     (STEP, MORE_WHITENING, LESS_WHITENING, SCALE),
-    reach=1.03,
+    max_start_ratio=1.03,
 )
 # Many features of one unit, whose small components matter less.
 EMBEDDING = Candidate(
@@ -77,7 +81,7 @@ LINEAR_EMBEDDING = Candidate(
         "loss": "cross_entropy",
     },
     (ParameterSweep("step", (0.25, 0.06)),),
-    reach=1.0,
+    max_start_ratio=1.0,
     handicap=0.02,
 )
 # Too few rows to estimate the columns' scales or the axes' variances from. New rows lie partly
@@ -104,7 +108,7 @@ CROWD_LINEAR = Candidate(
 CROWD_SHARP = Candidate(
     _CROWD | {"step": 1.5, "loss": "cross_entropy"},
     (ParameterSweep("rest_weight", (0.0,)), LESS_WHITENING),
-    1.1,
+    max_start_ratio=1.1,
 )
 # A map's features, whose small components are no noise.
 _MAPPED: dict[str, Any] = {"columns": "unscaled", "power": 0.65}
@@ -114,37 +118,42 @@ MAPPED_BRIEFLY = Candidate(_MAPPED | {"scale": 0.75}, (STEP,))
 
 class SearchPreset(NamedTuple):
     candidates: tuple[Candidate, ...]
-    margin: float  # as in `Margin`
-    errors: float = 0.0
+    margin: Margin
     kernel_effort: float = 0.3  # what a kernel form may cost, beside a coefficient form
     trial_rows: int = 2400  # that a trial learns
     trial_epochs: int = 16
-    least_epochs: int = 1  # of the model; small steps need a few for all rows to weigh alike
+    min_epochs: int = 1  # of the model; small steps need a few for all rows to weigh alike
 
 
 PRESETS = {
     "table": SearchPreset(
         (METRIC, WAVY, WHITENED, LINEAR),
-        0.005,
-        errors=0.5,
+        Margin(0.005, std_errors=0.5),
         kernel_effort=15,
         trial_rows=1100,
         trial_epochs=32,
     ),
     "long table": SearchPreset(
-        (METRIC_IN_COEFFICIENTS, WAVY, WHITENED, LINEAR), 0.01, kernel_effort=0
+        (METRIC_IN_COEFFICIENTS, WAVY, WHITENED, LINEAR), Margin(0.01), kernel_effort=0
     ),
-    "embedding": SearchPreset((EMBEDDING, LINEAR_EMBEDDING), 0.02, trial_epochs=8),
+    "embedding": SearchPreset((EMBEDDING, LINEAR_EMBEDDING), Margin(0.02), trial_epochs=8),
     "many classes": SearchPreset(
-        (MANY_CLASSES, LINEAR_EMBEDDING), 0.02, trial_rows=1500, trial_epochs=4, least_epochs=4
+        (MANY_CLASSES, LINEAR_EMBEDDING),
+        Margin(0.02),
+        trial_rows=1500,
+        trial_epochs=4,
+        min_epochs=4,
     ),
     "hundreds of classes": SearchPreset(
-        (CROWD_LINEAR, CROWD_SHARP), 0.01, kernel_effort=0, trial_epochs=4, least_epochs=4
+        (CROWD_LINEAR, CROWD_SHARP), Margin(0.01), kernel_effort=0, trial_epochs=4, min_epochs=4
     ),
     "few shots": SearchPreset(
-        (FEW_SHOTS, LINEAR_EMBEDDING), 0.02, errors=2.0, kernel_effort=3, trial_epochs=32
+        (FEW_SHOTS, LINEAR_EMBEDDING),
+        Margin(0.02, std_errors=2.0),
+        kernel_effort=3,
+        trial_epochs=32,
     ),
-    "one shot": SearchPreset((ONE_SHOT,), 0.0, kernel_effort=3, trial_epochs=32),
-    "mapped": SearchPreset((MAPPED, LINEAR_EMBEDDING), 0.02, kernel_effort=1),
-    "much mapped": SearchPreset((MAPPED_BRIEFLY,), 0.02, trial_rows=1600, trial_epochs=4),
+    "one shot": SearchPreset((ONE_SHOT,), Margin(0.0), kernel_effort=3, trial_epochs=32),
+    "mapped": SearchPreset((MAPPED, LINEAR_EMBEDDING), Margin(0.02), kernel_effort=1),
+    "much mapped": SearchPreset((MAPPED_BRIEFLY,), Margin(0.02), trial_rows=1600, trial_epochs=4),
 }

@@ -1,4 +1,4 @@
-"""From training rows and a budget to a map, a kernel, a step and epochs."""
+"""From a sample of training rows and a budget to hyperparameters and fitted maps."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,290 +8,273 @@ from torch import Tensor
 
 from ..._data.samples import Samples
 from ..._torch.guards import in_full_precision
-from .. import calibration
-from ..calibration import Calibration
+from ..calibration import Calibration, for_unseen_classes
+from ..diagnostics.input_stats import LowRankGaussian
 from ..hyperparameters import HUBER_DELTA, Hyperparameters, wants_a_metric
-from ..input_stats import LowRankGaussian
-from ..measures import radii, squared_errors
+from ..scores import ValidationScores
 from ..validation.tasks import TargetStats, Task
-from ..weights import SMALLEST_STEP
-from .budget import FULL_SIZE_OUTPUTS, MANY_CLASSES, Budget
+from ..weights import MIN_STEP
+from .budget import FULL_SIZE_OUTPUTS, MANY_CLASSES, MIN_ROWS_FOR_HOLDOUT, Budget
 from .columns import Columns
 from .folds import Folds
 from .presets import METRIC, METRIC_IN_COEFFICIENTS, PRESETS, SearchPreset
-from .sweep import Candidate, Margin, Trial, search
+from .sweep import Candidate, Margin, Trial, best_trial
 from .trials import Trials
 
-_LEAST_FOR_TRIALS = 15  # with fewer rows, held-out scores are noise
-_FEWEST_TRIAL_ROWS, _TRIAL_ROWS_BY_EFFORT = 500, 0.4  # trials must not outlast a cheap fit
-_ROWS_PER_TRIAL_ROW, _MOST_TRIAL_ROWS = 4, 2400  # a large table learns its metric from more rows
-_WIDEST_TABLE = 128  # more columns of one unit are an embedding or an image
-_FEW_ROWS_A_CLASS, _FEW_ROWS_A_COLUMN, _MOST_FEW_ROWS = 30, 8, 5000  # up to all these: few shots
-_MUCH_MAPPED = 20_000  # rows, on whose features a trial shows only a clear gain
-_CROWD_COMPONENTS = 640  # sought among hundreds of classes, whose linear model gains from them all
-_ALLOWANCE = 0.035  # of the loss, per factor e of rows beyond a trial's, which favour large models
+_MIN_ROWS_FOR_SEARCH = 15  # with fewer, validation losses are noise
+_MIN_TRIAL_ROWS, _MAX_TRIAL_ROWS = 500, 2400
+_TRIAL_ROWS_BY_EFFORT = 0.4  # an exponent, so that trials do not outlast a cheap fit
+_ROWS_PER_TRIAL_ROW = 4  # a large table learns its metric from more rows
+_MAX_TABLE_WIDTH = 128  # more columns of one unit are an embedding or an image
+_FEW_ROWS_A_CLASS, _FEW_ROWS_A_COLUMN, _MAX_FEW_SHOT_ROWS = 30, 8, 5000  # few-shot up to all three
+_MANY_MAPPED_ROWS = 20_000
+_MANY_CLASSES_COMPONENTS = 640  # hundreds of classes take a linear model, which gains from them all
+_LINEAR_HANDICAP = 0.035  # per factor e of rows beyond a trial's, since those favour larger models
 _EPOCHS_BY_ROWS = 1 / 3  # the exponent with which more rows bear more epochs before they overfit
-# A trial's epochs make up for a small step. A stream has one pass, and may drift: its step is so
-# many times as large, up to the usual one.
-_ONE_PASS_STEPS = 4
-_FEWEST_FAR_TARGETS = 3  # wild and held out, to tell a heavy tail from noise
-_CLIPPED_TARGETS = 5.0  # deviations, where an accelerator cuts wild targets off
+_STREAM_STEP_FACTOR = 4  # a stream has no further epochs that make up for a small step
+_MIN_TAIL_TARGETS = 3  # so many outliers may be a heavy tail
+_TARGET_CLIP = 5.0  # deviations, at which an accelerator clips outlier targets
 _ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other norms than new ones
-# The few rows of a few-shot set all helped to fit the map and to pick the winning trial, so their
-# gain is too high. It is divided by 1 + this over the root of their number.
-_FEW_SHOT_DOUBT = 1.2
-# On much mapped data, a larger model gains in proportion to the loss. Below this one, a share of
+_FEW_SHOT_SHRINKAGE = 1.2  # few rows overstate the gain by about this over their number's root
+# On many mapped rows, a larger model gains in proportion to the loss. Below this loss, a share of
 # the basis and of the steps gains nearly all, and with little noise the top degree takes most.
 _EASY_LOSS, _EASY_SHARE = 0.08, 0.4
 _EASY_WEIGHTS: dict[str, Any] = {"constant_weight": 0.03, "linear_weight": 0.2}
 _MAPPED_STEPS = 0.6  # of the planned steps there: the map takes the rest of the time
-_COMPARED_SHARE = 0.5  # of a small set, which the cloud of its features leaves out
-_LEAST_FOR_A_VERDICT = 120  # held-out rows, from which it can be said that nothing is explained
-_SOMETHING = Margin(0.005, errors=1.5)  # by which a model must beat a constant
-_LEAST_IGNORANCE = 0.01  # a constant's loss, below which there is nothing to explain
+_UNSEEN_SHARE = 0.5  # of a small set, which the features' Gaussian is not fitted on
+# "Explains nothing" needs so many validation rows, and something to explain.
+_MIN_ROWS_TO_JUDGE, _MIN_BASELINE_LOSS = 120, 0.01
+_BASELINE_MARGIN = Margin(relative=0.005, std_errors=1.5)
 
 
 class SearchResult(NamedTuple):
-    choice: Hyperparameters
-    maps: dict[str, Tensor]  # the state of its maps
-    readout: Calibration
+    params: Hyperparameters
+    maps: dict[str, Tensor]  # the state of the maps that `params.model` builds
+    calibration: Calibration  # from the best trial
     trials: list[dict[str, Any]]
-    copies: bool  # whether rows repeat, so that held-out ones must take their copies with them
-    errors: Tensor | None  # the squared ones of the best trial, if that learned every output
-    radii: Tensor | None  # of the sample, if new rows will be like it
-    held_out: tuple[Tensor, Samples] | None  # the best trial's values, and their truth
-    compared: Tensor  # the first of those rows, in the sample: the cloud has not seen them
-    cloud: LowRankGaussian | None
-    explains_nothing: bool
+    has_duplicates: bool
+    explains_nothing: bool  # whether no trial beat a constant
+    scores: ValidationScores | None  # of the best trial, if they stand for all classes
+    errors: Tensor | None  # its squared errors
+    radii: Tensor | None  # `params.radii` of the sample, if new rows will be like it
+    gaussian: LowRankGaussian | None  # of the features; None without trials
+    unseen_rows: Tensor  # indices of the first rows of `scores`, which `gaussian` has not seen
 
 
-def kind_of(columns: Columns, counts: Tensor, budget: Budget, mapped: bool) -> str:
-    """`counts` are of the classes' rows. If `mapped`, the features are a map's, as of Patches."""
+def search(
+    sample: Samples,
+    task: Task,
+    stats: TargetStats,
+    budget: Budget,
+    fixed: dict[str, Any],
+    *,
+    usable_rows: int,
+    run_trials: bool,
+    mapped: bool,
+) -> SearchResult:
+    """Choose hyperparameters by cross-validation, on the device of `sample.x`.
+
+    Args:
+        sample: Shuffled (n, width) features, targets in the model's units, and step factors.
+        fixed: Hyperparameters that the user has given.
+        usable_rows: The targets of later rows are kept for validating the final model.
+        run_trials: If False, the first candidate is taken as it is.
+        mapped: Whether the features come from a map such as `Patches`, and share one scale.
+    """
+    counts, (rows, width) = stats.class_counts, sample.x.shape
+    budget = budget._replace(width=width, fixed_basis=fixed.get("basis"))
+    columns = Columns(sample.x, _components_to_find(budget, counts, fixed), robust=not mapped)
+    kind = _kind_of(columns, counts, budget, mapped=mapped)
+    preset = PRESETS[kind]
+    budget = budget._replace(kernel_effort=preset.kernel_effort)
+    usable = sample._replace(y=sample.y.cpu(), weight=sample.weight.cpu()).take(slice(usable_rows))
+    folds, y, weight = _make_folds(usable, counts, _trial_rows(kind, budget))
+    candidates = _candidates(preset, fixed, width, budget.rows / max(folds.train.shape[1], 1))
+    if usable_rows < _MIN_ROWS_FOR_SEARCH or kind == "one shot":  # one trial, only to calibrate
+        candidates = [candidates[0]._replace(sweeps=())]
+        fixed = {"epochs": Hyperparameters(**candidates[0].start).epochs} | fixed
+    can_validate = run_trials and folds.validation.numel() > 0
+
+    def run(targets: Tensor, row_weight: Tensor) -> tuple[Trials, Trial, Trial]:
+        """The trials, the best of them, and that of a constant."""
+        trials = Trials(
+            targets, row_weight, columns, folds, task, budget, fixed, preset.trial_epochs
+        )
+        default = Trial(math.inf, trials.completed(Hyperparameters(**candidates[0].start)))
+        if not can_validate:
+            return trials, default, default
+        constant = trials.judge(
+            Hyperparameters(), (targets * weight[:, None]).sum(0) / weight.sum()
+        )
+        best = best_trial(trials, candidates, preset.margin._replace(baseline_loss=constant.loss))
+        return trials, best if math.isfinite(best.loss) else default, constant
+
+    limits = stats.outlier_limits
+    trials, best, constant = run(*_without_outliers(y, weight, limits))
+    if limits is not None and _predicts_outliers(best, y[folds.validation.flatten()], limits):
+        (trials, best, constant), limits = run(y, weight), None
+    params = _for_all_rows(best, trials, budget, kind, tried_outputs=y.shape[1])
+    if limits is not None:  # an accelerator would take several launches for each Huber step
+        robust: dict[str, Any] = {"loss": "huber"} if sample.x.is_cpu else {"clip": _TARGET_CLIP}
+        params = params._replace(**robust)
+    params = params._replace(**fixed)
+    params = params._replace(basis=budget.basis(params))
+
+    def summarise() -> SearchResult:
+        view, projection = columns.view(params.columns), trials.projection(params)
+        calibration = scores = errors = radii = None
+        if best.values is not None:
+            calibration = _calibration(trials.scores(best.values), task, counts, kind, budget.rows)
+        if best.values is not None and y.shape[1] == budget.outputs:
+            errors = trials.scores(best.values).squared_errors(params.make_loss())
+            if kind != "one shot":  # whose validation rows are all of unknown classes
+                index = folds.validation.flatten()
+                scores = ValidationScores(
+                    values=best.values, targets=y[index], weight=weight[index]
+                )
+        if can_validate and usable_rows >= _ROWS_PER_COMPONENT * params.components:
+            radii = params.radii(trials.points(params, projection)).cpu()
+        reserved = torch.arange(min(usable_rows, rows), rows, device="cpu")
+        unseen = reserved[:0]
+        if len(reserved) == 0 and scores is not None and budget.rows < MIN_ROWS_FOR_HOLDOUT:
+            unseen = folds.rows[folds.validation.flatten()][: int(_UNSEEN_SHARE * rows)]
+        can_judge = folds.validation.numel() >= _MIN_ROWS_TO_JUDGE and kind != "one shot"
+        can_judge = can_judge and _MIN_BASELINE_LOSS < constant.loss < math.inf
+        return SearchResult(
+            params=params,
+            maps=projection.state(view),
+            calibration=calibration or stats.calibration,
+            trials=trials.history,
+            has_duplicates=folds.has_duplicates,
+            explains_nothing=can_judge and not _BASELINE_MARGIN.beats(best, constant),
+            scores=scores,
+            errors=errors,
+            radii=radii,
+            gaussian=view.gaussian(without=torch.cat([reserved, unseen])) if run_trials else None,
+            unseen_rows=unseen,
+        )
+
+    return in_full_precision(columns.device, summarise)
+
+
+def _components_to_find(budget: Budget, counts: Tensor, fixed: dict[str, Any]) -> int:
+    if (wanted := fixed.get("components", 1)) > budget.width:
+        raise ValueError(
+            f"settings asks for {wanted} components, but there are only {budget.width} features. "
+            "Lower it, or leave it out."
+        )
+    for_classes = _MANY_CLASSES_COMPONENTS if len(counts) > MANY_CLASSES else 0
+    return max(budget.useful_components(), wanted, for_classes)
+
+
+def _kind_of(columns: Columns, counts: Tensor, budget: Budget, *, mapped: bool) -> str:
+    """The name of the preset for such data. `counts` are the classes' rows."""
     common_scale, sizes = mapped or columns.share_a_unit(), counts[counts > 0]
-    few = len(sizes) > 0 and sizes.mean() <= _FEW_ROWS_A_CLASS
-    if (
-        common_scale
-        and few
-        and budget.rows <= min(_FEW_ROWS_A_COLUMN * columns.width, _MOST_FEW_ROWS)
-    ):
+    few_rows = budget.rows <= min(_FEW_ROWS_A_COLUMN * columns.width, _MAX_FEW_SHOT_ROWS)
+    if common_scale and few_rows and len(sizes) > 0 and sizes.mean() <= _FEW_ROWS_A_CLASS:
         return "one shot" if budget.rows < 1.5 * len(sizes) else "few shots"
     if len(counts) > MANY_CLASSES:
         return "hundreds of classes"
-    if common_scale and len(counts) > FULL_SIZE_OUTPUTS and not mapped:
-        return "many classes"
     if mapped:
-        return "much mapped" if budget.rows > _MUCH_MAPPED else "mapped"
-    if common_scale and columns.width > _WIDEST_TABLE and not columns.mostly_flags():
+        return "much mapped" if budget.rows > _MANY_MAPPED_ROWS else "mapped"
+    if common_scale and len(counts) > FULL_SIZE_OUTPUTS:
+        return "many classes"
+    if common_scale and columns.width > _MAX_TABLE_WIDTH and not columns.mostly_binary():
         return "embedding"
-    in_kernel_form = budget._replace(kernel_effort=PRESETS["table"].kernel_effort)
+    budget = budget._replace(kernel_effort=PRESETS["table"].kernel_effort)
     return (
-        "table"
-        if in_kernel_form.affords(Hyperparameters(columns.width, **METRIC.start))
-        else "long table"
+        "table" if budget.affords(Hyperparameters(columns.width, **METRIC.start)) else "long table"
     )
 
 
-def _tried_rows(sample: Samples, counts: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows that trials may use, their classes, and the outputs that trials learn.
+def _trial_rows(kind: str, budget: Budget) -> int:
+    """How many rows a trial trains on."""
+    rows = max(PRESETS[kind].trial_rows, budget.rows // _ROWS_PER_TRIAL_ROW * (kind == "table"))
+    rows = int(min(rows, _MAX_TRIAL_ROWS) * min(budget.effort, 1) ** _TRIAL_ROWS_BY_EFFORT)
+    return max(rows, _MIN_TRIAL_ROWS)
 
-    Of hundreds of classes, these are a few with all their rows.
+
+def _make_folds(sample: Samples, counts: Tensor, trial_rows: int) -> tuple[Folds, Tensor, Tensor]:
+    """The folds, and the (n, C) targets and (n,) weights of their rows.
+
+    Of hundreds of classes, trials learn a random few with all their rows.
     """
     rows = torch.arange(len(sample.y), device="cpu")
-    if len(counts) == 0:
-        return rows, torch.zeros_like(rows), torch.arange(sample.y.shape[1], device="cpu")
-    classes, outputs = sample.classes(), torch.arange(len(counts), device="cpu")
-    if len(counts) > MANY_CLASSES and len(rows) > most:
-        outputs = classes.new_tensor(list(dict.fromkeys(classes.tolist())))  # a fair draw
-        outputs = outputs[
-            : max(int((classes.bincount()[outputs].cumsum(0) <= 1.5 * most).sum()), 32)
-        ]
+    classes = sample.classes() if len(counts) else torch.zeros_like(rows)
+    outputs = torch.arange(len(counts) or sample.y.shape[1], device="cpu")
+    if len(counts) > MANY_CLASSES and len(rows) > trial_rows:
+        outputs = classes.new_tensor(list(dict.fromkeys(classes.tolist())))  # in a random order
+        fitting = int((classes.bincount()[outputs].cumsum(0) <= 1.5 * trial_rows).sum())
+        outputs = outputs[: max(fitting, 32)]
         rows = rows[torch.isin(classes, outputs)]
-    return rows, classes, outputs
-
-
-def choose(
-    sample: Samples,
-    tried: int,
-    task: Task,
-    survey: TargetStats,
-    budget: Budget,
-    pinned: dict[str, Any],
-    searches: bool,
-    mapped: bool,
-) -> SearchResult:
-    """Settings from a shuffled `sample` of flat rows, whose weights are factors on the step.
-
-    The trials run on the device of its inputs, and see only the first `tried` rows.
-    """
-    (count, width), counts, wants_trials = sample.x.shape, survey.counts, searches
-    if pinned.get("components", 0) > width:
-        raise ValueError(
-            f"settings asks for {pinned['components']} components, but there are only "
-            f"{width} features. Lower it, or leave it out."
-        )
-    budget = budget._replace(width=width, pinned_basis=pinned.get("basis"))
-    sought = max(
-        budget.sought_components(),
-        pinned.get("components", 1),
-        (len(counts) > MANY_CLASSES) * _CROWD_COMPONENTS,
+    folds = Folds.of(sample, rows, classes, trial_rows)
+    y, weight = sample.y[folds.rows], sample.weight[folds.rows].float().clamp(min=MIN_STEP)
+    return (
+        folds,
+        (y[:, outputs] if y.is_floating_point() else y[:, None] == outputs).float(),
+        weight,
     )
-    columns = Columns(sample.x, sought, may_be_wild=not mapped)
-    name = kind_of(columns, counts, budget, mapped)
-    kind = PRESETS[name]
-    budget = budget._replace(kernel_effort=kind.kernel_effort)
-    most = min(
-        max(kind.trial_rows, budget.rows // _ROWS_PER_TRIAL_ROW * (name == "table")),
-        _MOST_TRIAL_ROWS,
-    )
-    most = max(int(most * min(budget.effort, 1) ** _TRIAL_ROWS_BY_EFFORT), _FEWEST_TRIAL_ROWS)
-    sample = Samples(sample.x, sample.y.cpu(), sample.weight.cpu()).take(slice(tried))
-    rows, classes, outputs = _tried_rows(sample, counts, most)
-    folds = Folds.of(sample, rows, classes, most)
-    y, weight = sample.y[folds.rows], sample.weight[folds.rows].float().clamp(min=SMALLEST_STEP)
-    y = (y[:, outputs] if y.is_floating_point() else y[:, None] == outputs).float()
-    targets, tail = _without_lone_errors(Samples(y[:, :0], y, weight), survey.wild)
-    candidates = _candidates(kind, pinned, width, rows=budget.rows / max(folds.learned.shape[1], 1))
-    searches = searches and folds.held.numel() > 0
-    if tried < _LEAST_FOR_TRIALS or name == "one shot":  # one trial, for its readout alone
-        candidates = [candidates[0]._replace(moves=())]
-        pinned = {"epochs": Hyperparameters(**candidates[0].start).epochs} | pinned
-
-    def searched(targets: Samples) -> tuple[Trials, Trial, Trial]:
-        trials = Trials(targets, columns, folds, task, budget, pinned, kind.trial_epochs)
-        first = Trial(math.inf, trials.completed(Hyperparameters(**candidates[0].start)))
-        if not searches:
-            return trials, first, first
-        constant = (targets.y * weight[:, None]).sum(0) / weight.sum()
-        baseline_loss = trials.judge(Hyperparameters(), constant.expand_as(trials.truth.y))
-        best = search(trials, candidates, Margin(kind.margin, kind.errors, baseline_loss.loss))
-        return trials, best if math.isfinite(best.loss) else first, baseline_loss
-
-    robust = survey.wild is not None
-    trials, best, baseline_loss = searched(
-        targets._replace(y=targets.y.clamp(-HUBER_DELTA, HUBER_DELTA)) if tail else targets
-    )
-    if survey.wild is not None and _are_foreseen(
-        targets.y[folds.held.flatten()], best, survey.wild
-    ):
-        robust, (trials, best, baseline_loss) = False, searched(targets)
-    choice = _for_all_rows(best, trials, budget, name)
-    if robust:  # an accelerator would take several launches for each step of Huber's loss
-        choice = (
-            choice._replace(loss="huber")
-            if sample.x.is_cpu
-            else choice._replace(clip=_CLIPPED_TARGETS)
-        )
-    choice = choice._replace(**pinned)
-    choice = choice._replace(basis=budget.basis(choice))
-    projection = in_full_precision(columns.device, lambda: trials.projection(choice))
-    squares = None
-    if searches and tried >= _ROWS_PER_COMPONENT * choice.components:
-        squares = radii(
-            in_full_precision(columns.device, lambda: trials.points(choice, projection)), choice
-        ).cpu()
-    readout, errors, held_out = survey.readout, None, None
-    if best.values is not None:
-        readout = _readout(best.values, trials.truth, task, counts, name, budget.rows) or readout
-    if best.values is not None and len(outputs) == budget.outputs:
-        errors = squared_errors(choice.make_loss(), best.values, trials.truth)
-        if name != "one shot":  # whose held-out rows are of unknown classes, and no normal ones
-            held_out = (best.values, Samples(y[:, :0], y, weight).take(folds.held.flatten()))
-    judged = len(trials.truth.y) >= _LEAST_FOR_A_VERDICT and name != "one shot"
-    nothing = (
-        judged
-        and _LEAST_IGNORANCE < baseline_loss.loss < math.inf
-        and not _SOMETHING.beats(best, baseline_loss)
-    )
-    view = columns.view(choice.columns)
-    compared = torch.arange(min(tried, count), count, device="cpu")
-    if tried >= count and held_out is not None and budget.rows < calibration.LEAST_FOR_HOLDING_OUT:
-        # The folds' rows are sorted by fold, and within one in the sample's random order.
-        compared = folds.rows[folds.held.flatten()][: int(_COMPARED_SHARE * count)]
-    cloud = (
-        in_full_precision(columns.device, lambda: view.cloud(compared)) if wants_trials else None
-    )
-    found = (
-        trials.record,
-        folds.copies,
-        errors,
-        squares,
-        held_out,
-        compared[: len(compared) * (tried >= count)],
-        cloud,
-        nothing,
-    )
-    return SearchResult(choice, projection.state(view), readout, *found)
 
 
 def _candidates(
-    kind: SearchPreset, pinned: dict[str, Any], width: int, rows: float
+    preset: SearchPreset, fixed: dict[str, Any], width: int, row_ratio: float
 ) -> list[Candidate]:
-    """Those that agree with the `pinned` settings, for so many times a trial's `rows`."""
-    metric = wants_a_metric(pinned)
-    whitens = not metric and (
-        pinned.keys() & {"columns", "components", "power"} or pinned.get("rest_weight")
-    )
-    allowance, found = _ALLOWANCE * max(math.log(rows), 0), []
-    for candidate in kind.candidates:
-        choice = Hyperparameters(**candidate.start)
-        if (
-            width > candidate.widest
-            or (whitens and choice.by_metric)
-            or (metric and not choice.by_metric)
-        ):
-            continue
-        found.append(
-            candidate._replace(handicap=candidate.handicap + allowance * (choice.degree == 1))
-        )
-    return found or [METRIC_IN_COEFFICIENTS]
+    """Those that agree with the `fixed` settings. All rows are `row_ratio` times a trial's."""
+    needs_metric = wants_a_metric(fixed)
+    whitening_given = fixed.keys() & {"columns", "components", "power"} or fixed.get("rest_weight")
+    handicap, kept = _LINEAR_HANDICAP * max(math.log(row_ratio), 0), []
+    for candidate in preset.candidates:
+        start = Hyperparameters(**candidate.start)
+        conflicts = start.by_metric != needs_metric and (needs_metric or whitening_given)
+        if width <= candidate.max_width and not conflicts:
+            total = candidate.handicap + handicap * (start.degree == 1)
+            kept.append(candidate._replace(handicap=total))
+    return kept or [METRIC_IN_COEFFICIENTS]
 
 
-def _without_lone_errors(targets: Samples, limits: Tensor | None) -> tuple[Samples, bool]:
-    """With no weight on a few wild targets; and whether they are so many as to be a tail."""
+def _without_outliers(y: Tensor, weight: Tensor, limits: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Targets and weights for trials: a few outliers are dropped, and a whole tail is clipped."""
     if limits is None:
-        return targets, False
-    x, y, weight = targets
-    if (wild := (y.abs() > limits).any(1)).sum() >= _FEWEST_FAR_TARGETS:
-        return targets, True
-    return Samples(
-        x, y.masked_fill(wild[:, None], 0), weight.masked_fill(wild, SMALLEST_STEP)
-    ), False
+        return y, weight
+    if (outliers := (y.abs() > limits).any(1)).sum() >= _MIN_TAIL_TARGETS:
+        return y.clamp(-HUBER_DELTA, HUBER_DELTA), weight
+    return y.masked_fill(outliers[:, None], 0), weight.masked_fill(outliers, MIN_STEP)
 
 
-def _are_foreseen(truth: Tensor, best: Trial, limits: Tensor) -> bool:
-    """Whether wild targets are a heavy tail that the inputs explain, and no noise."""
-    if best.values is None or (far := truth.abs() > limits).sum() < _FEWEST_FAR_TARGETS:
+def _predicts_outliers(best: Trial, y: Tensor, limits: Tensor) -> bool:
+    """Whether extreme validation targets `y` follow from the inputs, and so are no errors."""
+    if best.values is None or (far := y.abs() > limits).any(1).sum() < _MIN_TAIL_TARGETS:
         return False
-    return (best.values * truth.sign())[far].median().item() > HUBER_DELTA / 2
+    return (best.values * y.sign())[far].median().item() > HUBER_DELTA / 2
 
 
-def _for_all_rows(best: Trial, trials: Trials, budget: Budget, kind: str) -> Hyperparameters:
-    """With the size and the epochs that suit the whole set, of which a trial saw a part."""
-    choice = best.choice
-    if kind == "much mapped" and choice.degree > 1:
+def _for_all_rows(
+    best: Trial, trials: Trials, budget: Budget, kind: str, *, tried_outputs: int
+) -> Hyperparameters:
+    """Carry a trial's size, step and epochs over to the whole set."""
+    params = best.params
+    if kind == "much mapped" and params.degree > 1:
         share = _EASY_SHARE if best.loss < _EASY_LOSS else 1.0
         epochs = math.ceil(share * _MAPPED_STEPS * budget.steps / budget.rows - 0.1)
-        components = math.ceil(choice.components * share ** (1 / choice.degree))
-        choice = choice._replace(**_EASY_WEIGHTS) if share < 1 else choice
-        return choice._replace(components=components, epochs=max(epochs, 2))
+        components = math.ceil(params.components * share ** (1 / params.degree))
+        params = params._replace(**_EASY_WEIGHTS) if share < 1 else params
+        return params._replace(components=components, epochs=max(epochs, 2))
     if kind in ("table", "long table") and budget.planned_rows is None:
-        choice = choice._replace(step=max(min(_ONE_PASS_STEPS * choice.step, 1.0), choice.step))
-    rows = budget.rows * trials.truth.y.shape[1] / budget.outputs  # of the classes that were tried
-    growth = max(rows / max(trials.folds.learned.shape[1], 1), 1) ** _EPOCHS_BY_ROWS
-    epochs = choice.epochs if trials.keeps_pace(choice) else round(choice.epochs * growth)
-    epochs = max(epochs, PRESETS[kind].least_epochs)
-    return choice._replace(epochs=max(min(epochs, budget.most_epochs(choice)), 1))
+        params = params._replace(step=max(min(_STREAM_STEP_FACTOR * params.step, 1.0), params.step))
+    rows = budget.rows * tried_outputs / budget.outputs  # of the classes that were tried
+    growth = max(rows / max(trials.folds.train.shape[1], 1), 1) ** _EPOCHS_BY_ROWS
+    epochs = params.epochs if trials.scales_step(params) else round(params.epochs * growth)
+    epochs = max(epochs, PRESETS[kind].min_epochs)
+    return params._replace(epochs=max(min(epochs, budget.max_epochs(params)), 1))
 
 
-def _readout(
-    values: Tensor, truth: Samples, task: Task, counts: Tensor, kind: str, rows: int
+def _calibration(
+    scores: ValidationScores, task: Task, counts: Tensor, kind: str, rows: int
 ) -> Calibration | None:
-    if kind == "one shot":  # no held-out row's class was known to its trial
-        return calibration.for_unseen_classes(values)
-    every_class = len(counts) == values.shape[1]
-    readout = in_full_precision(
-        values.device, lambda: task.score(values, truth, counts[: len(counts) * every_class])[0]
-    )
-    if readout is not None and kind == "few shots":
-        return readout._replace(gain=readout.gain / (1 + _FEW_SHOT_DOUBT / rows**0.5))
-    return readout
+    if kind == "one shot":
+        return for_unseen_classes(scores.values)
+    has_all_classes = len(counts) == scores.values.shape[1]
+    calibration, _ = task.fit_calibration(scores, counts if has_all_classes else None)
+    if calibration is not None and kind == "few shots":
+        return calibration._replace(gain=calibration.gain / (1 + _FEW_SHOT_SHRINKAGE / rows**0.5))
+    return calibration

@@ -1,4 +1,4 @@
-"""The one search: develop each candidate by its moves, and take the best."""
+"""Coordinate descent over hyperparameters, from several starting points."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,66 +8,74 @@ from torch import Tensor
 
 from ..hyperparameters import Hyperparameters
 
-_LEAST_STAKE = 0.05  # of the loss: what a margin refers to where nearly nothing is explained
+_MIN_EXPLAINED = 0.05  # of the loss: a floor on the amount that a relative margin refers to
 
 
 class Trial(NamedTuple):
-    loss: float  # infinite if these settings cannot be had
-    choice: Hyperparameters  # as it was really tried, with its best number of epochs
-    losses: Tensor | None = None  # of each held-out row
-    values: Tensor | None = None  # the model's, at those rows
+    loss: float  # infinite if these hyperparameters are not affordable
+    params: Hyperparameters  # as they were really tried, with the best number of epochs
+    row_losses: Tensor | None = None  # (n,) on the validation rows
+    values: Tensor | None = None  # (n, C) the model's, there
 
 
 class ParameterSweep(NamedTuple):
-    """One setting goes through the `values` that follow its own, for as long as that helps."""
+    """Move one hyperparameter through the `values` after its present one, while that helps."""
 
     name: str
     values: tuple[Any, ...]
-    patience: float = 0.0  # a value that loses by less than this share is no reason to stop
+    patience: float = 0.0  # a value that is worse by less than this share does not end the sweep
 
 
 class Candidate(NamedTuple):
     start: dict[str, Any]
-    moves: tuple[ParameterSweep, ...] = ()
-    reach: float = math.inf  # it is dropped if it starts at more than this times the best loss
-    handicap: float = 0.0  # the share by which it must beat the candidates before it
-    widest: float = math.inf  # the most columns that it is for
+    sweeps: tuple[ParameterSweep, ...] = ()
+    max_start_ratio: float = math.inf  # it is dropped if it starts at so many times the best loss
+    handicap: float = 0.0  # the relative margin by which it must beat earlier candidates
+    max_width: float = math.inf  # it is skipped on more columns
 
 
 class Margin(NamedTuple):
-    """By how much a move must win."""
+    """By how much a trial must beat the best so far."""
 
-    share: float  # of the loss, or of what is explained if that is less
-    errors: float = 0.0  # standard errors of the held-out rows' differences
-    baseline_loss: float = math.inf  # the loss of a model that knows nothing
+    relative: float  # of its loss, or of its gain over the baseline if that is less
+    std_errors: float = 0.0  # of the paired differences on the validation rows
+    baseline_loss: float = math.inf  # that of predicting a constant
 
     def beats(self, new: Trial, best: Trial) -> bool:
         if math.isinf(new.loss) or math.isinf(best.loss):
             return new.loss < best.loss
-        stake = min(new.loss, max(self.baseline_loss - new.loss, _LEAST_STAKE * new.loss))
-        margin = self.share * stake
-        if self.errors and new.losses is not None and best.losses is not None:
-            chance = (new.losses - best.losses).std().item() / math.sqrt(len(new.losses))
-            margin = max(margin, self.errors * chance)
+        explained = max(self.baseline_loss - new.loss, _MIN_EXPLAINED * new.loss)
+        margin = self.relative * min(new.loss, explained)
+        if self.std_errors and new.row_losses is not None and best.row_losses is not None:
+            differences = new.row_losses - best.row_losses
+            std_error = differences.std().item() / math.sqrt(len(differences))
+            margin = max(margin, self.std_errors * std_error)
         return new.loss + margin < best.loss
 
 
-def search(
-    objective: Callable[[Hyperparameters], Trial], candidates: Sequence[Candidate], margin: Margin
-) -> Trial:
-    best = Trial(math.inf, Hyperparameters())
-    for start, moves, reach, handicap, _ in candidates:
-        found = objective(Hyperparameters(**start))
-        if math.isfinite(best.loss) and found.loss > reach * best.loss:
+Objective = Callable[[Hyperparameters], Trial]
+
+
+def _run_sweep(objective: Objective, best: Trial, sweep: ParameterSweep, margin: Margin) -> Trial:
+    current = getattr(best.params, sweep.name)
+    for value in sweep.values[sweep.values.index(current) + 1 if current in sweep.values else 0 :]:
+        new = objective(best.params._replace(**{sweep.name: value}))
+        if margin.beats(new, best):
+            best = new
+        elif not (sweep.patience and new.loss < (1 + sweep.patience) * best.loss):
+            break
+    return best
+
+
+def best_trial(objective: Objective, candidates: Sequence[Candidate], margin: Margin) -> Trial:
+    """Improve each candidate by its sweeps, and take the best."""
+    best = Trial(loss=math.inf, params=Hyperparameters())
+    for candidate in candidates:
+        trial = objective(Hyperparameters(**candidate.start))
+        if math.isfinite(best.loss) and trial.loss > candidate.max_start_ratio * best.loss:
             continue
-        for name, values, patience in moves:
-            now = getattr(found.choice, name)
-            for value in values[values.index(now) + 1 if now in values else 0 :]:
-                new = objective(found.choice._replace(**{name: value}))
-                if margin.beats(new, found):
-                    found = new
-                elif not new.loss < (1 + patience) * found.loss or not patience:
-                    break
-        if margin._replace(share=handicap).beats(found, best):
-            best = found
+        for sweep in candidate.sweeps:
+            trial = _run_sweep(objective, trial, sweep, margin)
+        if margin._replace(relative=candidate.handicap).beats(trial, best):
+            best = trial
     return best

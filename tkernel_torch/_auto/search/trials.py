@@ -1,237 +1,273 @@
-"""The search's objective: from settings to their loss on held-out training rows."""
+"""The search's objective: from hyperparameters to their cross-validated loss."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._data.samples import Samples
 from ..._math.products import product
 from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move, to_host
 from ...maps._sphere import onto_sphere
-from ..calibration import LEAST_FOR_HOLDING_OUT
 from ..hyperparameters import Hyperparameters
+from ..scores import ValidationScores
 from ..validation.tasks import Task
-from ..weights import as_steps
+from ..weights import step_factors
 from . import metric
-from .budget import Budget
+from .budget import MIN_ROWS_FOR_HOLDOUT, Budget
 from .columns import Columns, Projection
-from .folds import Folds, gram, means
-from .folds import values as folds_values
+from .folds import Folds, averaged_coefficients, evaluate, gram_matrices
 from .sweep import Trial
 
-_MOST_SWEPT_EPOCHS = 2  # of a trial whose loss takes calls for each step
-_WORTH_MORE_EPOCHS = 0.995  # the ratio of losses that pays for twice the epochs
-_SETTLING_STEP = 0.3  # below it, what a model has learned depends on its number of steps
-_FEWEST_COMPONENTS = 3  # a degree that can pay for no more is not tried
+_MAX_SEQUENTIAL_EPOCHS = 2  # for losses other than the squared one, which have no triangular solve
+_EPOCH_GAIN = 0.995  # twice the epochs must lower the loss to this ratio
+_SMALL_STEP = 0.3  # below it, how far a model gets depends on its number of steps
+_MIN_COMPONENTS = 3  # a degree that can afford fewer is not tried
+
+
+class _FoldKernels(NamedTuple):
+    """For F folds of m training and h validation rows. Trials of any step and loss share it."""
+
+    key: Hyperparameters
+    train_gram: Tensor  # (F, m, m)
+    validation_gram: Tensor  # (F, h, m)
+    points: Tensor  # (F, m, d) training rows on the sphere
+    roots: Tensor | None  # `metric.roots`, if there is a metric
 
 
 class Trials:
+    """Call it with hyperparameters to run a trial. It caches what trials have in common."""
+
     def __init__(
         self,
-        targets: Samples,
+        targets: Tensor,
+        weight: Tensor,
         columns: Columns,
         folds: Folds,
         task: Task,
         budget: Budget,
-        pinned: dict[str, Any],
-        epochs: int,
+        fixed: dict[str, Any],
+        max_epochs: int,
     ) -> None:
-        """`targets` are those of `folds.rows`, as (n, C) on the CPU. `epochs` are the most."""
-        self._epochs = epochs
-        self._columns, self._task, self._budget, self._pinned = columns, task, budget, pinned
-        self.folds, self.truth = folds, targets.take(folds.held.flatten())
-        self._device, self.record = columns.device, []  # type: ignore[var-annotated]
-        self._rows, self._learned, self._held = (move(part, self._device) for part in folds[:3])
-        self._y, self._weight = (move(part[folds.learned], self._device) for part in targets[1:])
-        self._binary = task.has_classes and targets.y.shape[1] == 2
-        self._seen: dict[Hyperparameters, Trial] = {}
-        self._metrics: dict[tuple[Any, ...], Tensor] = {}
-        self._models: dict[
-            Hyperparameters, tuple[Tensor, Tensor, Tensor]
-        ] = {}  # of reference trials
-        self._grams: tuple[Any, ...] = (None,)
-        self._covariances: dict[str, Tensor] = {}
-        self._scores: dict[str, Tensor] = {}
-
-    def completed(self, choice: Hyperparameters) -> Hyperparameters:
-        """With the pinned settings and a loss that suits, and as large as is paid for."""
-        pinned, budget = self._pinned, self._budget
-        sweeps = choice.loss in self._task.losses and self._device.type == "cpu"
-        choice = choice._replace(loss=choice.loss if sweeps else "squared")._replace(**pinned)
-        if not choice.learns_metric and "metric_step" not in pinned:
-            choice = choice._replace(
-                metric_step=choice.step if choice.by_metric else Hyperparameters().metric_step
+        """(n, C) `targets` and (n,) `weight` are those of `folds.rows`, on the CPU."""
+        self.folds, self.history = folds, list[dict[str, Any]]()
+        self._columns, self._task, self._budget, self._fixed = columns, task, budget, fixed
+        self._max_epochs, self._device = max_epochs, columns.device
+        validation = folds.validation.flatten()
+        self._validation_targets, self._validation_weight = targets[validation], weight[validation]
+        self._rows, self._train, self._validation, self._targets, self._weight = (
+            move(part, self._device)
+            for part in (
+                folds.rows,
+                folds.train,
+                folds.validation,
+                targets[folds.train],
+                weight[folds.train],
             )
-        view = self._columns.view(choice.columns)
-        rank = int(view.factors.count_nonzero()) if choice.by_metric else len(view.axes.variances)
-        if "components" not in pinned:
-            choice = choice._replace(components=max(budget.most_components(choice, rank), 1))
-        if choice.rest_weight and "rest_weight" not in pinned:
-            choice = choice._replace(rest_weight=view.rest_weight(choice))
-        self._enough = choice.degree == 1 or choice.components >= min(rank, _FEWEST_COMPONENTS)
-        return choice
-
-    def __call__(self, choice: Hyperparameters) -> Trial:
-        return in_full_precision(self._device, lambda: self._tried(choice))
-
-    def _tried(self, choice: Hyperparameters) -> Trial:
-        choice, pinned = self.completed(choice), self._pinned
-        affordable = (self._enough or "components" in pinned) and self._budget.affords(
-            choice._replace(rest_weight=0)
         )
-        too_wide = choice.full_rounds and self._columns.width > metric.WIDEST_FULL
-        if (not affordable and "degree" not in pinned) or (
-            too_wide and "full_rounds" not in pinned
-        ):
-            return Trial(math.inf, choice)
-        trial = self._run(choice, pinned.get("epochs"), max(self._budget.most_epochs(choice), 1))
-        tried = trial.choice._replace(basis=self._budget.basis(trial.choice))
+        self._results: dict[Hyperparameters, Trial] = {}
+        self._kernels: _FoldKernels | None = None  # only the latest, since they are large
+        self._metrics: dict[Hyperparameters, Tensor] = {}
+        self._metric_models: dict[Hyperparameters, metric.FoldModels] = {}
+        self._covariances: dict[str, Tensor] = {}
+        self._standardised: dict[str, Tensor] = {}
+
+    def _rank(self, params: Hyperparameters) -> int:
+        view = self._columns.view(params.columns)
+        return int(view.factors.count_nonzero()) if params.by_metric else len(view.axes.variances)
+
+    def completed(self, params: Hyperparameters) -> Hyperparameters:
+        """Apply the fixed settings, and fill in a usable loss and the largest affordable size."""
+        fixed = self._fixed
+        usable = params.loss in self._task.losses and self._device.type == "cpu"
+        params = params._replace(loss=params.loss if usable else "squared")._replace(**fixed)
+        if not params.learns_metric and "metric_step" not in fixed:
+            params = params._replace(metric_step=params.step if params.by_metric else 1.0)
+        if "components" not in fixed:
+            components = self._budget.max_components(params, self._rank(params))
+            params = params._replace(components=max(components, 1))
+        if params.rest_weight and "rest_weight" not in fixed:
+            weight = self._columns.view(params.columns).rest_weight(params)
+            params = params._replace(rest_weight=weight)
+        return params
+
+    def _is_allowed(self, params: Hyperparameters) -> bool:
+        fixed, too_wide = self._fixed, self._columns.width > metric.MAX_FULL_WIDTH
+        if params.full_rounds and too_wide and "full_rounds" not in fixed:
+            return False
+        too_narrow = params.components < min(self._rank(params), _MIN_COMPONENTS)
+        too_narrow = too_narrow and params.degree > 1 and "components" not in fixed
+        affordable = self._budget.affords(params._replace(rest_weight=0))
+        return "degree" in fixed or (affordable and not too_narrow)
+
+    def __call__(self, params: Hyperparameters) -> Trial:
+        return in_full_precision(self._device, lambda: self._try(self.completed(params)))
+
+    def _try(self, params: Hyperparameters) -> Trial:
+        if not self._is_allowed(params):
+            return Trial(loss=math.inf, params=params)
+        affordable = max(self._budget.max_epochs(params), 1)
+        trial = self._run(params, epochs=self._fixed.get("epochs"), affordable_epochs=affordable)
+        tried = trial.params._replace(basis=self._budget.basis(trial.params))
         entry = {**tried._asdict(), "held_out_loss": trial.loss}
-        if math.isfinite(trial.loss) and entry not in self.record:
-            self.record.append(entry)
+        if math.isfinite(trial.loss) and entry not in self.history:
+            self.history.append(entry)
         return trial
 
-    def judge(self, choice: Hyperparameters, values: Tensor) -> Trial:
-        weight = self.truth.weight
-        losses = self._task.trial_losses(values, self.truth)
-        loss = (losses @ weight / weight.sum()).item()
-        return Trial(loss if math.isfinite(loss) else math.inf, choice, losses, values)
+    def scores(self, values: Tensor) -> ValidationScores:
+        """Pair (F h, C) values, or one (C,) constant, with the validation rows' targets."""
+        targets, weight = self._validation_targets, self._validation_weight
+        return ValidationScores(values=values.expand_as(targets), targets=targets, weight=weight)
 
-    def _metric(self, choice: Hyperparameters) -> Tensor:
-        """Each fold's own, so that no row judges a metric that it shaped."""
-        diagonal, full, width = choice.diagonal_rounds, choice.full_rounds, self._columns.width
-        if not (diagonal or full) or self.folds.held.numel() == 0:
-            return torch.ones(1, width, dtype=torch.float64, device="cpu")
-        if (key := (choice.columns, choice.metric_step, diagonal, full)) not in self._metrics:
-            earlier: dict[str, Any] = {
-                "diagonal_rounds": diagonal - (not full),
-                "full_rounds": max(full - 1, 0),
-            }
-            count = max(int(self._columns.view(choice.columns).factors.count_nonzero()), 1)
-            reference = metric.REFERENCE._replace(
-                components=count,
-                columns=choice.columns,
-                step=choice.metric_step,
-                metric_step=choice.metric_step,
-                **earlier,
-            )
-            self._run(reference, None, self._epochs)
-            self._metrics[key] = metric.outer_products(*self._models[reference], full > 0)
+    def judge(self, params: Hyperparameters, values: Tensor) -> Trial:
+        scores = self.scores(values)
+        losses = self._task.validation_losses(scores)
+        loss = (losses @ scores.weight / scores.weight.sum()).item()
+        loss = loss if math.isfinite(loss) else math.inf
+        return Trial(loss=loss, params=params, row_losses=losses, values=values)
+
+    def _metric(self, params: Hyperparameters) -> Tensor:
+        """Each fold's own metric, so that no row validates a metric that it helped to learn."""
+        if not params.learns_metric or self.folds.validation.numel() == 0:
+            return torch.ones(1, self._columns.width, dtype=torch.float64, device="cpu")
+        key = metric.REFERENCE._replace(
+            components=max(self._rank(params), 1),
+            step=params.metric_step,
+            metric_step=params.metric_step,
+            diagonal_rounds=params.diagonal_rounds,
+            full_rounds=params.full_rounds,
+        )
+        if key not in self._metrics:
+            rounds = "full_rounds" if params.full_rounds else "diagonal_rounds"
+            previous = key._replace(**{rounds: getattr(key, rounds) - 1})
+            self._run(previous, epochs=None, affordable_epochs=self._max_epochs)
+            models = self._metric_models[previous]
+            self._metrics[key] = metric.outer_products(models, full=params.full_rounds > 0)
         return self._metrics[key]
 
-    def _roots(self, choice: Hyperparameters, metrics: Tensor) -> Tensor:
-        if choice.columns not in self._covariances:
-            clean = self._columns.view(choice.columns).clean
-            self._covariances[choice.columns] = product(
-                clean.T.contiguous(), clean
-            ).cpu().double() / len(clean)
-        return metric.roots(metrics, self._covariances[choice.columns], choice.components)
+    def _roots(self, params: Hyperparameters, metrics: Tensor) -> Tensor:
+        if params.columns not in self._covariances:
+            rows = self._columns.view(params.columns).inliers
+            covariance = product(rows.T.contiguous(), rows).cpu().double() / len(rows)
+            self._covariances[params.columns] = covariance
+        return metric.roots(metrics, self._covariances[params.columns], params.components)
 
-    def projection(self, choice: Hyperparameters) -> Projection:
-        """For the model of all rows, with the mean of the folds' metrics."""
-        if not choice.by_metric:
-            return Projection.whitening(self._columns.view(choice.columns), choice)
-        root = self._roots(choice, metric.pooled(self._metric(choice)))[0]
-        return Projection(metric.as_matrix(root, choice.components))
+    def projection(self, params: Hyperparameters) -> Projection:
+        """For the final model, which takes the mean of the folds' metrics."""
+        if not params.by_metric:
+            return Projection.whitening(self._columns.view(params.columns), params)
+        root = self._roots(params, metric.pooled(self._metric(params)))[0]
+        return Projection(matrix=metric.as_matrix(root, params.components))
 
-    def _scored(self, columns: str) -> Tensor:
-        if columns not in self._scores:
-            self._scores[columns] = self._columns.view(columns).scores(self._rows)
-        return self._scores[columns]
+    def _standardised_rows(self, columns: str) -> Tensor:
+        if columns not in self._standardised:
+            self._standardised[columns] = self._columns.view(columns).standardise(self._rows)
+        return self._standardised[columns]
 
-    def points(self, choice: Hyperparameters, projection: Projection) -> Tensor:
-        """The folds' rows as the kernel sees them."""
-        first, rest = projection(self._scored(choice.columns))
-        points = onto_sphere(first, choice.scale)
-        return points if rest is None else torch.cat([points, onto_sphere(rest, 1.0)], 1)
+    def points(self, params: Hyperparameters, projection: Projection) -> Tensor:
+        """`folds.rows` on the sphere."""
+        components, residual = projection(self._standardised_rows(params.columns))
+        points = onto_sphere(components, params.scale)
+        return points if residual is None else torch.cat([points, onto_sphere(residual, 1.0)], 1)
 
-    def _points_by_fold(self, choice: Hyperparameters) -> tuple[list[Tensor], Tensor | None]:
-        """And the roots of their metrics, if they have them."""
-        if not choice.by_metric:
-            return [self.points(choice, self.projection(choice))] * len(self._held), None
-        roots, scores = self._roots(choice, self._metric(choice)), self._scored(choice.columns)
-        moved = (
-            scores * r if r.ndim == 1 else scores @ r
-            for r in move(roots, self._device, scores.dtype)
+    def _fold_kernels(self, params: Hyperparameters) -> _FoldKernels:
+        key = params._replace(step=1, loss="squared")
+        key = key if params.learns_metric else key._replace(metric_step=1)
+        if self._kernels is not None and self._kernels.key == key:
+            return self._kernels
+        if params.by_metric:
+            roots = self._roots(params, self._metric(params))
+            x = self._standardised_rows(params.columns)
+            moved = (x * r if r.ndim == 1 else x @ r for r in move(roots, self._device, x.dtype))
+            points = [onto_sphere(rows, params.scale) for rows in moved]
+        else:
+            roots, points = None, [self.points(params, self.projection(params))]
+        points *= len(self._train) // len(points)
+        train, validation = (
+            torch.stack([p.index_select(0, i) for p, i in zip(points, index, strict=True)])
+            for index in (self._train, self._validation)
         )
-        points = [onto_sphere(rows, choice.scale) for rows in moved]
-        return points * (len(self._held) // len(points)), roots
+        self._kernels, kernel = None, params.make_kernel(self._columns.width)  # frees the old ones
+        self._kernels = _FoldKernels(
+            key=key,
+            train_gram=gram_matrices(kernel, train, train),
+            validation_gram=gram_matrices(kernel, train, validation).mT,
+            points=train,
+            roots=roots,
+        )
+        return self._kernels
 
-    def _run(self, choice: Hyperparameters, epochs: int | None, allowed: int) -> Trial:
-        """Score after 1, 2, 4, ... epochs with the mean over the later half, or after `epochs`."""
-        most = min(allowed, self._epochs if choice.loss == "squared" else _MOST_SWEPT_EPOCHS)
-        stages = [1, *(2**n for n in range(int(math.log2(most))))]
-        if epochs is not None:
-            stages = [n for n in (min(epochs, most) // 2, -(-min(epochs, most) // 2)) if n]
-        plain = choice._replace(epochs=8, basis="kernel")
-        if (key := plain._replace(epochs=-(epochs or 0) or most)) in self._seen:
-            return self._seen[key]
-        kernel = choice.make_kernel(self._columns.width)
-        shape = plain._replace(step=1, loss="squared")
-        if not choice.learns_metric:
-            shape = shape._replace(metric_step=1)
-        if self._grams[0] != shape:  # which other steps and losses share
-            (points, roots), self._grams = self._points_by_fold(choice), (None,)
-            learned, held = (
-                torch.stack([p.index_select(0, i) for p, i in zip(points, places, strict=True)])
-                for places in (self._learned, self._held)
-            )
-            self._grams = (
-                shape,
-                gram(kernel, learned, learned),
-                gram(kernel, learned, held).mT,
-                learned,
-                roots,
-            )
-        _, own, across, learned, matrices = self._grams
-        step = self._step(choice)
-        gamma = as_steps(self._weight, 1.0, step)[..., None] * choice._replace(step=step).gamma()
-        # Of two classes, only the difference matters, and the squared loss is linear in it.
-        y = self._y.diff(dim=2) if self._binary and choice.loss == "squared" else self._y
-        best, kept, done, waiting = Trial(math.inf, choice), learned, 0, []
-        for stage, mean in enumerate(means(own, kernel.peak, y, gamma, choice.make_loss(), stages)):
-            done, last = done + stages[stage], stage == len(stages) - 1
-            if epochs is None or last:  # the last stage may stand for a few more epochs
-                waiting.append((epochs or (min(allowed, 2 * done) if last else done), mean))
-            if not last and (epochs is not None or stage < 2):  # the first three share one wait
-                continue
-            before = best
-            for (count, amounts), values in zip(
-                waiting,
-                to_host(*(self._outputs(folds_values(across, m), choice) for _, m in waiting)),
-                strict=True,
-            ):
-                before, new = best, self.judge(choice._replace(epochs=count), values)
-                if new.loss < _WORTH_MORE_EPOCHS * best.loss:
-                    best, kept = new, amounts
-            if best is before:
-                break
-            waiting = []
-        if choice.by_metric and most == self._epochs and epochs is None:
-            self._models[plain] = learned, kept, matrices
-        self._seen[key] = best
+    def _train_in_stages(
+        self, params: Hyperparameters, kernels: _FoldKernels, stages: list[int]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """After each stage, the averaged coefficients and their (F h, C) validation values."""
+        step = params.step
+        if self.scales_step(params):
+            step = min(step * self._budget.rows / self.folds.train.shape[1], _SMALL_STEP)
+        gamma = (
+            step_factors(self._weight, 1.0, step)[..., None] * params._replace(step=step).gamma()
+        )
+        # With two classes only the difference matters, and the squared loss is linear in it.
+        y = self._targets
+        binary = self._task.is_multiclass and y.shape[2] == 2 and params.loss == "squared"
+        y, peak = y.diff(dim=2) if binary else y, params.make_kernel(self._columns.width).peak
+        loss = params.make_loss()
+        for coefficients in averaged_coefficients(kernels.train_gram, peak, y, gamma, loss, stages):
+            values = evaluate(kernels.validation_gram, coefficients).flatten(0, 1)
+            yield coefficients, torch.cat([1 - values, 1 + values], 1) / 2 if binary else values
+
+    def _run(self, params: Hyperparameters, *, epochs: int | None, affordable_epochs: int) -> Trial:
+        """Train for the given `epochs`, or else for 1, 2, 4, ... while that helps.
+
+        Each stage doubles the epochs so far, and is averaged on its own.
+        """
+        limit = self._max_epochs if params.loss == "squared" else _MAX_SEQUENTIAL_EPOCHS
+        limit = min(limit, affordable_epochs)
+        canonical = params._replace(epochs=8, basis="kernel")
+        if (key := canonical._replace(epochs=-(epochs or 0) or limit)) in self._results:
+            return self._results[key]
+        kernels = self._fold_kernels(canonical)
+        if epochs is None:
+            best, coefficients = self._best_stage(params, kernels, limit, affordable_epochs)
+            if params.by_metric and limit == self._max_epochs:
+                self._metric_models[canonical] = metric.FoldModels(
+                    points=kernels.points, coefficients=coefficients, roots=kernels.roots
+                )
+        else:
+            total = min(epochs, limit)
+            halves = [n for n in (total // 2, total - total // 2) if n]
+            *_, (_, values) = self._train_in_stages(params, kernels, halves)
+            best = self.judge(params._replace(epochs=epochs), values.cpu())
+        self._results[key] = best
         return best
 
-    def _outputs(self, values: Tensor, choice: Hyperparameters) -> Tensor:
-        values = values.flatten(0, 1)
-        return (
-            torch.cat([1 - values, 1 + values], 1) / 2
-            if self._binary and choice.loss == "squared"
-            else values
-        )
+    def _best_stage(
+        self, params: Hyperparameters, kernels: _FoldKernels, limit: int, affordable_epochs: int
+    ) -> tuple[Trial, Tensor]:
+        """The best trial of 1, 2, 4, ... up to `limit` epochs, and its coefficients."""
+        stages = [1, *(2**n for n in range(int(math.log2(limit))))]
+        totals = [2**n for n in range(len(stages))]
+        totals[-1] = min(affordable_epochs, 2 * totals[-1])  # still gaining there, so allow more
+        results = self._train_in_stages(params, kernels, stages)
+        # The first three stages always run, and so share one wait for the device.
+        first, values = zip(*islice(results, 3), strict=True)
+        results = chain(zip(first, to_host(*values), strict=True), results)
+        best, kept = Trial(loss=math.inf, params=params), first[0]
+        for stage, (coefficients, stage_values) in enumerate(results):
+            trial = self.judge(params._replace(epochs=totals[stage]), stage_values.cpu())
+            if trial.loss < _EPOCH_GAIN * best.loss:
+                best, kept = trial, coefficients
+            elif stage >= 2:
+                break
+        return best, kept
 
-    def keeps_pace(self, choice: Hyperparameters) -> bool:
-        """Whether a trial's steps grow, to get as far as the model that takes its readout."""
-        return (
-            choice.step < _SETTLING_STEP
-            and self._task.calibrates
-            and self._budget.rows < LEAST_FOR_HOLDING_OUT
-        )
+    def scales_step(self, params: Hyperparameters) -> bool:
+        """Whether a trial takes larger steps, to get as far on its rows as the final model on all.
 
-    def _step(self, choice: Hyperparameters) -> float:
-        if not self.keeps_pace(choice):
-            return choice.step
-        return min(choice.step * self._budget.rows / self.folds.learned.shape[1], _SETTLING_STEP)
+        That matters if the final model will use the trial's calibration.
+        """
+        uses_calibration = self._task.is_classification and self._budget.rows < MIN_ROWS_FOR_HOLDOUT
+        return uses_calibration and params.step < _SMALL_STEP

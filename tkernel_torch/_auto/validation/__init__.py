@@ -1,1 +1,1 @@
-"""Callers' arguments as checked rows. Nothing here holds state."""
+"""Checking a head's arguments and data, once. Later code takes their values as good."""

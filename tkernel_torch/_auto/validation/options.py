@@ -13,6 +13,8 @@ from .tasks import TASKS, Task
 
 
 class Options(NamedTuple):
+    """Files and pickles hold these by their field names."""
+
     task: Task
     in_features: int | None
     ignore_index: int
@@ -21,13 +23,14 @@ class Options(NamedTuple):
     memory: int
     validate: bool
     precision: str
-    settings: dict[str, Any]  # those that are pinned
-    refitted: list[str] | None  # the links of the input map that the head fits; None if no map
+    settings: dict[str, Any]  # hyperparameters that the user has fixed
+    refitted: list[str] | None  # submodules of the input map that the head fits; None if no map
     open_outputs: bool  # whether the first targets decide the number of outputs
 
     @classmethod
     def of(
         cls,
+        *,
         task: str,
         effort: float,
         warmup: int,
@@ -42,17 +45,19 @@ class Options(NamedTuple):
     ) -> "Options":
         kind = TASKS[checks.one_of("task", task, TASKS)]
         return cls(
-            kind,
-            None if in_features is None else checks.whole_number("in_features", in_features, 1),
-            checks.whole_number("ignore_index", ignore_index, -(2**63)),
-            checks.real_number("effort", effort, 0),
-            checks.whole_number("warmup", warmup, 1),
-            checks.whole_number("memory", memory, 0),
-            checks.flag("validate", validate),
-            checks.one_of("precision", precision, PRECISIONS),
-            checked_settings({} if settings is None else settings, kind.losses),
-            refitted,
-            checks.flag("open_outputs", open_outputs),
+            task=kind,
+            in_features=(
+                None if in_features is None else checks.whole_number("in_features", in_features, 1)
+            ),
+            ignore_index=checks.whole_number("ignore_index", ignore_index, -(2**63)),
+            effort=checks.real_number("effort", effort, 0),
+            warmup=checks.whole_number("warmup", warmup, 1),
+            memory=checks.whole_number("memory", memory, 0),
+            validate=checks.flag("validate", validate),
+            precision=checks.one_of("precision", precision, PRECISIONS),
+            settings=checked_settings({} if settings is None else settings, kind.losses),
+            refitted=refitted,
+            open_outputs=checks.flag("open_outputs", open_outputs),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -60,7 +65,8 @@ class Options(NamedTuple):
         return self._asdict() | {"task": self.task.name}
 
     @property
-    def of_model(self) -> dict[str, Any]:
+    def for_model(self) -> dict[str, Any]:
+        """The arguments that are passed on to `TKernelSGD`."""
         return {"validate": self.validate, "precision": self.precision}
 
     def leading_shape(self, x: Tensor) -> tuple[int, ...]:

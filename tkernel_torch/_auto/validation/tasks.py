@@ -1,4 +1,4 @@
-"""What the targets mean: how they are read, how a trial is scored, how outputs are presented."""
+"""What targets mean in each task: how they are read, scored, and turned into outputs."""
 
 from abc import ABC, abstractmethod
 from itertools import pairwise
@@ -11,36 +11,36 @@ from ..._data.samples import Samples
 from ..._math.robust import INLIER_QUANTILE, OUTLIER_RADII, median_and_radius
 from ..._torch import checks
 from ..._torch.transfer import move
-from .. import calibration
-from ..calibration import DEFAULT_GAIN, Calibration
+from ..calibration import DEFAULT_GAIN, Calibration, for_sigmoid, for_softmax
 from ..hyperparameters import HUBER_DELTA
+from ..scores import ValidationScores
 
-OUTLIER_TARGET = 50  # deviations: such a target is passed over in a robust fit, or else warned of
-_MOST_NEW_CLASSES = 100  # beyond twice the known ones: a higher label is refused
-_SUSPECT_GAP = 20  # unseen classes that one label skips, as a void label would
-_SURVEYED_ROWS = 8192
-_ERROR_FLOOR = 1e-4  # of the targets' variance; smaller differences are not worth a larger model
+OUTLIER_TARGET = 50  # deviations; a robust fit ignores such a target, and any other warns of it
+_MAX_NEW_CLASSES = 100  # beyond twice the known ones; a higher label is refused
+_SUSPECT_GAP = 20  # a label that skips so many unseen classes may be a marker such as 255
+_QUANTILE_ROWS = 8192  # that medians are taken from
+_MIN_LOSS = 1e-4  # added to validation losses, so that tinier gains do not justify a larger model
 
 
 class TargetStats(NamedTuple):
-    """What the training targets say before any trial."""
+    """What the training targets show before any model is tried."""
 
-    readout: Calibration
-    counts: Tensor  # each class's weight; empty for other tasks
-    wild: Tensor | None = None  # if some targets lie far from the rest: from where, for each output
+    calibration: Calibration  # a default for logits, or the units of regression targets
+    class_counts: Tensor  # (C,) weighted; empty unless the task is multiclass
+    outlier_limits: Tensor | None = None  # (C,) standardised, if any target lies beyond them
 
 
 class Task(ABC):
-    """Checked targets are (n,) labels or (n, C) floats."""
+    """Checked targets are (n,) integer labels or (n, C) floats."""
 
     name: ClassVar[str]
-    losses: ClassVar[tuple[str, ...]]  # that its model can have
-    fewest_outputs = 1
-    has_classes = False
-    calibrates = True  # whether the readout is fitted on held-out rows, or else gives y its units
+    losses: ClassVar[tuple[str, ...]]  # that its model may train with
+    min_outputs = 1
+    is_multiclass = False
+    is_classification = True
 
-    def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
-        """The targets of a batch whose leading shape is `rows`, as flat rows."""
+    def flatten_targets(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
+        """Check the shape of targets for inputs of leading shape `rows`, and merge those axes."""
         if y.shape != (*rows, outputs) and not (outputs == 1 and y.shape == rows) and y.numel():
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but task={self.name!r} with out_features="
@@ -52,64 +52,70 @@ class Task(ABC):
         )
         return y.reshape(-1, outputs).to(torch.float32 if y.is_mps else dtype)
 
-    def check(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
         """Raise or warn about the values of flat targets. Rows of weight zero hold zeros."""
         return None
 
-    def limits(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
-        """Numbers that lie within these bounds if flat targets need no further look."""
+    def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
+        """Numbers, and bounds within which they show that `check_targets` can be skipped."""
         return y, 0, 1
 
-    def outputs(self, y: Tensor, known: int) -> int:
-        """The outputs that checked targets need."""
+    def num_outputs(self, y: Tensor, known: int) -> int:
+        """How many outputs checked targets need, and at least `known`."""
         return max(known, y.shape[1])
 
-    def counts(self, samples: Samples, outputs: int) -> Tensor:
+    def class_counts(self, samples: Samples, outputs: int) -> Tensor:
         return samples.weight.new_zeros(0)
 
     @abstractmethod
-    def survey(self, samples: Samples, outputs: int) -> TargetStats:
-        """Of samples whose weights have a weighted mean of 1."""
+    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
+        """`samples.weight` must have been divided by its `typical_weight`."""
 
-    def for_model(self, y: Tensor, readout: Calibration) -> Tensor:
+    def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         return y
 
     @abstractmethod
-    def score(
-        self, values: Tensor, rows: Samples, counts: Tensor
+    def fit_calibration(
+        self, scores: ValidationScores, class_counts: Tensor | None = None
     ) -> tuple[Calibration | None, Tensor]:
-        """For the model's `values` at held-out `rows`: the best readout, and each row's loss."""
+        """The best calibration, if the task fits one, and each row's loss under it."""
 
-    def trial_losses(self, values: Tensor, rows: Samples) -> Tensor:
-        """Each row's squared error once `values` are calibrated. For classes this is Brier's loss,
-        which follows accuracy more closely than cross-entropy does."""
-        readout, losses = self.score(values, rows, rows.weight[:0])
-        if readout is None:
+    @abstractmethod
+    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
+        """Accuracy or R^2."""
+
+    def validation_losses(self, scores: ValidationScores) -> Tensor:
+        """Each row's squared error after calibration, by which the search compares trials.
+
+        For classes this is the Brier score, which follows accuracy better than cross-entropy does.
+        """
+        calibration, losses = self.fit_calibration(scores)
+        if calibration is None:
             return losses
-        errors = (self.probabilities(readout.to(values)(values)) - rows.y).square_()
-        return _ERROR_FLOOR + (errors.sum(1) if self.has_classes else errors.mean(1))
+        probabilities = self.probabilities(calibration.to(scores.values)(scores.values))
+        errors = (probabilities - scores.targets).square_()
+        return _MIN_LOSS + (errors.sum(1) if self.is_multiclass else errors.mean(1))
 
     @abstractmethod
     def probabilities(self, outputs: Tensor) -> Tensor: ...
 
 
-def _require_shares(good: Tensor, remedy: str) -> None:
+def _require_rows(good: Tensor, fault: str) -> None:
     checks.checked(
-        lambda: checks.require(good, lambda row, _: ValueError(f"Row {row} of y {remedy}")), True
+        lambda: checks.require(good, lambda row, _: ValueError(f"Row {row} of y {fault}")),
+        validate=True,
     )
 
 
 class Multiclass(Task):
-    name, losses, fewest_outputs = "multiclass", ("squared", "cross_entropy"), 2
-    has_classes = True
+    name, losses = "multiclass", ("squared", "cross_entropy")
+    min_outputs, is_multiclass = 2, True
 
-    def shaped(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
+    def flatten_targets(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
         if y.shape == rows and not (y.is_floating_point() and y.numel()):
             return y if y.ndim == 1 and y.dtype == torch.int64 else y.reshape(-1).long()
         if y.shape == (*rows, outputs):
-            return (
-                y.reshape(-1, outputs) if y.is_floating_point() else y.reshape(-1, outputs).float()
-            )
+            return (y if y.is_floating_point() else y.float()).reshape(-1, outputs)
         if y.shape == rows:
             raise TypeError(
                 f"The head takes integer class labels, but y holds {y.dtype}. If these are labels, "
@@ -122,11 +128,11 @@ class Multiclass(Task):
             'and the task that suits y: "multiclass", "multilabel" or "regression".'
         )
 
-    def check(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
         if y.is_floating_point():
             slack = max(1e-3, 2 * torch.finfo(y.dtype).eps)
             good = (y >= 0).all(1) & ((y.sum(1, dtype=torch.float32) - 1).abs() <= slack)
-            _require_shares(
+            _require_rows(
                 good if weight is None else good | (weight == 0).to(y.device),
                 "is no soft label: its entries must be at least 0 and sum to 1. For logits, pass "
                 'y.softmax(-1). For several labels at once use task="multilabel", and for any '
@@ -134,7 +140,7 @@ class Multiclass(Task):
             )
             return
         low, high = torch.stack(y.aminmax()).tolist()
-        if low < 0 or high >= 2 * outputs + _MOST_NEW_CLASSES:
+        if low < 0 or high >= 2 * outputs + _MAX_NEW_CLASSES:
             label = low if low < 0 else high
             raise ValueError(
                 f"y holds the label {label}, far outside the head's {outputs} classes. If it marks "
@@ -151,27 +157,34 @@ class Multiclass(Task):
                     "set out_features to the number of classes."
                 )
 
-    def limits(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
+    def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
         if not y.is_floating_point():
             return y, 0, outputs - 1
         return torch.cat([y.flatten(), 1e3 * (y.sum(1) - 1).abs()]), 0, 1
 
-    def outputs(self, y: Tensor, known: int) -> int:
+    def num_outputs(self, y: Tensor, known: int) -> int:
         if y.is_floating_point():
             return max(known, y.shape[1])
         return max(int(y.max()) + 1, known) if len(y) else known
 
-    def counts(self, samples: Samples, outputs: int) -> Tensor:
+    def class_counts(self, samples: Samples, outputs: int) -> Tensor:
         y, weight = samples.y, move(samples.weight, samples.y.device, torch.float32)
         if y.is_floating_point():
             return (weight[:, None] * samples.targets(outputs)).sum(0)
         return weight.new_zeros(outputs).index_add_(0, y, weight)
 
-    def survey(self, samples: Samples, outputs: int) -> TargetStats:
-        return TargetStats(Calibration.of(DEFAULT_GAIN), self.counts(samples, outputs).cpu())
+    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
+        counts = self.class_counts(samples, outputs).cpu()
+        return TargetStats(calibration=Calibration.of(DEFAULT_GAIN), class_counts=counts)
 
-    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Calibration, Tensor]:
-        return calibration.for_softmax(values, rows.targets(values.shape[1]), rows.weight, counts)
+    def fit_calibration(
+        self, scores: ValidationScores, class_counts: Tensor | None = None
+    ) -> tuple[Calibration, Tensor]:
+        return for_softmax(scores, class_counts)
+
+    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
+        logits = calibration.to(scores.values)(scores.values)
+        return (logits.argmax(1) == scores.targets.argmax(1)).double().mean().item()
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.softmax(-1)
@@ -180,50 +193,66 @@ class Multiclass(Task):
 class Multilabel(Task):
     name, losses = "multilabel", ("squared", "logistic")
 
-    def check(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
-        _require_shares(
+    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+        _require_rows(
             ((y >= 0) & (y <= 1)).all(1),
             "must hold booleans or numbers from 0 to 1. Pass y > 0 for -1 and +1, or y.sigmoid() "
             'for logits; for any numbers, use task="regression".',
         )
 
-    def survey(self, samples: Samples, outputs: int) -> TargetStats:
-        return TargetStats(
-            Calibration.of(DEFAULT_GAIN, -DEFAULT_GAIN / 2), torch.zeros(0, device="cpu")
-        )
+    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
+        calibration = Calibration.of(DEFAULT_GAIN, -DEFAULT_GAIN / 2)
+        return TargetStats(calibration=calibration, class_counts=torch.zeros(0, device="cpu"))
 
-    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[Calibration, Tensor]:
-        return calibration.for_sigmoid(values, rows.y, rows.weight)
+    def fit_calibration(
+        self, scores: ValidationScores, class_counts: Tensor | None = None
+    ) -> tuple[Calibration, Tensor]:
+        return for_sigmoid(scores)
+
+    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
+        logits = calibration.to(scores.values)(scores.values)
+        return ((logits > 0) == (scores.targets > 0.5)).double().mean().item()
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.sigmoid()
 
 
 class Regression(Task):
-    name, losses, calibrates = "regression", ("squared", "huber"), False
+    name, losses = "regression", ("squared", "huber")
+    is_classification = False
 
-    def survey(self, samples: Samples, outputs: int) -> TargetStats:
-        """Each output gets mean 0 and deviation 1; where some values are wild, robust ones."""
+    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
+        """Standardise each output. One that has outliers is clipped before it is measured."""
         y, weight = samples.y.cpu().double(), samples.weight.cpu().double()
-        glance = y[:: -(-len(y) // _SURVEYED_ROWS)]
-        middle, reach = median_and_radius(glance, INLIER_QUANTILE)
-        wild = ((y - middle).abs().amax(0) > OUTLIER_RADII * reach) & (reach > 0)
-        bound = torch.where(wild, HUBER_DELTA * median_and_radius(glance, 0.68)[1], torch.inf)
-        y, shares = (y - middle).clamp(-bound, bound), weight / weight.sum()
+        subset = y[:: -(-len(y) // _QUANTILE_ROWS)]
+        median, radius = median_and_radius(subset, INLIER_QUANTILE)
+        has_outliers = ((y - median).abs().amax(0) > OUTLIER_RADII * radius) & (radius > 0)
+        robust_std = median_and_radius(subset, 0.68)[1]
+        bound = torch.where(has_outliers, HUBER_DELTA * robust_std, torch.inf)
+        y, shares = (y - median).clamp(-bound, bound), weight / weight.sum()
         unit = y.abs().amax(0).clamp(min=1e-300)  # so that the squares stay in range
-        spread = unit * (shares @ ((y - shares @ y) / unit).square()).sqrt()
-        gain = torch.where(
-            spread > 1e-30, spread, torch.where(middle.abs() > 1e-30, middle.abs(), 1.0)
+        std = unit * (shares @ ((y - shares @ y) / unit).square()).sqrt()
+        gain = torch.where(std > 1e-30, std, torch.where(median.abs() > 1e-30, median.abs(), 1.0))
+        limits = torch.where(has_outliers, OUTLIER_RADII * radius / gain, torch.inf)
+        return TargetStats(
+            calibration=Calibration(gain=gain, offset=median + shares @ y),
+            class_counts=y.new_zeros(0),
+            outlier_limits=limits if has_outliers.any() else None,
         )
-        limits = torch.where(wild, OUTLIER_RADII * reach / gain, torch.inf) if wild.any() else None
-        return TargetStats(Calibration(gain, middle + shares @ y), y.new_zeros(0), limits)
 
-    def for_model(self, y: Tensor, readout: Calibration) -> Tensor:
-        gain, offset = readout if y.is_cpu and readout.gain.is_cpu else readout.to(y)
+    def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
+        gain, offset = calibration if y.is_cpu and calibration.gain.is_cpu else calibration.to(y)
         return (y - offset) / gain
 
-    def score(self, values: Tensor, rows: Samples, counts: Tensor) -> tuple[None, Tensor]:
-        return None, _ERROR_FLOOR + (values - rows.y).square().mean(1)
+    def fit_calibration(
+        self, scores: ValidationScores, class_counts: Tensor | None = None
+    ) -> tuple[None, Tensor]:
+        return None, _MIN_LOSS + (scores.values - scores.targets).square().mean(1)
+
+    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
+        y = scores.targets
+        variance = (y - y.mean(0)).square().mean().item()
+        return 1 - (scores.values - y).square().mean().item() / (variance or 1)
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         raise TypeError('A head with task="regression" has no probabilities. Call head(x).')

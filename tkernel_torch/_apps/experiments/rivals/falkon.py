@@ -27,10 +27,10 @@ def falkon(
     def system(beta: Tensor) -> Tensor:
         """The preconditioned matrix times `beta`; in the penalty's term T cancels."""
         v = solve(a, beta)
-        data = solve(t, across.T @ (across @ solve(t, v)), True) / n
-        return solve(a, data + penalty * v, True)
+        data = solve(t, across.T @ (across @ solve(t, v)), transposed=True) / n
+        return solve(a, data + penalty * v, transposed=True)
 
-    residual = solve(a, solve(t, across.T @ y, True), True) / n
+    residual = solve(a, solve(t, across.T @ y, transposed=True), transposed=True) / n
     beta, direction, size = torch.zeros_like(residual), residual, residual.square().sum()
     enough = 1e-24 * size
     for _ in range(steps):

@@ -1,0 +1,111 @@
+"""Familiarity, intervals, and input that is unlike the training input."""
+
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from sklearn.datasets import load_digits
+from sklearn.metrics import roc_auc_score
+
+from tkernel_torch import TKernelHead, maps
+
+X, Y = map(torch.tensor, load_digits(return_X_y=True))
+ORDER = np.random.default_rng(0).permutation(len(X))
+X, Y = X[ORDER].float().view(-1, 1, 8, 8) / 16, Y[ORDER]
+
+
+def noisy(n, seed):
+    generator = torch.Generator().manual_seed(seed)
+    x, noise = torch.randn(n, 6, generator=generator), torch.randn(n, 2, generator=generator)
+    return x, (x[:, :2] * x[:, 2:3] + 0.5 * noise) * torch.tensor([1.0, 1000.0])
+
+
+@pytest.fixture(scope="module")
+def trained():
+    torch.manual_seed(0)
+    return TKernelHead(input_map=maps.Patches(16), effort=0.2).fit(X[:1200], Y[:1200])
+
+
+def test_unknown_classes_are_unfamiliar():
+    torch.manual_seed(0)
+    known = Y[:1200] < 7
+    head = TKernelHead(effort=0.2).fit(X[:1200][known], Y[:1200][known])
+    shares, usual = head.familiarity(X[1200:]), Y[1200:] < 7
+    assert 0.02 < (shares[usual] < 0.05).float().mean() < 0.09
+    rival = roc_auc_score(usual, head.predict_proba(X[1200:]).amax(1))
+    assert roc_auc_score(usual, shares) > max(rival - 0.01, 0.93)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_regression_knows_its_errors_and_its_inputs(streamed):
+    torch.manual_seed(0)
+    head = TKernelHead(task="regression", effort=0.05, warmup=512)
+    head.update(*noisy(20_000, 0)) if streamed else head.fit(*noisy(1500, 0))
+    x, y = noisy(3000, 1)
+    low, high = head.predict_interval(x)
+    covered = ((low <= y) & (y <= high)).float().mean(0)
+    assert ((covered > 0.87) & (covered < 0.94)).all()
+    ideal = 2 * 1.645 * 0.5 * torch.tensor([1.0, 1000.0])
+    assert ((high - low)[0] < 1.3 * ideal).all()
+    assert 0.03 < (head.familiarity(x) < 0.05).float().mean() < 0.07
+    assert (head.familiarity(x + 5) < 0.05).float().mean() > 0.99
+
+
+def test_what_cannot_be_known_is_refused(trained):
+    x, _y = noisy(60, 0)
+    head = TKernelHead(task="regression", effort=0.05).fit(x, x[:, 0])
+    with pytest.raises(ValueError, match="at least 99 held-out rows"):
+        head.predict_interval(x, coverage=0.99)
+    with pytest.raises(ValueError, match="coverage"):
+        head.predict_interval(x, coverage=90)
+    with pytest.raises(TypeError, match="predict_proba"):
+        trained.predict_interval(X)
+    with pytest.raises(ValueError, match="no held-out rows"):
+        TKernelHead(3).familiarity(x)
+
+
+@pytest.mark.parametrize("rows", [1, 100])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x: x * 255, "scaled or normalised"),
+        (lambda x: x / 255, "scaled or normalised"),
+        (lambda x: (x - 0.3) / 0.37, "scaled or normalised"),
+        (lambda x: 1 - x, "inverted"),
+    ],
+)
+def test_unlike_input_warns_once_with_its_cause(trained, change, cause, rows):
+    for head in (copy.deepcopy(trained), trained.freeze()):
+        with pytest.warns(UserWarning, match=cause):
+            head.predict(change(X[1200 : 1200 + rows]))
+        with warnings.catch_warnings(action="error"):
+            head.predict_proba(change(X[1200 : 1200 + rows]))
+
+
+def test_usual_input_never_warns(trained, recwarn):
+    answers = torch.cat([trained.predict(rows) for rows in X[1200:].split(1)])
+    assert (answers == Y[1200:]).float().mean() > 0.97
+    assert len(recwarn) == 0
+
+
+def test_shapes_are_spoken_of_as_given():
+    torch.manual_seed(0)
+    x = torch.randn(300, 3, 4, 5)
+    head = TKernelHead(effort=0.05).fit(x, (x[:, 0, 0, 0] > 0).long())
+    with pytest.warns(UserWarning, match=r"\(4, 5, 3\).*\(3, 4, 5\)"):
+        head(x.permute(0, 2, 3, 1))
+    with pytest.raises(ValueError, match=r"x\[None\]"):
+        head(x[0])
+    with pytest.raises(ValueError, match=r"\(300, 3, 4, 4\).*\(3, 4, 5\)"):
+        head(x[..., :4])
+    assert torch.equal(head(x.flatten(1)), head(x))
+
+
+def test_one_row_a_class_claims_no_accuracy_and_no_familiarity():
+    torch.manual_seed(0)
+    head = TKernelHead().fit(x := torch.randn(80, 200), torch.arange(80))
+    assert "held-out" not in repr(head)
+    with pytest.raises(ValueError, match="more than one of each class"):
+        head.familiarity(x)

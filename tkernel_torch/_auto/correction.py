@@ -1,0 +1,149 @@
+"""A correction that makes a model fit a few exemplars, and leaves it as it is elsewhere.
+
+It is learned by the same recursion. Its targets are the model's errors on the exemplars, and zero
+on anchors: rows like those that the model knows. Anchors are real rows where the head has some,
+and otherwise draws from the features' Gaussian.
+"""
+
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._data.samples import Samples
+from .._math.kernel import Kernel
+from .._math.losses import Squared
+from .._sgd.epochs import shuffled
+from .._torch.guards import in_full_precision
+from .._torch.transfer import move
+from ..maps import _chain as chains
+from .buffer import SampleBuffer
+from .predictor import Predictor, split_map
+from .search.folds import averaged_coefficients, gram_matrices
+
+MAX_EXEMPLARS = 1024  # the latest are kept, so that later learning does not undo them
+_ANCHORS, _TEST_ANCHORS = 2000, 400  # the latter only measure the side effects
+_STAGES = [4, 4, 8, 16]  # epochs. The first stage is never used, and the others only if needed
+_TOLERANCE = 0.2  # of the change that an exemplar asks for: what may be left undone
+_MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of an exemplar's class over the next, in values and in logits
+_RARE_SHARE = (
+    0.25  # of the mean class count; a rarer class is learned in full, not just to a margin
+)
+_MAX_DRIFT = 0.1  # relative change of the values at the exemplars, beyond which they are retaught
+
+
+class Correction(NamedTuple):
+    predictor: Predictor
+    exemplars: SampleBuffer  # with the corrected model's values
+    before: Tensor  # (n, C) outputs at the test anchors
+    after: Tensor
+
+
+def is_forgetting(predictor: Predictor, exemplars: SampleBuffer) -> bool:
+    """Whether the model has drifted from its values at the exemplars, or never had them."""
+    if exemplars.size == 0 or len(exemplars.values) == 0:
+        return exemplars.size > 0
+    drift = (predictor.values(exemplars.rows) - exemplars.values).square().sum(1).mean()
+    return bool(drift > _MAX_DRIFT**2 * exemplars.values.square().sum(1).mean().clamp(min=1))
+
+
+def correct(
+    predictor: Predictor,
+    exemplars: SampleBuffer,
+    new: Samples | None,
+    real_anchors: list[Samples],
+    class_counts: Tensor,
+) -> Correction:
+    """Make a copy of the model fit the `new` rows, and the earlier `exemplars` again."""
+    engine, generator = predictor.engine, torch.Generator().manual_seed(exemplars.size)
+    rows, earlier = exemplars.rows, exemplars.values
+    rows = rows if new is None else new.after(rows)
+    points = predictor.points(rows, check=True)
+    if new is not None:
+        index = move(_latest_distinct(points, len(new.x)), points.device)
+        rows, points = rows.take(index), points[index]
+        earlier = earlier[index[: -len(new.x)]] if len(earlier) else earlier
+    values = engine.values_at(points)
+    changes = _wanted_changes(predictor, values, predictor.targets(rows), class_counts)
+    if len(earlier):
+        changes[: len(earlier)] = earlier - values[: len(earlier)]
+    anchors = _anchor_points(predictor, real_anchors, generator)
+    test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
+    kernel = engine.space.expansion().kernel
+    centres, coefficients = in_full_precision(
+        points.device, lambda: _fit(kernel, points, changes, anchors, generator)
+    )
+    corrected = predictor.with_model_changed(
+        lambda space: space.add_sections(centres, coefficients)
+    )
+    before, after = (
+        p.calibration(p.engine.values_at(torch.cat([test_anchors, points[:1]]))[:-1])  # never empty
+        for p in (predictor, corrected)
+    )
+    exemplars = SampleBuffer.of(rows, values=corrected.engine.values_at(points))
+    return Correction(predictor=corrected, exemplars=exemplars, before=before, after=after)
+
+
+def _latest_distinct(points: Tensor, new: int) -> Tensor:
+    """Indices of the exemplars to keep. One of the `new` last replaces an equal, earlier one."""
+    distances = torch.cdist(
+        points[:-new], points[-new:], compute_mode="donot_use_mm_for_euclid_dist"
+    )
+    return pad((distances.amin(1) > 1e-5).cpu(), (0, new), value=True).nonzero()[-MAX_EXEMPLARS:, 0]
+
+
+def _fit(
+    kernel: Kernel, points: Tensor, changes: Tensor, anchors: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Centres and coefficients of a function that is `changes` at `points` and 0 at `anchors`."""
+    order = move(shuffled(len(anchors) + len(points), generator), points.device)
+    centres, y = torch.cat([anchors, points])[order], pad(changes, (0, 0, len(anchors), 0))[order]
+    gamma = y.new_full((1, len(y), 1), 1 / kernel.peak)
+    gram = gram_matrices(kernel, centres[None], centres[None])
+    at_points, sizes = kernel.between(points, centres), changes.norm(dim=1)
+    stages = averaged_coefficients(gram, kernel.peak, y[None], gamma, Squared(), _STAGES)
+    for (coefficients,) in islice(stages, 1, None):
+        errors = (at_points @ coefficients - changes).norm(dim=1)
+        if (errors <= _TOLERANCE * sizes.clamp(min=sizes.max() / 2)).all():
+            break
+    return centres, coefficients
+
+
+def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, counts: Tensor) -> Tensor:
+    """The (n, C) change of `values` that the targets `y` ask for.
+
+    For a class that the model knows well, that is the least change that gives it a clear margin.
+    """
+    loss, errors = predictor.params.loss, y - values
+    if loss == "logistic":
+        return (y - values.sigmoid()) * (values.abs() + _LOGIT_MARGIN / 2)
+    if not predictor.task.is_multiclass:
+        return errors
+    margin, is_label = _MARGIN if loss == "squared" else _LOGIT_MARGIN, y >= y.amax(1, keepdim=True)
+    own = values.masked_fill(~is_label, -torch.inf).amax(1, keepdim=True)
+    rival = values.masked_fill(is_label, -torch.inf).amax(1, keepdim=True)
+    middle = (own + rival.clamp(min=own - margin)) / 2
+    raised, lowered = values.clamp(min=middle + margin / 2), values.clamp(max=middle - margin / 2)
+    least = torch.where(is_label, raised, lowered) - values
+    if loss != "squared" or len(counts) == 0:
+        return least
+    is_rare = move(counts < _RARE_SHARE * counts.mean(), y.device)[y.argmax(1)]
+    return torch.where((is_rare | (y.amax(1) < 1))[:, None], errors, least)
+
+
+def _anchor_points(predictor: Predictor, real: list[Samples], generator: torch.Generator) -> Tensor:
+    """In a random order. A kernel form uses only its own points, so that it need not grow."""
+    wanted, like = _ANCHORS + _TEST_ANCHORS, predictor.like
+    points = predictor.engine.space.points
+    if predictor.model.basis != "kernel":
+        picked = (r.take(shuffled(len(r.x), generator)[:wanted]) for r in real if len(r.x))
+        points = torch.cat([points, *map(predictor.points, picked)])
+        if len(points) == 0:
+            predictor.stats.require_measured()
+        if predictor.stats.measured and len(points) < wanted:
+            draws = predictor.stats.gaussian.sample(wanted - len(points), generator)
+            to_sphere = split_map(predictor.chain).to_sphere
+            points = torch.cat([points, chains.apply_in_chunks(to_sphere, draws, like)])
+    return points[move(shuffled(len(points), generator)[:wanted], like.device)]

@@ -1,0 +1,272 @@
+"""The one step from a call's x, y and weight to checked rows."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._data.inputs import as_tensor, row_width
+from ..._data.samples import PADDING_WEIGHT, Samples
+from ..._sgd.model import TKernelSGD
+from ..._storage.model import engine_of
+from ..._torch.transfer import move, to_host
+from ..messages import UsageWarnings
+from .labels import EncodedLabels, encode_labels, string_labels
+from .options import Options
+from .schema import Schema, column_names, with_column_named
+from .tasks import OUTLIER_TARGET
+
+_MAX_ROUTINE_NUMBERS = 2**24  # a larger batch is checked in chunks, and stays on its device
+_MAX_SAFE_VALUE = 1e15  # up to here nothing overflows on its way to the sphere
+
+
+class ValidatedBatch(NamedTuple):
+    """Checked rows for `update`."""
+
+    samples: Samples
+    is_step: np.ndarray | None = None  # (n,) whether a row has positive weight; None if routine
+    unweighted: bool = False  # whether it is routine and came without weights
+
+    @property
+    def is_routine(self) -> bool:
+        """Whether it is on the model's device, with no row to skip, new class or outlier target."""
+        return self.is_step is None
+
+    def take(self, rows: slice) -> "ValidatedBatch":
+        is_step = None if self.is_step is None else self.is_step[rows]
+        return self._replace(samples=self.samples.take(rows), is_step=is_step)
+
+    def only_steps(self, rows: Tensor) -> Tensor:
+        """From a tensor with an entry for each row, drop those of weight zero."""
+        if self.is_step is None or self.is_step.all():
+            return rows
+        return rows[move(torch.from_numpy(self.is_step.nonzero()[0]), rows.device)]
+
+
+class BatchValidator:
+    """Checks the batches of one call, and changes nothing in the head.
+
+    New class names and the layout of the first inputs collect in `schema`. The caller commits that
+    together with what it learns from the rows.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        schema: Schema,
+        model: TKernelSGD,
+        warnings: UsageWarnings,
+        dataset_classes: tuple[str, ...] | None = None,
+    ) -> None:
+        """`dataset_classes` are the names that integer labels stand for, if their source says."""
+        self.options, self.schema, self.warnings = options, schema, warnings
+        self.outputs = model.out_features  # grows with the classes that have been read
+        self._model, self._like = model, engine_of(model).space.like
+        self._untrained = model.in_features is None
+        self._may_name_classes = options.task.is_multiclass and self._untrained
+        self._may_sort_classes = dataset_classes is None and schema.classes is None
+        if self._may_name_classes and schema.classes is None:
+            self.schema = schema._replace(classes=dataset_classes)
+        differ = options.task.is_multiclass and self.schema.classes not in (None, dataset_classes)
+        self._foreign_classes = dataset_classes if differ else None
+
+    def validate(self, x: Any, y: Any, weight: Any) -> Samples:
+        """A whole data set, left on its device. Rows that are to be ignored get weight 0."""
+        parts = self.flatten(self.read_inputs(x), self.encode(y), weight)
+        return self.check_values(parts, x)
+
+    def validate_update(
+        self, x: Any, y: Any, weight: Any, to_model_units: Callable[[Tensor], Tensor]
+    ) -> tuple[ValidatedBatch, torch.Size]:
+        """A batch for `update`, and the shape of `x`. Most batches take one look at the values."""
+        inputs = self.read_inputs(x)
+        parts = self.flatten(inputs, self.encode(y), weight)
+        if (batch := self._routine_batch(parts, to_model_units)) is None:
+            samples = self.check_values(parts, x)
+            batch = ValidatedBatch(samples=samples, is_step=samples.weight.numpy() > 0)
+        return batch, inputs.shape
+
+    def read_inputs(self, x: Any) -> Tensor:
+        chain, in_features = self._model.input_map, self.options.in_features
+        inputs = self.schema.read_inputs(x, chain, in_features, self.warnings)
+        if self._untrained:
+            row_shape = tuple(inputs.shape[1:])
+            self.schema = self.schema._replace(columns=column_names(x), row_shape=row_shape)
+        return inputs
+
+    def encode(self, y: Any) -> Tensor:
+        """`y` as a tensor, with the head's output indices in place of class names."""
+        if isinstance(y, EncodedLabels):
+            self.outputs = max(self.outputs, y.num_classes)
+            return torch.from_numpy(y.indices)
+        if self._foreign_classes is not None:
+            return self._translate(as_tensor(y, "y").cpu(), self._foreign_classes)
+        if (names := string_labels(y)) is not None:
+            return self._encode_names(names)
+        y, known = as_tensor(y, "y"), self.schema.classes
+        if known is not None and self.options.task.is_multiclass:
+            self.outputs = max(self.outputs, len(known))
+            if self.options.validate and y.numel() and not y.is_floating_point():
+                label = int(y.long().masked_fill(y == self.options.ignore_index, 0).max())
+                if label >= self.outputs:
+                    raise ValueError(
+                        f"y holds the label {label}, but the head has only {len(known)} named "
+                        "classes. Pass a new class by its name."
+                    )
+        return y
+
+    def _encode_names(self, names: np.ndarray) -> Tensor:
+        if self.schema.classes is None and not self._may_name_classes:
+            raise ValueError(
+                "y holds names, but this head's targets are numbers. Pass those; or build a head "
+                'with classes=[...] and task="multiclass".'
+            )
+        order = *(self.schema.classes or ()), *sorted(set(map(str, names.flat)))
+        labels, classes = encode_labels(names, order)
+        self.schema = self.schema._replace(classes=classes)
+        return self.encode(labels)
+
+    def _translate(self, labels: Tensor, classes: tuple[str, ...]) -> Tensor:
+        """From the indices of a data set that lists other `classes`, to the head's."""
+        if labels.is_floating_point() or (labels >= len(classes)).any():
+            raise ValueError(
+                "The data set's classes differ from the head's, and its labels are no indices of "
+                "them. Give both the same classes."
+            )
+        indices = self._encode_names(np.array(classes, dtype=object))
+        return torch.where(labels < 0, labels, indices[labels.clamp(min=0).long()])
+
+    def sort_classes(self, samples: Samples) -> Samples:
+        """Renumber classes that were named batch by batch, once `samples` holds all the rows."""
+        if not self._may_sort_classes or not (met := self.schema.classes):
+            return samples
+        labels, classes = encode_labels(np.array(met, dtype=object), sorted(met))
+        self.schema = self.schema._replace(classes=classes)
+        return samples._replace(y=torch.from_numpy(labels.indices)[samples.y])
+
+    def _infer_outputs(self, y: Tensor, rows: tuple[int, ...]) -> int:
+        """For a head without `out_features`, from its first targets."""
+        multiclass = self.options.task.is_multiclass
+        if y.ndim > len(rows) and (y.shape[-1] > 1 or not multiclass):
+            return y.shape[-1]
+        if not multiclass or y.is_floating_point() or y.numel() == 0:
+            return self.outputs
+        # A high label is plausible if there are at least as many rows.
+        return max(self.outputs, min(int(y.max()) + 1, y.numel()))
+
+    def flatten(self, x: Tensor, y: Tensor, weight: Any = None) -> list[Tensor]:
+        """Check shapes, and return [x, y] or [x, y, weight] with a single axis of rows."""
+        options, rows = self.options, self.options.leading_shape(x)
+        x, y = (t.detach() if t.requires_grad else t for t in (x, y))
+        if options.open_outputs and self._untrained:
+            self.outputs = self._infer_outputs(y, rows)
+        if y.shape[: len(rows)] != rows:
+            raise ValueError(
+                f"x has rows of shape {rows}, but y has shape {tuple(y.shape)}. "
+                "Pass one target per row."
+            )
+        per_position = x.ndim > 2 and y.shape[: x.ndim - 1] == x.shape[:-1] and y[:1].numel() > 1
+        if options.in_features is None and per_position and y.shape[1:] != (self.outputs,):
+            raise ValueError(
+                f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}, but this head flattens each "
+                f"row. For a target at each position, build it with in_features={x.shape[-1]}."
+            )
+        map_needs_shape = options.in_features is None and options.refitted is not None
+        if (x.ndim, len(rows)) != (2, 1) and not map_needs_shape:
+            x = x.reshape(math.prod(rows), math.prod(x.shape[len(rows) :]))
+        parts = [x, options.task.flatten_targets(y, rows, self.outputs)]
+        if weight is None:
+            return parts
+        weight = as_tensor(weight, "weight").detach()
+        if weight.shape != rows:
+            raise ValueError(
+                f"x has rows of shape {rows}, but weight has shape {tuple(weight.shape)}. "
+                "Pass one weight per row."
+            )
+        return [*parts, weight.reshape(-1)]
+
+    def check_values(self, parts: list[Tensor], frame: Any = None) -> Samples:
+        """Check every value that `flatten` gave. `frame` is the user's x, for messages.
+
+        Labels and weights come back on the CPU. Ignored rows may hold anything, and get weight 0.
+        """
+        x, y, *given = parts
+        task, weight = self.options.task, given[0].cpu() if given else None
+        y = y if y.is_floating_point() else y.cpu()
+        if not y.is_floating_point() and (ignored := y == self.options.ignore_index).any():
+            weight = (y.new_ones(len(y)) if weight is None else weight).masked_fill(ignored, 0)
+        if weight is not None and (ignored := weight == 0).any():
+            y = _zero_rows(y, ignored)
+            huge = ~(x.flatten(1).abs().amax(1) < torch.finfo(torch.float32).max ** 0.25)
+            if (unusable := huge.cpu() & ignored).any():
+                x = _zero_rows(x, unusable)
+        if len(y):
+            task.check_targets(y, weight, self.outputs)
+        self.outputs = task.num_outputs(y, self.outputs)
+        try:
+            return Samples.read(x, y, weight, self._model.in_features, self.outputs, self._like)
+        except ValueError as error:
+            raise with_column_named(error, frame) from None
+
+    def _routine_batch(
+        self, parts: list[Tensor], to_model_units: Callable[[Tensor], Tensor]
+    ) -> ValidatedBatch | None:
+        """The batch on the model's device, or None if it needs `check_values`."""
+        (x, y, *given), device, dtype = parts, self._like.device, self._like.dtype
+        too_large = self.options.validate and x.numel() > _MAX_ROUTINE_NUMBERS
+        if x.shape[0] == 0 or self.outputs > self._model.out_features or too_large:
+            return None
+        row_width(x, self._model.in_features, takes_images=True)
+        x, y = move(x, device, dtype), move(y, device, dtype if y.is_floating_point() else None)
+        weight = move(given[0], device, dtype) if given else None
+        if not self.options.validate:
+            return ValidatedBatch(samples=self._mask_ignored_rows(x, y, weight))
+        if not self._in_routine_range(x, y, weight, to_model_units):
+            return None
+        weight = x.new_ones(x.shape[0]) if weight is None else weight
+        return ValidatedBatch(samples=Samples(x=x, y=y, weight=weight), unweighted=not given)
+
+    def _mask_ignored_rows(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Samples:
+        """Turn ignored rows and unknown labels into padding, without waiting for the device."""
+        ignored, marker = None if weight is None else weight <= 0, self.options.ignore_index
+        weight = x.new_ones(x.shape[0]) if weight is None else weight
+        if not y.is_floating_point():
+            known = y.clamp(0, self.outputs - 1)
+            unknown = (y != known) | (y == marker) if 0 <= marker < self.outputs else y != known
+            y, ignored = known, unknown if ignored is None else ignored | unknown
+        if ignored is not None:
+            x, y = _zero_rows(x, ignored), _zero_rows(y, ignored) if y.is_floating_point() else y
+            weight = weight.masked_fill(ignored, PADDING_WEIGHT)
+        return Samples(x=x, y=y, weight=weight)
+
+    def _in_routine_range(
+        self,
+        x: Tensor,
+        y: Tensor,
+        weight: Tensor | None,
+        to_model_units: Callable[[Tensor], Tensor],
+    ) -> bool:
+        """Whether the extremes of all values are ordinary. This waits for the device once."""
+        task, marker = self.options.task, self.options.ignore_index
+        ranges: list[tuple[Tensor, float, float]] = [(x, -_MAX_SAFE_VALUE, _MAX_SAFE_VALUE)]
+        if task.is_classification:
+            ranges.append(task.routine_range(y, self.outputs))
+        else:
+            ranges.append((to_model_units(y), -OUTLIER_TARGET, OUTLIER_TARGET))
+        if weight is not None:
+            ranges.append((weight, 2 * PADDING_WEIGHT, _MAX_SAFE_VALUE))
+        if 0 <= marker < self.outputs and not y.is_floating_point():
+            ranges.append(((y == marker).long(), 0, 0))
+        extremes = [end for values, _, _ in ranges for end in values.aminmax()]
+        found = [end.item() for end in (extremes if x.is_cpu else to_host(*extremes))]
+        return all(
+            lower <= low and high <= upper  # NaN fails this
+            for (_, lower, upper), low, high in zip(ranges, found[::2], found[1::2], strict=True)
+        )
+
+
+def _zero_rows(rows: Tensor, which: Tensor) -> Tensor:
+    return rows.masked_fill(move(which, rows.device).view(-1, *[1] * (rows.ndim - 1)), 0)

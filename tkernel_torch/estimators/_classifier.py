@@ -1,0 +1,155 @@
+"""`TKernelClassifier`."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets, unique_labels
+
+from .._auto.head import TKernelHead
+from .._auto.validation.labels import EncodedLabels, encode_labels
+from .._torch.checks import real_number
+from ._base import Estimator
+
+_MAX_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are ids or measurements
+
+
+class TKernelClassifier(ClassifierMixin, Estimator):
+    """T-kernel SGD as a classifier, with calibrated probabilities.
+
+    X may be a data frame with text, categories, booleans and gaps.
+
+    Args:
+        effort: The training time to spend, relative to the default. More buys accuracy.
+        warmup: How many rows `partial_fit` chooses its settings from.
+        device: Where to compute, such as "cuda".
+        random_state: Seeds the trials and the shuffling of `fit`. `partial_fit` does not use it:
+            a stream's draws follow from its sample counts.
+        verbose: Whether `fit` shows progress.
+        memory: How many rows to keep for replay, so that `partial_fit` may get classes in turn.
+        precision: As in `TKernelSGD`. Small fits and streams on a CPU are in float64 all the same.
+        settings: All or part of another model's `settings_`. A search chooses the rest.
+        input_map: A module that runs first, as in `TKernelHead`. A copy of it is fitted.
+        class_weight: A dict of each label's weight, or for `fit` "balanced". As in scikit-learn's
+            own classifiers, the probabilities then follow the weighted classes.
+
+    >>> from sklearn.datasets import load_wine
+    >>> X, y = load_wine(return_X_y=True)
+    >>> TKernelClassifier(random_state=0).fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > 0.9
+    True
+    """
+
+    classes_: np.ndarray
+    _outputs: np.ndarray  # the head's output for each of `classes_`, which are sorted
+
+    def __init__(
+        self,
+        *,
+        effort: float = 1.0,
+        warmup: int = 2048,
+        device: str | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        memory: int = 0,
+        precision: str = "highest",
+        class_weight: dict[Any, float] | str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        input_map: torch.nn.Module | None = None,
+    ) -> None:
+        super().__init__(
+            effort=effort,
+            warmup=warmup,
+            device=device,
+            random_state=random_state,
+            verbose=verbose,
+            memory=memory,
+            precision=precision,
+            settings=settings,
+            input_map=input_map,
+        )
+        self.class_weight = class_weight
+
+    def _class_weights(self, y: np.ndarray, weight: np.ndarray, *, online: bool) -> np.ndarray:
+        """The weight of each of `classes_`."""
+        given, classes = self.class_weight, self.classes_
+        if isinstance(given, str) and given == "balanced" and not online:
+            present, factors = np.isin(classes, y[weight > 0]), np.zeros(len(classes))
+            factors[present] = compute_class_weight(
+                given, classes=classes[present], y=y[weight > 0], sample_weight=weight[weight > 0]
+            )
+            return factors
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"class_weight must be a dict of each label's weight, but is {given!r}. Only fit, "
+                'which sees all rows, takes "balanced"; see sklearn.utils.compute_class_weight.'
+            )
+        given = {
+            label: real_number("class_weight", w, 0, closed=True) for label, w in given.items()
+        }
+        if online:  # a label that it names may still come
+            given = {label: given.get(label, 1.0) for label in classes.tolist()}
+        return compute_class_weight(given, classes=classes, y=y)
+
+    def _encode_targets(
+        self, y: np.ndarray, weight: np.ndarray, classes: Any, *, first: bool, online: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        check_classification_targets(y)
+        known = [] if first else [self.classes_[self._outputs.argsort()]]
+        declared = [] if classes is None else [np.asarray(classes)]
+        self.classes_ = unique_labels(y, *known, *declared)
+        if (distinct := len(np.unique(y))) > max(_MAX_UNREPEATED_LABELS, len(y) / 2):
+            raise ValueError(
+                f"y has {distinct:,} distinct labels in {len(y):,} rows, too few rows to learn "
+                "classes from. If these are measurements, use TKernelRegressor."
+            )
+        # New classes take the next outputs as they appear, so batch sizes do not matter.
+        order = (label for part in (*known, *declared, y[weight > 0], y) for label in part.tolist())
+        self._outputs = encode_labels(self.classes_, order)[0].indices
+        places = np.searchsorted(self.classes_, y)
+        if self.class_weight is not None:
+            weight = weight * self._class_weights(y, weight, online=online)[places]
+        return self._outputs[places], weight
+
+    def _for_head(self, targets: np.ndarray) -> EncodedLabels:
+        return EncodedLabels(indices=targets, num_classes=len(self.classes_))
+
+    def _new_head(self, targets: np.ndarray, **arguments: Any) -> TKernelHead:
+        return TKernelHead(2, **arguments)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Learn these rows in order, as part of a stream.
+
+        Args:
+            X: (n, columns) array or data frame.
+            y: (n,) labels.
+            classes: Optional, since a label may first appear in a later call.
+            sample_weight: (n,) weights, of which only the ratios matter.
+
+        Returns:
+            The estimator itself.
+        """
+        return self._learn(X, y, sample_weight, classes, online=True)
+
+    def _logits(self, x: Any) -> np.ndarray:
+        logits = self._outputs_at(x)
+        # A class without a row so far has no output, and gets the logit of a value of 0.
+        lowest = self._learner.get_buffer("offset").min().item()
+        logits = np.pad(logits, ((0, 0), (0, len(self.classes_))), constant_values=lowest)
+        return logits[:, self._outputs]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The (n, classes) logits; with two classes, the (n,) log-odds of the second."""
+        logits = self._logits(X)
+        return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The (n, classes) calibrated probabilities, in the order of `classes_`."""
+        return torch.from_numpy(self._logits(X)).softmax(1).numpy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The (n,) likeliest labels."""
+        best = self._logits(X).argmax(1)
+        return self.classes_[best]

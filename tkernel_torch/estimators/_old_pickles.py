@@ -1,0 +1,26 @@
+"""Estimators from the pickles of earlier releases."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from ._frames import CategoryEncoder, fit_imputer
+
+
+def upgrade(cls: type, state: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's attributes as this release has them. Newer arguments take their defaults."""
+    arguments = inspect.signature(cls).parameters.values()
+    state = {p.name: p.default for p in arguments if p.default is not p.empty} | state
+    if "_learner" not in state or "_imputer" in state:
+        return state
+    categories, gaps = state.pop("_categories", None), state.pop("_gaps", None)
+    state["_categories"] = state["_imputer"] = None
+    if categories is not None:
+        state["_categories"] = CategoryEncoder.__new__(CategoryEncoder)
+        vars(state["_categories"]).update(vars(categories))
+    if gaps is not None:  # two rows with the same medians, and gaps in the same columns
+        rows = np.tile(vars(gaps)["_imputer"].statistics_, (2, 1))
+        rows[0, gaps.flagged] = np.nan
+        state["_imputer"] = fit_imputer(rows)
+    return state
