@@ -27,6 +27,7 @@ from unittest.mock import patch
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))  # so that the project need not be installed
 
+import layer as layer_benchmark  # noqa: E402
 import throughput  # noqa: E402
 import torch  # noqa: E402
 from cnn import train_cnn  # noqa: E402
@@ -38,7 +39,8 @@ from tkernel_torch._apps.devices import default_device  # noqa: E402
 from tkernel_torch._math.products import PRECISIONS  # noqa: E402
 
 # Each part's time limit. The goals come first, and `images` must start cold.
-SECONDS = {"images": 130, "paper": 40, "tests": 170, "shapes": 90, "blocks": 60, "batches": 60}
+SECONDS = {"images": 130, "paper": 40, "tests": 170, "shapes": 90}
+SECONDS |= {"blocks": 60, "batches": 60, "layer": 40}
 # Those with tests that take the `device` fixture.
 TESTS = [path for path in sorted(ROOT.glob("tests/*/test_*.py")) if "device" in path.read_text()]
 # The functions whose times add up to nearly all of `tkernel train`. None calls another.
@@ -195,6 +197,10 @@ def blocks(device, quick):
 def batches(device, quick):
     throughput.small(device, *(1, 8) if quick else (3, 256))
     throughput.serving(device, 1 if quick else 5)
+
+
+def layer(device, quick):
+    layer_benchmark.speed(1 if quick else 3, device, 1 if quick else 20)
 
 
 def run(part, device, quick, say):

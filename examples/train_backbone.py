@@ -1,4 +1,4 @@
-"""Train a small CNN through the head, beside nn.Linear in the same loop.
+"""Train a small CNN that ends in TKernelLayer, beside nn.Linear in the same loop.
 
 python examples/train_backbone.py [data folder] [training images]
 """
@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.datasets import FashionMNIST
 
-from tkernel_torch import TKernelHead
+from tkernel_torch import TKernelLayer
 
 root = sys.argv[1] if len(sys.argv) > 1 else os.environ.get("TKERNEL_DATA", "data")
 count = int(sys.argv[2]) if len(sys.argv) > 2 else 20_000
@@ -22,21 +22,17 @@ loader = DataLoader(
 )
 
 
-def run(make_head, temperature=1):
+def run(last_layer):
     torch.manual_seed(0)
     backbone = nn.Sequential(
         *(nn.Conv2d(1, 16, 5, 2, 2), nn.ReLU(), nn.Conv2d(16, 32, 3, 2, 1), nn.ReLU()),
         *(nn.Flatten(), nn.Linear(32 * 7 * 7, 64), nn.BatchNorm1d(64)),
     )
-    head = make_head()
-    net = nn.Sequential(backbone, head).to(device)
+    net = nn.Sequential(backbone, last_layer(64, 10)).to(device)
     optimiser = torch.optim.AdamW(net.parameters(), 1e-3)
     for _ in range(3):
         for x, y in loader:
-            features, y = backbone(x.to(device)), y.to(device)
-            loss = nn.functional.cross_entropy(head(features) / temperature, y)
-            if isinstance(head, TKernelHead):
-                head.update(features, y)  # the head's own step; the optimiser trains the rest
+            loss = nn.functional.cross_entropy(net(x.to(device)), y.to(device))
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
@@ -45,6 +41,5 @@ def run(make_head, temperature=1):
     return (torch.cat(guesses).cpu() == test.targets).float().mean()
 
 
-print(f"nn.Linear accuracy: {run(lambda: nn.Linear(64, 10)):.2%}")
-# Logits that are calibrated from the start ask little of the backbone; softer ones keep it at work.
-print(f"TKernelHead accuracy: {run(lambda: TKernelHead(10), temperature=2):.2%}")
+for last_layer in nn.Linear, TKernelLayer:
+    print(f"{last_layer.__name__} accuracy: {run(last_layer):.2%}")

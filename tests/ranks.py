@@ -15,7 +15,7 @@ import torch.distributed.nn  # imported later, as optimisers do, it would keep t
 from helpers import agree, close, exact, fingerprint, stream
 from torch import nn
 
-from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch import TKernelHead, TKernelLayer, TKernelSGD
 from tkernel_torch._bases import BASES
 from tkernel_torch._math.losses import LOSSES
 from tkernel_torch.distributed import gather_batch, shard
@@ -136,6 +136,36 @@ def replicas_under_ddp():
         gather_batch(x, y[RANK:])
 
 
+def layers_under_default_ddp():
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(4, 4), TKernelLayer(4, 2))
+    alone, wrapped = copy.deepcopy(net), nn.parallel.DistributedDataParallel(net)
+    optimisers = [torch.optim.SGD(model.parameters(), 0.1) for model in (net, alone)]
+
+    def step(model, optimiser, x):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(model(x), (x[:, 0] > 0).long()).backward()
+        optimiser.step()
+
+    for x in torch.randn(4, WORLD, 20, 4):
+        step(wrapped, optimisers[0], x[RANK])
+        step(alone, optimisers[1], x.flatten(0, 1))
+    assert net(x).allclose(alone(x), atol=1e-5)
+    if RANK == 0:  # which would wait for the others, if it communicated
+        step(net, optimisers[0], x[0])
+
+
+def default_ddp_on_a_head_names_the_remedies():
+    net = nn.Sequential(nn.Linear(4, 4), TKernelHead(2))
+    wrapped, x = nn.parallel.DistributedDataParallel(net), torch.randn(WORLD, 16, 4)[RANK]
+    net[1].update(net[0](x), torch.arange(16) % 2)
+    if RANK == 0:
+        wrapped(x)
+    else:
+        with pytest.raises(RuntimeError, match=r"gather_batch.*TKernelLayer"):
+            wrapped(x)
+
+
 def heads_renew_alike():
     torch.manual_seed(0)
     x = torch.randn(2000, 4)
@@ -161,6 +191,8 @@ if __name__ == "__main__":
     checkpoints_cross_world_sizes()
     a_bad_batch_raises_everywhere()
     replicas_under_ddp()
+    layers_under_default_ddp()
+    default_ddp_on_a_head_names_the_remedies()
     if WORLD == 2:
         without_validation_under_nccl_save_still_reports()
         heads_renew_alike()

@@ -60,7 +60,7 @@ def test_resnet_head(tmp_path):
     assert accuracies(run(ROOT / "examples/resnet_head.py", folder, 300, cwd=tmp_path))[0] >= 65
 
 
-def test_a_backbone_trained_through_the_head_matches_a_linear_layer(tmp_path):
+def test_a_backbone_trained_through_the_layer_matches_a_linear_layer(tmp_path):
     folder = unzipped("FashionMNIST", tmp_path)
     linear, head = accuracies(run(ROOT / "examples/train_backbone.py", folder, 6000, cwd=tmp_path))
     assert head >= linear > 75
@@ -111,8 +111,9 @@ def test_the_gpu_report_in_its_quick_form_without_the_image_sets(tmp_path):
     report = (tmp_path / "gpu-report.md").read_text()
     assert "- paper: done WITHOUT REAL DATA" in report
     assert report.count("steps on made-up mnist") == 3
-    others = ["images", "shapes", "blocks", "batches", "tests"]
+    others = ["images", "shapes", "blocks", "batches", "layer", "tests"]
     said = run(script, *others, "--quick", "--here", cwd=tmp_path, **empty)
     counts = {"NOT MEASURED ON REAL DATA": 2, ", cold: ": 1, ", warm: ": 8, "test included": 8}
     counts |= {"peak memory": 2, "update,": 21, "from the host": 4, "frozen,": 2, " passed": 1}
+    counts |= {"over nn.Linear's": 6}
     assert {words: said.count(words) for words in counts} == counts

@@ -66,6 +66,8 @@ PUBLIC = {
         "input_map load out_features predict predict_interval predict_proba remove_outputs "
         "renewals reset restart_average samples_seen save settings teach trials update",
         "TruncatedSGD": "coefficients forward level reset restart_average samples_seen update",
+        "TKernelLayer": "forward reset_parameters",
+        "load_into": "",
         "maps": "",
     },
     ".maps": {

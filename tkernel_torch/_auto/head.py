@@ -1,8 +1,10 @@
 """`TKernelHead`: the public methods, and the owner of the locks and of rollback."""
 
 import copy
+import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor, nn
 from .._data import datasets
 from .._data.features import Backbone
 from .._data.inputs import as_tensor
-from .._data.loaders import is_loader, require_one_length
+from .._data.loaders import is_loader
 from .._data.samples import Samples
 from .._math.products import PRECISIONS
 from .._sgd.tuned import TunedModel
@@ -294,7 +296,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
                 (x, y, weight) batches.
             y: A target for each row of inputs; see `task`.
             epochs: None leaves their number to the search.
-            backbone: Turns x into features. It runs in eval mode and without gradients.
+            backbone: Turns a batch's x, which may be a tensor, a dict or some strings, into
+                features. It runs in eval mode and without gradients.
             cache: True reads a loader once, and reshuffles its rows for each epoch. False reads it
                 again in each epoch, in bounded memory. None caches, unless the rows do not fit in
                 memory, or `epochs` is given without a backbone, so that augmentation is used.
@@ -422,20 +425,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         """
         checks.one_of("precision", precision, PRECISIONS)
 
-        def build(refitted: Any = None, open_outputs: bool = False, **arguments: Any) -> Any:
-            described = arguments.pop("input_map", None)
-            if described is None and input_map is not None:
-                raise CheckpointError("It has no input map. Call load() without input_map.")
-            chain = chains.rebuild(described) if input_map is None else input_map
-            head = cls(**arguments, input_map=chain, precision=precision)
-            changes: dict[str, Any] = {
-                "refitted": None if chain is None else refitted,
-                "open_outputs": open_outputs,
-            }
-            engine_of(head).options = engine_of(head).options._replace(**changes)
-            return head
-
-        return cls._read_file(path, build, device)
+        return cls._read_file(path, partial(_rebuild, cls, input_map, precision), device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         engine = self._engine
@@ -453,8 +443,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     def _state(self) -> HeadState:
         engine = self._engine
-        removed = engine.removed_outputs
-        return save_head(engine.predictor, engine.stream, engine.schema, removed_outputs=removed)
+        parts = engine.predictor, engine.stream, engine.schema, self._description()
+        return save_head(*parts, removed_outputs=engine.removed_outputs)
 
     def _restore(self, state: HeadState, *, assign: bool) -> None:
         """Put in an untrained model of the saved kind, which then loads its own state."""
@@ -480,6 +470,27 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         self._engine.restore(state)
 
 
+def _rebuild(cls: type[Any], own_map: nn.Module | None, precision: str, **saved: Any) -> Any:
+    """An untrained head from a saved description. `own_map` stands in for the one described."""
+    described, refitted = saved.pop("input_map", None), saved.pop("refitted", None)
+    if described is None and own_map is not None:
+        raise CheckpointError("It has no input map. Call load() without input_map.")
+    chain = chains.rebuild(described) if own_map is None else own_map
+    open_outputs = saved.pop("open_outputs", False)
+    engine = engine_of(head := cls(**saved, input_map=chain, precision=precision))
+    refitted = None if chain is None else refitted
+    engine.options = engine.options._replace(refitted=refitted, open_outputs=open_outputs)
+    return head
+
+
+def head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
+    """An untrained head that can load this state dict. Up to format 3, that names only its task."""
+    saved = {k: json.loads(bytes(state[k].tolist())) for k in ("task", "arguments") if k in state}
+    task = saved.get("task", "multiclass")
+    arguments = saved.get("arguments") or {"task": task, "open_outputs": True}
+    return _rebuild(TKernelHead, None, "highest", **arguments, dtype=state["model.iterate"].dtype)
+
+
 def name_columns(head: TKernelHead, names: list[str]) -> None:
     """Let warnings name the columns of a head that is given plain arrays."""
     engine_of(head).warnings.column_names = names
@@ -496,8 +507,9 @@ def renewal_summary(head: TKernelHead) -> list[str]:
 
 def _in_batches(x: Any, y: Any, weight: Any) -> list[Any]:
     """Rows in memory as a loader, so that a backbone gets a few at a time."""
-    x, y = as_tensor(x, "x"), as_tensor(y, "y") if (names := string_labels(y)) is None else names
+    y = as_tensor(y, "y") if (names := string_labels(y)) is None else names
     parts = [x, y] if weight is None else [x, y, as_tensor(weight, "weight")]
-    require_one_length(parts)
+    if len(set(lengths := [len(part) for part in parts])) > 1:
+        raise ValueError(f"The arguments have the lengths {lengths}. Pass one target per row.")
     starts = range(0, len(x), _BACKBONE_BATCH)
     return [[part[start : start + _BACKBONE_BATCH] for part in parts] for start in starts]

@@ -74,8 +74,8 @@ class UsageWarnings:
             if self._untrained_calls == _MAX_UNTRAINED_CALLS:
                 checks.warn(
                     f"The head has been called {_MAX_UNTRAINED_CALLS} times with gradients on, but "
-                    "has learned nothing: no optimiser trains it. Call head.update(features, y) in "
-                    "the training loop, or head.fit(...) before it."
+                    "has learned nothing: no optimiser trains it. Use TKernelLayer in such a loop, "
+                    "or call head.update(features, y) in it, or head.fit(...) before it."
                 )
 
     def on_outlier_target(self, deviations: float | None) -> None:

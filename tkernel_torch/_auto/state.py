@@ -35,6 +35,8 @@ from .validation.tasks import Task
 
 @dataclass
 class HeadState:
+    arguments: dict  # the constructor's, from which `load_into` builds the head again
+    weight: Tensor  # empty; it makes a loader that expects `nn.Linear` fail, and not start afresh
     # `Predictor`
     task: str
     choice: dict  # its hyperparameters
@@ -81,9 +83,11 @@ class HeadState:
 
 
 def save_head(
-    predictor: Predictor, stream: Stream, schema: Schema, *, removed_outputs: bool
+    predictor: Predictor, stream: Stream, schema: Schema, arguments: dict, *, removed_outputs: bool
 ) -> HeadState:
     return HeadState(
+        arguments=arguments,
+        weight=predictor.like.new_zeros(0),
         task=predictor.task.name,
         choice=predictor.params._asdict(),
         trials=list(predictor.trials),

@@ -8,12 +8,14 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from .._torch.guards import with_cleanup, without_grad
+from .inputs import as_tensor
 from .loaders import unpack_batch
 
-Backbone = Callable[[Tensor], Tensor]
+Backbone = Callable[[Any], Any]
 
 
 def _referenced_modules(function: Any, depth: int = 3) -> Iterator[nn.Module]:
@@ -40,15 +42,17 @@ def _referenced_modules(function: Any, depth: int = 3) -> Iterator[nn.Module]:
         yield from _referenced_modules(part, depth - 1)
 
 
-def run_frozen(backbone: Backbone, x: Tensor) -> Tensor:
+def run_frozen(backbone: Backbone, x: Any) -> Tensor:
     """`backbone(x)` without gradients, and with each module that it reaches in eval mode.
 
     Their modes are then put back.
     """
     modes: dict[nn.Module, bool] = {}
     thread, hooks = threading.get_ident(), []
+    x = as_tensor(x, "x") if isinstance(x, np.ndarray) and x.dtype.kind in "fiub" else x
     if (
         isinstance(backbone, nn.Module)
+        and isinstance(x, Tensor)
         and (parameter := next(backbone.parameters(), None)) is not None
     ):
         x = x.to(parameter.device, parameter.dtype if x.is_floating_point() else None)
@@ -72,16 +76,19 @@ def run_frozen(backbone: Backbone, x: Tensor) -> Tensor:
             module.training = mode
 
     features = with_cleanup(partial(without_grad, run), restore)
-    if not isinstance(features, Tensor):
+    if not isinstance(features, Tensor | np.ndarray):
         raise TypeError(
             f"The backbone returned a {type(features).__name__}. Wrap it to return one tensor."
         )
-    return features
+    return as_tensor(features, "The backbone's result")
 
 
 def feature_batches(batches: Iterable[Any], backbone: Backbone | None) -> Iterator[list[Tensor]]:
     """Each batch that has rows, as [features, y] or [features, y, weight]."""
     for batch in batches:
-        x, *rest = unpack_batch(batch)
-        if len(x):
-            yield [x if backbone is None else backbone(x), *rest]
+        if backbone is not None and isinstance(batch, tuple | list) and len(batch) > 1:
+            if len(batch[1].shape) and len(batch[1]) == 0:
+                continue
+            batch = [backbone(batch[0]), *batch[1:]]
+        if len((parts := unpack_batch(batch))[0]):
+            yield parts

@@ -48,16 +48,12 @@ def unpack_batch(batch: Any) -> list[Tensor]:
         as_tensor(part, name).detach()
         for part, name in zip(batch, ("x", "y", "weight"), strict=False)
     ]
-    require_one_length(parts)
-    return parts
-
-
-def require_one_length(parts: list[Any]) -> None:
     if any(part.ndim == 0 or len(part) != len(parts[0]) for part in parts):
         raise ValueError(
             f"The parts of a batch have the shapes {[tuple(part.shape) for part in parts]}. "
             "Pass batches with one target per row, as a DataLoader makes them."
         )
+    return parts
 
 
 def regroup(batches: Iterable[Any], size: Callable[[Tensor], int]) -> Iterator[Group]:

@@ -25,7 +25,7 @@ from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._math.recursion import Expansion
 from .._torch import checks
-from .._torch.guards import atomic_no_grad, contiguous, in_full_precision, is_tracing
+from .._torch.guards import active_ddp, atomic_no_grad, contiguous, in_full_precision, is_tracing
 from .._torch.module import Component, ModuleState
 from .._torch.transfer import move
 from ..maps import _chain as chains
@@ -60,6 +60,9 @@ class Engine(Component):
         self.warned: set[str] = set()
         self.unstable_steps = 0
         self._identity = like.new_zeros(0)
+        self.last_written: Tensor | None = (
+            None  # a few coefficients, if processes might copy others
+        )
 
     @property
     def chain(self) -> nn.Module | None:
@@ -68,7 +71,28 @@ class Engine(Component):
     def write(self, change: Callable[[], T]) -> T:
         """Run `change` atomically, once no other thread is training."""
         with self.module_state.training_lock:
-            return self.module_state.write(self.space.like.device, change)
+            result = self.module_state.write(self.space.like.device, change)
+            if torch.distributed.is_available() and torch.distributed.is_initialized():
+                self.last_written = self._sentinel().clone()
+            return result
+
+    def _sentinel(self) -> Tensor:
+        basis, like = self.space.basis, self.space.like
+        return like if basis is None else basis.sentinel(like)
+
+    def _require_own_buffers(self) -> None:
+        """By default, DistributedDataParallel copies rank 0's buffers over the others'."""
+        mine, now = self.last_written, self._sentinel()
+        if (
+            mine is not None
+            and mine.shape == now.shape
+            and not mine.allclose(now, 1e-3, 1e-6, equal_nan=True)
+        ):
+            raise RuntimeError(
+                "DistributedDataParallel has overwritten this module's coefficients with rank 0's. "
+                "Give every rank the same steps, by update(*gather_batch(features, labels)) from "
+                "tkernel_torch.distributed; or use TKernelLayer, which needs no such call."
+            )
 
     def warn_once(self, topic: str, message: str | None) -> None:
         if message is not None and topic not in self.warned:
@@ -250,6 +274,8 @@ class Engine(Component):
 
     def forward(self, x: Any, average: bool) -> Tensor:
         peers = self.space.peers
+        if not is_tracing() and self.settings.validate and active_ddp() is not None:
+            self._require_own_buffers()
 
         def predict() -> Tensor:
             rows, shape = as_rows(

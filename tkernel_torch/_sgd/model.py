@@ -334,7 +334,7 @@ class TKernelSGD(Model[State, Engine]):
             ):
                 raise CheckpointError(reason)
         space.restore(state, placed(space.like, state.iterate, assign=assign), space.peers)
-        engine.width = state.in_features or engine.width
+        engine.width, engine.last_written = state.in_features or engine.width, None
 
     def _verify(self, state: State) -> None:
         mapped = chains.output_width(self.input_map, state.in_features)

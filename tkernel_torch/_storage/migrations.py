@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .records import CheckpointError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Entries = dict[str, Any]
 
 
@@ -113,6 +113,10 @@ def _head_2(entries: Entries) -> Entries:
     return entries | new | {"stream": stream, "monitor": monitor, "replay": replay}
 
 
+def _head_3(entries: Entries) -> Entries:
+    return entries | {"arguments": {}, "weight": entries["gain"].new_zeros(0)}
+
+
 # By the version that a step starts from, and the kind of module. Other kinds did not change.
 _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "TKernelSGD"): lambda old: (
@@ -122,6 +126,7 @@ _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "SphereField"): _floats("decay", "offset", "scale", "weight_scale"),
     (1, "TKernelHead"): _head_1,
     (2, "TKernelHead"): _head_2,
+    (3, "TKernelHead"): _head_3,
     (2, "Patches"): lambda old: old | {"floor": 0.0},
 }
 

@@ -64,9 +64,8 @@ class Restorable(FullPrecisionModule, ABC, Generic[S]):
         raise (CheckpointError if skeleton else AttributeError)(
             f"{name!r} is an entry of a {self._KIND}'s state dict, and no attribute. Its state "
             "changes its size, so a loader that sets tensors one by one, as transformers' "
-            "from_pretrained does, cannot fill it. Build or load the model without it, set for "
-            "example model.classifier = TKernelHead(...), and then call "
-            "model.load_state_dict(safetensors.torch.load_file(path))."
+            "from_pretrained does, cannot fill it. Build the stock model, and call "
+            "tkernel_torch.load_into(model, path)."
         )
 
     def _verify(self, state: S) -> None:

@@ -31,6 +31,11 @@ def is_transformed() -> bool:
     return is_tracing() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
+def active_ddp() -> Any:
+    """The DistributedDataParallel whose forward pass is running, or None."""
+    return torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()  # noqa: SLF001
+
+
 def needs_no_grad(*tensors: Tensor) -> bool:
     """Whether only the values matter, so that an operation needs no derivative of any kind."""
     return not is_transformed() and not any(
