@@ -1,75 +1,83 @@
-"""How the rule's defaults for tables were chosen: each is held to its neighbours.
+"""Holds each preset of the search, and each of its candidates, against its removal.
 
-python benchmarks/defaults.py [--splits N] [WORD ...]
+TKERNEL_DATA=folder python benchmarks/defaults.py [table|embedding|one_shot|mapped ...]
 
-Only the training rows of the tables that the rule was developed on are used: a quarter of them is
-held out. Each line is one change, as ratios to the defaults. Words pick the changes that name them.
+Only training rows are used: a quarter of them is held out. Each line gives the error and the time
+without that part, as ratios to the defaults. A part earns its place where either is above 1.
 """
 
-import argparse
+import sys
 import warnings
 from unittest.mock import patch
 
 import numpy as np
+import sets
 import tables
 import torch
-from common import describe_machine
-from tabular import measure, ours
+from common import describe_machine, timed
 
-from tkernel_torch._auto.search import presets as c
-from tkernel_torch._auto.search.sweep import ParameterSweep
-
-TABLE = c.PRESETS["table"]
-
-
-def with_metric(**changes):
-    return TABLE._replace(candidates=(c.METRIC._replace(**changes), *TABLE.candidates[1:]))
+from tkernel_torch import TKernelHead
+from tkernel_torch._apps.datasets import load
+from tkernel_torch._auto.search import presets, search
+from tkernel_torch.maps import Patches
 
 
-def without(*names):
-    return with_metric(sweeps=tuple(s for s in c.METRIC.sweeps if s.name not in names))
+def held_out(x, y, rows=None, per_class=None):
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    x, y, cut = torch.as_tensor(x)[order].float(), torch.as_tensor(y)[order], len(y) * 3 // 4
+    train = torch.arange(cut)[:rows]
+    if per_class:
+        train = torch.cat([train[y[train] == label][:per_class] for label in y.unique()])
+    return x[train], y[train], x[cut:][:3000], y[cut:][:3000]
 
 
-CHANGES = {
-    "no metric": without("diagonal_rounds", "full_rounds"),
-    "no full metric": without("full_rounds"),
-    "no higher degree": without("degree"),
-    "no smaller scale": without("scale"),
-    "a larger scale too": with_metric(sweeps=(*c.METRIC.sweeps, ParameterSweep("scale", (1.4,)))),
-    "a first step of 0.25": with_metric(start=c.METRIC.start | {"step": 0.25}),
-    "no other candidates": TABLE._replace(candidates=(c.METRIC,)),
-    "trials of 700 rows": TABLE._replace(trial_rows=700),
-    "trials of 2,400 rows": TABLE._replace(trial_rows=2400),
-    "trials of 8 epochs": TABLE._replace(trial_epochs=8),
-    "trials of 16 epochs": TABLE._replace(trial_epochs=16),
-    "a margin of 2%": TABLE._replace(margin=TABLE.margin._replace(relative=0.02)),
-    "a margin without standard errors": TABLE._replace(margin=TABLE.margin._replace(std_errors=0)),
-}
+def table():
+    return [held_out(*tables.split(name, 0)[:2]) for name in tables.GROUPS["developed-on"]]
 
 
-def run(kind, splits):
-    results = []
-    with patch.dict(c.PRESETS, table=kind):
-        for name in tables.GROUPS["developed-on"]:
-            for seed in range(splits):
-                x, y, _, _ = tables.split(name, seed)
-                cut = len(x) * 3 // 4
-                results.append(measure(ours, (x[:cut], y[:cut], x[cut:], y[cut:]), seed))
-    return np.transpose(results)
+def embedding(per_class=(5, 40)):
+    features = sets.banking77()[:2], sets.resnet_features()[:2]
+    return [held_out(*data, per_class=count) for data in features for count in per_class]
+
+
+def one_shot():
+    return embedding(per_class=(1,))
+
+
+def mapped():
+    images = (load(name)[1:3] for name in ("mnist", "fashion"))
+    return [held_out(x.view(-1, 1, 28, 28), y, 4000) for x, y in images]
+
+
+def measure(x, y, test_x, test_y):
+    """1 - accuracy or 1 - R^2, plus 0.003, and the seconds of `fit`."""
+    task = "regression" if y.is_floating_point() else "multiclass"
+    head = TKernelHead(task=task, input_map=Patches() if x.ndim == 4 else None)
+    _, took = timed(head.fit, x, y, generator=torch.Generator().manual_seed(0), progress=False)
+    guesses = head.predict(test_x).flatten()
+    if task == "regression":
+        return ((guesses - test_y).square().mean() / test_y.var()).item() + 0.003, took
+    return (guesses != test_y).float().mean().item() + 0.003, took
+
+
+def removals(preset, stand_in):
+    yield "the preset", stand_in
+    names = {tuple(c.start.items()): n for n, c in vars(presets).items() if hasattr(c, "start")}
+    for place, candidate in list(enumerate(preset.candidates))[1:]:
+        rest = preset.candidates[:place] + preset.candidates[place + 1 :]
+        yield names[tuple(candidate.start.items())], preset._replace(candidates=rest)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("--splits", type=int, default=3)
-    options = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     describe_machine()
-    run(TABLE, 1)  # so that no timing includes reading the tables
-    base = run(TABLE, options.splits)
-    for name, kind in CHANGES.items():
-        if any(word in name for word in options.words or [""]):
-            errors, times = run(kind, options.splits)
+    for part in sys.argv[1:] or ["table", "embedding", "one_shot", "mapped"]:
+        data, preset = globals()[part](), getattr(presets, part.upper())
+        base = np.transpose([measure(*case) for case in data])
+        stand_in = presets.TABLE if part == "embedding" else presets.EMBEDDING
+        for name, changed in removals(preset, stand_in):
+            with patch.object(search, part.upper(), changed):
+                errors, times = np.transpose([measure(*case) for case in data])
             error, time = np.exp(np.log(errors / base[0]).mean()), times.sum() / base[1].sum()
-            print(f"{name:<40} error {error:.3f}, time {time:.2f}", flush=True)
+            print(f"{part}, without {name}: error {error:.3f}, time {time:.2f}", flush=True)

@@ -10,7 +10,7 @@ from problems import QUICK, accuracy, fit, problem
 from tkernel_torch import TKernelHead
 from tkernel_torch._sgd.engine import Engine
 
-X, Y = problem(6000, width=8)
+X, Y = problem(18_000, width=8)
 TEST = problem(3000, width=8, seed=1)
 
 

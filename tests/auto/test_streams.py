@@ -253,10 +253,8 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
 
     def followed():
         # A metric would drop the second column, which only a renewal could bring back.
-        head, scores = (
-            TKernelHead(2, **QUICK | {"settings": QUICK["settings"] | {"power": 0.5}}),
-            [],
-        )
+        plain = {"columns": "deviation", "power": 0.5, "scale": 1.0, "constant_weight": 1.0}
+        head, scores = TKernelHead(2, **QUICK | {"settings": QUICK["settings"] | plain}), []
         with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
             head.update(x[:8000], y[:8000])
         for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):
@@ -272,16 +270,13 @@ def test_a_slow_change_shortens_the_mean(monkeypatch):
     assert ours > max(followed() + 0.03, 0.9)
 
 
-def test_a_stream_outgrows_the_kernel_form(monkeypatch):
-    monkeypatch.setattr(policy, "_KERNEL_FORM_ROWS", 1000)
-    monkeypatch.setattr(policy, "_MAX_WARMUPS", 1)
-    head = TKernelHead(4, effort=0.02, warmup=512, settings={"basis": "kernel", "degree": 2})
-    state = head.fit(X[:100], Y[:100], progress=False).state_dict()
-    free = TKernelHead(4, effort=0.02, warmup=512)
-    free.load_state_dict(state)
-    for model in (head, free):
-        model.update(X[:2600], Y[:2600])
-    assert (head.model.basis, free.model.basis) == ("kernel", "monomial")
+def test_a_stored_head_in_kernel_form_goes_on_learning():
+    pinned = TKernelHead(4, effort=0.02, settings={"basis": "kernel", "degree": 2})
+    head = TKernelHead(4, effort=0.02)
+    head.load_state_dict(pinned.fit(X[:30], Y[:30], progress=False).state_dict())
+    before = accuracy(head, *TEST)
+    head.update(X[:1500], Y[:1500])
+    assert accuracy(head, *TEST) > max(before, 0.85)
 
 
 def test_the_plain_model_never_renews_itself():
@@ -310,18 +305,6 @@ def test_a_noisy_stream_takes_a_larger_step_than_its_trials_of_many_epochs():
     head.update(x, y)
     best = min(head.trials, key=lambda trial: trial["held_out_loss"])
     assert best["step"] < head.settings["step"] <= 1
-
-
-def test_alarms_do_not_put_off_the_end_of_a_kernel_form(monkeypatch):
-    monkeypatch.setattr(policy, "_KERNEL_FORM_ROWS", 3500)
-    monkeypatch.setattr(policy, "_MAX_WARMUPS", 1)
-    pinned = TKernelHead(4, effort=0.02, settings={"basis": "kernel", "degree": 2, "epochs": 1})
-    head = TKernelHead(4, effort=0.02, warmup=2048)
-    head.load_state_dict(pinned.fit(X[:600], Y[:600]).state_dict())
-    x, y = problem(7200, width=8, seed=2)
-    bursts = torch.arange(7200) % 2048 // 128 == 7
-    head.update(x, torch.where(bursts, torch.arange(7200) % 4, y))
-    assert head.model.basis != "kernel"
 
 
 @pytest.mark.parametrize("wild", [1e20, 3e38, -3e38])

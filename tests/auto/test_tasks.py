@@ -49,7 +49,8 @@ def test_regression_at_any_scale(device, method, tmp_path):
     def targets(x):
         return torch.stack([1e25 * x[:, 0] * x[:, 1], 1e-20 * x[:, 2], 300 + x[:, 3]], 1)
 
-    model = learned(head(task="regression", device=device), method, X, targets(X))
+    cubic = head(task="regression", settings={"degree": 3, "power": 0.7}, device=device)
+    model = learned(cubic, method, X, targets(X))
     scores = r2_score(
         targets(TEST_X).double(), model(TEST_X).cpu().double(), multioutput="raw_values"
     )

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, normalize
 
 from .._auto.fitting import Schedule
 from .._auto.head import TKernelHead
-from .._auto.training.holdout import validation_size_without_trials
+from .._auto.holdout import validation_size_without_trials
+from .._auto.search.budget import Budget
+from .._auto.search.search import quick_loss
 from .._auto.wrapping import head_around
 from .._data.samples import Samples
-from .._math.products import product
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._torch.display import progress_bar
@@ -25,10 +25,11 @@ PAPER_STEPS = 100_000
 _DRAW_ROWS = 4096
 _FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
 _SECOND_LAYER_EFFORT = 3
-_MANY_IMAGES = 20_000  # on fewer, the map takes too little time to save any
-_FILTERS_ON_MANY = (24.0, 16.0)  # the second for plain ones
-_QUERIES_AND_REFERENCES, _EASY_ACCURACY = (1000, 4000), 0.9  # of a nearest-neighbour test
-_MIN_SIDE, _EASY_SIZE_AND_GRID = 24, (6, 4)
+_MANY_IMAGES = 20_000  # on fewer, the map takes too little time to be worth a search
+_FILTERS_ON_MANY, _MIN_SIDE = 24, 24
+_TRIAL_IMAGES = 1200
+_SMALL_MAP = 16, 6, 4  # filters, their size, and the grid
+_SMALL_MAP_SHARE = 0.6  # of the largest model: for a smaller one, the small map has enough features
 
 Callback = Callable[[TKernelSGD], None]
 
@@ -111,33 +112,28 @@ def paper_head(
     return head_around(model, scale, classes, training, validation, values)
 
 
-def _are_easy(images: Tensor, labels: Tensor) -> bool:
-    """Whether the nearest image in raw pixels nearly always has the right class."""
+def _size_share(images: Tensor, labels: Tensor) -> float:
+    """The share of the largest model that these images are worth, by a trial with the small map."""
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
-    parts = order[: sum(_QUERIES_AND_REFERENCES)].split(_QUERIES_AND_REFERENCES)
-    halved = (avg_pool2d(images[move(part, images.device)], 2) for part in parts)
-    new, known = (normalize(part.flatten(1)) for part in halved)
-    nearest = parts[1][product(new, known.T).argmax(1).cpu()]
-    return (labels[parts[0]] == labels[nearest]).double().mean().item() > _EASY_ACCURACY
+    x, y = images[move(order[:_TRIAL_IMAGES], images.device)], labels.cpu()[order[:_TRIAL_IMAGES]]
+    features = Patches(*_SMALL_MAP).to(x.device).fit(x[:64])(x)
+    budget = Budget(planned_rows=len(images), outputs=int(labels.max()) + 1, effort=1.0)
+    return budget.for_loss(*quick_loss(features, y, budget.outputs)).share
 
 
 def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
     """Fewer filters below an effort of 1, and a second layer well above it.
 
-    On many grey images the map takes half of the time, and so gets fewer filters. These and its
-    cells gain in proportion to the errors left, so plain images get fewest.
+    On many grey images the map takes half of the time, so its size follows the model's.
     """
     channels, *sides = images.shape[1:]
-    many = effort <= 1 and channels == 1 and len(images) >= _MANY_IMAGES
-    many = many and min(sides) >= _MIN_SIDE
-    easy = many and _are_easy(images, labels.cpu())
-    filters = _FILTERS_ON_MANY[easy] if many else _FILTERS * min(channels, 2)
-    filters *= min(effort, 1) ** _FILTERS_BY_EFFORT
-    return Patches(
-        max(4 * round(filters / 4), _FEWEST_FILTERS),
-        *(_EASY_SIZE_AND_GRID if easy else ()),
-        layers=1 + (effort >= _SECOND_LAYER_EFFORT and min(sides) >= 5),
-    )
+    filters, shape = _FILTERS * min(channels, 2), list[int]()
+    if effort <= 1 and channels == 1 and len(images) >= _MANY_IMAGES and min(sides) >= _MIN_SIDE:
+        small = _size_share(images, labels) < _SMALL_MAP_SHARE
+        filters, *shape = _SMALL_MAP if small else (_FILTERS_ON_MANY,)
+    filters = max(4 * round(filters * min(effort, 1) ** _FILTERS_BY_EFFORT / 4), _FEWEST_FILTERS)
+    layers = 1 + (effort >= _SECOND_LAYER_EFFORT and min(sides) >= 5)
+    return Patches(filters, *shape, layers=layers)
 
 
 def train_head(

@@ -19,7 +19,7 @@ _MAX_BOOST = 10  # of a rare class's gain
 _SIGMOID_GAIN_PRIOR = 8  # the prior's deviation for a label's gain on standardised values
 _UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
 _MAX_ITERATIONS = 20
-_TOLERANCE = 1e-5  # of the mean loss
+_TOLERANCE = 1e-4  # of the mean loss
 
 # From (K, P) parameters to K losses, their (K, P) gradients and their (K, P, P) Hessians.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -131,7 +131,12 @@ def for_softmax(
         objective = _softmax_objective(features, targets, shares)
         return _minimise(objective, start[None], prior / rows + 1e-12, lower)[0]
 
-    guess = max(DEFAULT_GAIN + math.log(classes), 1 / (values.std(1).mean().item() or 1.0))
+    # If the values were Gaussian, the best gain would be the label's mean lead over their variance.
+    centred = values - values.mean(1, keepdim=True)
+    lead = ((centred * targets).sum(1) @ shares).item() * classes / (classes - 1)
+    noise = (centred - lead * (targets - 1 / classes)).square_().sum(1) @ shares / (classes - 1)
+    guess = min(lead / (noise.item() + 1e-30), math.log(rows * classes) / (abs(lead) + 1e-30))
+    guess = max(guess, _MIN_GAIN)
     gain = min(fit(values[None], min(guess, _MAX_GAIN), [0, 0, 0]).item(), _MAX_GAIN)
     calibration = Calibration.of(gain)
     if class_counts is not None and len(class_counts):

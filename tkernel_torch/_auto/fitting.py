@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples, appending
-from .._math.robust import row_hashes
-from .._sgd.epochs import Averaging, shuffled
+from .._math.duplicates import row_hashes
+from .._sgd.epochs import Averaging
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
@@ -17,13 +17,13 @@ from ..maps import _chain as chains
 from .calibration import Calibration
 from .diagnostics.input_stats import InputStats
 from .engine import HeadEngine
+from .holdout import Split, validation_size_without_trials
 from .online.scoring import SCORED_ROWS
 from .online.stream import Phase, Stream, with_more_outputs
 from .predictor import Predictor, split_map
 from .scores import MIN_VALIDATION_ROWS, ValidationScores
 from .search.columns import Columns
 from .training.build import TrainingPlan
-from .training.holdout import validation_size_without_trials
 from .training.samplers import RandomSampler
 from .training.train import LoaderTrainer, Report, train
 from .validation.loader import NOTHING_TO_FIT, LoaderSource
@@ -192,15 +192,13 @@ def with_hashes(known: Tensor, new: Tensor) -> Tensor:
 def _new_rows(
     samples: Samples, fitted_hashes: Tensor, rows: int, generator: torch.Generator | None
 ) -> Tensor:
-    """Indices for validation: of rows that occur once, and that no earlier fit has learned."""
+    """Indices for validation: of rows that no earlier fit has learned."""
     hashes = row_hashes(samples.x)
     is_new = ~torch.isin(hashes, fitted_hashes)
     if not is_new.all() and len(fitted_hashes) == _KEPT_HASHES:
         is_new &= hashes < fitted_hashes[-1]  # of rows with higher hashes there is no record
-    _, groups, sizes = hashes.unique(return_inverse=True, return_counts=True)
-    candidates = (is_new & (sizes[groups] == 1)).nonzero()[:, 0]
     wanted = min(validation_size_without_trials(rows), len(hashes) // 4)
-    chosen = candidates[shuffled(len(candidates), generator).cpu()[:wanted]]
+    chosen = Split.of(samples, wanted, generator, eligible=is_new).validation
     return chosen if len(chosen) >= 2 * MIN_VALIDATION_ROWS else chosen[:0]
 
 

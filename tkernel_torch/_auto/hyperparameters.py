@@ -24,7 +24,7 @@ class Hyperparameters(NamedTuple):
 
     components: int = 1  # principal components kept
     degree: int = 2
-    basis: str = "kernel"
+    basis: str = "monomial"
     epochs: int = 8
     # How columns are scaled: by "range" or "deviation", "unscaled", or "tamed" with an asinh.
     columns: str = "range"
@@ -49,6 +49,11 @@ class Hyperparameters(NamedTuple):
     @property
     def learns_metric(self) -> bool:
         return self.diagonal_rounds + self.full_rounds > 0
+
+    @property
+    def functions(self) -> int:
+        """The size of the basis, without a linear part; 0 in kernel form."""
+        return BASES[self.basis].count(self.components + 1, self.degree)
 
     def effective(self) -> dict[str, Any]:
         """For display: without those that have no effect."""

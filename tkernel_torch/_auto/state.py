@@ -216,7 +216,6 @@ def _save_stream(stream: Stream) -> dict[str, Any]:
             "reason": stream.reason,
             "level": stream.earlier_error,
             "position": stream.position,
-            "age": stream.age,
             "uncounted": stream.uncounted,
             "renewed": stream.renewal_count,
             "renewals": list(stream.renewals),
@@ -251,7 +250,7 @@ def _save_stream(stream: Stream) -> dict[str, Any]:
 def load_stream(state: HeadState, model: TKernelSGD) -> Stream:
     like, outputs = engine_of(model).space.like, model.out_features
     on_host = like.new_empty(0, device="cpu")
-    counters = dict.fromkeys(["position", "age", "uncounted", "renewed"], int)
+    counters = dict.fromkeys(["position", "uncounted", "renewed"], int)
     record = read_record(
         state.stream, ("uncounted",), phase=str, reason=str, level=float, renewals=list, **counters
     )
@@ -276,7 +275,6 @@ def load_stream(state: HeadState, model: TKernelSGD) -> Stream:
         reason=record.reason,
         earlier_error=record.level,
         position=record.position,
-        age=record.age,
         uncounted=record.uncounted,
         renewal_count=record.renewed,
         renewals=tuple(record.renewals),

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._data.samples import Samples
-from .._math.robust import row_hashes
+from .._math.duplicates import row_hashes
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .fitting import measure_inputs, with_hashes

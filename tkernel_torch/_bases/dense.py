@@ -58,12 +58,12 @@ class DenseExpansion(Explicit):
         return rows_within(self.full_size, like, on_cpu, 8192)
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
-        if x.shape[0] == 1:
-            yield slice(1), self.at(x)
-            return
         # A Gram matrix costs B * size per sample here, so blocks are much shorter than chunks.
-        chunk = self.block_rows(x)
         step = 1024 if not x.is_cpu else 128 if self.full_size <= 512 else 64
+        if x.shape[0] <= min(step, 64):
+            yield slice(x.shape[0]), self.at(x)
+            return
+        chunk = self.block_rows(x)
         for start in range(0, len(x), chunk):
             features = self.all_features(x[start : start + chunk])
             for i, phi in enumerate(features.split(step, dim=1)):

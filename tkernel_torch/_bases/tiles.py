@@ -25,7 +25,7 @@ _STRIP_ROWS, _STRIP_NUMBERS = 96, 2**15  # for the Gram matrix of a block with s
 
 def with_constant(x: Tensor) -> Tensor:
     """The (d + 1, B) coordinates, after x_0 = 1."""
-    return torch.cat([x.new_ones(1, x.shape[0]), contiguous(x.T)])
+    return contiguous(torch.constant_pad_nd(x.T, (0, 0, 1, 0), 1.0))
 
 
 def multiply_out(coordinates: Tensor, gathers: Gathers, out: Tensor | None = None) -> Tensor:

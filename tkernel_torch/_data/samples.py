@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._math.duplicates import duplicate_groups, first_of_each_group
 from .._math.losses import Squared
-from .._math.robust import duplicate_groups, first_of_each_group
 from .._torch import checks
 from .._torch.transfer import move
 from .batch import Batch, finite_rows, one_hot

@@ -76,4 +76,9 @@ def take_steps(
         c, p = solve_block(loss, gram, wait() if wait else p, y[rows], gamma[rows])
         block.add([(iterate, c)] if mean is None else [(iterate, c), (mean[0], c * mean[1][rows])])
         predictions.append(p)
-    return torch.cat(predictions)
+    return joined(predictions)
+
+
+def joined(parts: list[Tensor]) -> Tensor:
+    """`torch.cat`, which does not copy a single part."""
+    return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts).contiguous()

@@ -23,7 +23,7 @@ from .._data.batch import (
 from .._data.inputs import as_rows, row_width
 from .._math.kernel import Kernel
 from .._math.products import at_precision
-from .._math.recursion import Expansion
+from .._math.recursion import Expansion, joined
 from .._torch import checks
 from .._torch.guards import active_ddp, atomic_no_grad, contiguous, in_full_precision, is_tracing
 from .._torch.module import Component, ModuleState
@@ -303,29 +303,20 @@ class Engine(Component):
             return self._zeros(x)
         basis, function = known
 
-        def points(rows: Tensor) -> Tensor:
-            mapped = self._to_sphere(rows)
-            _require_dimension(basis, mapped.shape[1])
-            return space.peers.replicate(mapped)
-
-        def values(block: Tensor) -> Tensor:
-            return in_full_precision(like.device, lambda: function(block))
+        def values(rows: Tensor) -> Tensor:
+            points = self._to_sphere(rows)
+            _require_dimension(basis, points.shape[1])
+            return _evaluate(basis, function, space.peers.replicate(points))
 
         if is_tracing():  # the batch size may be another next time
-            return contiguous(values(points(x)))
-        parts: list[Tensor] = []
-        for rows in checks.chunks(x, chunk_rows(math.prod(x.shape[1:]), like)):
-            parts += map(values, points(rows).split(basis.block_rows(like)))
-        return torch.cat(parts).contiguous()
+            return contiguous(values(x))
+        return joined([*map(values, checks.chunks(x, chunk_rows(math.prod(x.shape[1:]), like)))])
 
     def values_at(self, points: Tensor) -> Tensor:
         """The mean's (B, C) values at what the map has given."""
         with self.module_state.state_lock():
             basis, function = self.space.function(average=True)
-        blocks = points.split(basis.block_rows(points))
-        return torch.cat(
-            [in_full_precision(points.device, partial(function, block)) for block in blocks]
-        )
+        return _evaluate(basis, function, points)
 
     def frozen(self, kind: Callable[..., Frozen] = Frozen, *rest: Any) -> Frozen:
         """`kind(state, like, *rest)`, by default of the map."""
@@ -344,6 +335,13 @@ class Engine(Component):
             for rows in checks.chunks(x, chunk_rows(x[0].numel(), like)):
                 self._to_sphere(rows) if self.chain is None else finite_rows(rows, like)
         return zero_outputs(x, like, self.space.outputs)
+
+
+def _evaluate(basis: Basis, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    if is_tracing() or points.shape[0] <= (rows := basis.block_rows(points)):
+        return in_full_precision(points.device, partial(function, points))
+    parts = points.split(rows)
+    return torch.cat([in_full_precision(points.device, partial(function, p)) for p in parts])
 
 
 def _require_dimension(basis: Basis, d: int) -> None:

@@ -184,7 +184,7 @@ class Iterates(Component):
         """
         steps, averaged = rows.steps, self.averaged + rows.steps
         self.recent.lerp_(self.iterate, steps / averaged)
-        return self.recent, (steps + 1 - _step_numbers(rows)).div_(averaged)
+        return self.recent, _step_numbers(rows).sub_(steps + 1).div_(-averaged)
 
     def close_mean(self, steps: int) -> None:
         """Count `steps` steps, once they have been added."""

@@ -11,9 +11,9 @@ from .._bases.sections import Sections
 from .._bases.stored_rows import StoredRows
 from .._data.batch import Rows
 from .._data.samples import select_columns
+from .._math.duplicates import row_hashes
 from .._math.kernel import Kernel
 from .._math.losses import Loss
-from .._math.robust import row_hashes
 from .._storage.module import adopt
 from .._torch.guards import atomic_no_grad
 from .._torch.module import BufferAttribute, Component, ModuleState
@@ -179,6 +179,15 @@ class FunctionSpace(Component):
         iterates.discount_average(iterates.averaged)  # which leaves all of the mean in `settled`
         iterates.iterate.add_(change)
         iterates.settled.add_(change)
+
+    def convert_from(self, other: "FunctionSpace", name: str) -> None:
+        """Become the iterate and the mean of a kernel form of fixed degree, in the basis `name`."""
+        self.start(name, other.expansion().kernel)
+        basis, mine, theirs = self.expansion(), self.iterates, other.iterates
+        mean = theirs.coefficients(average=True)
+        for rows, block in basis.blocks(other.points):
+            block.add([(mine.iterate, theirs.iterate[rows]), (mine.settled, mean[rows])])
+        mine.set_counts(theirs.steps, theirs.averaged, theirs.averaged)
 
     def state(self, width: int | None, peers: Peers) -> State:
         """The state to save. If the model is sharded, `peers` gather all coefficients."""

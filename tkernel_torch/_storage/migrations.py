@@ -23,6 +23,10 @@ def _value(entry: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
+def _record(entry: Any) -> Any:
+    return json.loads(bytes(entry.tolist())) if isinstance(entry, Tensor) else entry
+
+
 def _floats(*names: str) -> Callable[[Entries], Entries]:
     """Version 1 held these in float64 tensors."""
     return lambda entries: entries | {name: _value(entries[name]) for name in names}
@@ -63,8 +67,7 @@ def _head_1(entries: Entries) -> Entries:
 
 def _head_2(entries: Entries) -> Entries:
     """One record held the place in the stream of all that now have their own."""
-    entries, old = dict(entries), entries["progress"]
-    old = json.loads(bytes(old.tolist())) if isinstance(old, Tensor) else old
+    entries, old = dict(entries), _record(entries["progress"])
     del entries["progress"]
     steady, reason = _value(entries.pop("calibrated")), old.get("suspicion", "")
 
@@ -114,7 +117,9 @@ def _head_2(entries: Entries) -> Entries:
 
 
 def _head_3(entries: Entries) -> Entries:
-    return entries | {"arguments": {}, "weight": entries["gain"].new_zeros(0)}
+    """A kernel form is no longer replaced once it reaches some age."""
+    stream = {k: v for k, v in _record(entries["stream"]).items() if k != "age"}
+    return entries | {"arguments": {}, "weight": entries["gain"].new_zeros(0), "stream": stream}
 
 
 # By the version that a step starts from, and the kind of module. Other kinds did not change.

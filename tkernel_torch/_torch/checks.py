@@ -107,6 +107,7 @@ class _Scope(threading.local):
 
 
 _scope = _Scope()
+_DEFAULT_SCOPE = {name: getattr(_Scope, name) for name in _Scope.__annotations__}
 
 
 def enabled() -> bool:
@@ -134,16 +135,16 @@ def chunks(x: Tensor, rows: int) -> Iterator[Tensor]:
     """`x` in chunks of `rows`, at least one, with `set_chunk_start` said for each."""
     for first in range(0, len(x) or 1, rows):
         set_chunk_start(first)
-        yield x[first : first + rows]
+        yield x if rows >= x.shape[0] else x[first : first + rows]
 
 
 def _needs_host_sync(flag_tensor: Tensor) -> bool:
     return not flag_tensor.is_cpu
 
 
-def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
+def require(good: Tensor | bool, error: Callable[[int, int], Exception]) -> None:
     """Raise `error(row in the batch, row in good)` for the first entry that is not `good`."""
-    if good.is_meta:
+    if good is True or (good := torch.as_tensor(good)).is_meta:
         return
     if _scope.failures is not None and _needs_host_sync(good):
         _scope.failures.append(~good.all())
@@ -152,9 +153,10 @@ def require(good: Tensor, error: Callable[[int, int], Exception]) -> None:
         raise error(_scope.rows_before + _scope.first_row + index, index)
 
 
-def all_finite(values: Tensor) -> Tensor:
+def all_finite(values: Tensor) -> Tensor | bool:
     """One pass and no temporary: any NaN or infinity spoils the sum."""
-    return values.detach().sum().abs_() < math.inf
+    total = (values.detach() if values.requires_grad else values).sum()
+    return math.isfinite(total.item()) if total.is_cpu else total.abs_() < math.inf
 
 
 def require_finite(rows: Tensor, name: str, numbers: Tensor | None = None) -> None:
@@ -185,7 +187,7 @@ def call_if(condition: Tensor, callback: Callable[[], None]) -> None:
 
 
 def _run(compute: Callable[[], T], *, enabled: bool, failures: Any, callbacks: Any) -> T:
-    outer = {name: getattr(_scope, name) for name in _Scope.__annotations__}
+    outer = _DEFAULT_SCOPE | vars(_scope)
 
     def run() -> T:
         vars(_scope).update(enabled=enabled, first_row=0, failures=failures, callbacks=callbacks)

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 def is_tracing() -> bool:
     """Whether this thread's operations are being recorded, to be run later on other values."""
-    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_dynamo_compiling() or torch._C._is_tracing():  # noqa: SLF001
         return True
     # This flag is set for every thread while any one compiles or exports. The context is its own.
     return torch.compiler.is_compiling() and TracingContext.try_get() is not None

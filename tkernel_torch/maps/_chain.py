@@ -63,7 +63,9 @@ def has_custom_modules(chain: nn.Module | None) -> bool:
 
 
 def ends_on_the_sphere(chain: nn.Module | None) -> bool:
-    return any((traits := _traits(link)) and traits.on_sphere for link in links(chain)[-1:])
+    while type(chain) is nn.Sequential and len(chain):
+        chain = chain[-1]
+    return bool(chain is not None and (traits := _traits(chain)) and traits.on_sphere)
 
 
 def costly(chain: nn.Module | None) -> bool:
@@ -196,6 +198,8 @@ def to_sphere(chain: nn.Module | None, x: Tensor, given: torch.dtype) -> Tensor:
             f"input_map turned shape {tuple(x.shape)} into {tuple(points.shape)}, but must give "
             "one unit vector per row. Put nn.Flatten() before the map onto the sphere."
         )
+    if checks.enabled() and ends_on_the_sphere(chain) and checks.all_finite(points) is True:
+        return points.to(x.dtype)
     if checks.enabled() and (linear := linear_part(chain)[0]):
         for part in points.tensor_split([-linear], 1):
             _on_sphere(part, points.dtype, mapped=True)

@@ -81,7 +81,7 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     It takes (N, H, W) or (N, C, H, W) images of up to about 64 x 64 pixels: floats in any units, or
     uint8 out of 255. Once fitted, it takes the same images as flat rows. What is None is chosen
-    from the images. Grey images that differ in contrast have it normalised, and get fourth roots.
+    from the images.
 
     Args:
         filters: How many. More are slower and a little more accurate.
@@ -89,6 +89,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         grid: The cells along each side of a square image; others get about as many in all.
         layers: 2 adds patches of patch features, which take five times as long and gain more.
         shape: (H, W) or (C, H, W), if it is to be fitted on flat rows.
+        contrast: Whether to normalise each patch's contrast, and then take fourth roots. "auto"
+            does for grey images whose contrasts differ.
 
     >>> import torch
     >>> images = torch.rand(100, 1, 12, 12)
@@ -98,6 +100,7 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     weight: Tensor
     bias: Tensor
+    contrast: bool | str = "auto"
     _KIND, _STATE = "Patches", _Filters
 
     def __init__(
@@ -108,8 +111,12 @@ class Patches(FittedMap, Restorable[_Filters]):
         *,
         layers: int = 1,
         shape: Sequence[int] | None = None,
+        contrast: bool | str = "auto",
     ) -> None:
         super().__init__()
+        if not isinstance(contrast, bool) and contrast != "auto":
+            raise ValueError(f'contrast must be "auto", True or False, but is {contrast!r}.')
+        self.contrast = contrast
         self.filters, self.size, self.grid = (
             None if value is None else checks.whole_number(name, value, 1)
             for name, value in (("filters", filters), ("size", size), ("grid", grid))
@@ -180,7 +187,9 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     def _learn(self, images: Tensor) -> _Filters:
         shape, nothing, floor = tuple(images.shape[1:]), images.new_zeros(0), 0.0
-        count, size, grid = self._plan(shape, normalise_contrast := _has_uneven_contrast(images))
+        auto = self.contrast == "auto"
+        normalise_contrast = _has_uneven_contrast(images) if auto else bool(self.contrast)
+        count, size, grid = self._plan(shape, normalise_contrast)
         seen = _with_border(images) if normalise_contrast else images
         noise = _NOISE_SHARES[normalise_contrast]
 
@@ -258,7 +267,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         return torch.cat([features, self._balance * second.flatten(1)], 1)
 
     def __traits__(self) -> Traits:
-        names = "filters", "size", "grid", "layers", "shape"
+        names = "filters", "size", "grid", "layers", "shape", "contrast"
         width = sum(math.prod(self._layer(prefix).output) for prefix in ("", "second_")) or None
         arguments = {name: getattr(self, name) for name in names}
         return Traits(

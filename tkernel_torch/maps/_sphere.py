@@ -9,6 +9,8 @@ from .._storage.module import Restorable
 from .._torch import checks
 from ._base import Map, Traits, as_full_precision
 
+_CHECKED_VALUES = 4096  # the first so many show whether the scale suits the inputs
+
 
 @dataclass
 class _Scale:
@@ -25,8 +27,8 @@ def onto_sphere(x: Tensor, scale: float) -> Tensor:
 class Stereographic(Map, Restorable[_Scale]):
     """x -> (2z, 1 - |z|^2) / (1 + |z|^2) with z = scale * x, from R^d to the sphere in R^(d+1).
 
-    The map is one-to-one, but inputs crowd at a pole unless |z| is about 1. It warns once if not,
-    unless `warn` is False.
+    The map is one-to-one, but inputs crowd at a pole unless |z| is about 1. It warns if its
+    first inputs do, unless `warn` is False.
 
     >>> import torch
     >>> Stereographic(0.5)(torch.tensor([[2.0, 0.0]]))
@@ -34,6 +36,7 @@ class Stereographic(Map, Restorable[_Scale]):
     """
 
     _KIND, _STATE = "Stereographic", _Scale
+    _values_checked = 0
 
     def __init__(self, scale: float = 1.0, *, warn: bool = True) -> None:
         super().__init__()
@@ -42,10 +45,11 @@ class Stereographic(Map, Restorable[_Scale]):
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_full_precision(x)
-        if not self._warned and checks.enabled() and x.numel():
-            self._warn_if_crowded(
-                torch.linalg.vector_norm(x.detach(), dim=-1) * self.scale, x.numel()
-            )
+        if not self._warned and self._values_checked < _CHECKED_VALUES and checks.enabled():
+            self._values_checked += x.numel()
+            if x.numel():
+                norms = torch.linalg.vector_norm(x.detach(), dim=-1)
+                self._warn_if_crowded(norms * self.scale, x.numel())
         return onto_sphere(x, self.scale)
 
     def _warn_if_crowded(self, norms: Tensor, values: int) -> None:

@@ -24,10 +24,8 @@ from .stream import Phase, Stream
 # The reasons that `renewals` gives.
 _INPUTS_SHIFTED, _ERROR_ROSE = "the inputs moved", "the error on new rows rose"
 _MEAN_LAGS, _NEW_CLASSES = "the last iterate overtook it", "new classes arrived"
-_TOO_MANY_ROWS = "the stream outgrew the kernel form"
 
 _MIN_SCORES, _MAX_SCORES = 512, 2048  # to recalibrate on
-_KERNEL_FORM_ROWS = 50_000  # streamed into a model that stores them all, before it is replaced
 _RECOVERED_RATIO = 1.1  # an error that is back within this of its earlier level needs no new model
 _MAX_WARMUPS = 4  # of gathered rows
 # A column gets a warning if it leaves its range within so many warm-ups, so many times in a row.
@@ -72,7 +70,6 @@ class Review:
             class_counts=before.class_counts._replace(pending=pending).flush(),
             replay=replay,
             position=0,
-            age=before.age + steps,
         )
         if window.scores.size < MIN_VALIDATION_ROWS:  # nearly all rows were padding
             decision = Decision(self._predictor, stream.steady())
@@ -136,9 +133,6 @@ class Review:
 
     def _start_gathering_if_needed(self, stream: Stream, signals: DriftSignals) -> Stream:
         options, drift = self._options, stream.drift
-        stores_rows = self._predictor.params.basis == "kernel" and "basis" not in options.settings
-        if stores_rows and stream.age >= _KERNEL_FORM_ROWS:
-            return stream._replace(phase=Phase.GATHERING, reason=_TOO_MANY_ROWS)
         if not (signals.inputs_shifted or signals.error_rose):
             return stream
         streak = drift.streak if drift.quiet_steps <= _RUNAWAY_WARMUPS * options.warmup else 0
@@ -158,8 +152,6 @@ class Review:
     def _challenge_is_due(self, stream: Stream) -> bool:
         """It is whenever the gathered rows have doubled."""
         rows, enough = stream.window.size, self._rows_for_search
-        if stream.reason == _TOO_MANY_ROWS:
-            return rows >= _MAX_WARMUPS * enough
         if rows < enough:
             return not self._options.memory and (rows // WINDOW).bit_count() == 1
         return rows % enough == 0 and (rows // enough).bit_count() == 1
@@ -173,15 +165,14 @@ class Review:
             return Decision(predictor, _stop_gathering(stream, window))  # too much padding
         old_rows = self._before.replay.buffer.rows
         outcome = renewal.challenge(self._builder, predictor, rows, old_rows, latest, final=final)
-        wins = outcome.wins or reason == _TOO_MANY_ROWS
         may_gather_more = gathered < _MAX_WARMUPS * self._rows_for_search
         promising = outcome.is_close and reason == _INPUTS_SHIFTED and may_gather_more
-        if not wins and (promising or not final):
+        if not outcome.wins and (promising or not final):
             return Decision(predictor, stream)
         stream = stream._replace(drift=stream.drift.with_suspects(window))
         if stream.drift.streak >= _RUNAWAY_STREAK:
             self._warnings.on_runaway_columns(stream.drift.suspects)
-        if not wins:
+        if not outcome.wins:
             return Decision(predictor, _stop_gathering(stream, window))
         if outcome.contradicts_replay:
             emptied = ReplayBuffer(buffer=SampleBuffer.empty(predictor.like))

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._data.samples import Samples
 from ..._sgd.epochs import shuffled
 from ..._torch.guards import in_full_precision
+from ..holdout import Split
 from ..predictor import Predictor
 from ..training.build import Builder, TrainingPlan, TrainingResult
-from ..training.holdout import Split
 from .scoring import WINDOW, WindowScores
 
 _VALIDATION_SHARE = 0.25  # of the gathered rows, the latest
@@ -105,8 +105,8 @@ def challenge(
     )
     contradicts = False
     if len(old_rows.x):
-        order = Split.last_rows(len(rows.x) + len(old_rows.x), validation, _generator()).order
-        mixed = rows.after(old_rows).take(order)
+        mixed = rows.after(old_rows)
+        mixed = mixed.take(Split.of(mixed, validation, _generator(), last=True).order)
         with_old = _build_in_order(
             builder, mixed, outputs, final=True, validation=validation, epochs=_REPLAY_EPOCHS
         )

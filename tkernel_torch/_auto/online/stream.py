@@ -43,7 +43,6 @@ class Stream(NamedTuple):
     reason: str = ""  # why it is gathering
     earlier_error: float = 0.0  # if that is a rise of the error: from where
     position: int = 0  # steps since the last review, or the last model of a warm-up
-    age: int = 0  # steps from the building of the model to that event
     uncounted: int = 0  # the head's `samples_seen` minus its model's
     renewal_count: int = 0
     renewals: tuple[dict[str, Any], ...] = ()  # the latest of them

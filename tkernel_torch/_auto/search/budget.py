@@ -1,37 +1,40 @@
 """What a fit may cost, counted in floating-point operations. No clock is read, so seeds repeat."""
 
+import math
 from typing import NamedTuple
 
 import torch
 
-from ..._bases import BASES, resolve
+from ..._bases import resolve
 from ..._bases.stored_rows import KEPT_PAIRS
 from ..._math.schedules import first_true
 from ..hyperparameters import Hyperparameters
 
-_FUNCTIONS = 40_000  # the size of the basis at an effort of 1: a few seconds for MNIST
+_FUNCTIONS = 40_000  # the largest basis at an effort of 1: a few seconds for MNIST
 _SIZE_BY_EFFORT = 0.75  # the exponent of the effort that goes to size; the rest goes to steps
-FULL_SIZE_OUTPUTS = 16  # beyond this many outputs the basis shrinks
+_FULL_SIZE_OUTPUTS = 16  # beyond this many outputs the basis shrinks
 _SIZE_BY_OUTPUTS = 0.55  # the exponent with which it does; at 1, many classes would get degree 1
 _MAX_COEFFICIENTS = 2**27  # half of what `max_bytes` allows by default
 _PLANNED_EPOCHS = 5  # after which a large set gains little
-_MIN_STEPS, _MAX_STEPS = 40_000, 300_000  # a small set affords more epochs; a huge one needs one
-_NEEDED_EPOCHS = 8  # a larger model is not worth fewer than the planned epochs, up to this many
+_MIN_STEPS, _MAX_STEPS = 40_000, 180_000  # a small set affords more epochs; a huge one needs one
 _MAX_EPOCHS = 64
 _MAX_SEQUENTIAL_EPOCHS = 8  # for losses other than the squared one, which have no triangular solve
 _STREAM_ROWS = 60_000  # the length that a stream is planned for
+_LOSS_BY_ROWS = 0.35  # the exponent with which the loss falls as rows are added
+_ENOUGH_GAIN, _MIN_SHARE = 0.11, 0.15  # see `Budget.for_loss`
 
+_SMALL_BASIS = 1024  # functions that are not worth saving on
 _PASS_COST = 40  # an elementwise pass over memory, per number
 _STEP_COST = 40_000  # the calls and the solve, per step
 _COEFFICIENT_COST = 4  # two products a step; most epochs skip the mean's
 _FUNCTION_COST = {"monomial": 8, "harmonic": 10 * _PASS_COST}  # harmonics take several passes
+_HARMONIC_SHARE = 0.25  # of the basis functions, for that reason
 # Monomials are numerically safe if degree <= 8 or dimension >= 12.
 _SAFE_DEGREE, _SAFE_DIMENSION = 8, 12
 
-MIN_ROWS_FOR_HOLDOUT = 5000  # on fewer, trials score most rows, and the best one calibrates well
 _SEARCH_NUMBERS, _SEARCH_ROWS = 2**25, (512, 8192)  # the size of the search's sample
-MANY_CLASSES = 160  # beyond this, a trial would have under fifteen rows of each class
-_MANY_CLASSES_ROWS = 24_000  # the sample then, so that some classes have all their rows in it
+TRIAL_CLASSES = 128  # with more, a trial would have under ten rows of each class
+_ROWS_PER_CLASS = 24  # that the sample should have, so that those classes fill a trial
 
 
 class Budget(NamedTuple):
@@ -41,8 +44,7 @@ class Budget(NamedTuple):
     outputs: int
     effort: float
     width: int = 0  # of the features
-    kernel_effort: float = 0.0  # what a kernel form may cost, relative to a coefficient form
-    fixed_basis: str | None = None
+    share: float = 1.0  # of the largest basis, that the data are worth
 
     @property
     def rows(self) -> int:
@@ -51,79 +53,83 @@ class Budget(NamedTuple):
     @property
     def functions(self) -> float:
         """The largest affordable number of basis functions."""
-        size = _FUNCTIONS * min(1, FULL_SIZE_OUTPUTS / self.outputs) ** _SIZE_BY_OUTPUTS
-        return max(min(size * self.effort**_SIZE_BY_EFFORT, _MAX_COEFFICIENTS / self.outputs), 3)
+        size = _FUNCTIONS * min(1, _FULL_SIZE_OUTPUTS / self.outputs) ** _SIZE_BY_OUTPUTS
+        size *= self.share * self.effort**_SIZE_BY_EFFORT
+        return max(min(size, _MAX_COEFFICIENTS / self.outputs), 3)
 
     @property
     def steps(self) -> float:
         """The steps that a model of that size can take."""
-        steps = _clamp(_PLANNED_EPOCHS * self.rows, _MIN_STEPS, _MAX_STEPS)
+        steps = _clamp(_PLANNED_EPOCHS * self.rows, _MIN_STEPS, int(_MAX_STEPS * self.share**0.5))
         return steps * self.effort ** (1 - _SIZE_BY_EFFORT)
 
-    def _step_cost(self, basis: str, functions: float) -> float:
-        return _STEP_COST + functions * (_COEFFICIENT_COST * self.outputs + _FUNCTION_COST[basis])
+    def for_loss(self, loss: float, trial_rows: int) -> "Budget":
+        """Shrink the budget to what a validation `loss` after so many rows says is worth paying.
 
-    def _coefficient_basis(self, params: Hyperparameters) -> str:
-        if self.fixed_basis in ("monomial", "harmonic"):
-            return str(self.fixed_basis)
-        d, basis = params.components + 1, resolve("auto", params.components + 1)
-        safe = params.degree <= _SAFE_DEGREE or d >= _SAFE_DIMENSION or params.kernel == "powers"
-        if safe or not basis.accuracy_warning(params.make_kernel(), torch.float32):
-            return basis.name
-        return "harmonic"
+        A trial has too few rows to show what a large basis gains on all of them. So its loss is
+        carried to the full number of rows. Doubling a basis of F functions then gains about
+        sqrt(loss * rows / (F * outputs)), and costs in proportion to F / effort^0.75. The basis
+        grows until the two balance.
+        """
+        carried = loss * min(trial_rows / self.rows, 1) ** _LOSS_BY_ROWS
+        coefficients = self._replace(share=1.0, effort=1.0).functions * self.outputs
+        gain = (carried * self.rows / coefficients) ** 0.5
+        share = min(max((gain / _ENOUGH_GAIN) ** (2 / 3), _MIN_SHARE), 1.0)
+        return self._replace(share=2 ** (round(2 * math.log2(share)) / 2))  # so that trials recur
 
-    def _affordable_epochs(self, params: Hyperparameters) -> dict[str, float]:
-        """By basis: coefficients if they are few enough, and the kernel form for a finite set."""
-        total = max(self.steps, self.rows) * self._step_cost("monomial", self.functions)
-        basis, epochs = self._coefficient_basis(params), {}
-        functions = BASES[basis].count(params.components + 1, params.degree)
-        if functions <= self.functions and self.fixed_basis != "kernel":
-            epochs[basis] = total / self._step_cost(basis, functions) / self.rows
-        if self.fixed_basis == "kernel" or (self.planned_rows and not self.fixed_basis):
-            # Each pair of rows has a cost to evaluate the kernel, and one to use it in an epoch.
-            passes = params.degree.bit_length() if params.kernel == "powers" else params.degree
-            coordinates = params.components + self.width * (params.rest_weight > 0)
-            evaluate, use = 2 * coordinates + _PASS_COST * passes, 2 * self.outputs + _PASS_COST
-            per_pair = total * (self.kernel_effort or bool(self.fixed_basis)) / self.rows**2
-            cached = self.rows**2 <= KEPT_PAIRS
-            epochs["kernel"] = (
-                (per_pair - evaluate) / use if cached else per_pair / (evaluate + use)
-            )
-        return {name: count + 1e-6 for name, count in epochs.items()}
+    def _epoch_cost(self, basis: str, functions: float) -> float:
+        per_function = _COEFFICIENT_COST * self.outputs + _FUNCTION_COST[basis]
+        return self.rows * (_STEP_COST + functions * per_function)
+
+    def _costs(self, params: Hyperparameters) -> dict[str, tuple[float, float]]:
+        """For each form that `params` can be trained in, its fixed cost and that of an epoch.
+
+        A small set can be trained in kernel form, and then be converted at the cost of one epoch.
+        """
+        pairs, passes = self.rows**2, min(params.degree, 8)
+        linear = self.width if params.rest_weight else 0
+        gram = pairs * (2 * (params.components + linear) + _PASS_COST * passes)
+        use = pairs * (2 * self.outputs + _PASS_COST / 4)
+        if params.basis == "kernel":
+            return {"kernel": (gram, use) if pairs <= KEPT_PAIRS else (0, gram + use)}
+        epoch = self._epoch_cost(params.basis, params.functions + linear)
+        is_small = self.planned_rows is not None and pairs <= KEPT_PAIRS
+        return {params.basis: (0, epoch)} | ({"kernel": (gram + epoch, use)} if is_small else {})
+
+    def cheapest_form(self, params: Hyperparameters) -> str:
+        costs = self._costs(params)
+        return min(costs, key=lambda form: costs[form][0] + params.epochs * costs[form][1])
 
     def max_epochs(self, params: Hyperparameters) -> int:
-        epochs = min(max([0, *self._affordable_epochs(params).values()]), _MAX_EPOCHS)
+        planned = max(self.steps / self.rows, 1)
+        total = planned * self._epoch_cost("monomial", self.functions)
+        epochs = max((total - fixed) / each for fixed, each in self._costs(params).values())
         if params.loss != "squared":
-            epochs = min(epochs, max(self.steps / self.rows, 2), _MAX_SEQUENTIAL_EPOCHS)
-        return int(epochs)
+            epochs = min(epochs, max(planned, 2), _MAX_SEQUENTIAL_EPOCHS)
+        return _clamp(round(epochs), 1, _MAX_EPOCHS)
 
     def affords(self, params: Hyperparameters) -> bool:
-        """Whether a model of this size can have the epochs that it needs."""
-        planned = _clamp(int(self.steps // self.rows), 1, _NEEDED_EPOCHS)
-        needed = 1 if params.kernel == "powers" else planned
-        return self.max_epochs(params._replace(loss="squared")) >= needed
+        limit = self.functions * (_HARMONIC_SHARE if params.basis == "harmonic" else 1)
+        return params.functions <= max(limit, min(limit / self.share, _SMALL_BASIS))
 
-    def max_components(self, params: Hyperparameters, rank: int) -> int:
-        def too_many(count: int) -> bool:
-            sized = params._replace(components=count, rest_weight=0)
-            return count > rank or not self.affords(sized)
+    def largest(self, params: Hyperparameters, rank: int, basis: str | None) -> Hyperparameters:
+        """With the most affordable components up to `rank`. `basis` is as in `with_basis`."""
 
-        return first_true(too_many, 1) - 1
+        def sized(components: int) -> Hyperparameters:
+            return with_basis(params._replace(components=components), basis)
 
-    def useful_components(self) -> int:
-        """The most principal components that a quadratic model could use."""
-        limit = min(self.width, int(2 * (2 * self.functions) ** 0.5))
-        return max(self.max_components(Hyperparameters(), limit), 1)
+        count = first_true(lambda count: count > rank or not self.affords(sized(count)), 1) - 1
+        return sized(max(count, 1))
 
-    def basis(self, params: Hyperparameters) -> str:
-        """Coefficients if their epochs are affordable, since they do not grow with use."""
-        options = self._affordable_epochs(params)
-        small = BASES["monomial"].count(params.components + 1, params.degree) < self.rows
-        if params.kernel == "powers" and not small and options.get("kernel", 0) >= params.epochs:
-            return self.fixed_basis or "kernel"  # fewer functions, which are also cheaper to build
-        enough = (name for name, epochs in options.items() if epochs >= params.epochs)
-        best = max(options, key=options.__getitem__, default=self._coefficient_basis(params))
-        return self.fixed_basis or next(enough, best)
+
+def with_basis(params: Hyperparameters, basis: str | None) -> Hyperparameters:
+    """With the given `basis`, or else with coefficients in one that is numerically safe."""
+    d, auto = params.components + 1, resolve("auto", params.components + 1)
+    if basis is not None or auto.name == "harmonic":
+        return params._replace(basis=basis or auto.name)
+    safe = params.degree <= _SAFE_DEGREE or d >= _SAFE_DIMENSION or params.kernel == "powers"
+    cancels = not safe and auto.accuracy_warning(params.make_kernel(), torch.float32)
+    return params._replace(basis="harmonic" if cancels else "monomial")
 
 
 def _clamp(value: int, low: int, high: int) -> int:
@@ -132,10 +138,8 @@ def _clamp(value: int, low: int, high: int) -> int:
 
 def search_rows(width: int, classes: int = 0) -> int:
     """How many rows of this `width` the search looks at."""
-    rows = _clamp(_SEARCH_NUMBERS // width, *_SEARCH_ROWS)
-    if classes > MANY_CLASSES:
-        return max(rows, min(_MANY_CLASSES_ROWS, 2 * _SEARCH_NUMBERS // width))
-    return rows
+    for_classes = min(_ROWS_PER_CLASS * min(classes, 1000), 2 * _SEARCH_NUMBERS // width)
+    return max(_clamp(_SEARCH_NUMBERS // width, *_SEARCH_ROWS), for_classes)
 
 
 def trial_bytes(rows: int, outputs: int) -> int:

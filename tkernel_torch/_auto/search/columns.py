@@ -1,6 +1,7 @@
 """A sample's features under each scaling of its columns, and the projections that follow."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from ..diagnostics.input_stats import LowRankGaussian
 from ..hyperparameters import Hyperparameters
 from .budget import search_rows
 
-_MIN_EMBEDDING_WIDTH = 32  # from so many columns, similar ranges suggest a common unit
+_MIN_EMBEDDING_WIDTH = 64  # from so many columns, similar ranges suggest a common unit
 _MAX_RANGE_RATIO = 8  # from the median range to the ninth decile, and from that to the largest
 _MIN_RESIDUAL_VARIANCE = 0.01  # of the total, for a linear kernel on it to be worth its cost
 _MAX_LINEAR_REST_WEIGHT, _MAX_REST_WEIGHT = 100.0, 3.0  # above degree 1 it would starve the others
@@ -40,14 +41,12 @@ class Columns:
             self._views[scaling] = ScaledColumns(self, scaling)
         return self._views[scaling]
 
-    def mostly_binary(self) -> bool:
-        """Whether most columns have two values, as a table's one-hot categories do."""
-        low, high = (rows := self.inliers[:512]).aminmax(dim=0)
-        binary = ((rows == low) | (rows == high)).all(0) & self.varies
-        return bool(binary.sum() > self.varies.sum() / 2)
-
     def share_a_unit(self) -> bool:
         """Whether they look like an embedding's or an image's, and not like a table's."""
+        low, high = (rows := self.inliers[:512]).aminmax(dim=0)
+        binary = ((rows == low) | (rows == high)).all(0) & self.varies
+        if len(rows) > 2 * _MIN_EMBEDDING_WIDTH and binary.sum() > self.varies.sum() / 2:
+            return False  # one-hot categories
         ranges = torch.where(self.varies, self.high - self.low, 0).cpu()
         if len(ranges := ranges[ranges > 0]) < _MIN_EMBEDDING_WIDTH:
             return False
@@ -83,23 +82,25 @@ class ScaledColumns:
         self.factors, origin, shift = (t.double() for t in to_host(factors, inliers[0], shift))
         self.mean = origin + torch.where(self.factors != 0, shift / self.factors, 0)
         self._host_origin = origin
-        self._axes: PrincipalAxes | None = None
+        self.varying = int(self.factors.count_nonzero())
 
     def standardise(self, rows: Tensor) -> Tensor:
         """The sample's rows at these indices, centred and scaled, in float32."""
         x = self._x.index_select(0, rows).sub_(self._origin)
         return x.mul_(self._factors).sub_(self._shift).float()
 
-    @property
-    def inliers(self) -> Tensor:
-        """The same for the first rows, with their outlying cells replaced."""
-        return (self._scaled - self._shift).float()
+    @cached_property
+    def variances(self) -> Tensor:
+        return (self._scaled - self._shift).square_().mean(0).cpu().double()
 
-    @property
+    @cached_property
+    def covariance(self) -> Tensor:
+        rows = (self._scaled - self._shift).float()
+        return product(rows.T.contiguous(), rows).cpu().double() / len(rows)
+
+    @cached_property
     def axes(self) -> PrincipalAxes:
-        if self._axes is None:
-            self._axes = principal_axes(self._scaled, self._components)
-        return self._axes
+        return principal_axes(self._scaled, self._components)
 
     def gaussian(self, without: Tensor) -> LowRankGaussian:
         """Fitted `without` the rows at these indices, whose distances are then like new rows'."""

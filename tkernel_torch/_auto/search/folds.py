@@ -11,11 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._data.samples import Samples
 from ..._math.kernel import Kernel
 from ..._math.losses import Loss, Squared
-from ..._math.robust import duplicate_groups, first_of_each_group
 from ..._torch.transfer import move
+from ..holdout import fold_numbers
 
 _TRAIN_SHARE = 0.75  # of a small set, which gives four folds
 _VALIDATION_ROWS = 1200  # wanted over all folds, to tell losses apart that differ by 2%
@@ -27,18 +26,14 @@ class Folds(NamedTuple):
     rows: Tensor  # (n,) indices of the sample's rows that are used
     train: Tensor  # (F, m) indices into `rows`
     validation: Tensor  # (F, h) likewise
-    has_duplicates: bool  # if so, all copies of a row are on the same side of each fold
 
     @classmethod
-    def of(cls, sample: Samples, rows: Tensor, classes: Tensor, max_train: int) -> "Folds":
-        """Stratified folds of the first of `rows`. `classes` has an entry for all of `sample`."""
+    def of(cls, rows: Tensor, classes: Tensor, groups: Tensor | None, max_train: int) -> "Folds":
+        """Stratified folds of the first of `rows`. `classes` and `groups` cover all rows."""
         train_rows = min(max_train, math.ceil(_TRAIN_SHARE * len(rows)))
         rows = rows[: train_rows + _VALIDATION_ROWS]
         splits = max(round(len(rows) / max(len(rows) - train_rows, 1)), 2)
-        groups, fold_of = duplicate_groups(sample.x, sample.y), torch.empty_like(rows)
-        fold_of[classes[rows].argsort(stable=True)] = torch.arange(len(rows), device="cpu") % splits
-        if groups is not None:
-            fold_of = first_of_each_group(groups[rows]).argsort().argsort()[groups[rows]] % splits
+        fold_of = fold_numbers(classes[rows], None if groups is None else groups[rows], splits)
         wanted = round(_VALIDATION_ROWS * splits / len(rows))
         affordable = int(_MAX_COST * max_train**2 / (train_rows * len(rows)))
         masks = [fold_of == fold for fold in range(min(wanted, affordable, splits) or 1)]
@@ -48,12 +43,7 @@ class Folds(NamedTuple):
             shortest = min((int(mask.sum()) for mask in masks), default=0)
             return torch.stack([mask.nonzero()[:shortest, 0] for mask in masks] or [rows[:0]])
 
-        return cls(
-            rows=rows,
-            train=indices([~mask for mask in masks]),
-            validation=indices(masks),
-            has_duplicates=groups is not None,
-        )
+        return cls(rows=rows, train=indices([~mask for mask in masks]), validation=indices(masks))
 
 
 def gram_matrices(kernel: Kernel, x: Tensor, z: Tensor) -> Tensor:

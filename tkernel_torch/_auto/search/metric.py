@@ -12,7 +12,9 @@ from ..._torch.transfer import move
 from ..hyperparameters import Hyperparameters
 
 # The model whose gradients give the next metric. Only its step and its own metric vary.
-REFERENCE = Hyperparameters(degree=7, columns="tamed", power=0.0, scale=0.7, kernel="powers")
+REFERENCE = Hyperparameters(
+    degree=7, columns="tamed", power=0.0, scale=0.7, kernel="powers", basis="kernel"
+)
 MAX_FULL_WIDTH = 320  # on more columns, only a diagonal metric is learned
 _ROWS = 600  # at which gradients are taken
 _MIXES = 4  # random combinations that stand for more outputs than this
@@ -55,10 +57,10 @@ def roots(metrics: Tensor, covariance: Tensor, components: int) -> Tensor:
     """Square roots of the metrics, cut to the `components` along which rows vary most.
 
     They are (F, width, components) matrices, or (F, width) factors for diagonal metrics, and give
-    rows of this `covariance` a mean squared norm of 1.
+    rows of this `covariance` a mean squared norm of 1. For diagonal metrics it is its diagonal.
     """
     if metrics.ndim == 2:
-        found, sizes = metrics.sqrt(), metrics * covariance.diagonal()
+        found, sizes = metrics.sqrt(), metrics * covariance
     else:
         values, vectors = torch.linalg.eigh(metrics)
         found = vectors * values.clamp_(min=0).sqrt_()[:, None]

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._math.products import product
 from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move, to_host
 from ...maps._sphere import onto_sphere
+from ..holdout import MIN_ROWS_FOR_HOLDOUT
 from ..hyperparameters import Hyperparameters
 from ..scores import ValidationScores
 from ..validation.tasks import Task
 from ..weights import step_factors
 from . import metric
-from .budget import MIN_ROWS_FOR_HOLDOUT, Budget
+from .budget import Budget, with_basis
 from .columns import Columns, Projection
 from .folds import Folds, averaged_coefficients, evaluate, gram_matrices
 from .sweep import Trial
@@ -25,7 +25,6 @@ from .sweep import Trial
 _MAX_SEQUENTIAL_EPOCHS = 2  # for losses other than the squared one, which have no triangular solve
 _EPOCH_GAIN = 0.995  # twice the epochs must lower the loss to this ratio
 _SMALL_STEP = 0.3  # below it, how far a model gets depends on its number of steps
-_MIN_COMPONENTS = 3  # a degree that can afford fewer is not tried
 
 
 class _FoldKernels(NamedTuple):
@@ -54,7 +53,7 @@ class Trials:
     ) -> None:
         """(n, C) `targets` and (n,) `weight` are those of `folds.rows`, on the CPU."""
         self.folds, self.history = folds, list[dict[str, Any]]()
-        self._columns, self._task, self._budget, self._fixed = columns, task, budget, fixed
+        self._columns, self._task, self.budget, self._fixed = columns, task, budget, fixed
         self._max_epochs, self._device = max_epochs, columns.device
         validation = folds.validation.flatten()
         self._validation_targets, self._validation_weight = targets[validation], weight[validation]
@@ -72,12 +71,11 @@ class Trials:
         self._kernels: _FoldKernels | None = None  # only the latest, since they are large
         self._metrics: dict[Hyperparameters, Tensor] = {}
         self._metric_models: dict[Hyperparameters, metric.FoldModels] = {}
-        self._covariances: dict[str, Tensor] = {}
         self._standardised: dict[str, Tensor] = {}
 
     def _rank(self, params: Hyperparameters) -> int:
         view = self._columns.view(params.columns)
-        return int(view.factors.count_nonzero()) if params.by_metric else len(view.axes.variances)
+        return view.varying if params.by_metric else len(view.axes.variances)
 
     def completed(self, params: Hyperparameters) -> Hyperparameters:
         """Apply the fixed settings, and fill in a usable loss and the largest affordable size."""
@@ -86,9 +84,11 @@ class Trials:
         params = params._replace(loss=params.loss if usable else "squared")._replace(**fixed)
         if not params.learns_metric and "metric_step" not in fixed:
             params = params._replace(metric_step=params.step if params.by_metric else 1.0)
-        if "components" not in fixed:
-            components = self._budget.max_components(params, self._rank(params))
-            params = params._replace(components=max(components, 1))
+        basis = fixed.get("basis", "kernel" if params.basis == "kernel" else None)
+        if "components" in fixed:
+            params = with_basis(params, basis)
+        else:
+            params = self.budget.largest(params, self._rank(params), basis)
         if params.rest_weight and "rest_weight" not in fixed:
             weight = self._columns.view(params.columns).rest_weight(params)
             params = params._replace(rest_weight=weight)
@@ -98,10 +98,7 @@ class Trials:
         fixed, too_wide = self._fixed, self._columns.width > metric.MAX_FULL_WIDTH
         if params.full_rounds and too_wide and "full_rounds" not in fixed:
             return False
-        too_narrow = params.components < min(self._rank(params), _MIN_COMPONENTS)
-        too_narrow = too_narrow and params.degree > 1 and "components" not in fixed
-        affordable = self._budget.affords(params._replace(rest_weight=0))
-        return "degree" in fixed or (affordable and not too_narrow)
+        return "degree" in fixed or params.degree == 1 or self.budget.affords(params)
 
     def __call__(self, params: Hyperparameters) -> Trial:
         return in_full_precision(self._device, lambda: self._try(self.completed(params)))
@@ -109,10 +106,12 @@ class Trials:
     def _try(self, params: Hyperparameters) -> Trial:
         if not self._is_allowed(params):
             return Trial(loss=math.inf, params=params)
-        affordable = max(self._budget.max_epochs(params), 1)
+        affordable = self.budget.max_epochs(params)
+        if params.basis == "kernel" and "basis" not in self._fixed:  # it only learns a metric
+            affordable = self._max_epochs
         trial = self._run(params, epochs=self._fixed.get("epochs"), affordable_epochs=affordable)
-        tried = trial.params._replace(basis=self._budget.basis(trial.params))
-        entry = {**tried._asdict(), "held_out_loss": trial.loss}
+        trial = trial._replace(params=trial.params._replace(basis=params.basis))
+        entry = {**trial.params._asdict(), "held_out_loss": trial.loss}
         if math.isfinite(trial.loss) and entry not in self.history:
             self.history.append(entry)
         return trial
@@ -149,11 +148,9 @@ class Trials:
         return self._metrics[key]
 
     def _roots(self, params: Hyperparameters, metrics: Tensor) -> Tensor:
-        if params.columns not in self._covariances:
-            rows = self._columns.view(params.columns).inliers
-            covariance = product(rows.T.contiguous(), rows).cpu().double() / len(rows)
-            self._covariances[params.columns] = covariance
-        return metric.roots(metrics, self._covariances[params.columns], params.components)
+        view = self._columns.view(params.columns)
+        moments = view.variances if metrics.ndim == 2 else view.covariance
+        return metric.roots(metrics, moments, params.components)
 
     def projection(self, params: Hyperparameters) -> Projection:
         """For the final model, which takes the mean of the folds' metrics."""
@@ -206,7 +203,7 @@ class Trials:
         """After each stage, the averaged coefficients and their (F h, C) validation values."""
         step = params.step
         if self.scales_step(params):
-            step = min(step * self._budget.rows / self.folds.train.shape[1], _SMALL_STEP)
+            step = min(step * self.budget.rows / self.folds.train.shape[1], _SMALL_STEP)
         gamma = (
             step_factors(self._weight, 1.0, step)[..., None] * params._replace(step=step).gamma()
         )
@@ -269,5 +266,5 @@ class Trials:
 
         That matters if the final model will use the trial's calibration.
         """
-        uses_calibration = self._task.is_classification and self._budget.rows < MIN_ROWS_FOR_HOLDOUT
+        uses_calibration = self._task.is_classification and self.budget.rows < MIN_ROWS_FOR_HOLDOUT
         return uses_calibration and params.step < _SMALL_STEP

@@ -16,6 +16,7 @@ from ...maps import _chain as chains
 from ...maps._copies import private_copy
 from ..calibration import Calibration, match_label_rates
 from ..diagnostics.input_stats import InputStats
+from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
 from ..predictor import Predictor, split_map
 from ..scores import MIN_VALIDATION_ROWS, ValidationScores
@@ -25,7 +26,6 @@ from ..validation.loader import LoaderSource
 from ..validation.options import Options
 from ..weights import clip_heaviest, typical_weight
 from .features import FeatureCache
-from .holdout import Split, validation_size
 from .samplers import HardExampleSampler, RandomSampler, SequentialSampler
 from .train import SCORE_EARLY, LoaderTrainer, Report, train
 
@@ -109,13 +109,33 @@ class Builder(NamedTuple):
         report = on_start(predictor, plan.steps or epochs * (plan.rows or len(split.order)))
         if isinstance(data, Samples):
             scores, learned = _train(predictor, data, plan, split, features, generator, report)
+            predictor = self._converted(predictor, start.found, features.input_map)
         else:
             trainer = LoaderTrainer(predictor, data, features.points, generator)
             scores, learned = trainer.train(epochs, split.validation, report), None
             predictor = trainer.predictor
             counts = data.class_counts / predictor.weight_scale if len(counts) else counts
         start = start._replace(predictor=predictor, class_counts=counts)
-        return _calibrate(start, scores, learned, plan)
+        # A stream's last rows may have copies among the earlier ones.
+        return _calibrate(
+            start, scores, learned, plan, leaks=plan.in_order and split.groups is not None
+        )
+
+    def _converted(
+        self, predictor: Predictor, found: SearchResult, input_map: nn.Module | None
+    ) -> Predictor:
+        """In the basis of its hyperparameters, if it was trained in kernel form to save time."""
+        trained = predictor.engine
+        if predictor.model.basis == found.params.basis:
+            return predictor
+        arguments = predictor.outputs, self.like, found.maps, input_map
+        predictor = predictor._replace(
+            model=found.params.model(*arguments, **self.options.for_model)
+        )
+        engine = predictor.engine
+        engine.width = trained.width
+        engine.write(lambda: engine.space.convert_from(trained.space, found.params.basis))
+        return predictor
 
     def _fitted_map(self, data: Samples | LoaderSource) -> nn.Module | None:
         input_map = private_copy(self.input_map, self.options.refitted)
@@ -143,13 +163,15 @@ class Builder(NamedTuple):
             stats,
             Budget(planned_rows=plan.rows, outputs=outputs, effort=options.effort),
             options.settings | fixed,
+            groups=None if split.groups is None else split.groups[split.order],
             usable_rows=len(split.order) - split.validation_rows,
             run_trials=plan.run_trials,
             mapped=chains.has_common_scale(features.input_map),
         )
         rows = plan.rows or len(split.order)
         epochs = -(-plan.steps // rows) if plan.steps else plan.epochs or found.params.epochs
-        model = found.params.model(
+        basis = found.trains_as if isinstance(data, Samples) else found.params.basis
+        model = found.params._replace(basis=basis).model(
             outputs, like, found.maps, features.input_map, **options.for_model
         )
         predictor = Predictor(
@@ -186,13 +208,13 @@ def _first_rows(data: Samples | LoaderSource) -> Samples:
 def _split(
     data: Samples | LoaderSource, outputs: int, plan: TrainingPlan, generator: torch.Generator
 ) -> Split:
-    rows = len(_first_rows(data).x)
+    rows = len((samples := _first_rows(data)).x)
     if plan.in_order or plan.validation_rows:
-        return Split.last_rows(rows, plan.validation_rows, generator)
+        return Split.of(samples, plan.validation_rows, generator, last=True)
     size = validation_size(min(max(rows, plan.rows or 0), plan.steps or 2**62), outputs)
     if isinstance(data, LoaderSource):  # all of them must come from its first group
         size = min(size if plan.rows else rows, rows // 4)
-    return Split.random(rows, size, generator)
+    return Split.of(samples, size, generator)
 
 
 def _with_normalised_weights(samples: Samples, options: Options) -> tuple[Samples, float]:
@@ -230,14 +252,13 @@ def _train(
     if predictor.has_map:
         samples = samples._replace(x=features.points(predictor, samples))
     sampler = SequentialSampler()
-    if not plan.in_order and predictor.params.basis == "kernel":
+    if not plan.in_order and predictor.model.basis == "kernel":
         # Shuffled once, so that the stored Gram matrix is read in contiguous blocks.
         samples = samples.take(split.order)
         validation = torch.arange(rows - len(validation), rows, device="cpu")
     elif not plan.in_order:
         hard = HardExampleSampler(generator, rows, steps)
-        image_classes = predictor.task.is_multiclass and chains.has_common_scale(features.input_map)
-        use_hard = image_classes and hard.is_worthwhile and averaging.steps >= rows
+        use_hard = predictor.task.is_multiclass and hard.is_worthwhile and averaging.steps >= rows
         sampler = hard if use_hard else RandomSampler(generator)
     scores = train(
         predictor,
@@ -254,7 +275,12 @@ def _train(
 
 
 def _calibrate(
-    start: _Untrained, scores: ValidationScores | None, learned: Samples | None, plan: TrainingPlan
+    start: _Untrained,
+    scores: ValidationScores | None,
+    learned: Samples | None,
+    plan: TrainingPlan,
+    *,
+    leaks: bool,
 ) -> TrainingResult:
     """Use the trained model's validation `scores` if they are sound, and else the best trial's."""
     predictor, found, task = start.predictor, start.found, start.predictor.task
@@ -265,8 +291,6 @@ def _calibrate(
             "hold no signal that these rows can show."
         )
     errors = found.errors
-    # Only a split that the caller made is sure to keep duplicates on one side.
-    leaks = found.has_duplicates and (plan.in_order or not plan.validation_rows)
     if scores is not None and scores.size >= MIN_VALIDATION_ROWS and not leaks:
         predictor = predictor.calibrated(
             scores._replace(distances=start.distances), start.class_counts

@@ -9,9 +9,9 @@ from ..._torch import checks
 from ..._torch.memory import require_memory
 from ..._torch.transfer import move
 from ...maps import _chain as chains
+from ..holdout import Split
 from ..predictor import Predictor
 from ..search.budget import search_rows
-from .holdout import Split
 
 _PROBE_ROWS = 512  # are mapped first, to see how wide the features are
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._data.samples import Samples
-from ..._math.robust import row_hashes
+from ..._math.duplicates import row_hashes
 from ..._sgd.epochs import Averaging, Segment, run_epochs
 from ..predictor import Predictor
 from ..scores import ValidationScores

@@ -1,0 +1,79 @@
+"""The one way to hold rows out: for the search's folds, for a first fit, and for a later one.
+
+Copies and near copies of a row, such as repeated readings, stay on one side of every split. Else
+the model would be scored on rows that it has all but learned.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.samples import Samples
+from .._math.duplicates import first_of_each_group, near_duplicate_groups
+from .._sgd.epochs import shuffled
+
+MIN_ROWS_FOR_HOLDOUT = 5000  # on fewer, trials score most rows, and the best one calibrates well
+_MAX_ROWS, _SHARE = 2000, 0.1
+_MIN_SHARE, _FEW_OUTPUTS = 0.03, 64  # many outputs take small steps, and late rows never catch up
+_MIN_ROWS_WITHOUT_TRIALS, _MAX_SHARE = 400, 0.25
+
+
+class Split(NamedTuple):
+    """All tensors are on the CPU."""
+
+    order: Tensor  # (n,) a permutation of the rows
+    validation_rows: int  # the last so many in that order
+    groups: Tensor | None  # (n,) a number that near copies share, if there are many
+
+    @classmethod
+    def of(
+        cls,
+        samples: Samples,
+        size: int,
+        generator: torch.Generator | None,
+        *,
+        last: bool = False,
+        eligible: Tensor | None = None,
+    ) -> "Split":
+        """About `size` validation rows: the `last` ones, or random ones of the mask `eligible`."""
+        rows, groups = len(samples.x), near_duplicate_groups(samples.x, samples.y)
+        if last:
+            order = torch.arange(rows, device="cpu")
+            order[: rows - size] = shuffled(rows - size, generator)
+            return cls(order=order, validation_rows=size, groups=groups)
+        order = shuffled(rows, generator).cpu()
+        if groups is None and eligible is None:
+            return cls(order=order, validation_rows=size, groups=None)
+        units = torch.arange(rows, device="cpu") if groups is None else groups
+        priority = first_of_each_group(units[order])  # a random rank for each group
+        if eligible is not None:
+            priority[units[~eligible]] = -1
+        priority = priority[units[order]]
+        threshold = priority.sort().values[rows - size - 1]
+        held = priority > threshold
+        order = order[held.byte().argsort(stable=True)]
+        return cls(order=order, validation_rows=int(held.sum()), groups=groups)
+
+    @property
+    def validation(self) -> Tensor:
+        return self.order[len(self.order) - self.validation_rows :]
+
+
+def fold_numbers(classes: Tensor, groups: Tensor | None, folds: int) -> Tensor:
+    """Deal (n,) shuffled rows out to `folds`, class by class, and each of `groups` as a whole."""
+    units = torch.arange(len(classes), device="cpu")
+    units = units if groups is None else groups.unique(return_inverse=True)[1]
+    first = first_of_each_group(units)
+    ranks = (classes[first] * len(classes) + first).argsort().argsort()
+    return ranks[units] % folds
+
+
+def validation_size(rows: int, outputs: int) -> int:
+    """For a first fit. A small set needs none, since the search's trials score most of its rows."""
+    share = max(_SHARE * min(_FEW_OUTPUTS / outputs, 1), _MIN_SHARE)
+    return min(_MAX_ROWS, int(share * rows)) if rows >= MIN_ROWS_FOR_HOLDOUT else 0
+
+
+def validation_size_without_trials(rows: int) -> int:
+    return max(validation_size(rows, 1), min(_MIN_ROWS_WITHOUT_TRIALS, int(_MAX_SHARE * rows)))
