@@ -43,7 +43,11 @@ def a_head_fits_there():
 def short_batches_wait_and_launch_little():
     x, y = torch.cat([X] * 8, 1).add(torch.randn(5000, 512)).to(DEVICE), Y.to(DEVICE)
     settings = {"components": 280, "degree": 2, "step": 1.0, "epochs": 1}
-    for validate, rest, waits, launches in (True, 0, 1.5, 60), (False, 0, 0.125, 60), (True, 0.5, 1.5, 80):
+    for validate, rest, waits, launches in (
+        (True, 0, 1.5, 60),
+        (False, 0, 0.125, 60),
+        (True, 0.5, 1.5, 80),
+    ):
         settings["rest_weight"] = rest
         head = TKernelHead(
             10, settings=settings, effort=0.01, warmup=512, validate=validate, device=DEVICE
@@ -52,7 +56,9 @@ def short_batches_wait_and_launch_little():
         METER.reset()
         for rows in range(512, 512 + 64 * 40, 64):
             head.update(x[rows : rows + 64], y[rows : rows + 64])
-        print(f"64 rows, {validate=}, {rest=}: {METER.waits / 40} waits, {METER.launches / 40} launches")
+        print(
+            f"64 rows, {validate=}, {rest=}: {METER.waits / 40} waits, {METER.launches / 40} launches"
+        )
         assert METER.waits / 40 <= waits
         assert METER.launches / 40 <= launches
 

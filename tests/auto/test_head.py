@@ -141,7 +141,8 @@ def test_the_rule_copes_with_extreme_shapes(n, width, classes, least):
 
 def test_effort_buys_a_larger_model():
     sizes = [
-        Budget(60_000, 10, effort).largest(Hyperparameters(), 784, None).components for effort in (0.3, 1, 4)
+        Budget(60_000, 10, effort).largest(Hyperparameters(), 784, None).components
+        for effort in (0.3, 1, 4)
     ]
     assert sizes[0] < sizes[1] < sizes[2]
 

@@ -274,3 +274,12 @@ def test_pooling_twice_over_gives_no_subnormal_weight():
     ]
     least = min(table[table > 0].min() for table in windows)
     assert least**2 > torch.finfo(torch.float32).tiny
+
+
+def test_contrast_can_be_forced_either_way():
+    images = torch.rand(200, 1, 16, 16)
+    for contrast in True, False:
+        patches = Patches(8, 3, 2, contrast=contrast).fit(images)
+        assert bool(patches.state_dict()["floor"]) == contrast
+    with pytest.raises(ValueError, match="contrast"):
+        Patches(contrast="yes")

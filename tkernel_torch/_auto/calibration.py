@@ -179,11 +179,12 @@ def for_sigmoid(scores: ValidationScores) -> tuple[Calibration, Tensor]:
     return calibration, losses.mean(1).float()
 
 
-def for_unseen_classes(values: Tensor) -> Calibration:
-    """For one row per class, where no accuracy can be measured.
+def for_unseen_classes(values: Tensor, class_counts: Tensor) -> Calibration:
+    """For about one row per class, where no accuracy can be measured.
 
     `values` are (n, C), at rows whose classes the model had not seen. Bisection finds the gain
-    that makes it suitably unsure of those.
+    that makes it suitably unsure of those. A class's value is then a sum over its rows, so its gain
+    is divided by their number.
     """
     wanted = _UNSEEN_CONFIDENCE + (1 - _UNSEEN_CONFIDENCE) / values.shape[1]
     low, high = _MIN_GAIN, _MAX_GAIN
@@ -191,7 +192,8 @@ def for_unseen_classes(values: Tensor) -> Calibration:
         gain = math.sqrt(low * high)
         enough = (gain * values).softmax(1).amax(1).mean() >= wanted
         low, high = (low, gain) if enough else (gain, high)
-    return Calibration.of(high if high < _MAX_GAIN else DEFAULT_GAIN)
+    gain, offset = Calibration.of(high if high < _MAX_GAIN else DEFAULT_GAIN)
+    return Calibration(gain=gain / class_counts.clamp(min=1), offset=offset)
 
 
 def match_label_rates(calibration: Calibration, scores: ValidationScores) -> Calibration:

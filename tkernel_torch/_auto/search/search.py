@@ -134,7 +134,7 @@ def search(
         if best.values is not None:
             trial_scores = trials.scores(best.values)
             calibration = (
-                for_unseen_classes(best.values)
+                for_unseen_classes(best.values, counts)
                 if one_shot
                 else _calibration(trial_scores, task, counts)
             )
