@@ -56,9 +56,7 @@ def short_batches_wait_and_launch_little():
         METER.reset()
         for rows in range(512, 512 + 64 * 40, 64):
             head.update(x[rows : rows + 64], y[rows : rows + 64])
-        print(
-            f"64 rows, {validate=}, {rest=}: {METER.waits / 40} waits, {METER.launches / 40} launches"
-        )
+        print(f"{validate=}, {rest=}: {METER.waits / 40} waits, {METER.launches / 40} launches")
         assert METER.waits / 40 <= waits
         assert METER.launches / 40 <= launches
 

@@ -192,8 +192,8 @@ def for_unseen_classes(values: Tensor, class_counts: Tensor) -> Calibration:
         gain = math.sqrt(low * high)
         enough = (gain * values).softmax(1).amax(1).mean() >= wanted
         low, high = (low, gain) if enough else (gain, high)
-    gain, offset = Calibration.of(high if high < _MAX_GAIN else DEFAULT_GAIN)
-    return Calibration(gain=gain / class_counts.clamp(min=1), offset=offset)
+    common = Calibration.of(high if high < _MAX_GAIN else DEFAULT_GAIN)
+    return common._replace(gain=common.gain / class_counts.clamp(min=1))
 
 
 def match_label_rates(calibration: Calibration, scores: ValidationScores) -> Calibration:

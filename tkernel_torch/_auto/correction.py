@@ -2,9 +2,10 @@
 
 It is learned by the same recursion. Its targets are the model's errors on the exemplars, and zero
 on anchors: rows like those that the model knows. Anchors are real rows where the head has some,
-and otherwise draws from the features' Gaussian.
+and otherwise draws from the class statistics. Draws also fill out a class that has few rows.
 """
 
+import math
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,9 +19,8 @@ from .._math.losses import Squared
 from .._sgd.epochs import shuffled
 from .._torch.guards import in_full_precision
 from .._torch.transfer import move
-from ..maps import _chain as chains
 from .buffer import SampleBuffer
-from .predictor import Predictor, split_map
+from .predictor import Predictor
 from .search.folds import averaged_coefficients, gram_matrices
 
 MAX_EXEMPLARS = 1024  # the latest are kept, so that later learning does not undo them
@@ -31,6 +31,7 @@ _MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of an exemplar's class over the next, in va
 _RARE_SHARE = (
     0.25  # of the mean class count; a rarer class is learned in full, not just to a margin
 )
+_DRAWN_SHARE = 1.0  # the draws of such a class, relative to the anchors of any other
 _MAX_DRIFT = 0.1  # relative change of the values at the exemplars, beyond which they are retaught
 
 
@@ -70,10 +71,16 @@ def correct(
     if len(earlier):
         changes[: len(earlier)] = earlier - values[: len(earlier)]
     anchors = _anchor_points(predictor, real_anchors, generator)
+    if new is not None and predictor.stats.classes is not None:
+        predictor = predictor.including(new)
+    drawn, drawn_changes = _draws_of_rare_classes(predictor, rows, class_counts, generator)
     test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
     kernel = engine.space.expansion().kernel
     centres, coefficients = in_full_precision(
-        points.device, lambda: _fit(kernel, points, changes, anchors, generator)
+        points.device,
+        lambda: _fit(
+            kernel, points, changes, torch.cat([anchors, drawn]), drawn_changes, generator
+        ),
     )
     corrected = predictor.with_model_changed(
         lambda space: space.add_sections(centres, coefficients)
@@ -95,11 +102,20 @@ def _latest_distinct(points: Tensor, new: int) -> Tensor:
 
 
 def _fit(
-    kernel: Kernel, points: Tensor, changes: Tensor, anchors: Tensor, generator: torch.Generator
+    kernel: Kernel,
+    points: Tensor,
+    changes: Tensor,
+    anchors: Tensor,
+    last_changes: Tensor,
+    generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Centres and coefficients of a function that is `changes` at `points` and 0 at `anchors`."""
+    """Centres and coefficients of a function that is `changes` at `points` and 0 at `anchors`.
+
+    At the last few anchors it should be `last_changes`, as far as it can.
+    """
     order = move(shuffled(len(anchors) + len(points), generator), points.device)
-    centres, y = torch.cat([anchors, points])[order], pad(changes, (0, 0, len(anchors), 0))[order]
+    y = pad(torch.cat([last_changes, changes]), (0, 0, len(anchors) - len(last_changes), 0))
+    centres, y = torch.cat([anchors, points])[order], y[order]
     gamma = y.new_full((1, len(y), 1), 1 / kernel.peak)
     gram = gram_matrices(kernel, centres[None], centres[None])
     at_points, sizes = kernel.between(points, centres), changes.norm(dim=1)
@@ -133,6 +149,25 @@ def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, counts: Ten
     return torch.where((is_rare | (y.amax(1) < 1))[:, None], errors, least)
 
 
+def _draws_of_rare_classes(
+    predictor: Predictor, exemplars: Samples, counts: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Points around the exemplars' rare classes, and the changes that they ask for."""
+    classes, like = predictor.stats.classes, predictor.like
+    nothing = like.new_empty(0), like.new_empty(0, predictor.outputs)
+    if classes is None or len(counts) == 0 or predictor.model.basis == "kernel":
+        return nothing
+    taught = predictor.labels(exemplars).unique()
+    rare = torch.isin(classes.labels, taught[counts[taught] < _RARE_SHARE * counts.mean()])
+    if not rare.any():
+        return nothing
+    count = math.ceil(_DRAWN_SHARE * _ANCHORS * rare.float().mean().item())
+    features, labels = classes.sample(count, generator, rare)
+    points = predictor.points_of(features)
+    y = predictor.engine.one_hot(move(labels, like.device))
+    return points, _wanted_changes(predictor, predictor.engine.values_at(points), y, counts)
+
+
 def _anchor_points(predictor: Predictor, real: list[Samples], generator: torch.Generator) -> Tensor:
     """In a random order. A kernel form uses only its own points, so that it need not grow."""
     wanted, like = _ANCHORS + _TEST_ANCHORS, predictor.like
@@ -140,10 +175,7 @@ def _anchor_points(predictor: Predictor, real: list[Samples], generator: torch.G
     if predictor.model.basis != "kernel":
         picked = (r.take(shuffled(len(r.x), generator)[:wanted]) for r in real if len(r.x))
         points = torch.cat([points, *map(predictor.points, picked)])
-        if len(points) == 0:
-            predictor.stats.require_measured()
-        if predictor.stats.measured and len(points) < wanted:
-            draws = predictor.stats.gaussian.sample(wanted - len(points), generator)
-            to_sphere = split_map(predictor.chain).to_sphere
-            points = torch.cat([points, chains.apply_in_chunks(to_sphere, draws, like)])
+        if len(points) == 0 or (predictor.stats.classes and len(points) < wanted):
+            draws, _ = predictor.stats.measured_classes().sample(wanted - len(points), generator)
+            points = torch.cat([points, predictor.points_of(draws)])
     return points[move(shuffled(len(points), generator)[:wanted], like.device)]

@@ -14,6 +14,7 @@ from .._torch.module import BufferAttribute, Component, ModuleState
 from ..maps._copies import SharedMap
 from . import state as saving
 from .calibration import Calibration
+from .diagnostics.class_stats import ClassStats
 from .messages import UsageWarnings
 from .online.stream import Phase, Stream
 from .predictor import Predictor
@@ -57,6 +58,10 @@ class HeadEngine(Component):
         with self.module_state.state_lock():
             calibration = Calibration(gain=self.gain, offset=self.offset)
             return self._predictor._replace(model=self.model, calibration=calibration)
+
+    @property
+    def classes(self) -> ClassStats | None:
+        return self._predictor.stats.classes
 
     @property
     def builder(self) -> Builder:

@@ -9,32 +9,31 @@ from torch import Tensor
 
 from .._data.samples import Samples, appending
 from .._math.duplicates import row_hashes
-from .._sgd.epochs import Averaging
+from .._sgd.epochs import Averaging, shuffled
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
-from ..maps import _chain as chains
+from .._torch.transfer import move
 from .calibration import Calibration
-from .diagnostics.input_stats import InputStats
 from .engine import HeadEngine
 from .holdout import Split, validation_size_without_trials
-from .online.scoring import SCORED_ROWS
+from .online.replay import REPLAYS_PER_ROW
+from .online.scoring import SCORED_ROWS, WindowScores
 from .online.stream import Phase, Stream, with_more_outputs
-from .predictor import Predictor, split_map
+from .predictor import Predictor
 from .scores import MIN_VALIDATION_ROWS, ValidationScores
-from .search.columns import Columns
 from .training.build import TrainingPlan
 from .training.samplers import RandomSampler
 from .training.train import LoaderTrainer, Report, train
 from .validation.loader import NOTHING_TO_FIT, LoaderSource
 from .validation.validator import BatchValidator
 
-_STATS_ROWS = 2048
 _KEPT_HASHES = 2048  # of fitted rows, by which a later fit recognises them
-_MAX_SCALE_CHANGE = 1.6  # of the features, either way, beyond which a later fit warns
-# A later fit warns if it lacks classes that had this share of the earlier rows, and would be
-# expected to have so many of the new ones.
-_MIN_ABSENT_SHARE, _MIN_EXPECTED_ROWS = 0.005, 8
+# A later fit is refused at this change of the features' scale, or this share of outlier targets.
+_MAX_SCALE_CHANGE, _MAX_OUTLIER_SHARE = 3.0, 0.2
+# It replays the classes that have under this share of their usual rows, unless that may be chance.
+_ABSENT_SHARE, _MIN_EXPECTED_ROWS = 0.1, 8
+_MIN_REPLAYED = 1024
 
 
 class Schedule(NamedTuple):
@@ -81,12 +80,14 @@ def fit(
         if first:
             predictor, stream = _first_fit(head, samples, source, outputs, schedule, generator, bar)
         else:
+            _require_like_data(head, samples)
             if source is None and outputs > head.model.out_features:
                 more = outputs - head.model.out_features
                 head.commit(*with_more_outputs(head.predictor, stream, more), validator.schema)
             predictor, stream = _later_fit(head, samples, source, schedule.epochs, generator, bar)
     stream = stream.steady()._replace(
         window=stream.window.cleared(),
+        window_scores=WindowScores.empty(predictor.like.dtype),
         class_counts=stream.class_counts.flush(),
         fitted_hashes=with_hashes(stream.fitted_hashes, torch.cat(hashes)),
         replay=replay._replace(gained=stream.replay.gained),
@@ -126,10 +127,7 @@ def _first_fit(
         bar.reset(plan.rows and steps)
         return lambda rows: (bar.update(rows), callback and callback(predictor.model))
 
-    device = "cpu" if generator is None else generator.device
-    seed = int(torch.randint(2**62, (), generator=generator, device=device))
-    on_cpu = torch.Generator().manual_seed(seed)
-    result = head.builder.build(source or samples, outputs, plan, on_cpu, on_start)
+    result = head.builder.build(source or samples, outputs, plan, _seeded(generator), on_start)
     seen = head.samples_seen - head.stream.window.size + result.predictor.model.samples_seen
     return result.predictor, head.stream.with_new_model(result, seen, final=True)
 
@@ -147,29 +145,41 @@ def _later_fit(
     epochs = epochs or predictor.params.epochs
     rows = len(samples.x) if source is None else source.rows
     bar.reset(rows and rows * epochs)
-    _warn_of_other_data(head, samples)
-    if not predictor.stats.measured:
-        predictor = predictor._replace(stats=measure_inputs(predictor, samples))
+    absent = _absent_classes(predictor, stream, samples)
+    replay = _Replay(predictor, stream, absent, generator) if len(absent) else None
+    if stream.keeps_all_rows(head.options):
+        predictor = predictor.including(stream.window.latest(stream.position))
+    if predictor.stats.classes is None:
+        predictor = predictor.including(samples)
     validation = _new_rows(samples, stream.fitted_hashes, rows or len(samples.x), generator)
+    validation = validation[:0] if replay else validation  # a few classes cannot calibrate all
     distances = predictor.distances(samples.take(validation).x).cpu()
     if source is None:
-        _warn_of_absent_classes(head, predictor.task.class_counts(samples, predictor.outputs).cpu())
-        steps, sampler = epochs * len(samples.x), RandomSampler(generator)
-        averaging = Averaging() if epochs == 1 else Averaging.later_third(steps, len(samples.x))
+        mixed, width = samples, None
+        if replay is not None:
+            mixed = replay(samples._replace(x=predictor.points(samples, check=True)))
+            width = samples.x[0].numel()
+        steps = epochs * len(mixed.x)
+        bar.reset(steps)
+        averaging = (
+            Averaging.later_third(steps, len(mixed.x)) if epochs > 1 or replay else Averaging()
+        )
         scores = train(
             predictor,
-            samples,
+            mixed,
             validation,
-            sampler,
+            RandomSampler(generator),
             steps=steps,
             averaging=averaging,
             report=bar.update,
+            input_width=width,
         )
         counts = stream.class_counts.add(samples, predictor)
     else:
-        trainer = LoaderTrainer(predictor, source, partial(Predictor.points, check=True), generator)
+        trainer = LoaderTrainer(
+            predictor, source, partial(Predictor.points, check=True), generator, replay
+        )
         scores = trainer.train(epochs, validation, bar.update)
-        _warn_of_absent_classes(head, source.class_counts)
         index = appending(predictor.outputs, trainer.predictor.outputs - predictor.outputs)
         stream, predictor = stream.select_outputs(index, predictor), trainer.predictor
         counts = stream.class_counts
@@ -177,7 +187,12 @@ def _later_fit(
             added = source.class_counts / predictor.weight_scale
             counts = counts._replace(pending=counts.pending.cpu() + added)
     checks.checked(predictor.engine.require_finite, validate=True)
-    stream = stream._replace(class_counts=counts.flush())
+    replayed = replay.steps if replay else 0
+    stream = stream._replace(
+        class_counts=counts.flush(),
+        uncounted=stream.uncounted - replayed * (epochs if source is None else 1),
+    )
+    predictor = predictor.including(samples)
     if scores is None:
         return predictor, stream
     scores = scores._replace(distances=distances)
@@ -202,34 +217,102 @@ def _new_rows(
     return chosen if len(chosen) >= 2 * MIN_VALIDATION_ROWS else chosen[:0]
 
 
-def _warn_of_other_data(head: HeadEngine, samples: Samples) -> None:
-    predictor = head.predictor
-    head.warnings.on_outlier_target(predictor.unexpected_outlier(samples.y))
-    if len(samples.x) >= SCORED_ROWS // 2:
-        radii = predictor.params.radii(predictor.points(samples.subsample(SCORED_ROWS)))
-        change = head.stream.drift.inputs.scale_change(radii)
-        if not 1 / _MAX_SCALE_CHANGE < change < _MAX_SCALE_CHANGE:
-            head.warnings.on_drifted_features(change)
+def _require_like_data(head: HeadEngine, samples: Samples) -> None:
+    """Refuse rows that the model's whitening or the units of its targets do not suit."""
+    predictor, rows = head.predictor, samples.subsample(SCORED_ROWS)
+    remedy = "If that is meant, call reset() before fit(). Only update() follows such a change."
+    if len(rows.x) < SCORED_ROWS // 2:
+        return
+    if not predictor.task.is_classification:
+        outliers = predictor.to_model_units(rows.y).abs().amax(1) > predictor.target_limit
+        if (share := outliers.float().mean()) > _MAX_OUTLIER_SHARE:
+            raise ValueError(
+                f"{share:.0%} of the targets lie far outside the earlier ones. {remedy}"
+            )
+    known = head.stream.class_counts.total.nonzero()[:, 0]
+    if (
+        len(known) and not torch.isin(predictor.labels(rows), known).all()
+    ):  # new classes lie anywhere
+        return
+    change = head.stream.drift.inputs.scale_change(predictor.params.radii(predictor.points(rows)))
+    if not 1 / _MAX_SCALE_CHANGE < change < _MAX_SCALE_CHANGE:
+        raise ValueError(
+            f"The features have drifted: they lie {change:.2g} times as far from the centre as "
+            f"those that the head was set up on. {remedy}"
+        )
 
 
-def _warn_of_absent_classes(head: HeadEngine, new_counts: Tensor) -> None:
-    known = head.stream.class_counts.flush().total
-    if len(known):
-        absent = (new_counts[: len(known)] == 0) & (known > 0)
-        share = (known[absent].sum() / known.sum()).item()
-        no_chance = share * new_counts.sum() > _MIN_EXPECTED_ROWS or share > 0.5
-        if share > _MIN_ABSENT_SHARE and no_chance:
-            head.warnings.on_absent_classes(absent.nonzero()[:, 0].tolist(), head.schema.classes)
+def _absent_classes(predictor: Predictor, stream: Stream, samples: Samples) -> Tensor:
+    """The indices of known classes that `samples` all but lack."""
+    known = stream.class_counts.flush().total
+    if len(known) == 0 or predictor.stats.classes is None:
+        return known[:0].long()
+    expected = known / known.sum() * len(samples.x)
+    absent = (
+        predictor.labels(samples).bincount(minlength=len(known))[: len(known)]
+        < _ABSENT_SHARE * expected
+    )
+    by_chance = (expected * (-expected).exp()).sum().item()
+    missed = expected[absent].sum().item()
+    no_chance = missed > min(2 * by_chance + _MIN_EXPECTED_ROWS, 0.9 * len(samples.x))
+    return (absent & no_chance).nonzero()[:, 0]
 
 
-def measure_inputs(predictor: Predictor, samples: Samples) -> InputStats:
-    """Input statistics for a model that did not get them from a search."""
-    inputs, like = samples.subsample(_STATS_ROWS).x, predictor.like
-    features = chains.apply_in_chunks(split_map(predictor.chain).to_features, inputs, like)
-    columns = Columns(features, _STATS_ROWS // 8, robust=True)
-    view = columns.view("unscaled" if predictor.has_map else "deviation")
-    gaussian = view.gaussian(without=torch.zeros(0, device="cpu"))
-    return InputStats.of(gaussian, inputs.cpu(), like.dtype)
+class _Replay:
+    """Mixes rows of the absent classes into mapped rows: the memory's, or else draws.
+
+    The target of a draw is what the model said of it before, which keeps more than its class.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        stream: Stream,
+        absent: Tensor,
+        generator: torch.Generator | None,
+    ) -> None:
+        self._before, self._absent, self._generator = (
+            predictor.with_model_changed(lambda _: None),
+            absent,
+            generator,
+        )
+        self._memory, self._known = stream.replay.buffer.rows, stream.class_counts.flush().total > 0
+        self.steps = 0
+
+    def __call__(self, points: Samples) -> Samples:
+        before, present = self._before, len(points.classes().unique())
+        count = len(points.x) * min(len(self._absent) / present, REPLAYS_PER_ROW)
+        count, generator = max(int(count), _MIN_REPLAYED), _seeded(self._generator)
+        classes = before.stats.measured_classes()
+        kept = (
+            torch.isin(self._memory.classes().cpu(), self._absent).nonzero()[:, 0]
+            if len(self._memory.x)
+            else self._absent[:0]
+        )
+        among = torch.isin(classes.labels, self._absent) | (classes.labels < 0)
+        if len(kept):
+            old = self._memory.take(
+                kept[torch.randint(len(kept), (count,), generator=generator, device="cpu")]
+            )
+            old = old._replace(x=before.points(old))
+        elif among.any():
+            x = before.points_of(classes.sample(count, generator, among)[0])
+            y = before.engine.values_at(x)
+            if before.params.loss == "cross_entropy":
+                y = y.masked_fill(~move(self._known, y.device), -torch.inf).softmax(1)
+            old = Samples(x=x, y=y, weight=x.new_full((count,), before.weight_scale))
+        else:
+            return points
+        self.steps += count
+        return points.to(before.like).after(old).take(shuffled(count + len(points.x), generator))
+
+
+def _seeded(generator: torch.Generator | None) -> torch.Generator:
+    """A generator on the CPU, seeded from one on any device."""
+    device = "cpu" if generator is None else generator.device
+    return torch.Generator().manual_seed(
+        int(torch.randint(2**62, (), generator=generator, device=device))
+    )
 
 
 def _recalibrated(predictor: Predictor, stream: Stream, scores: ValidationScores) -> Predictor:

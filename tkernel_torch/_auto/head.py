@@ -20,20 +20,21 @@ from .._sgd.tuned import TunedModel
 from .._storage import files
 from .._storage.model import engine_of
 from .._storage.module import placed
-from .._storage.records import CheckpointError
+from .._storage.records import CheckpointError, encode
 from .._torch import checks
 from .._torch.display import html_records, html_table
 from .._torch.module import empty_on, keeping_precision, rollback_on_error
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
 from . import fitting, teaching, updating
+from .diagnostics.mismatch import require_same_scale
 from .engine import HeadEngine
 from .fitting import Schedule
 from .frozen import FrozenHead
 from .importances import importances
 from .inference import InferenceMixin, InferenceState
 from .messages import with_head_remedies
-from .online.stream import Phase, describe_renewal, with_more_outputs
+from .online.stream import WARM_UP_ENDED, Phase, describe_renewal, with_more_outputs
 from .predictor import Predictor
 from .state import HeadState, load_params, save_head
 from .validation.labels import checked_classes, string_labels
@@ -62,8 +63,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             needs that, and moves and saves it.
         settings: All or part of another head's `settings`. A search chooses the rest.
         ignore_index: Rows with this class label are ignored.
-        memory: How many rows of a stream to keep, with equal room for each class. They are replayed
-            once the stream changes, so that classes may come in turn.
+        memory: How many real rows to keep, with equal room for each class. They are replayed
+            when the stream changes. Without them, draws from class statistics are replayed.
         precision: As in `TKernelSGD`.
         validate: If False, `update` and `forward` check only shapes, and wait for the device only
             at fixed counts. A label beyond `out_features` is then ignored, and adds no class.
@@ -161,7 +162,9 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
     def settings(self) -> dict[str, Any] | None:
         """The hyperparameters that the search chose; None before `fit` or the warm-up's end."""
         stream = self._engine.stream
-        chosen = stream.phase is not Phase.WARMING or stream.renewal_count
+        chosen = (
+            stream.phase is not Phase.WARMING and stream.reason != WARM_UP_ENDED
+        ) or stream.renewal_count
         return self._engine.predictor.params._asdict() if chosen else None
 
     @property
@@ -186,6 +189,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
                 chain=predictor.chain,
                 in_features=engine.options.in_features,
                 warnings=engine.warnings,
+                checks_pixels=predictor.stats.are_pixels and engine.options.validate,
             )
 
     def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
@@ -196,7 +200,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
     @with_head_remedies
     def _forward(self, predictor: Predictor, x: Tensor, *, average: bool) -> Tensor:
         model, options = predictor.model, self._engine.options
-        self._engine.warnings.on_forward(trained=model.in_features is not None)
+        self._engine.warnings.on_forward()
         if options.open_outputs and model.in_features is None:
             raise ValueError(
                 "The head has seen no targets, and so has no outputs yet. Call fit() or update() "
@@ -220,9 +224,14 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         """
         engine = self._engine
         predictor = engine.predictor
-        x = engine.schema.read_inputs(
-            x, predictor.chain, engine.options.in_features, engine.warnings
+        x, stats = (
+            engine.schema.read_inputs(x, predictor.chain, engine.options.in_features),
+            predictor.stats,
         )
+        # The scale of a stream of plain vectors may drift, and `update` then follows it.
+        is_fixed = len(stats.row_shape) > 1 or engine.stream.fitted_hashes.shape[0] > 0
+        if stats.are_pixels and is_fixed and engine.options.validate:
+            require_same_scale(x, stats)
         return self._forward(predictor, x, average=average)
 
     @with_head_remedies
@@ -241,7 +250,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         engine = self._engine
         with self._module_state.training_lock:
             validator = engine.validator()
-            batch, shape = validator.validate_update(x, y, weight, engine.predictor.to_model_units)
+            batch, shape = validator.validate_update(x, y, weight)
             outputs = updating.update(engine, batch, validator.schema)
         if engine.options.in_features is None:
             return outputs
@@ -350,7 +359,13 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     def restart_average(self) -> None:
         """Start the mean afresh from the current iterate, to follow data that have changed."""
-        self._engine.write(lambda: self.model.restart_average())
+        engine = self._engine
+
+        def restart() -> None:
+            self.model.restart_average()
+            engine.stream = engine.stream.without_unscored_rows(engine.options)
+
+        engine.write(restart)
 
     def reset(self) -> None:
         """Forget everything but the outputs and their names, unless targets decided those."""
@@ -395,13 +410,19 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         return saved | {"input_map": chains.describe(self.input_map)}
 
     @with_head_remedies
-    def save(self, path: files.PathLike) -> None:
-        """Write everything to a safetensors file, atomically.
+    def save(self, path: files.PathLike, *, resumable: bool = False) -> None:
+        """Write the head to a safetensors file, atomically.
 
         Args:
             path: A file in a folder that exists.
+            resumable: Whether to include the training rows that a warm-up, a renewal or `teach`
+                holds, so that learning resumes exactly. It goes on without them too.
         """
-        super().save(path)
+        self._file_writer(path, resumable=checks.flag("resumable", resumable))()
+
+    def _file_state(self, *, resumable: bool = False) -> dict[str, Tensor]:
+        state = self.state_dict()
+        return state if resumable else state | encode(self._state(rows=False))
 
     @classmethod
     def load(
@@ -441,9 +462,12 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             engine.write(follow)
         return self
 
-    def _state(self) -> HeadState:
+    def _state(self, *, rows: bool = True) -> HeadState:
         engine = self._engine
-        parts = engine.predictor, engine.stream, engine.schema, self._description()
+        predictor, stream = engine.predictor, engine.stream.scored(engine.predictor, engine.options)
+        if not rows:
+            predictor, stream = stream.without_rows(predictor, engine.options)
+        parts = predictor, stream, engine.schema, self._description()
         return save_head(*parts, removed_outputs=engine.removed_outputs)
 
     def _restore(self, state: HeadState, *, assign: bool) -> None:

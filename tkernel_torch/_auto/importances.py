@@ -11,11 +11,11 @@ _INPUT_SPREAD = 0.5  # deviations around the mean input, where a user's map is d
 
 
 def _evaluation_points(predictor: Predictor, generator: torch.Generator) -> Tensor:
-    """Draws from the features' Gaussian. That says nothing of what goes into a user's map, so for
+    """Draws from the class statistics. Those say nothing of what goes into a user's map, so for
     such a map they lie around the mean input."""
-    stats = predictor.stats
+    stats, classes = predictor.stats, predictor.stats.measured_classes()
     if not predictor.has_map:
-        return stats.gaussian.sample(_ROWS, generator)
+        return classes.sample(_ROWS, generator)[0]
     mean, std = stats.moments
     noise = torch.randn(_ROWS // 4, len(mean), generator=generator, device="cpu")
     return (mean + _INPUT_SPREAD * std * noise).view(-1, *stats.row_shape)
@@ -23,7 +23,6 @@ def _evaluation_points(predictor: Predictor, generator: torch.Generator) -> Tens
 
 def importances(predictor: Predictor) -> Tensor:
     """Each input column's mean squared gradient times its variance, as shares that sum to 1."""
-    predictor.stats.require_measured()
     like, generator = predictor.like, torch.Generator().manual_seed(0)
     rows = _evaluation_points(predictor, generator)
     chain = predictor.chain if predictor.has_map else split_map(predictor.chain).to_sphere

@@ -14,7 +14,7 @@ from .._torch.guards import without_grad
 from ..maps import _chain as chains
 from .calibration import Calibration
 from .diagnostics.input_stats import InputStats
-from .diagnostics.mismatch import is_mismatch, likely_cause
+from .diagnostics.mismatch import is_mismatch, likely_cause, require_same_scale
 from .messages import UsageWarnings
 from .predictor import split_map
 from .scores import MIN_VALIDATION_ROWS
@@ -34,9 +34,10 @@ class InferenceState(NamedTuple):
     chain: nn.Module | None  # from inputs to the sphere
     in_features: int | None  # the head's argument
     warnings: UsageWarnings
+    checks_pixels: bool  # whether images of another scale are refused
 
     def read_inputs(self, x: Any) -> Tensor:
-        return self.schema.read_inputs(x, self.chain, self.in_features, self.warnings)
+        return self.schema.read_inputs(x, self.chain, self.in_features)
 
     def rows_of(self, x: Tensor) -> Tensor:
         """Inputs with a single axis of rows."""
@@ -45,10 +46,10 @@ class InferenceState(NamedTuple):
 
     def distances(self, rows: Tensor) -> Tensor:
         like, to_features = self.calibration.gain, split_map(self.chain).to_features
-        gaussian = self.stats.gaussian
-        chunks = rows.split(chunk_rows(len(gaussian.mean), like)) if len(rows) else ()
+        classes = self.stats.measured_classes()
+        chunks = rows.split(chunk_rows(max(classes.means.shape), like)) if len(rows) else ()
         features = (chains.apply_in_chunks(to_features, chunk, like) for chunk in chunks)
-        return torch.cat([like.new_empty(0), *map(gaussian.distances, features)])
+        return torch.cat([like.new_empty(0), *map(classes.distances, features)])
 
 
 class InferenceMixin(ABC):
@@ -66,7 +67,10 @@ class InferenceMixin(ABC):
 
     def _checked_outputs(self, x: Any) -> tuple[Tensor, InferenceState]:
         """`_outputs_and_state`, with a warning if `x` is unlike the training inputs."""
-        inputs = self._inference_state().read_inputs(x)
+        state = self._inference_state()
+        inputs = state.read_inputs(x)
+        if state.checks_pixels:
+            require_same_scale(inputs, state.stats)
         try:
             outputs, state = self._outputs_and_state(inputs)
         except ValueError as error:
@@ -125,6 +129,7 @@ class InferenceMixin(ABC):
             raise TypeError('predict_interval is for task="regression". Call predict_proba(x).')
         outputs, state = without_grad(lambda: self._checked_outputs(x))
         half = state.stats.half_widths(coverage).to(outputs) * state.calibration.gain.to(outputs)
+        half = half + torch.finfo(outputs.dtype).eps * outputs.abs()  # the outputs' own rounding
         return outputs - half, outputs + half
 
     def familiarity(self, x: Any) -> Tensor:

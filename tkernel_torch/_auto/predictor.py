@@ -16,10 +16,11 @@ from .._sgd.space import FunctionSpace
 from .._storage.model import engine_of
 from .._torch import checks
 from .._torch.guards import in_full_precision, no_autocast
-from .._torch.transfer import to_host
+from .._torch.transfer import move, to_host
 from ..maps import Stereographic
 from ..maps import _chain as chains
 from .calibration import Calibration
+from .diagnostics.class_stats import UNLABELLED, ClassStats
 from .diagnostics.input_stats import InputStats
 from .hyperparameters import Hyperparameters
 from .scores import MIN_VALIDATION_ROWS, ValidationScores
@@ -27,12 +28,11 @@ from .validation.tasks import OUTLIER_TARGET, Task
 from .validation.validator import ValidatedBatch
 from .weights import MAX_STEP, MIN_STEP, positive_step_factors, step_factors
 
-# In deviations. A target that is clipped here still shows as drift, and overflows nothing.
-_MAX_TARGET = 1e6
+_STATS_ROWS = 4096
 
 
 class SplitMap(NamedTuple):
-    to_features: nn.Module  # from inputs to the features that `InputStats.gaussian` describes
+    to_features: nn.Module  # from inputs to the features that `InputStats.classes` describes
     to_sphere: nn.Module  # from there to the sphere
 
 
@@ -52,6 +52,7 @@ class Predictor(NamedTuple):
     params: Hyperparameters
     has_map: bool  # whether the model's map starts with a copy of the user's `input_map`
     weight_scale: float = 1.0  # the sample weight that takes a step of size `params.step`
+    target_limit: float = OUTLIER_TARGET  # in deviations; a row beyond it is passed over
     trials: tuple[dict[str, Any], ...] = ()
     stats: InputStats = InputStats()
 
@@ -77,12 +78,6 @@ class Predictor(NamedTuple):
     def user_map(self) -> nn.Module | None:
         return self.model.get_submodule("input_map.0") if self.has_map else None
 
-    @property
-    def is_robust(self) -> bool:
-        """Whether it was set up for regression targets with outliers."""
-        robust_loss = self.params.loss == "huber" or self.params.clip > 0
-        return robust_loss and not self.task.is_classification
-
     def with_model_changed(self, change: Callable[[FunctionSpace], None]) -> "Predictor":
         """Apply `change` to a copy of the model."""
         engine = engine_of(model := copy.copy(self.model))
@@ -101,7 +96,9 @@ class Predictor(NamedTuple):
             gain=select_columns(gain, index, gain.mean()),
             offset=select_columns(offset, index, new_offset),
         )
-        stats = self.stats
+        stats = self.stats._replace(
+            classes=self.stats.classes and self.stats.classes.select_outputs(index)
+        )
         if index[-1] < 0:  # a new output has no residuals yet
             stats = stats._replace(residuals=stats.residuals.new_empty(0))
         else:
@@ -142,45 +139,54 @@ class Predictor(NamedTuple):
         values = pad(values, (0, self.outputs - values.shape[1]))  # outputs may have been added
         return ValidationScores(values=values, targets=targets, weight=weight)
 
+    def features(self, x: Tensor) -> Tensor:
+        """The (n, width) vectors that `ClassStats` describes, for inputs `x`."""
+        return chains.apply_in_chunks(split_map(self.chain).to_features, x, self.like)
+
+    def points_of(self, features: Tensor) -> Tensor:
+        return chains.apply_in_chunks(split_map(self.chain).to_sphere, features, self.like)
+
     def distances(self, x: Tensor) -> Tensor:
-        """`LowRankGaussian.distances` of inputs; empty if the head has no statistics."""
-        if not self.stats.measured or len(x) == 0:
+        """`ClassStats.distances` of inputs; empty if the head has no statistics."""
+        if self.stats.classes is None or len(x) == 0:
             return self.like.new_empty(0)
-        features = chains.apply_in_chunks(split_map(self.chain).to_features, x, self.like)
-        return self.stats.gaussian.distances(features)
+        return self.stats.classes.distances(self.features(x))
+
+    def labels(self, samples: Samples) -> Tensor:
+        """Each row's class in `ClassStats`, on the CPU."""
+        if self.task.is_multiclass:
+            return samples.classes().cpu()
+        return torch.full((len(samples.x),), UNLABELLED, device="cpu")
+
+    def including(self, samples: Samples) -> "Predictor":
+        """With statistics that describe these rows too, or a few thousand of them."""
+        rows, stats = samples.without_padding().subsample(_STATS_ROWS), self.stats
+        if len(rows.x) == 0:
+            return self
+        features, labels = self.features(rows.x), self.labels(rows)
+        if stats.classes is None:
+            classes = ClassStats.of(features, labels, one_unit=self.has_map)
+            return self._replace(stats=InputStats.of(classes, rows.x.cpu(), self.like.dtype))
+        stats = stats._replace(classes=stats.classes.including(features, labels))
+        return self._replace(stats=stats.widened_to(rows.x.to(self.like.dtype)))
 
     def to_model_units(self, y: Tensor) -> Tensor:
         return self.task.to_model_units(y, self.calibration)
 
     def as_steps(self, samples: Samples) -> Samples:
         """With targets in the model's units, and weights as factors on its step size."""
-        y = samples.y
+        y, weight = samples.y, step_factors(samples.weight, self.weight_scale, self.params.step)
         if not self.task.is_classification:
-            limit = self.params.clip or _MAX_TARGET
-            y = self.to_model_units(y).clamp_(-limit, limit)
+            y, limit = self.to_model_units(y), self.params.clip or self.target_limit
+            outliers = move(y.abs().amax(1) > self.target_limit, weight.device)
+            y, weight = y.clamp_(-limit, limit), weight.where(~outliers, weight.clamp(max=MIN_STEP))
         elif y.is_floating_point() and y.shape[1] < self.outputs:
             y = samples.targets(self.outputs)
-        weight = step_factors(samples.weight, self.weight_scale, self.params.step)
         return Samples(x=samples.x, y=y, weight=weight)
 
     def targets(self, samples: Samples) -> Tensor:
         """(n, C) targets in the model's units."""
         return self.as_steps(samples).targets(self.outputs)
-
-    def unexpected_outlier(self, y: Tensor) -> float | None:
-        """The size in deviations of the worst target, if it is an outlier that will do harm."""
-        if self.task.is_classification or self.is_robust or len(y) == 0:
-            return None
-        worst = self.to_model_units(y).abs().max().item()
-        return worst if worst > OUTLIER_TARGET else None
-
-    def downweight_outliers(self, samples: Samples) -> Samples:
-        """Give the most extreme targets almost no weight, since they pull even on Huber's loss."""
-        if not self.is_robust:
-            return samples
-        outliers = self.to_model_units(samples.y).abs().amax(1) > OUTLIER_TARGET
-        weight, least = samples.weight, MIN_STEP * self.weight_scale
-        return samples._replace(weight=weight.masked_fill(outliers.to(weight.device), least))
 
     def points(self, samples: Samples, *, check: bool = False) -> Tensor:
         """The (n, d) inputs after the whole map, on the model's device."""
@@ -206,6 +212,14 @@ class Predictor(NamedTuple):
         batch = engine.batch(x, y, weight, known_finite=True)
         return engine.prepare(batch, epochs, checked="targets", cache_mapped=self.has_map)
 
+    def prepare_points(
+        self, points: Samples, input_width: int, *, all_steps: bool
+    ) -> Callable[[], Tensor]:
+        """`prepare_update` for mapped rows. With `all_steps`, no weight is zero."""
+        mapped = self.engine.mapped(*self.as_steps(points), input_width)
+        prepared = self.engine.prepare(mapped, checked="all" if all_steps else "targets")
+        return lambda: self.engine.update(prepared)
+
     def prepare_update(self, batch: ValidatedBatch) -> Callable[[], Tensor]:
         """Run all that can still fail. The function that is returned learns the batch, and gives
         the model's value at each row before its step."""
@@ -218,10 +232,9 @@ class Predictor(NamedTuple):
         else:
             points = self.points(samples, check=check or not batch.is_routine)
         if not batch.is_routine or rows > SHORT_BATCH or not engine.needs_no_planning(rows):
-            steps = self.as_steps(samples)
-            mapped = engine.mapped(points, steps.y, steps.weight, x[0].numel())
-            prepared = engine.prepare(mapped, checked="all" if batch.is_routine else "targets")
-            return lambda: engine.update(prepared)
+            return self.prepare_points(
+                samples._replace(x=points), x[0].numel(), all_steps=batch.is_routine
+            )
         if y.is_floating_point():
             steps = self.as_steps(samples)
             return lambda: engine.step(points, steps.y, steps.weight)

@@ -17,7 +17,7 @@ class ValidationScores(NamedTuple):
     values: Tensor  # (n, C) uncalibrated values, from before the model learned these rows
     targets: Tensor  # (n, C) one-hot or soft labels, or standardised regression targets
     weight: Tensor  # (n,)
-    # (m,) with m <= n: `LowRankGaussian.distances` of the first m rows, where those are known
+    # (m,) with m <= n: `ClassStats.distances` of the first m rows, where those are known
     distances: Tensor = torch.empty(0, device="cpu")
 
     @classmethod

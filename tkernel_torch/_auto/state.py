@@ -19,18 +19,22 @@ from .._storage.records import CheckpointError, damaged, read_record, require_sh
 from .._torch.transfer import move
 from .buffer import SampleBuffer
 from .calibration import Calibration
-from .diagnostics.input_stats import InputStats, LowRankGaussian, ValueRange
+from .diagnostics.class_stats import UNLABELLED, ClassStats
+from .diagnostics.input_stats import InputStats, ValueRange
 from .hyperparameters import Hyperparameters, checked_settings
 from .online.class_counts import ClassCounts
-from .online.drift import DriftDetector, InputRange
+from .online.drift import DriftDetector, InputShift
 from .online.errors import ErrorHistory
 from .online.replay import ReplayBuffer, ReplayMode
+from .online.scoring import WindowScores
 from .online.stream import Phase, Stream
 from .predictor import Predictor
 from .scores import ValidationScores
 from .validation.options import Options
 from .validation.schema import Schema
 from .validation.tasks import Task
+
+_CLASS_FIELDS = tuple(ClassStats.__dataclass_fields__)
 
 
 @dataclass
@@ -42,17 +46,23 @@ class HeadState:
     choice: dict  # its hyperparameters
     trials: list
     weight_scale: float
+    target_limit: float
     gain: Tensor
     offset: Tensor
     # `InputStats`
-    cloud_mean: Tensor
-    cloud_factors: Tensor
-    cloud_directions: Tensor
-    cloud_variances: Tensor
+    class_labels: Tensor
+    class_counts: Tensor
+    class_means: Tensor
+    class_scatters: Tensor
+    class_bounds: Tensor
+    class_factors: Tensor
+    class_directions: Tensor
+    class_variances: Tensor
     profile: dict
     profile_signs: Tensor
     profile_errors: Tensor
     profile_inputs: Tensor
+    profile_bounds: Tensor
     # `HeadEngine`
     names: dict  # its schema
     shrunk: int  # whether outputs were removed
@@ -62,8 +72,11 @@ class HeadState:
     window_y: Tensor
     window_weight: Tensor
     window_online: Tensor
+    scored_outputs: Tensor  # (3, n, C): the mean's values, the targets, the last iterate's values
+    scored_rows: Tensor  # (2, n): weights and radii
+    scored_distances: Tensor
+    scored_strays: Tensor
     monitor: dict  # its drift detector
-    monitor_bounds: Tensor
     monitor_strays: Tensor
     calibrator_counts: Tensor
     calibrator_arrived: Tensor
@@ -92,6 +105,7 @@ def save_head(
         choice=predictor.params._asdict(),
         trials=list(predictor.trials),
         weight_scale=predictor.weight_scale,
+        target_limit=predictor.target_limit,
         gain=predictor.calibration.gain,
         offset=predictor.calibration.offset,
         names=save_schema(schema),
@@ -113,11 +127,16 @@ def load_params(state: HeadState, task: Task) -> Hyperparameters:
 def load_predictor(state: HeadState, model: TKernelSGD, options: Options) -> Predictor:
     """`model` must have been loaded already."""
     like, outputs = engine_of(model).space.like, model.out_features
-    if {state.gain.shape, state.offset.shape} - {(), (outputs,)} or state.weight_scale <= 0:
+    if {state.gain.shape, state.offset.shape} - {(), (outputs,)} or min(
+        state.weight_scale, state.target_limit
+    ) <= 0:
         raise damaged("its gain, its offset or its scale of weights is impossible")
     if not isinstance(state.trials, list) or not all(isinstance(t, dict) for t in state.trials):
         raise damaged("its trials cannot be read")
     require_shapes(state, profile_errors=(len(state.profile_errors), outputs))
+    require_shapes(state, profile_bounds=(2, model.in_features))
+    if ((state.class_labels < UNLABELLED) | (state.class_labels >= outputs)).any():
+        raise damaged("its class statistics are of other classes")
     return Predictor(
         model=model,
         calibration=Calibration(gain=state.gain, offset=state.offset).to(like),
@@ -125,6 +144,7 @@ def load_predictor(state: HeadState, model: TKernelSGD, options: Options) -> Pre
         params=load_params(state, options.task),
         has_map=options.refitted is not None,
         weight_scale=state.weight_scale,
+        target_limit=state.target_limit,
         trials=tuple(state.trials),
         stats=load_stats(state, like.dtype),
     )
@@ -147,11 +167,14 @@ def load_schema(record: dict[str, Any]) -> Schema:
 
 
 def save_stats(stats: InputStats) -> dict[str, Any]:
-    return {f"cloud_{name}": part for name, part in stats.gaussian._asdict().items()} | {
+    nothing = stats.reference.new_empty(0)
+    return {f"class_{name}": getattr(stats.classes, name, nothing) for name in _CLASS_FIELDS} | {
+        "profile_bounds": stats.bounds,
         "profile_signs": stats.reference,
         "profile_errors": stats.residuals,
         "profile_inputs": stats.moments,
         "profile": {
+            "rows": stats.rows,
             "shape": list(stats.row_shape),
             "extent": list(stats.value_range or ()),
             "score": [] if stats.score is None else [stats.score],
@@ -161,22 +184,42 @@ def save_stats(stats: InputStats) -> dict[str, Any]:
 
 def load_stats(state: Any, dtype: torch.dtype) -> InputStats:
     """`state` has the entries of `save_stats` as attributes."""
-    gaussian = LowRankGaussian._make(getattr(state, f"cloud_{k}") for k in LowRankGaussian._fields)
-    width, axes = gaussian.mean.shape[:1], gaussian.directions.shape[-1]
-    require_shapes(
-        state,
-        cloud_mean=width,
-        cloud_factors=width,
-        cloud_directions=(*width, axes),
-        cloud_variances=(axes + 1,),
+    parts = {name: getattr(state, f"class_{name}").cpu().clone() for name in _CLASS_FIELDS}
+    classes = ClassStats(**parts | {"labels": parts["labels"].long()})
+    count, width, axes, own = (
+        len(classes.labels),
+        len(classes.factors),
+        classes.directions.shape[-1],
+        classes.scatters.shape[-1],
     )
+    shapes = [
+        (count,),
+        (count,),
+        (count, width),
+        (count, own, own),
+        (2, width),
+        (width,),
+        (width, axes),
+        (axes + 1,),
+    ]
+    require_shapes(
+        state, **{f"class_{k}": shape for k, shape in zip(_CLASS_FIELDS, shapes, strict=True)}
+    )
+    positive = torch.cat([classes.counts, classes.factors, classes.variances]) > 0
     require_shapes(state, profile_signs=(len(state.profile_signs), 2))
-    record = read_record(state.profile, shape=list, extent=list, score=list)
+    record = read_record(state.profile, rows=int, shape=list, extent=list, score=list)
     require_shapes(state, profile_inputs=(2, math.prod(record.shape)))
-    if len(record.extent) not in (0, 4) or len(record.score) > 1 or (gaussian.variances <= 0).any():
+    if (
+        len(record.extent) not in (0, 4)
+        or len(record.score) > 1
+        or not positive.all()
+        or own > axes
+    ):
         raise damaged("its input statistics cannot be read")
     return InputStats(
-        gaussian=gaussian,
+        classes=classes if count else None,
+        rows=record.rows,
+        bounds=state.profile_bounds,
         moments=state.profile_inputs,
         row_shape=tuple(record.shape),
         value_range=ValueRange._make(record.extent) if record.extent else None,
@@ -205,7 +248,7 @@ def _load_rows(state: HeadState, prefix: str, model: TKernelSGD) -> Samples:
 
 
 def _save_stream(stream: Stream) -> dict[str, Any]:
-    drift, replay = stream.drift, stream.replay
+    drift, replay, waiting = stream.drift, stream.replay, stream.window_scores
     scores = ValidationScores._make(part.flip(0) for part in stream.scores)
     weighted = (
         torch.cat([scores.weight[:, None], scores.targets], 1) if scores.size else scores.weight
@@ -222,8 +265,13 @@ def _save_stream(stream: Stream) -> dict[str, Any]:
         },
         **_save_rows("window", stream.window),
         "window_online": stream.window.values,
+        "scored_outputs": torch.stack(
+            [waiting.scores.values, waiting.scores.targets, waiting.last_values]
+        ),
+        "scored_rows": torch.stack([waiting.scores.weight, waiting.radii]),
+        "scored_distances": waiting.scores.distances,
+        "scored_strays": waiting.out_of_range,
         "monitor": {
-            "rows": drift.inputs.rows,
             "quartiles": drift.inputs.quartiles,
             "errors": drift.errors.entries,
             "quiet": drift.quiet_steps,
@@ -231,7 +279,6 @@ def _save_stream(stream: Stream) -> dict[str, Any]:
             "suspects": list(drift.suspects),
             "streak": drift.streak,
         },
-        "monitor_bounds": drift.inputs.bounds,
         "monitor_strays": drift.inputs.violations,
         "calibrator_counts": stream.class_counts.total,
         "calibrator_arrived": stream.class_counts.pending,
@@ -239,7 +286,12 @@ def _save_stream(stream: Stream) -> dict[str, Any]:
         "calibrator_targets": weighted,
         "calibrator_distances": scores.distances,
         "calibrator_fitted": stream.fitted_hashes,
-        "replay": {"mode": replay.mode.value, "offered": replay.offered, "gained": replay.gained},
+        "replay": {
+            "mode": replay.mode.value,
+            "offered": replay.offered,
+            "gained": replay.gained,
+            "classes": replay.classes,
+        },
         **_save_rows("replay", replay.buffer),
         "replay_keys": replay.buffer.keys,
         **_save_rows("lessons", stream.exemplars),
@@ -262,6 +314,7 @@ def load_stream(state: HeadState, model: TKernelSGD) -> Stream:
     require_shapes(state, calibrator_counts=(outputs,), calibrator_arrived=(outputs,))
     return Stream(
         window=SampleBuffer.of(window, values=adopt(state.window_online, like)),
+        window_scores=_load_window_scores(state, model, on_host),
         exemplars=SampleBuffer.of(exemplars, values=adopt(state.lessons_values, like)),
         replay=_load_replay(state, model),
         drift=_load_drift(state, model.in_features, on_host),
@@ -281,32 +334,47 @@ def load_stream(state: HeadState, model: TKernelSGD) -> Stream:
     )
 
 
+def _load_window_scores(state: HeadState, model: TKernelSGD, on_host: Tensor) -> WindowScores:
+    if (n := state.scored_rows.shape[-1]) == 0:
+        return WindowScores.empty(on_host.dtype)
+    require_shapes(
+        state,
+        scored_outputs=(3, n, model.out_features),
+        scored_rows=(2, n),
+        scored_strays=(model.in_features,),
+    )
+    require_shapes(state, scored_distances=(n,))
+    (values, targets, last), (weight, radii) = state.scored_outputs, state.scored_rows
+    scores = ValidationScores(values, targets, weight, state.scored_distances)
+    return WindowScores(scores, last, radii, state.scored_strays).map(
+        lambda t: adopt(t.cpu(), on_host)
+    )
+
+
 def _load_replay(state: HeadState, model: TKernelSGD) -> ReplayBuffer:
     rows = _load_rows(state, "replay", model)
     require_shapes(state, replay_keys=rows.x.shape[:1], replay_weight=rows.x.shape[:1])
-    record = read_record(state.replay, mode=str, offered=int, gained=int)
+    record = read_record(state.replay, mode=str, offered=int, gained=int, classes=int)
     return ReplayBuffer(
         buffer=SampleBuffer.of(rows, keys=state.replay_keys.to("cpu", torch.int64, copy=True)),
         mode=ReplayMode(record.mode),
         offered=record.offered,
         gained=record.gained,
+        classes=record.classes,
     )
 
 
 def _load_drift(state: HeadState, width: int | None, on_host: Tensor) -> DriftDetector:
-    require_shapes(state, monitor_bounds=(2, width), monitor_strays=(width,))
+    require_shapes(state, monitor_strays=(width,))
     lists = dict.fromkeys(["quartiles", "errors", "suspects"], list)
-    record = read_record(state.monitor, (), rows=int, quiet=int, nature=str, streak=int, **lists)
+    record = read_record(state.monitor, (), quiet=int, nature=str, streak=int, **lists)
     errors, quartiles = np.array(record.errors, float), np.array(record.quartiles, float)
     bad_errors = len(errors) and (errors.shape[1:] != (7,) or errors[:, 0].min() <= 0)
     if bad_errors or quartiles.shape not in ((0,), (2,)):
         raise damaged("the history of its stream cannot be read")
     return DriftDetector(
-        inputs=InputRange(
-            bounds=adopt(state.monitor_bounds.cpu(), on_host),
-            violations=adopt(state.monitor_strays.cpu(), on_host),
-            rows=record.rows,
-            quartiles=record.quartiles,
+        inputs=InputShift(
+            violations=adopt(state.monitor_strays.cpu(), on_host), quartiles=record.quartiles
         ),
         errors=ErrorHistory(record.errors),
         quiet_steps=record.quiet,

@@ -29,10 +29,14 @@ def teach(head: HeadEngine, samples: Samples, schema: Schema) -> None:
     samples = samples.to(predictor.like)
     result = stream.corrected(predictor, samples)
     _warn_if_harmful(result, samples)
-    stream = stream.without_scores()._replace(
-        exemplars=result.exemplars,
-        replay=stream.replay.offer(samples, head.options),
-        class_counts=stream.class_counts.add(samples, predictor).flush(),
+    stream = (
+        stream.without_scores()
+        .without_unscored_rows(head.options)
+        ._replace(
+            exemplars=result.exemplars,
+            replay=stream.replay.offer(samples, head.options),
+            class_counts=stream.class_counts.add(samples, predictor).flush(),
+        )
     )
     head.commit(result.predictor, stream, schema)
 
@@ -80,7 +84,11 @@ def remove_outputs(head: HeadEngine, which: object) -> None:
         schema = schema._replace(classes=names)
     if stream.phase is not Phase.WARMING:
         stream = stream.steady()._replace(window=stream.window.cleared())
-    stream = stream.without_history()._replace(position=0, class_counts=stream.class_counts.flush())
+    stream = (
+        stream.without_history()
+        .without_unscored_rows(head.options)
+        ._replace(position=0, class_counts=stream.class_counts.flush())
+    )
     index = torch.tensor(kept, device="cpu")
 
     def commit() -> None:

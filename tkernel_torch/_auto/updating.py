@@ -7,6 +7,7 @@ is cut there, so the result does not depend on batch sizes.
 """
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
@@ -20,6 +21,7 @@ from .._torch.guards import atomic_no_grad
 from .._torch.transfer import move
 from .engine import HeadEngine
 from .online import renewal
+from .online.class_counts import seem_sorted_within
 from .online.policy import Review
 from .online.replay import ReplayMode
 from .online.scoring import SCORED_ROWS, WINDOW
@@ -30,6 +32,9 @@ from .validation.schema import Schema
 from .validation.validator import ValidatedBatch
 
 _log = logging.getLogger("tkernel_torch")
+_NEW_ROWS_FOR_REPLAY = (
+    8  # of one class in a window; fewer may just be a rare class of a mixed stream
+)
 _MIN_AVERAGED = 512  # iterates that the mean still stands for, however much it is discounted
 
 
@@ -38,7 +43,11 @@ def update(head: HeadEngine, batch: ValidatedBatch, schema: Schema) -> Tensor:
     rows, warmup = batch.samples.x.shape[0], head.options.warmup
     if head.stream.phase is Phase.WARMING:
         head.require_room(warmup, batch.samples.x, _outputs_needed(head, batch))
-    elif batch.is_routine and rows < head.stream.steps_to_event(warmup):
+    elif (
+        batch.is_routine
+        and rows < head.stream.steps_to_event(warmup)
+        and _rows_before_replay(head, batch) == rows
+    ):
         return _learn_piece(head, batch, schema, rebuild=False)
     else:
         head.predictor.engine.require_room(_outputs_needed(head, batch))
@@ -49,6 +58,9 @@ def update(head: HeadEngine, batch: ValidatedBatch, schema: Schema) -> Tensor:
             _review(head)
         due = head.stream.steps_to_event(warmup) + (int(steps_so_far[first - 1]) if first else 0)
         end = min(int(steps_so_far.searchsorted(due)) + 1, rows)
+        if (before_replay := _rows_before_replay(head, batch.take(slice(first, end)))) == 0:
+            _start_replay(head)
+        end = first + before_replay if before_replay else end
         event, warming = bool(steps_so_far[end - 1] == due), head.stream.phase is Phase.WARMING
         piece = batch.take(slice(first, end))
         learn = partial(_learn_piece, head, piece, schema, rebuild=event and warming)
@@ -66,6 +78,34 @@ def _outputs_needed(head: HeadEngine, batch: ValidatedBatch) -> int:
     return known if batch.is_routine else head.options.task.num_outputs(batch.samples.y, known)
 
 
+def _rows_before_replay(head: HeadEngine, batch: ValidatedBatch) -> int:
+    """Replay starts before the next review if several rows of a new class come."""
+    stream, options, classes = head.stream, head.options, head.classes
+    rows, outputs = batch.samples.x.shape[0], stream.class_counts.total.shape[0]
+    if (
+        classes is None
+        or not (outputs and options.validate)
+        or stream.replay.mode is not ReplayMode.OFF
+    ):
+        return rows
+    if batch.is_routine and classes.labels.shape[0] == outputs:
+        return rows
+    labels, known = batch.samples.classes().tolist(), {*classes.labels.tolist()}
+    met, needed = Counter[int](), 1 if options.memory else _NEW_ROWS_FOR_REPLAY
+    pending = stream.class_counts.pending.tolist()
+    for row, label in enumerate(labels):
+        if label not in known and (batch.is_step is None or batch.is_step[row]):
+            met[label] += 1
+            if met[label] + (pending[label] if label < outputs else 0) >= needed:
+                return row
+    return rows
+
+
+def _start_replay(head: HeadEngine) -> None:
+    stream = head.stream.without_unscored_rows(head.options)
+    head.stream = stream._replace(replay=stream.replay._replace(mode=ReplayMode.UNTIL_REVIEW))
+
+
 def _learn_piece(
     head: HeadEngine, batch: ValidatedBatch, schema: Schema, *, rebuild: bool
 ) -> Tensor:
@@ -77,11 +117,8 @@ def _learn_piece(
     )
     if not batch.is_routine:
         batch = batch._replace(samples=batch.samples.to(predictor.like))
-        if head.stream.phase is not Phase.WARMING:
-            outlier = predictor.unexpected_outlier(batch.only_steps(batch.samples.y))
-            head.warnings.on_outlier_target(outlier)
     predictor, stream = with_more_outputs(predictor, head.stream, outputs - known)
-    learn, stream = _prepare_steps(predictor, stream, batch, head.options)
+    learn, stream = _prepare_steps(predictor, stream, batch)
     rebuilt = _rebuild(head, predictor, stream, batch) if rebuild else None
 
     def commit() -> Tensor:
@@ -101,30 +138,22 @@ def _learn_piece(
 
 
 def _prepare_steps(
-    predictor: Predictor, stream: Stream, batch: ValidatedBatch, options: Options
+    predictor: Predictor, stream: Stream, batch: ValidatedBatch
 ) -> tuple[Callable[[], Tensor], Stream]:
     """`Predictor.prepare_update` with any replayed rows mixed in, which the stream then counts."""
     rows, replay, like = batch.samples.x.shape[0], stream.replay, predictor.like
     if predictor.model.in_features is None:  # the very first row, before any model
         return lambda: like.new_zeros(rows, predictor.outputs), stream
-    if replay.buffer.size == 0:
+    if replay.mode is ReplayMode.OFF or not replay.has_rows(predictor):
         return predictor.prepare_update(batch), stream
     is_step = torch.from_numpy(np.ones(rows, bool) if batch.is_step is None else batch.is_step)
-    replays_after, counts = is_step, stream.class_counts.total
-    if replay.mode is ReplayMode.OFF:  # it starts with the first row of a new class
-        is_new = torch.zeros_like(is_step)
-        if len(counts) and options.validate:
-            is_new = counts[batch.samples.classes().cpu()] == 0
-        replays_after = is_step & ((is_step & is_new).cumsum(0) > 0)
-    if not replays_after.any():
+    if not is_step.any():
         return predictor.prepare_update(batch), stream
-    seen = predictor.model.samples_seen + stream.uncounted
-    mixed, index = replay.interleave(batch.samples, seen + is_step.cumsum(0), replays_after)
-    mixed_steps = None if batch.is_routine else mixed.weight.cpu().numpy() > 0
-    learn = predictor.prepare_update(ValidatedBatch(samples=mixed, is_step=mixed_steps))
-    if replay.mode is ReplayMode.OFF:
-        replay = replay._replace(mode=ReplayMode.UNTIL_REVIEW)
-    stream = stream._replace(replay=replay, uncounted=stream.uncounted - (len(mixed.x) - rows))
+    counts = predictor.model.samples_seen + stream.uncounted + is_step.cumsum(0)
+    points = predictor.points(batch.samples, check=predictor.engine.settings.validate)
+    mixed, index = replay.interleave(batch.samples._replace(x=points), counts, is_step, predictor)
+    learn = predictor.prepare_points(mixed, batch.samples.x[0].numel(), all_steps=batch.is_routine)
+    stream = stream._replace(uncounted=stream.uncounted - (len(mixed.x) - rows))
     return lambda: learn()[move(index, like.device)], stream
 
 
@@ -140,7 +169,7 @@ def _record(
     if (count := steps.x.shape[0]) == 0:
         return stream
     keep, window = count, stream.window
-    if stream.phase is Phase.STEADY and not options.memory:
+    if not stream.keeps_all_rows(options):
         keep += SCORED_ROWS - stream.steps_to_event(options.warmup)
     if keep > 0:
         window = window.appended(steps.take(slice(-keep, None)))
@@ -158,16 +187,14 @@ def _rebuild(
     options = head.options
     stream = atomic_no_grad(lambda: _record(predictor, before, batch, None, options))
     rows, final = stream.window.rows, stream.window.size >= options.warmup
-    result = renewal.from_warm_up(head.builder, rows, predictor.outputs, final=final)
     replay = stream.replay.offer(stream.window.latest(stream.position), options)
-    if options.task.is_multiclass and len(rows.x) >= 2 * SCORED_ROWS:
-        labels = stream.window.latest(SCORED_ROWS).without_padding().classes().cpu()
-        if before.class_counts.seem_sorted(labels):
-            replay = replay._replace(mode=ReplayMode.ON)
-            if options.memory == 0:
-                head.warnings.on_sorted_classes()
-    if options.memory == 0 or replay.mode is not ReplayMode.ON:
-        replay = replay._replace(mode=ReplayMode.OFF)
+    is_sorted = options.task.is_multiclass and seem_sorted_within(
+        rows.without_padding().classes().cpu()
+    )
+    replay = replay._replace(mode=ReplayMode.ON if is_sorted else ReplayMode.OFF)
+    result = renewal.from_warm_up(
+        head.builder, rows, predictor.outputs, final=final, shuffle=is_sorted
+    )
     seen = head.samples_seen + stream.position - before.position
     stream = stream._replace(replay=replay).with_new_model(result, seen, final=final)
     return stream.with_exemplars_retaught(result.predictor)

@@ -7,7 +7,7 @@ from .._data.samples import Samples
 from .._math.duplicates import row_hashes
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
-from .fitting import measure_inputs, with_hashes
+from .fitting import with_hashes
 from .head import TKernelHead
 from .hyperparameters import Hyperparameters, checked_settings
 from .training.build import EXAMPLE_ROWS, TrainingResult
@@ -55,7 +55,7 @@ def head_around(
         copy.update(training.x[:1], training.y[:1], like.new_full((1,), 1e-6))
 
     predictor = engine.predictor._replace(model=copy, params=params)
-    predictor = predictor._replace(stats=measure_inputs(predictor, training))
+    predictor = predictor.including(training)
     counts = predictor.task.class_counts(training, len(classes)).cpu()
     if len(validation.x):
         distances = predictor.distances(validation.x).cpu()
@@ -65,7 +65,6 @@ def head_around(
     result = TrainingResult(
         predictor=predictor,
         class_counts=counts,
-        examples=examples.x.cpu(),
         radii=params.radii(predictor.points(examples)).cpu(),
     )
     stream = engine.stream.with_new_model(result, model.samples_seen, final=True)

@@ -1,5 +1,9 @@
 """Ways to store a function in the kernel's space. They know nothing of schedules or training."""
 
+from collections.abc import Callable
+
+import torch
+
 from .._math.kernel import Kernel
 from . import fourier
 from .base import Basis, Shard
@@ -11,11 +15,23 @@ from .sections import KernelForm
 BASES: dict[str, type[Basis]] = {kind.name: kind for kind in (Monomials, Harmonics, KernelForm)}
 
 
+# Monomials are numerically safe if degree <= 8 or dimension >= 12.
+_SAFE_DEGREE, SAFE_DIMENSION = 8, 12
+
+
 def resolve(name: str, d: int) -> type[Basis]:
     """The basis that `name`, which may be "auto", stands for on the sphere in R^d."""
     if name == "auto":
         return Harmonics if d <= 4 else Monomials
     return BASES[name]
+
+
+def monomials_cancel(d: int, degree: int, make_kernel: Callable[[], Kernel]) -> bool:
+    """Whether float32 rounding would spoil this kernel. It is only made if that is in doubt."""
+    if degree <= _SAFE_DEGREE or d >= SAFE_DIMENSION:
+        return False
+    too_high = degree > Monomials.max_degree(d)
+    return too_high or Monomials.accuracy_warning(make_kernel(), torch.float32) is not None
 
 
 def build(name: str, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> Basis:
@@ -28,4 +44,4 @@ def build(name: str, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -
     return WithLinear(kind.build(kernel.plus_linear(0, 0.0), outputs, shard, on_cpu), kernel)
 
 
-__all__ = ["BASES", "Basis", "Shard", "build", "resolve"]
+__all__ = ["BASES", "SAFE_DIMENSION", "Basis", "Shard", "build", "monomials_cancel", "resolve"]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .inputs import as_tensor
 
+_MIN_CLASS_OVERLAP = 0.7  # of two groups' class histograms, less what chance explains
 Group = tuple[Tensor, Tensor, Tensor | None]
 
 
@@ -54,6 +55,25 @@ def unpack_batch(batch: Any) -> list[Tensor]:
             "Pass batches with one target per row, as a DataLoader makes them."
         )
     return parts
+
+
+class MixedClasses:
+    """Refuses classes that come in turn. Call it with the targets of each large group of rows."""
+
+    def __init__(self, remedy: str) -> None:
+        self._remedy, self._first = remedy, torch.empty(0, device="cpu")
+
+    def __call__(self, y: Tensor) -> None:
+        if y.is_floating_point() or y.ndim != 1:
+            return
+        shares = y.cpu().long().clamp(0, 2**20).bincount(minlength=len(self._first)) / len(y)
+        self._first = self._first if len(self._first) else shares
+        overlap = torch.minimum(self._first, shares[: len(self._first)]).sum()
+        if overlap < _MIN_CLASS_OVERLAP - (len(shares) / min(len(y), 4096)) ** 0.5:
+            raise ValueError(
+                "The loader's classes come in turn, too far apart to be mixed in memory, so the "
+                f"early ones would be forgotten. {self._remedy}"
+            )
 
 
 def regroup(batches: Iterable[Any], size: Callable[[Tensor], int]) -> Iterator[Group]:

@@ -68,8 +68,8 @@ def _leading_subspace(z: Tensor, count: int) -> Tensor:
     return basis
 
 
-def principal_axes(x: Tensor, count: int | None = None) -> PrincipalAxes:
-    """The axes of the finite (rows, width) matrix `x`.
+def principal_axes(x: Tensor, count: int | None = None, *, centre: bool = True) -> PrincipalAxes:
+    """The axes of the finite (rows, width) matrix `x`, about its mean or else about zero.
 
     If only `count` are needed and all would be slow, these are found approximately. Along the
     directions found, the variances are exact and uncorrelated all the same.
@@ -82,11 +82,11 @@ def principal_axes(x: Tensor, count: int | None = None) -> PrincipalAxes:
         return tensor.cpu().double()
 
     # Measured from the first row, constant columns are exactly zero and offsets cost no digits.
-    origin = x[0].to(dtype)
+    origin = x[0].to(dtype) * centre
     moved = (chunk.to(dtype) - origin for chunk in chunks)
     first, *parts = to_host(origin, *(torch.stack([m.sum(0), m.abs_().amax(0)]) for m in moved))
     sums, sizes = torch.stack(parts).double().unbind(1)
-    shift, spread = sums.sum(0) / rows, max(sizes.max().item(), torch.finfo(dtype).tiny)
+    shift, spread = sums.sum(0) * centre / rows, max(sizes.max().item(), torch.finfo(dtype).tiny)
     mean, offset = first.double() + shift, move(shift, x.device, dtype)
 
     def centred(chunk: Tensor) -> Tensor:

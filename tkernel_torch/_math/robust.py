@@ -6,6 +6,7 @@ from torch import Tensor
 INLIER_QUANTILE = 0.9  # a column's radius is this quantile of the distances from its median
 OUTLIER_RADII = 10  # a value beyond so many radii is an outlier; for a Gaussian, 16 deviations
 _SAMPLE_ROWS = 128
+_MIN_DISTINCT, _MAX_ISOLATED, _MIN_GAP = 16, 16, 20.0
 
 
 def median_and_radius(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
@@ -33,6 +34,23 @@ def replace_outliers(x: Tensor) -> Tensor:
     return (
         x.index_copy(1, suspects, torch.where(outliers, median, columns)) if outliers.any() else x
     )
+
+
+def isolated_outliers(values: Tensor, usual: Tensor) -> Tensor:
+    """Which of (n,) values are wild, such as -9999, among themselves and some `usual` ones.
+
+    A few distinct values must lie beyond a wide gap, so that a peak or a heavy tail is left alone.
+    A fill value counts once, however often it comes.
+    """
+    distinct = torch.cat([values, usual]).unique()
+    if len(distinct) < _MIN_DISTINCT:
+        return torch.zeros_like(values, dtype=torch.bool)
+    median = distinct[len(distinct) // 2]
+    distances = (distinct - median).abs().sort().values
+    far = distances[-1 - min(_MAX_ISOLATED, len(distinct) // 4) :]
+    tail = far[:-1] / distances[len(distinct) * 3 // 4 - 1]  # a long tail has wide gaps by nature
+    inside = far[:-1][far[1:] > far[:-1] * tail.clamp(min=_MIN_GAP)]
+    return (values - median).abs() > (inside[0] if len(inside) else torch.inf)
 
 
 def constant_up_to_rounding(low: Tensor, high: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ from .._torch.module import Component, ModuleState
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from .frozen import Frozen
+from .iterates import BUFFERS
 from .peers import Peers
 from .settings import DegreeSchedule, Settings
 from .space import FunctionSpace
@@ -41,6 +42,7 @@ _SPAN_OPERATIONS = 4e10
 _PATIENCE = (
     100  # unstable steps in a row before a warning; the paper's own settings start with some
 )
+_MAX_UNTRAINED_BACKWARDS = 8
 _TABLED_OUTPUTS = 256  # up to here, one-hot rows are looked up in an identity matrix
 
 
@@ -58,7 +60,8 @@ class Engine(Component):
         self.space = FunctionSpace(module_state, outputs, like, peers)
         self.width: int | None = None
         self.warned: set[str] = set()
-        self.unstable_steps = 0
+        self.unstable_steps = self._untrained_backwards = 0
+        self._exported = False  # whether an exported program shares the buffers
         self._identity = like.new_zeros(0)
         self.last_written: Tensor | None = (
             None  # a few coefficients, if processes might copy others
@@ -71,10 +74,16 @@ class Engine(Component):
     def write(self, change: Callable[[], T]) -> T:
         """Run `change` atomically, once no other thread is training."""
         with self.module_state.training_lock:
+            if self._exported:
+                self.module_state.write(self.space.like.device, self._stop_sharing)
             result = self.module_state.write(self.space.like.device, change)
             if torch.distributed.is_available() and torch.distributed.is_initialized():
                 self.last_written = self._sentinel().clone()
             return result
+
+    def _stop_sharing(self) -> None:
+        buffers, self._exported = self.module_state.buffers, False
+        buffers.update({name: buffers[name].clone() for name in BUFFERS})
 
     def _sentinel(self) -> Tensor:
         basis, like = self.space.basis, self.space.like
@@ -103,7 +112,7 @@ class Engine(Component):
         """The basis class and the current kernel, for points of width `d`."""
         if (basis := self.space.basis) is None:
             linear, weight = chains.linear_part(self.chain)
-            kind = resolve(self.settings.basis, d - linear)
+            kind = self.settings.basis_for(d - linear, self.space.outputs)
             kernel = self.settings.first_kernel(kind, d - linear, self.space.outputs)
             return kind, kernel.plus_linear(linear, weight)
         _require_dimension(basis, d)
@@ -175,7 +184,10 @@ class Engine(Component):
         self.warn_once("held", plan.cap_warning)
         if (basis is None or plan.runs[-1][0] > kernel.degree) and "basis" not in self.warned:
             last = Kernel.of(kernel.d, plan.weights)
-            self.warn_once("basis", kind.accuracy_warning(last, space.like.dtype))
+            inaccurate = kind.accuracy_warning(last, space.like.dtype)
+            if inaccurate and settings.basis == "auto":  # it has outgrown all that was foreseen
+                raise ValueError(f"{inaccurate} Or set max_degree={kernel.degree}.")
+            self.warn_once("basis", inaccurate)
         return PreparedBatch(self, batch, plan, reuses_rows)
 
     def update(self, prepared: "PreparedBatch") -> Tensor:
@@ -276,6 +288,8 @@ class Engine(Component):
         peers = self.space.peers
         if not is_tracing() and self.settings.validate and active_ddp() is not None:
             self._require_own_buffers()
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
+            self._exported = True
 
         def predict() -> Tensor:
             rows, shape = as_rows(
@@ -284,6 +298,8 @@ class Engine(Component):
             values = self._predict(rows, average)
             if checks.enabled():
                 checks.require(checks.all_finite(values), checks.diverged)
+            if checks.enabled() and values.requires_grad and self.space.steps == 0:
+                values.register_hook(self._on_untrained_backward)
             return values.reshape(*shape, values.shape[1])
 
         partial_values = peers.run_on_all(
@@ -291,6 +307,15 @@ class Engine(Component):
             lambda _: [chains.as_inputs_of(self.chain, x)],
         )
         return partial_values if self.space.basis is None else peers.all_reduce(partial_values)
+
+    def _on_untrained_backward(self, _: Tensor) -> None:
+        self._untrained_backwards += self.space.steps == 0
+        if self._untrained_backwards >= _MAX_UNTRAINED_BACKWARDS and self.space.steps == 0:
+            raise RuntimeError(
+                f"backward() has run {self._untrained_backwards} times through a module that has "
+                "learned nothing, and that no optimiser trains. Use TKernelLayer in such a loop, "
+                "or call update(features, y) in it, or fit(...) before it."
+            )
 
     def _predict(self, x: Tensor, average: bool) -> Tensor:
         """The (B, C) values at the batch `x`, in chunks. Call this through `checks.checked`."""

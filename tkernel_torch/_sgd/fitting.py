@@ -8,13 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from .._data.batch import chunk_rows
-from .._data.loaders import loader_rows, regroup, require_loader
+from .._data.loaders import MixedClasses, loader_rows, regroup, require_loader
 from .._torch import checks
 from .._torch.display import progress_bar
 from .._torch.module import rollback_on_error
 from ..maps import _chain as chains
 from .engine import Engine, PreparedBatch
 from .epochs import Averaging, Segment, run_epochs, shuffled
+
+_SHUFFLED_NUMBERS = 2**24  # of a loader's inputs, which are held and shuffled at a time
 
 
 def _prepare(engine: Engine, data: tuple[Any, Any, Any], epochs: int) -> PreparedBatch:
@@ -41,6 +43,17 @@ def _reporter(engine: Engine, bar: Any) -> Callable[[int], None]:
     return report
 
 
+def _order(
+    engine: Engine, prepared: PreparedBatch, shuffle: bool, generator: torch.Generator | None
+) -> Tensor | None:
+    is_step = prepared.batch.is_step
+    steps = None if is_step is None else torch.from_numpy(is_step.nonzero()[0])
+    if not shuffle:
+        return steps
+    rows = engine.space.peers.broadcast(shuffled(prepared.steps, generator).cpu())
+    return rows if steps is None else steps[rows]
+
+
 def fit_tensors(
     model: nn.Module,
     engine: Engine,
@@ -52,33 +65,41 @@ def fit_tensors(
 ) -> None:
     with rollback_on_error(model, engine.module_state):
         prepared = _prepare(engine, data, epochs)
-    is_step = prepared.batch.is_step
-    steps = None if is_step is None else torch.from_numpy(is_step.nonzero()[0])
-
-    def order() -> Tensor | None:
-        if not shuffle:
-            return steps
-        rows = engine.space.peers.broadcast(shuffled(prepared.steps, generator).cpu())
-        return rows if steps is None else steps[rows]
 
     with progress_bar(prepared.steps * epochs, "fit", show=progress and prepared.steps > 0) as bar:
-        segments = ([(prepared, order())] for _ in range(epochs))
+        segments = (
+            [(prepared, _order(engine, prepared, shuffle, generator))] for _ in range(epochs)
+        )
         run_epochs(segments, Averaging.last_epoch(epochs), _reporter(engine, bar))
 
 
-def fit_loader(model: nn.Module, engine: Engine, loader: Any, epochs: int, progress: bool) -> None:
+def fit_loader(
+    model: nn.Module,
+    engine: Engine,
+    loader: Any,
+    epochs: int,
+    shuffle: bool,
+    generator: torch.Generator | None,
+    progress: bool,
+) -> None:
     require_loader(loader, epochs)
 
     def size(x: Tensor) -> int:
         width = max(x[0].numel(), 1)
+        if shuffle:
+            return max(_SHUFFLED_NUMBERS // max(width, 64), chains.fitting_rows(width))
         if chains.unfitted(engine.chain):
             return chains.fitting_rows(width)
         return chunk_rows(width // 4 + 1, engine.space.like)
 
     def epoch() -> Iterator[Segment]:
+        check_mixed = MixedClasses("Shuffle the loader, or pass shuffle=False to keep its order.")
         take, before = partial(next, regroup(loader, size), None), 0
         while group := engine.space.peers.run_on_all(take, lambda group: [group is None]):
-            yield checks.with_row_offset(before, partial(_prepare, engine, group, 1)), None
+            prepared = checks.with_row_offset(before, partial(_prepare, engine, group, 1))
+            if shuffle:
+                check_mixed(group[1])
+            yield prepared, _order(engine, prepared, shuffle, generator) if shuffle else None
             before += len(group[0])
 
     rows = loader_rows(loader)

@@ -51,7 +51,7 @@ class TKernelSGD(Model[State, Engine]):
         huber_delta: The error, in y's units, beyond which the Huber loss is linear. None means 1.
         input_map: A module that ends on the sphere; see `maps`. None: x must be unit vectors.
         basis: "monomial", "harmonic", "kernel" (which keeps the samples), or "auto": harmonic
-            for d <= 4, else monomial.
+            for d <= 4 or where monomials would cancel, else monomial.
         max_bytes: A bound on 8 C times the number of basis functions. Growth stops there.
         validate: If False, only shapes are checked, and the host never waits for the device.
         precision: "high" lets training round its large products to TF32, and "medium" to bfloat16,
@@ -201,7 +201,8 @@ class TKernelSGD(Model[State, Engine]):
             y: Targets for inputs, as for `update`.
             epochs: With several, the mean covers only the last.
             weight: As for `update`.
-            shuffle: Whether to reshuffle for each epoch. A loader keeps its own order.
+            shuffle: Whether to reshuffle for each epoch. A loader's rows are shuffled in large
+                groups.
             generator: Seeds the shuffling.
             progress: Whether to show a progress bar.
 
@@ -214,7 +215,7 @@ class TKernelSGD(Model[State, Engine]):
             x, y = datasets.as_fit_arguments(x, generator, shuffle)
         with self._module_state.training_lock:
             if is_loader(x, y, weight):
-                fitting.fit_loader(self, engine, x, epochs, progress)
+                fitting.fit_loader(self, engine, x, epochs, shuffle, generator, progress)
             else:
                 data = chains.as_inputs_of(self.input_map, x), y, weight
                 fitting.fit_tensors(self, engine, data, epochs, shuffle, generator, progress)

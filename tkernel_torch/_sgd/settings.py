@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
-from .._bases import BASES, Basis
+from .._bases import BASES, SAFE_DIMENSION, Basis, monomials_cancel, resolve
 from .._math import losses, schedules
 from .._math.kernel import Kernel, default_weight, space_dimension
 from .._math.losses import LOSSES
 from .._math.products import PRECISIONS
 from .._torch.checks import ModelTooLargeError, flag, one_of, real_number, whole_number
 from .._torch.memory import format_bytes
+
+_EXPECTED_STEPS = 10**7  # for which a growing degree's basis is chosen
 
 
 class NotSaved:
@@ -153,6 +155,30 @@ class Settings:
     ) -> None:
         if reason := self.size_error(basis, d, degree, outputs, steps):
             raise reason
+
+    def basis_for(self, d: int, outputs: int) -> type[Basis]:
+        """With "auto", monomials only if they are accurate at the highest degree to be expected."""
+        kind = resolve(self.basis, d)
+        if self.basis != "auto" or kind.name != "monomial":
+            return kind
+        if callable(self.degree) and self.max_degree is None:
+            return kind if d >= SAFE_DIMENSION else BASES["harmonic"]
+        top = self.degree if isinstance(self.degree, int) else self.max_degree
+        if self.degree is None:
+            wanted = _EXPECTED_STEPS ** min(self.theta or 1 / (2 * self.s + 1), 2)
+            grown = schedules.first_true(
+                lambda k: (
+                    space_dimension(d, k) >= wanted
+                    or bool(self.size_error(kind, d, k + 1, outputs))
+                ),
+                0,
+            )
+            top = grown if top is None else min(grown, top)
+        assert top is not None
+        cancels = monomials_cancel(
+            d, top, lambda: Kernel.of(d, tuple(self.weight(d, k) for k in range(top + 1)))
+        )
+        return BASES["harmonic"] if cancels else kind
 
     def first_kernel(self, basis: type[Basis], d: int, outputs: int) -> Kernel:
         if d < 2:

@@ -137,7 +137,8 @@ def _checked(
             require_known_version(version := int(metadata["format_version"]))
             if not whole:
                 return use(metadata, {})
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            # Copies, since the file may be overwritten while a model still maps it.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         expected = metadata["sha256"] if version > 1 else metadata.get("sha256")
         if expected is not None and expected != _checksum(metadata, tensors):
             raise damaged("its content does not match its checksum")

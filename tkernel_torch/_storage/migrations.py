@@ -23,6 +23,10 @@ def _value(entry: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
+def _float(entry: Any) -> float:
+    return entry.cpu().view(torch.float64).item() if isinstance(entry, Tensor) else entry
+
+
 def _record(entry: Any) -> Any:
     return json.loads(bytes(entry.tolist())) if isinstance(entry, Tensor) else entry
 
@@ -116,10 +120,61 @@ def _head_2(entries: Entries) -> Entries:
     return entries | new | {"stream": stream, "monitor": monitor, "replay": replay}
 
 
+def _stats_3(entries: Entries, bounds: Tensor, rows: int) -> Entries:
+    """One Gaussian of the features becomes the statistics of one class without a label."""
+    entries = dict(entries)
+    mean, factors, directions, variances = (
+        entries.pop(f"cloud_{name}").cpu()
+        for name in ("mean", "factors", "directions", "variances")
+    )
+    names = "labels", "counts", "means", "scatters", "bounds", "factors", "directions", "variances"
+    parts = [mean] * len(names)
+    if len(mean):  # a constant column had the factor 0
+        varies, count = factors != 0, mean.new_full((1,), max(rows, 1024))
+        std = (directions.square() @ variances[:-1] + variances[-1]).sqrt()
+        reach = torch.where(varies, 4 * std / factors, 0)
+        constant = (
+            1.0
+            if (factors[varies] == 1).all()
+            else 1 / mean.abs().masked_fill(mean.abs() < 1e-30, 1)
+        )
+        parts = [
+            -torch.ones_like(count).long(),
+            count,
+            mean[None],
+            mean.new_zeros(1, 0, 0),
+            torch.stack([mean - reach, mean + reach]),
+            factors.where(varies, constant),
+            directions,
+            variances,
+        ]
+    profile = {"profile": _record(entries["profile"]) | {"rows": rows}, "profile_bounds": bounds}
+    return (
+        entries | profile | {f"class_{name}": part for name, part in zip(names, parts, strict=True)}
+    )
+
+
 def _head_3(entries: Entries) -> Entries:
-    """A kernel form is no longer replaced once it reaches some age."""
-    stream = {k: v for k, v in _record(entries["stream"]).items() if k != "age"}
-    return entries | {"arguments": {}, "weight": entries["gain"].new_zeros(0), "stream": stream}
+    """The inputs' bounds move to their statistics. A stream no longer counts its model's age."""
+    entries, monitor, nothing = (
+        dict(entries),
+        dict(_record(entries["monitor"])),
+        entries["gain"].new_zeros(0),
+    )
+    bounds = entries.pop("monitor_bounds")
+    absent = "weight scored_outputs scored_rows scored_distances scored_strays"
+    return (
+        _stats_3(entries, bounds, monitor.pop("rows"))
+        | dict.fromkeys(absent.split(), nothing)
+        | {
+            "arguments": {},
+            "target_limit": 50.0,
+            "monitor": monitor,
+            "stream": {k: v for k, v in _record(entries["stream"]).items() if k != "age"},
+            "replay": _record(entries["replay"])
+            | {"classes": int(entries["calibrator_counts"].count_nonzero())},
+        }
+    )
 
 
 # By the version that a step starts from, and the kind of module. Other kinds did not change.
@@ -132,6 +187,16 @@ _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "TKernelHead"): _head_1,
     (2, "TKernelHead"): _head_2,
     (3, "TKernelHead"): _head_3,
+    (3, "FrozenHead"): lambda old: (
+        _stats_3(old, old["profile_inputs"].new_zeros(0), 0) | {"checks_pixels": False}
+    ),
+    (3, "SphereField"): lambda old: (
+        old
+        | {
+            "weighted": 1000 * (_float(old["weight_scale"]) != 1),
+            "reach": 4 * _float(old["scale"]) * (_value(old["epochs"]) > 0),
+        }
+    ),
     (2, "Patches"): lambda old: old | {"floor": 0.0},
 }
 

@@ -85,10 +85,16 @@ class Model(Restorable[S], Generic[S, E]):
         """What `load` builds it from."""
         raise NotImplementedError
 
-    def _file_writer(self, path: files.PathLike, **more: Any) -> Callable[[], None]:
+    def _file_state(self, *, resumable: bool = False) -> dict[str, Tensor]:
+        """What a file holds. Unless it is `resumable`, a model may leave training rows out."""
+        return self.state_dict()
+
+    def _file_writer(
+        self, path: files.PathLike, *, resumable: bool = False, **more: Any
+    ) -> Callable[[], None]:
         """A function that saves the model as it is now."""
         with self._module_state.state_lock():
-            description, state = self._description(), self.state_dict()
+            description, state = self._description(), self._file_state(resumable=resumable)
 
         def write() -> None:
             if not all(tensor.isfinite().all() for tensor in state.values()):

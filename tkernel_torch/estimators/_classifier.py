@@ -11,10 +11,9 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from .._auto.head import TKernelHead
 from .._auto.validation.labels import EncodedLabels, encode_labels
+from .._auto.validation.tasks import require_repeated_labels
 from .._torch.checks import real_number
 from ._base import Estimator
-
-_MAX_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are ids or measurements
 
 
 class TKernelClassifier(ClassifierMixin, Estimator):
@@ -29,7 +28,7 @@ class TKernelClassifier(ClassifierMixin, Estimator):
         random_state: Seeds the trials and the shuffling of `fit`. `partial_fit` does not use it:
             a stream's draws follow from its sample counts.
         verbose: Whether `fit` shows progress.
-        memory: How many rows to keep for replay, so that `partial_fit` may get classes in turn.
+        memory: How many real rows to keep for replay, as in `TKernelHead`.
         precision: As in `TKernelSGD`. Small fits and streams on a CPU are in float64 all the same.
         settings: All or part of another model's `settings_`. A search chooses the rest.
         input_map: A module that runs first, as in `TKernelHead`. A copy of it is fitted.
@@ -100,11 +99,7 @@ class TKernelClassifier(ClassifierMixin, Estimator):
         known = [] if first else [self.classes_[self._outputs.argsort()]]
         declared = [] if classes is None else [np.asarray(classes)]
         self.classes_ = unique_labels(y, *known, *declared)
-        if (distinct := len(np.unique(y))) > max(_MAX_UNREPEATED_LABELS, len(y) / 2):
-            raise ValueError(
-                f"y has {distinct:,} distinct labels in {len(y):,} rows, too few rows to learn "
-                "classes from. If these are measurements, use TKernelRegressor."
-            )
+        require_repeated_labels(y)
         # New classes take the next outputs as they appear, so batch sizes do not matter.
         order = (label for part in (*known, *declared, y[weight > 0], y) for label in part.tolist())
         self._outputs = encode_labels(self.classes_, order)[0].indices

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._data.inputs import as_tensor
+from .._math.robust import isolated_outliers
 from .._torch import checks
 
 
@@ -14,6 +15,10 @@ class Observations(NamedTuple):
     points: Tensor  # (n, 3)
     values: Tensor  # (n,)
     weight: Tensor | None
+
+    def without_outliers(self, usual: Tensor) -> "Observations":
+        outliers = isolated_outliers(self.values, usual)
+        return self.take(~outliers) if outliers.any() else self
 
     def take(self, index: Tensor) -> "Observations":
         weight = None if self.weight is None else self.weight[index]
@@ -62,8 +67,12 @@ def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Observations:
         values.numel() > 100
         and -math.pi / 2 <= lat.min() < -1.3 < 1.3 < lat.max() <= math.pi / 2
         and 5.5 < lon.max() - lon.min() <= 2 * math.pi
+        and lon.abs().max() <= 2 * math.pi
     ):
-        checks.warn("lat and lon look like radians, but are read as degrees. Use np.degrees().")
+        raise ValueError(
+            "lat and lon look like radians, but must be degrees. Use np.degrees(); or, if they are "
+            "degrees of a small region, add 360 to lon."
+        )
     rows = Observations(points.reshape(-1, 3), values.reshape(-1), None)
     if weight is None:
         return rows

@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_MAX_STEP = 1.5  # times the step that fits a point exactly
+_USUAL_VALUES = 64  # stand for those learned so far, when new ones are checked for outliers
+
+
 @dataclass(frozen=True)
 class _FieldState:
     fixed_degree: int  # lmax + 1, or 0 if it grows
@@ -33,7 +37,9 @@ class _FieldState:
     decay: float = 1.0  # of the kernel's weights
     offset: float = 0.0  # values are offset + scale * the model's
     scale: float = 1.0
-    weight_scale: float = 1.0
+    weight_scale: float = 1.0  # the mean of the weights so far
+    weighted: int = 0  # points that have come with a weight
+    reach: float = 0.0  # the largest distance of a learned value from `offset`
 
 
 class SphereField(TunedModel[_FieldState, Component]):
@@ -96,7 +102,8 @@ class SphereField(TunedModel[_FieldState, Component]):
         Returns:
             The field itself.
         """
-        points, values, weight = observations(lat, lon, values, weight)
+        data = observations(lat, lon, values, weight)
+        points, values, weight = data.without_outliers(data.values[:0])
         if len(values) == 0:
             raise ValueError("There is nothing to fit. Pass at least one point of positive weight.")
         weight_scale = 1.0 if weight is None else weight.mean().item()
@@ -111,7 +118,14 @@ class SphereField(TunedModel[_FieldState, Component]):
             bar.reset(params.epochs * len(values))
             model = train(params, data, self._like, bar)
         units = _FieldState(
-            params.lmax + 1, params.epochs, params.decay, offset, scale, weight_scale
+            fixed_degree=params.lmax + 1,
+            epochs=params.epochs,
+            decay=params.decay,
+            offset=offset,
+            scale=scale,
+            weight_scale=weight_scale,
+            weighted=0 if weight is None else len(weight),
+            reach=(values - offset).abs().max().item(),
         )
 
         def adopt() -> None:
@@ -124,20 +138,29 @@ class SphereField(TunedModel[_FieldState, Component]):
     def update(self, *, lat: Any, lon: Any, values: Any, weight: Any = None) -> Self:
         """Take one step for each point, in order; a stream should not sweep the globe row by row.
 
-        `weight` multiplies the step, and should be at most about 1, or after a weighted `fit`
-        about the mean weight there.
+        As in `fit`, only the ratios of weights matter, and fill values are passed over.
         """
-        points, values, weight = observations(lat, lon, values, weight)
+        data = observations(lat, lon, values, weight)
         with self._module_state.training_lock:
-            before = self._units
-            if len(values) and not self.model.samples_seen:
-                # The first value, unlike a batch's mean, does not depend on how the stream is cut.
-                self._units = replace(before, offset=values[0].item())
-            weight = None if weight is None else weight / before.weight_scale
+            units, seen = self._units, self.model.samples_seen
+            usual = torch.linspace(-1, 1, _USUAL_VALUES, dtype=torch.float64, device="cpu")
+            usual = units.offset + units.reach * usual[: len(usual) * (seen >= _USUAL_VALUES)]
+            points, values, weight = data.without_outliers(usual)
+            if len(values) == 0:
+                return self
+            # The first value, unlike a batch's mean, does not depend on how the stream is cut.
+            offset = units.offset if seen else values[0].item()
+            reach = max(units.reach, (values - offset).abs().max().item())
+            units = replace(units, offset=offset, reach=reach)
+            if weight is not None:  # each is divided by the mean of all weights up to its own
+                counts = units.weighted + torch.arange(1, len(weight) + 1, device="cpu")
+                means = (units.weighted * units.weight_scale + weight.cumsum(0)) / counts
+                units = replace(units, weight_scale=means[-1].item(), weighted=int(counts[-1]))
+                weight = (weight / means).clamp(max=_MAX_STEP)
             try:
-                self.model.update(points, (values - self._units.offset) / before.scale, weight)
+                self.model.update(points, (values - offset) / units.scale, weight)
             finally:
-                self._units = self._units if self.model.samples_seen else before
+                self._units = units if self.model.samples_seen > seen else self._units
         return self
 
     def predict(self, *, lat: Any, lon: Any) -> Any:

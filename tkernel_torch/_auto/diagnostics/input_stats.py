@@ -1,4 +1,4 @@
-"""Summary statistics of a head's training and validation rows. They are kept on the CPU."""
+"""The one description of a head's normal input. It is kept on the CPU."""
 
 import math
 from typing import NamedTuple
@@ -6,65 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._math.principal import PrincipalAxes
-from ..._math.products import product
-from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move
+from .class_stats import ClassStats
 
-_MAX_AXES, _ROWS_PER_AXIS = 256, 4  # the variances along further axes would be noise
-_MIN_VARIANCE = 1e-3  # of the mean variance, so that rounding along a null axis is no distance
-# A low largest value is the better sign of a row between classes. So its distance from the mean
-# gets a small weight, until that is this many deviations above the usual distance.
+# A low largest value is the better sign of a row between classes. So its distance from a class's
+# mean gets a small weight, until that is this many deviations above the usual distance.
 _NEAR_WEIGHT, _FAR_DEVIATIONS = 0.01, 2.5
+_RANGE_MARGIN = 0.25  # of a column's range: a value is out of range so far beyond its extremes
+_MIN_PIXELS = 64
 _NOTHING = torch.empty(0, device="cpu")
-
-
-class LowRankGaussian(NamedTuple):
-    """Probabilistic PCA: k principal axes, and one variance for all other directions."""
-
-    mean: Tensor  # (width,)
-    factors: Tensor  # (width,) scale the columns before the PCA; 0 for a constant column
-    directions: Tensor  # (width, k)
-    variances: Tensor  # (k + 1,)
-
-    @classmethod
-    def of(
-        cls, axes: PrincipalAxes, origin: Tensor, factors: Tensor, rows: int
-    ) -> "LowRankGaussian":
-        """From the principal `axes` of so many `rows` of (features - origin) * factors."""
-        varying = max(int(factors.count_nonzero()), 1)
-        leading = axes.variances[: min(_MAX_AXES, rows // _ROWS_PER_AXIS)]
-        total = axes.variances.sum() + axes.residual_variance
-        residual = (total - leading.sum()) / max(varying - len(leading), 1)
-        floor = _MIN_VARIANCE * total.item() / varying + 1e-30
-        return cls(
-            mean=origin + torch.where(factors != 0, axes.mean / factors, 0),
-            factors=factors,
-            directions=axes.directions[:, : len(leading)].contiguous(),
-            variances=torch.cat([leading, residual[None]]).clamp(min=floor),
-        )
-
-    def distances(self, features: Tensor) -> Tensor:
-        """log(1 + squared Mahalanobis distance) of each of the (n, width) `features`."""
-        mean, factors, directions, variances = (
-            move(t, features.device, features.dtype) for t in self
-        )
-        scaled = (features - mean) * factors
-        along = in_full_precision(features.device, lambda: product(scaled, directions)).square()
-        residual = (scaled.square().sum(1) - along.sum(1)).clamp(min=0)
-        squares = (along / variances[:-1]).sum(1) + residual / variances[-1]
-        return squares.nan_to_num(1e30, 1e30).add(1).log()
-
-    def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """(count, width) random features."""
-
-        def normal(width: int) -> Tensor:
-            return torch.randn(count, width, generator=generator, device="cpu").to(self.mean.dtype)
-
-        std, noise = self.variances.sqrt(), normal(len(self.mean))
-        along = normal(len(std) - 1) * std[:-1] - noise @ self.directions * std[-1]
-        scaled = torch.addmm(noise, along, self.directions.T, beta=std[-1].item())
-        return self.mean + torch.where(self.factors != 0, scaled / self.factors, 0)
 
 
 class ValueRange(NamedTuple):
@@ -89,48 +39,81 @@ class ValueRange(NamedTuple):
 class InputStats(NamedTuple):
     """Whatever has not been measured is empty or None."""
 
-    gaussian: LowRankGaussian = LowRankGaussian(_NOTHING, _NOTHING, _NOTHING, _NOTHING)
-    moments: Tensor = _NOTHING  # (2, width) mean and deviation of each input column
+    classes: ClassStats | None = None  # of the features, which follow the user's map
+    # These are of the inputs, before any map.
     row_shape: tuple[int, ...] = ()
+    rows: int = 0  # from which the bounds were taken
+    bounds: Tensor = _NOTHING  # (2, width) extremes of each column
+    moments: Tensor = _NOTHING  # (2, width) mean and deviation of each column
     value_range: ValueRange | None = None
-    # The others are of n validation rows.
+    are_pixels: bool = False  # it follows from the others, and `to` sets it
+    # These are of n validation rows.
     reference: Tensor = _NOTHING  # (n, 2) largest model value and distance, for `familiarity`
     residuals: Tensor = _NOTHING  # (n, C) sorted absolute errors in regression, standardised
     score: float | None = None  # accuracy or R^2
 
     @classmethod
-    def of(cls, gaussian: LowRankGaussian, inputs: Tensor, dtype: torch.dtype) -> "InputStats":
-        """`gaussian` describes the features, and `inputs` are (n, ...) rows before any map."""
+    def of(cls, classes: ClassStats, inputs: Tensor, dtype: torch.dtype) -> "InputStats":
+        """`inputs` are (n, ...) rows on the CPU."""
         rows = inputs.flatten(1).double()
         return cls(
-            gaussian=gaussian,
-            moments=torch.stack([rows.mean(0), rows.std(0, correction=0)]),
+            classes=classes,
             row_shape=tuple(inputs.shape[1:]),
+            rows=len(rows),
+            bounds=torch.stack([rows.amin(0), rows.amax(0)]),
+            moments=torch.stack([rows.mean(0), rows.std(0, correction=0)]),
             value_range=ValueRange.of(rows),
         ).to(dtype)
 
-    @property
-    def measured(self) -> bool:
-        return len(self.gaussian.mean) > 0
-
-    def require_measured(self) -> None:
-        if not self.measured:
+    def measured_classes(self) -> ClassStats:
+        if self.classes is None:
             raise ValueError(
                 "The head has no statistics of its training inputs yet, which this call needs. "
-                "Call fit() on a sample of them, or let update() finish the warm-up."
+                "Call fit() on a sample of them."
             )
+        return self.classes
 
     def to(self, dtype: torch.dtype) -> "InputStats":
-        def convert(tensor: Tensor) -> Tensor:
-            largest = torch.finfo(dtype).max
-            return tensor.to("cpu").double().clamp(-largest, largest).to(dtype)
-
+        largest, names = torch.finfo(dtype).max, ("bounds", "moments", "reference", "residuals")
+        tensors = {k: getattr(self, k).cpu().double().clamp(-largest, largest) for k in names}
         return self._replace(
-            gaussian=LowRankGaussian._make(map(convert, self.gaussian)),
-            moments=convert(self.moments),
-            reference=convert(self.reference),
-            residuals=convert(self.residuals),
+            classes=self.classes and self.classes.to(dtype),
+            are_pixels=self._look_like_pixels(),
+            **{name: tensor.to(dtype) for name, tensor in tensors.items()},  # type: ignore[arg-type]
         )
+
+    def _look_like_pixels(self) -> bool:
+        """Whether rows could be images, in which many columns run through the same whole range."""
+        if (
+            self.value_range is None
+            or not self.rows
+            or (width := self.bounds.shape[1]) < _MIN_PIXELS
+        ):
+            return False
+        is_square = any(math.isqrt(width // k) ** 2 * k == width for k in (1, 3))
+        span, (low, high) = self.value_range.high - self.value_range.low, self.bounds
+        whole = (high - low > 0.9 * span).sum().item()
+        return (is_square or len(self.row_shape) > 1) and whole >= width / 4
+
+    def widened_to(self, inputs: Tensor) -> "InputStats":
+        """With bounds that hold these (n, ...) inputs too."""
+        rows, dtype = inputs.flatten(1), inputs.dtype
+        new = torch.stack([rows.amin(0), rows.amax(0)]).cpu()
+        bounds = torch.stack(torch.cat([self.bounds, new]).aminmax(dim=0))
+        values = self.value_range and self.value_range._replace(
+            low=bounds.min().item(), high=bounds.max().item()
+        )
+        return self._replace(bounds=bounds, rows=self.rows + len(rows), value_range=values).to(
+            dtype
+        )
+
+    def out_of_range(self, inputs: Tensor) -> Tensor:
+        """For each column, how many of the (n, width) inputs on the CPU lie beyond its bounds."""
+        if not self.rows:
+            return inputs.new_zeros(inputs.shape[1])
+        low, high = self.bounds
+        margin = _RANGE_MARGIN * (high - low) + 1e-5 * high.abs()
+        return ((inputs < low - margin) | (inputs > high + margin)).to(inputs).sum(0)
 
     def familiarity(self, largest_values: Tensor, distances: Tensor) -> Tensor:
         """For each of (n,) rows, the share of validation rows that are less typical than it."""

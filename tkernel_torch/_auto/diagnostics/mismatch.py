@@ -4,11 +4,37 @@ import math
 
 from torch import Tensor
 
+from ..._torch import checks
 from .input_stats import InputStats, ValueRange
 
 _MANY = 16  # rows whose median, or columns whose span, says something
 _MAX_DISTANCE_RATIO = 3.0  # of a few rows, to the farthest validation row; for many rows it is 1
 _MAX_NARROWING = 8  # of the span of a row's values, against the narrowest training row
+# Pixels have another scale if this share of them is out of range by a quarter of the range, or if
+# they span under this share of what so many training images do.
+_MAX_OUTSIDE, _MIN_SPAN, _MANY_IMAGES = 0.02, 0.55, 64
+
+
+def require_same_scale(pixels: Tensor, stats: InputStats) -> None:
+    """Refuse images whose values plainly have another range than the training images had."""
+    known = stats.value_range
+    if known is None or not checks.enabled() or pixels.is_meta or pixels.numel() == 0:
+        return
+    low, high = (end.item() for end in pixels.detach().aminmax())
+    span = known.high - known.low
+    least, most = known.low - span / 4, known.high + span / 4
+    too_wide = (low < least or high > most) and (
+        (pixels < least) | (pixels > most)
+    ).sum() > _MAX_OUTSIDE * pixels.numel()
+    # Where training images differ in contrast, a few new ones may have less still.
+    many = pixels.numel() >= _MANY_IMAGES * stats.bounds.shape[1]
+    too_flat = 0 < high - low < _MIN_SPAN * (span if many else known.min_row_span**2 / span)
+    if (too_wide or too_flat) and math.isfinite(high - low):
+        raise ValueError(
+            f"The values of x run from {low:.3g} to {high:.3g}, but the training images' ran from "
+            f"{known.low:.3g} to {known.high:.3g}. Scale and normalise x as those were. To skip "
+            "this check, build the head with validate=False."
+        )
 
 
 def is_mismatch(rows: Tensor, distances: Tensor, stats: InputStats) -> bool:

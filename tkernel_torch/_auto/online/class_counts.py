@@ -16,6 +16,7 @@ from ..weights import step_factors
 # they agree with each other this many times more often than with an earlier label, by this many
 # standard errors.
 _MISSING_SHARE, _AGREEMENT_RATIO, _STD_ERRORS = 0.3, 1.5, 10
+_FEW_CLASSES = 16
 
 
 class ClassCounts(NamedTuple):
@@ -45,6 +46,11 @@ class ClassCounts(NamedTuple):
     def select_outputs(self, index: Tensor) -> "ClassCounts":
         return ClassCounts._make(select_columns(counts, index) for counts in self)
 
+    def has_few_classes(self) -> bool:
+        """Whether the pending rows, once on the CPU, have at most half the classes and a few."""
+        known = int((self.total + self.pending).count_nonzero())
+        return int(self.pending.count_nonzero()) <= min(known / 2, _FEW_CLASSES)
+
     def seem_sorted(self, labels: Tensor) -> bool:
         """Whether the latest `labels` keep to a few classes, and lack many that came before."""
         if len(labels) < MIN_VALIDATION_ROWS or len(self.total) == 0:
@@ -56,3 +62,12 @@ class ClassCounts(NamedTuple):
         agreeing, std_error = (now * (now - 1)).sum().item() / 2, math.sqrt(expected + pairs / 400)
         clustered = agreeing > _AGREEMENT_RATIO * expected + _STD_ERRORS * std_error
         return clustered and before[now[: len(before)] == 0].sum().item() > _MISSING_SHARE
+
+
+def seem_sorted_within(labels: Tensor) -> bool:
+    """Whether neighbours among these labels agree far more often than their frequencies explain."""
+    pairs, shares = len(labels) - 1, labels.bincount() / max(len(labels), 1)
+    if pairs < MIN_VALIDATION_ROWS:
+        return False
+    chance, agreeing = shares.square().sum().item(), (labels[1:] == labels[:-1]).sum().item()
+    return 2 * (pairs - agreeing) < pairs * (1 - chance) - MIN_VALIDATION_ROWS

@@ -2,13 +2,15 @@
 
 Without drift, the window's scores only recalibrate the outputs. If the mean lags behind the last
 iterate, it restarts. If the error has risen or the inputs have shifted, rows are gathered, and a
-model that is built on them takes over if it does better.
+model that is built on them takes over if it does better. If classes come in turn, old ones are
+replayed.
 """
 
 from typing import NamedTuple
 
 import torch
 
+from ..._data.samples import Samples
 from ..buffer import SampleBuffer
 from ..messages import UsageWarnings
 from ..predictor import Predictor
@@ -51,30 +53,39 @@ class Review:
         self._predictor, self._before = predictor, stream
         self._samples_seen = predictor.model.samples_seen + stream.uncounted
 
-    def _score(self, rows: int) -> tuple[WindowScores, torch.Tensor]:
-        """Of the window's latest `rows`. The pending class counts come to the CPU with them."""
+    def _score(self, rows: int, *, held_out: bool = False) -> WindowScores:
+        """Of the window's latest `rows`."""
         before = self._before
+        if before.window.size == 0:
+            return before.window_scores
         spacing = 1 + REPLAYS_PER_ROW * (before.replay.mode is not ReplayMode.OFF)
-        return score_window(
-            self._predictor, before.window, rows, spacing, before.class_counts.pending
-        )
+        new = score_window(self._predictor, before.window, rows, spacing, held_out=held_out)
+        return new.after(before.window_scores)
 
     def decide(self) -> Decision:
         before, steps = self._before, self._before.position
-        window, pending = self._score(SCORED_ROWS)
-        replay = before.replay.offer(before.window.latest(steps), self._options)
-        if replay.mode is ReplayMode.UNTIL_REVIEW:
+        window, rows = self._score(SCORED_ROWS), before.window.latest(steps)
+        counts = before.class_counts._replace(pending=before.class_counts.pending.cpu())
+        replay = before.replay.offer(rows, self._options)
+        is_sorted = len(counts.total) > 0 and (
+            (replay.mode is ReplayMode.ON and counts.has_few_classes())
+            or (window.scores.size > 0 and counts.seem_sorted(window.scores.targets.argmax(1)))
+        )
+        if len(counts.total) and (is_sorted or replay.mode is not ReplayMode.OFF):
+            self._predictor = self._predictor.including(rows)
+        if replay.mode is ReplayMode.UNTIL_REVIEW or not self._options.memory:
             replay = replay._replace(mode=ReplayMode.OFF)
         stream = before._replace(
+            window_scores=WindowScores.empty(self._predictor.like.dtype),
             drift=before.drift._replace(quiet_steps=before.drift.quiet_steps + steps),
-            class_counts=before.class_counts._replace(pending=pending).flush(),
+            class_counts=counts.flush(),
             replay=replay,
             position=0,
         )
-        if window.scores.size < MIN_VALIDATION_ROWS:  # nearly all rows were padding
-            decision = Decision(self._predictor, stream.steady())
-        elif before.class_counts.seem_sorted(window.scores.targets.argmax(1)):
-            decision = self._on_sorted_classes(stream.steady())
+        if is_sorted:
+            decision = self._on_sorted_classes(stream.steady(), rows.without_padding())
+        elif window.scores.size < MIN_VALIDATION_ROWS:  # most rows were padding, or were dropped
+            decision = Decision(self._predictor, stream)
         else:
             decision = self._on_mixed_rows(stream, window)
         stream = decision.stream
@@ -94,23 +105,30 @@ class Review:
             result.predictor, stream.with_new_model(result, self._samples_seen, final=final)
         )
 
-    def _on_sorted_classes(self, stream: Stream) -> Decision:
+    def _on_sorted_classes(self, stream: Stream, latest: Samples) -> Decision:
         """No step size prevents forgetting here. Only replay does."""
-        if self._options.memory == 0:
-            self._warnings.on_sorted_classes()
-            return Decision(self._predictor, stream)
-        replay, size = stream.replay._replace(mode=ReplayMode.ON), stream.replay.buffer.size
+        predictor, size = self._predictor, stream.replay.buffer.size
+        replay = stream.replay._replace(mode=ReplayMode.ON)
         stream = stream._replace(replay=replay)
-        stable = replay.gained - self._before.replay.gained < _STABLE_GROWTH * size
-        if replay.gained < (_NEW_SHARE_IF_STABLE if stable else _NEW_SHARE) * size:
-            return Decision(self._predictor, stream, discount=0.0 if stable else MAX_DISCOUNT)
-        result = renewal.from_replay(self._builder, replay.buffer.rows, self._predictor.outputs)
+        if size:
+            stable = replay.gained - self._before.replay.gained < _STABLE_GROWTH * size
+            if replay.gained < (_NEW_SHARE_IF_STABLE if stable else _NEW_SHARE) * size:
+                return Decision(predictor, stream, discount=0.0 if stable else MAX_DISCOUNT)
+            result = renewal.from_replay(self._builder, replay.buffer.rows, predictor.outputs)
+        elif stream.class_counts.total.count_nonzero() < 2 * replay.classes or not replay.has_rows(
+            predictor
+        ):
+            return Decision(predictor, stream, discount=MAX_DISCOUNT)
+        else:  # the classes have doubled
+            result = renewal.from_draws(self._builder, predictor, latest)
         result = result._replace(class_counts=stream.class_counts.total)
         return self._renew(stream, result, _NEW_CLASSES, final=True)
 
     def _on_mixed_rows(self, stream: Stream, window: WindowScores) -> Decision:
         predictor, errors = self._predictor, window.errors(self._predictor.engine.loss)
-        drift, signals = stream.drift.update(window, errors, predictor.engine.space.averaged)
+        drift, signals = stream.drift.update(
+            window, errors, predictor.engine.space.averaged, predictor.stats.rows
+        )
         stream = stream._replace(drift=drift)
         if stream.phase is Phase.STEADY:
             stream = self._start_gathering_if_needed(stream, signals)
@@ -118,12 +136,12 @@ class Review:
             stream.reason == _ERROR_ROSE
             and errors[0].mean() < _RECOVERED_RATIO * stream.earlier_error
         ):
-            stream = _stop_gathering(stream, window)
+            predictor, stream, _ = self._stop_gathering(stream, window)
         elif self._challenge_is_due(stream):
             decision = self._challenge(stream, window)
-            if decision.predictor is not predictor:
+            if decision.predictor.model is not predictor.model:
                 return decision
-            stream = decision.stream
+            predictor, stream, _ = decision
         if signals.mean_lags:
             reason = _ERROR_ROSE if signals.error_rose else _MEAN_LAGS
             stream = stream.without_history(regime=stream.drift.regime)
@@ -154,15 +172,15 @@ class Review:
         rows, enough = stream.window.size, self._rows_for_search
         if rows < enough:
             return not self._options.memory and (rows // WINDOW).bit_count() == 1
-        return rows % enough == 0 and (rows // enough).bit_count() == 1
+        return rows % enough < WINDOW and (rows // enough).bit_count() == 1
 
     def _challenge(self, stream: Stream, window: WindowScores) -> Decision:
         predictor, reason, gathered = self._predictor, stream.reason, stream.window.size
         final = gathered >= self._rows_for_search
-        latest, _ = self._score(renewal.validation_rows(gathered))
+        latest = self._score(renewal.validation_rows(gathered), held_out=True)
         rows = stream.window.rows.without_padding()
         if not MIN_VALIDATION_ROWS <= latest.scores.size <= len(rows.x) - MIN_VALIDATION_ROWS:
-            return Decision(predictor, _stop_gathering(stream, window))  # too much padding
+            return self._stop_gathering(stream, window)  # too much padding
         old_rows = self._before.replay.buffer.rows
         outcome = renewal.challenge(self._builder, predictor, rows, old_rows, latest, final=final)
         may_gather_more = gathered < _MAX_WARMUPS * self._rows_for_search
@@ -173,17 +191,16 @@ class Review:
         if stream.drift.streak >= _RUNAWAY_STREAK:
             self._warnings.on_runaway_columns(stream.drift.suspects)
         if not outcome.wins:
-            return Decision(predictor, _stop_gathering(stream, window))
+            return self._stop_gathering(stream, window)
         if outcome.contradicts_replay:
             emptied = ReplayBuffer(buffer=SampleBuffer.empty(predictor.like))
             stream = stream._replace(replay=emptied.offer(rows, self._options))
         return self._renew(stream, outcome.result, reason, final=final)
 
-
-def _stop_gathering(stream: Stream, window: WindowScores) -> Stream:
-    """Keep the model, and take the stream as it is now for normal."""
-    drift = stream.drift.accepting(stream.window.rows.without_padding().x, window)
-    return stream.steady()._replace(drift=drift)
+    def _stop_gathering(self, stream: Stream, window: WindowScores) -> Decision:
+        """Keep the model, and take the stream as it is now for normal."""
+        predictor = self._predictor.including(stream.window.rows)
+        return Decision(predictor, stream.steady()._replace(drift=stream.drift.accepting(window)))
 
 
 def _recalibrate(predictor: Predictor, stream: Stream, new: ValidationScores) -> Decision:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._data.samples import Samples
 from ..._sgd.epochs import shuffled
 from ..._torch.guards import in_full_precision
+from ..._torch.transfer import move
 from ..holdout import Split
 from ..predictor import Predictor
 from ..training.build import Builder, TrainingPlan, TrainingResult
@@ -20,6 +21,7 @@ from .scoring import WINDOW, WindowScores
 _VALIDATION_SHARE = 0.25  # of the gathered rows, the latest
 _CHALLENGER_EPOCHS = 2  # it must beat a model that has seen more rows
 _REPLAY_EPOCHS = 3
+_DRAWS, _DRAWS_PER_CLASS, _DRAWN_NUMBERS = 8192, 24, 2**26
 _FINAL_STD_ERRORS, _PROVISIONAL_STD_ERRORS = 0.5, 3.0  # by which a challenger must win
 _CLOSE_RATIO = 1.3  # of losses, within which it might win with more rows
 # Old rows contradict new ones if they raise the error by this share of the targets' variance. That
@@ -56,10 +58,12 @@ def _build_in_order(
     return _build(builder, rows, outputs, plan)
 
 
-def from_warm_up(builder: Builder, rows: Samples, outputs: int, *, final: bool) -> TrainingResult:
+def from_warm_up(
+    builder: Builder, rows: Samples, outputs: int, *, final: bool, shuffle: bool
+) -> TrainingResult:
     real = rows.without_padding()
     rows = real if len(real.x) else rows
-    if builder.options.memory:  # then they may be sorted by class
+    if shuffle:
         rows = rows.take(shuffled(len(rows.x), _generator()))
     validation = validation_rows(len(rows.x))
     return _build_in_order(builder, rows, outputs, final=final, validation=validation, epochs=1)
@@ -68,6 +72,34 @@ def from_warm_up(builder: Builder, rows: Samples, outputs: int, *, final: bool) 
 def from_replay(builder: Builder, rows: Samples, outputs: int) -> TrainingResult:
     result = _build(builder, rows, outputs, TrainingPlan(rows=None, epochs=_REPLAY_EPOCHS))
     return result._replace(errors=None)  # errors on balanced classes are no baseline for the stream
+
+
+def from_draws(builder: Builder, present: Predictor, latest: Samples) -> TrainingResult:
+    """`from_replay` on draws from the class statistics, which the `latest` rows have joined."""
+    stats, classes = present.stats, present.stats.measured_classes()
+    count = min(
+        max(_DRAWS, _DRAWS_PER_CLASS * len(classes.labels)), _DRAWN_NUMBERS // len(classes.factors)
+    )
+    x, y = classes.sample(count, _generator(), classes.labels >= 0)
+    if present.params.by_metric:  # its statistics follow an asinh, which the new model fits anew
+        x = present.chain[1 + present.has_map].inverse(move(x, present.like.device))  # type: ignore[index,operator,union-attr]
+    rows = Samples(x=x, y=y, weight=x.new_full(y.shape, present.weight_scale, device="cpu"))
+    without_map = builder._replace(options=builder.options._replace(refitted=None), input_map=None)
+    result = from_replay(without_map, rows, present.outputs)
+    new = result.predictor._replace(has_map=present.has_map)
+    if present.user_map is not None:  # the draws are of its outputs, so it stays as it is
+        new.chain.insert(0, present.user_map)  # type: ignore[operator]
+        new.engine.width = present.engine.width
+    if present.params.by_metric or new.params.by_metric:
+        classes = new.stats.measured_classes()
+    new = new._replace(stats=stats._replace(classes=classes, score=None))
+    # The distances of draws vary less than those of real rows.
+    pairs = result.predictor.stats.reference[: len(latest.x)].clone()
+    if len(pairs):
+        pairs[:, 1] = new.distances(latest.x[: len(pairs)]).cpu()
+    return result._replace(
+        predictor=new._replace(stats=new.stats._replace(reference=pairs)), radii=None
+    )
 
 
 class Challenge(NamedTuple):

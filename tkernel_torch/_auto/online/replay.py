@@ -1,4 +1,4 @@
-"""A class-balanced reservoir sample of a stream, and its replay.
+"""Replay: of a class-balanced reservoir sample, or else of draws from the class statistics.
 
 Every random draw is a hash of a sample count, so it depends on neither batch sizes nor process.
 """
@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ..._data.samples import Samples
+from ..._torch.transfer import move
 from ..buffer import SampleBuffer
+from ..predictor import Predictor
 from ..validation.options import Options
 
 REPLAYS_PER_ROW = 3
@@ -39,6 +41,7 @@ class ReplayBuffer(NamedTuple):
     mode: ReplayMode = ReplayMode.OFF
     offered: int = 0  # rows so far
     gained: int = 0  # rows by which its classes have grown since the model was built
+    classes: int = 0  # that the model was built on
 
     def offer(self, samples: Samples, options: Options) -> "ReplayBuffer":
         """Sample from these rows too, keeping `options.memory` in all."""
@@ -66,14 +69,28 @@ class ReplayBuffer(NamedTuple):
             gained=self.gained + int((now - before).clamp(min=0).sum()),
         )
 
-    def interleave(self, samples: Samples, counts: Tensor, which: Tensor) -> tuple[Samples, Tensor]:
-        """Put a few old rows after each of `samples` that the mask `which` selects.
+    def has_rows(self, predictor: Predictor) -> bool:
+        classes = predictor.stats.classes
+        return self.buffer.size > 0 or (classes is not None and bool(classes.labels[-1] >= 0))
 
-        `counts` are the samples' positions in the stream. Also returns their indices in the result.
+    def _old_points(self, keys: Tensor, predictor: Predictor) -> Samples:
+        if self.buffer.size:
+            rows = self.buffer.rows.take(keys % self.buffer.size)
+            return rows._replace(x=predictor.points(rows))
+        features, labels = predictor.stats.measured_classes().pool
+        points = predictor.points_of(features[(index := keys % len(labels))])
+        weight = points.new_full(index.shape, predictor.weight_scale)
+        return Samples(x=points, y=move(labels[index], points.device), weight=weight)
+
+    def interleave(
+        self, points: Samples, counts: Tensor, which: Tensor, predictor: Predictor
+    ) -> tuple[Samples, Tensor]:
+        """Put a few old rows after each of the mapped rows `points` that the mask `which` selects.
+
+        `counts` are their positions in the stream. Also returns their indices in the result.
         """
         lengths = 1 + REPLAYS_PER_ROW * which
         index, turns = lengths.cumsum(0) - lengths, torch.arange(REPLAYS_PER_ROW, device="cpu")
-        draws = _random_keys((counts[which, None] * REPLAYS_PER_ROW + turns).flatten())
-        old = self.buffer.rows.take(draws % self.buffer.size)
+        keys = _random_keys((counts[which, None] * REPLAYS_PER_ROW + turns).flatten())
         positions = torch.cat([(index[which, None] + 1 + turns).flatten(), index])
-        return samples.after(old).take(positions.argsort()), index
+        return points.after(self._old_points(keys, predictor)).take(positions.argsort()), index

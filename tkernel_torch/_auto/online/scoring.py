@@ -1,9 +1,11 @@
 """Validation scores from a stream's latest rows, although the model has already learned them.
 
 Each row's step added a known multiple of a kernel section, which can be subtracted again. That
-leaves what the mean and the last iterate would have said of unseen rows.
+leaves what the mean said of the row before it had learned it. Scoring many rows at once is cheaper
+than scoring each call's. So they wait for a review, or a checkpoint, which keeps only the scores.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,6 +20,7 @@ from ..buffer import SampleBuffer
 from ..hyperparameters import HUBER_DELTA
 from ..predictor import Predictor
 from ..scores import ValidationScores
+from ..weights import step_factors
 
 WINDOW = 512  # steps between two reviews of a stream
 SCORED_ROWS = 128  # the last of each window
@@ -28,8 +31,32 @@ class WindowScores(NamedTuple):
 
     scores: ValidationScores  # of the mean iterate
     last_values: Tensor  # (n, C) of the last iterate
-    x: Tensor  # (n, width)
     radii: Tensor  # (n,)
+    out_of_range: Tensor  # (width,) `InputStats.out_of_range`
+
+    @classmethod
+    def empty(cls, dtype: torch.dtype) -> "WindowScores":
+        scores = ValidationScores.empty(dtype)
+        return cls(
+            scores, last_values=scores.values, radii=scores.values, out_of_range=scores.values
+        )
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "WindowScores":
+        return WindowScores(
+            ValidationScores._make(map(function, self.scores)), *map(function, self[1:])
+        )
+
+    def after(self, earlier: "WindowScores") -> "WindowScores":
+        if earlier.scores.size == 0:
+            return self
+        return WindowScores(
+            scores=ValidationScores._make(
+                map(torch.cat, zip(earlier.scores, self.scores, strict=True))
+            ),
+            last_values=torch.cat([earlier.last_values, self.last_values]),
+            radii=torch.cat([earlier.radii, self.radii]),
+            out_of_range=earlier.out_of_range + self.out_of_range,
+        )
 
     @property
     def baseline_error(self) -> float:
@@ -48,11 +75,17 @@ class WindowScores(NamedTuple):
 
 
 def score_window(
-    predictor: Predictor, window: SampleBuffer, count: int, spacing: int, extra: Tensor
-) -> tuple[WindowScores, Tensor]:
+    predictor: Predictor,
+    window: SampleBuffer,
+    count: int,
+    spacing: int = 1,
+    *,
+    held_out: bool = False,
+) -> WindowScores:
     """Score the latest `count` rows, whose steps lay `spacing` apart, waiting for the device once.
 
-    `extra` is any tensor, and is brought to the CPU in the same wait.
+    Each row gets the values from just before its own step, and so the same whenever it is scored.
+    If `held_out`, the last iterate's values are from before the first of these rows.
     """
     engine, rows, online = predictor.engine, window.latest(count), window.values[-count:]
     points, steps = predictor.points(rows), predictor.as_steps(rows)
@@ -60,22 +93,30 @@ def score_window(
     mean, gamma = engine.values_at(points), engine.settings.step_size(kernel)
     coefficients = engine.loss.residual(online, y) * steps.weight[:, None] * gamma
     ages = torch.arange(len(y), 0, -1, dtype=y.dtype, device=y.device)[:, None]
-    share_of_mean = ages.mul_(spacing / engine.space.averaged).clamp_(max=1)
+    later = ages.mul_(spacing / engine.space.averaged)  # the share of the mean from each row on
 
-    def without_own_steps() -> Tensor:
+    def before_own_steps() -> Tensor:
         gram = kernel.between(points, points)
-        both = mean - gram @ (coefficients * share_of_mean), online - gram.tril(-1) @ coefficients
-        return torch.stack(both, 1)
+        earlier = (mean - later * online - gram.triu() @ (coefficients * later)) / (1 - later)
+        # The mean may have restarted since. Replayed steps are unknown, and must not outweigh it.
+        earlier = earlier.where(later < (1 - 1e-6 if spacing == 1 else 0.5), online)
+        return torch.stack(
+            [earlier, online - gram.tril(-1) @ coefficients if held_out else online], 1
+        )
 
-    values, radii = in_full_precision(y.device, without_own_steps), predictor.params.radii(points)
-    given_weight, distances, extra, *per_row = to_host(
-        rows.weight, predictor.distances(rows.x), extra, rows.x, y, steps.weight, values, radii
+    values, radii = in_full_precision(y.device, before_own_steps), predictor.params.radii(points)
+    given, distances, *per_row = to_host(
+        rows.weight, predictor.distances(rows.x), rows.x, y, values, radii
     )
-    real = given_weight > 2 * PADDING_WEIGHT
-    x, y, weight, values, radii = (part[real] for part in per_row)
+    real = given > 2 * PADDING_WEIGHT
+    x, y, values, radii = (part[real] for part in per_row)
     if not values.isfinite().all():
         raise checks.diverged()
-    scores = ValidationScores(
-        values=values[:, 0], targets=y, weight=weight, distances=distances[real[: len(distances)]]
+    # Outlier targets take no step, but keep their weight here, so that a lasting jump shows.
+    weight = step_factors(given[real], predictor.weight_scale, predictor.params.step)
+    return WindowScores(
+        scores=ValidationScores(values[:, 0], y, weight, distances[real[: len(distances)]]),
+        last_values=values[:, 1],
+        radii=radii,
+        out_of_range=predictor.stats.out_of_range(x.flatten(1)),
     )
-    return WindowScores(scores=scores, last_values=values[:, 1], x=x.flatten(1), radii=radii), extra

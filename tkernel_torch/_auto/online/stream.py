@@ -14,15 +14,19 @@ from ..correction import Correction, correct, is_forgetting
 from ..predictor import Predictor
 from ..scores import ValidationScores
 from ..training.build import TrainingResult
+from ..validation.options import Options
 from .class_counts import ClassCounts
-from .drift import DriftDetector, InputRange
+from .drift import DriftDetector, InputShift
 from .errors import ErrorHistory
 from .replay import ReplayBuffer, ReplayMode
-from .scoring import WINDOW
+from .scoring import SCORED_ROWS, WINDOW, WindowScores, score_window
 
 # After each so many steps without drift, reviews lie one more window apart, up to a limit.
 _QUIET_STEPS, _MAX_WINDOWS = 16_384, 4
 _LISTED_RENEWALS = 100
+WARM_UP_ENDED = (
+    "the warm-up ended"  # why a head gathers rows, if it was saved without its first ones
+)
 
 
 class Phase(StrEnum):
@@ -33,6 +37,7 @@ class Phase(StrEnum):
 
 class Stream(NamedTuple):
     window: SampleBuffer  # the latest rows, with the values that they got before their steps
+    window_scores: WindowScores  # of earlier rows of the window, which a checkpoint has dropped
     exemplars: SampleBuffer  # from `teach`
     replay: ReplayBuffer
     drift: DriftDetector
@@ -51,9 +56,10 @@ class Stream(NamedTuple):
     def empty(cls, like: Tensor) -> "Stream":
         return cls(
             window=SampleBuffer.empty(like),
+            window_scores=WindowScores.empty(like.dtype),
             exemplars=SampleBuffer.empty(like),
             replay=ReplayBuffer(buffer=SampleBuffer.empty(like)),
-            drift=DriftDetector(inputs=InputRange.unknown(like), errors=ErrorHistory([])),
+            drift=DriftDetector(inputs=InputShift.around(None), errors=ErrorHistory([])),
             class_counts=ClassCounts.of(like.new_empty(0, device="cpu")),
             scores=ValidationScores.empty(like.dtype),
             fitted_hashes=torch.empty(0, dtype=torch.int64, device="cpu"),
@@ -63,10 +69,52 @@ class Stream(NamedTuple):
         """Until the warm-up has doubled or ended, or else until the next review."""
         if self.phase is Phase.WARMING:
             kept = self.window.size
-            return min(1 << kept.bit_length(), max(warmup, kept + 1)) - kept
+            # Classes in turn get four new models for each doubling.
+            stride = 1 << max(kept.bit_length() - 1 - 2 * (self.replay.mode is ReplayMode.ON), 0)
+            return min((kept // stride + 1) * stride, max(warmup, kept + 1)) - kept
         alert = self.phase is Phase.GATHERING or self.replay.mode is ReplayMode.ON
         windows = 1 if alert else min(1 + self.drift.quiet_steps // _QUIET_STEPS, _MAX_WINDOWS)
         return WINDOW * windows - self.position
+
+    def keeps_all_rows(self, options: Options) -> bool:
+        """Whether the window has all rows since the last event, or else only some to be scored."""
+        return (
+            self.phase is not Phase.STEADY
+            or self.replay.mode is not ReplayMode.OFF
+            or options.memory > 0
+        )
+
+    def scored(self, predictor: Predictor, options: Options) -> "Stream":
+        """An equal stream, with scores in place of the rows that only wait to be scored."""
+        if self.keeps_all_rows(options) or self.window.size == 0:
+            return self
+        new = without_grad(lambda: score_window(predictor, self.window, SCORED_ROWS))
+        return self._replace(
+            window=self.window.cleared(), window_scores=new.after(self.window_scores)
+        )
+
+    def without_unscored_rows(self, options: Options) -> "Stream":
+        """For when the model changes other than by steps, which `score_window` could not undo."""
+        window = self.window if self.keeps_all_rows(options) else self.window.cleared()
+        return self._replace(
+            window=window, window_scores=WindowScores.empty(self.scores.values.dtype)
+        )
+
+    def without_rows(self, predictor: Predictor, options: Options) -> tuple[Predictor, "Stream"]:
+        """Keep no row but the memory's. The window's last ones join that, and the statistics.
+
+        A warm-up becomes a renewal, in which a model on later rows must beat the provisional one.
+        """
+        rows, stream = self.window.latest(self.position), self
+        if self.phase is Phase.WARMING and self.window.size:
+            stream = self._replace(
+                phase=Phase.GATHERING, reason=WARM_UP_ENDED, position=self.position % WINDOW
+            )
+        return predictor.including(rows), stream._replace(
+            window=self.window.cleared(),
+            exemplars=self.exemplars.cleared(),
+            replay=self.replay.offer(rows, options),
+        )
 
     def with_new_model(self, result: TrainingResult, samples_seen: int, *, final: bool) -> "Stream":
         """Start over with a model that was just built. Unless it is `final`, a warm-up goes on."""
@@ -77,13 +125,12 @@ class Stream(NamedTuple):
         drift = self.drift._replace(errors=errors, quiet_steps=0, regime=regime)
         window = self.window.without_values()
         if final:
-            inputs = InputRange.unknown(like).including(result.examples, result.radii)
-            drift = drift._replace(inputs=inputs)
-            window = SampleBuffer.empty(like, result.examples.shape[1:])
+            drift = drift._replace(inputs=InputShift.around(result.radii))
+            window = SampleBuffer.empty(like, result.predictor.stats.row_shape)
         return Stream.empty(like)._replace(
             window=window,
             exemplars=self.exemplars.without_values(),
-            replay=self.replay._replace(gained=0),
+            replay=self.replay._replace(gained=0, classes=int(result.class_counts.count_nonzero())),
             drift=drift,
             class_counts=ClassCounts.of(result.class_counts.to("cpu", like.dtype)),
             phase=Phase.STEADY if final else Phase.WARMING,
@@ -118,20 +165,27 @@ class Stream(NamedTuple):
             multiclass = predictor.task.is_multiclass
             return buffer.select_outputs(index, predictor.outputs, multiclass=multiclass)
 
-        values, targets = (
-            select_columns(t, index) for t in (self.scores.values, self.scores.targets)
-        )
+        def select_scores(scores: ValidationScores) -> ValidationScores:
+            values, targets = (select_columns(t, index) for t in (scores.values, scores.targets))
+            return scores._replace(values=values, targets=targets)
+
+        waiting = self.window_scores
         return self._replace(
+            window_scores=waiting._replace(
+                scores=select_scores(waiting.scores),
+                last_values=select_columns(waiting.last_values, index),
+            ),
             window=select(self.window),
             exemplars=select(self.exemplars),
             replay=self.replay._replace(buffer=select(self.replay.buffer)),
             class_counts=self.class_counts.select_outputs(index),
-            scores=self.scores._replace(values=values, targets=targets),
+            scores=select_scores(self.scores),
         )
 
     def corrected(self, predictor: Predictor, new: Samples | None) -> Correction:
         """Teach the `new` rows and the exemplars, with the rows that it holds as anchors."""
-        anchors, counts = [self.replay.buffer.rows, self.window.rows], self.class_counts.total
+        anchors, counts = [self.replay.buffer.rows], self.class_counts.total
+        anchors += [self.window.rows] if self.phase is Phase.WARMING else []
         return without_grad(lambda: correct(predictor, self.exemplars, new, anchors, counts))
 
     def with_exemplars_retaught(self, predictor: Predictor) -> tuple[Predictor, "Stream"]:
@@ -148,10 +202,9 @@ class Stream(NamedTuple):
         def on_host(tensor: Tensor) -> Tensor:
             return tensor.to("cpu", window.storage.x.dtype)
 
-        inputs = inputs._replace(
-            bounds=on_host(inputs.bounds), violations=on_host(inputs.violations)
-        )
+        inputs = inputs._replace(violations=on_host(inputs.violations))
         return self._replace(
+            window_scores=self.window_scores.map(on_host),
             window=window,
             exemplars=self.exemplars.converted(convert),
             replay=self.replay._replace(buffer=self.replay.buffer.converted(convert)),

@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-import torch
-
-from ..._bases import resolve
+from ..._bases import monomials_cancel, resolve
 from ..._bases.stored_rows import KEPT_PAIRS
 from ..._math.schedules import first_true
 from ..hyperparameters import Hyperparameters
@@ -29,8 +27,6 @@ _STEP_COST = 40_000  # the calls and the solve, per step
 _COEFFICIENT_COST = 4  # two products a step; most epochs skip the mean's
 _FUNCTION_COST = {"monomial": 8, "harmonic": 10 * _PASS_COST}  # harmonics take several passes
 _HARMONIC_SHARE = 0.25  # of the basis functions, for that reason
-# Monomials are numerically safe if degree <= 8 or dimension >= 12.
-_SAFE_DEGREE, _SAFE_DIMENSION = 8, 12
 
 _SEARCH_NUMBERS, _SEARCH_ROWS = 2**25, (512, 8192)  # the size of the search's sample
 TRIAL_CLASSES = 128  # with more, a trial would have under ten rows of each class
@@ -127,8 +123,7 @@ def with_basis(params: Hyperparameters, basis: str | None) -> Hyperparameters:
     d, auto = params.components + 1, resolve("auto", params.components + 1)
     if basis is not None or auto.name == "harmonic":
         return params._replace(basis=basis or auto.name)
-    safe = params.degree <= _SAFE_DEGREE or d >= _SAFE_DIMENSION or params.kernel == "powers"
-    cancels = not safe and auto.accuracy_warning(params.make_kernel(), torch.float32)
+    cancels = params.kernel != "powers" and monomials_cancel(d, params.degree, params.make_kernel)
     return params._replace(basis="harmonic" if cancels else "monomial")
 
 

@@ -12,7 +12,6 @@ from ..._math.principal import PrincipalAxes, principal_axes
 from ..._math.products import product
 from ..._math.robust import constant_up_to_rounding, replace_outliers
 from ..._torch.transfer import move, to_host
-from ..diagnostics.input_stats import LowRankGaussian
 from ..hyperparameters import Hyperparameters
 from .budget import search_rows
 
@@ -81,7 +80,6 @@ class ScaledColumns:
         self._x, self._origin, self._factors, self._shift = x, inliers[0], factors, shift
         self.factors, origin, shift = (t.double() for t in to_host(factors, inliers[0], shift))
         self.mean = origin + torch.where(self.factors != 0, shift / self.factors, 0)
-        self._host_origin = origin
         self.varying = int(self.factors.count_nonzero())
 
     def standardise(self, rows: Tensor) -> Tensor:
@@ -101,17 +99,6 @@ class ScaledColumns:
     @cached_property
     def axes(self) -> PrincipalAxes:
         return principal_axes(self._scaled, self._components)
-
-    def gaussian(self, without: Tensor) -> LowRankGaussian:
-        """Fitted `without` the rows at these indices, whose distances are then like new rows'."""
-        total = len(self._scaled)
-        rows = torch.arange(total, device="cpu")
-        rows = rows[~torch.isin(rows, without)]
-        if len(rows) in (0, total):
-            return LowRankGaussian.of(self.axes, self._host_origin, self.factors, total)
-        kept = self._scaled.index_select(0, move(rows, self._scaled.device))
-        axes = principal_axes(kept, self._components)
-        return LowRankGaussian.of(axes, self._host_origin, self.factors, len(rows))
 
     def residual_variance(self, components: int) -> float:
         """The variance that so many principal components leave out."""

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..._data.samples import Samples
 from ..._torch.guards import in_full_precision
 from ..calibration import Calibration, for_unseen_classes
-from ..diagnostics.input_stats import LowRankGaussian
 from ..holdout import MIN_ROWS_FOR_HOLDOUT
 from ..hyperparameters import HUBER_DELTA, Hyperparameters, wants_a_metric
 from ..scores import ValidationScores
@@ -36,7 +35,7 @@ _MIN_TAIL_TARGETS = 3  # so many outliers may be a heavy tail
 _TARGET_CLIP = 5.0  # deviations, at which an accelerator clips outlier targets
 _ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other norms than new ones
 _GAIN_SHRINKAGE = 1.2  # the winning trial overstates the gain by about this over the rows' root
-_UNSEEN_SHARE = 0.5  # of a small set, which the features' Gaussian is not fitted on
+_UNSEEN_SHARE = 0.5  # of a small set, whose distances from the other rows are measured
 # "Explains nothing" needs so many validation rows, and something to explain.
 _MIN_ROWS_TO_JUDGE, _MIN_BASELINE_LOSS = 120, 0.01
 _BASELINE_MARGIN = Margin(relative=0.005, std_errors=1.5)
@@ -52,8 +51,8 @@ class SearchResult(NamedTuple):
     scores: ValidationScores | None  # of the best trial, if they stand for all classes
     errors: Tensor | None  # its squared errors
     radii: Tensor | None  # `params.radii` of the sample, if new rows will be like it
-    gaussian: LowRankGaussian | None  # of the features; None without trials
-    unseen_rows: Tensor  # indices of the first rows of `scores`, which `gaussian` has not seen
+    one_unit: bool  # whether the features' sizes can be compared
+    unseen_rows: Tensor  # indices of the first rows of `scores`, to measure usual distances on
 
 
 def search(
@@ -147,9 +146,8 @@ def search(
                 )
         if can_validate and usable_rows >= _ROWS_PER_COMPONENT * params.components:
             radii = params.radii(trials.points(params, projection)).cpu()
-        reserved = torch.arange(min(usable_rows, rows), rows, device="cpu")
-        unseen = reserved[:0]
-        if len(reserved) == 0 and scores is not None and budget.rows < MIN_ROWS_FOR_HOLDOUT:
+        unseen = folds.rows[:0]
+        if usable_rows >= rows and scores is not None and budget.rows < MIN_ROWS_FOR_HOLDOUT:
             unseen = folds.rows[folds.validation.flatten()][: int(_UNSEEN_SHARE * rows)]
         can_judge = folds.validation.numel() >= _MIN_ROWS_TO_JUDGE and not one_shot
         can_judge = can_judge and _MIN_BASELINE_LOSS < constant.loss < math.inf
@@ -163,7 +161,7 @@ def search(
             scores=scores,
             errors=errors,
             radii=radii,
-            gaussian=view.gaussian(without=torch.cat([reserved, unseen])) if run_trials else None,
+            one_unit=one_unit,
             unseen_rows=unseen,
         )
 

@@ -11,10 +11,10 @@ from ..._data.samples import Samples
 from ..._sgd.epochs import Averaging
 from ..._torch import checks
 from ..._torch.memory import require_memory
-from ..._torch.transfer import move
 from ...maps import _chain as chains
 from ...maps._copies import private_copy
 from ..calibration import Calibration, match_label_rates
+from ..diagnostics.class_stats import ClassStats
 from ..diagnostics.input_stats import InputStats
 from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
@@ -24,12 +24,16 @@ from ..search.budget import Budget, trial_bytes
 from ..search.search import SearchResult, search
 from ..validation.loader import LoaderSource
 from ..validation.options import Options
+from ..validation.tasks import OUTLIER_TARGET, TargetStats, Task
 from ..weights import clip_heaviest, typical_weight
 from .features import FeatureCache
 from .samplers import HardExampleSampler, RandomSampler, SequentialSampler
 from .train import SCORE_EARLY, LoaderTrainer, Report, train
 
 EXAMPLE_ROWS = 1024  # of a large set, from which the range of its inputs is taken
+_MIN_TARGET_LIMIT = (
+    16.0  # deviations; a first fit takes a Gaussian's targets for outliers from here
+)
 
 
 class TrainingPlan(NamedTuple):
@@ -44,7 +48,6 @@ class TrainingPlan(NamedTuple):
 class TrainingResult(NamedTuple):
     predictor: Predictor
     class_counts: Tensor
-    examples: Tensor  # some of the inputs, on the CPU
     radii: Tensor | None  # `Hyperparameters.radii` of typical rows, if known
     errors: Tensor | None = None  # squared validation errors, as a baseline for drift detection
     scores: ValidationScores | None = None
@@ -56,7 +59,6 @@ class _Untrained(NamedTuple):
     predictor: Predictor
     found: SearchResult
     class_counts: Tensor
-    examples: Tensor
     distances: Tensor  # of the validation rows, or if there are none, of the trials' own
 
 
@@ -181,21 +183,30 @@ class Builder(NamedTuple):
             params=found.params._replace(epochs=epochs),
             has_map=features.input_map is not None,
             weight_scale=weight_scale,
+            target_limit=_target_limit(samples, task, stats, found.params),
             trials=tuple(found.trials),
         )
-        examples = samples.subsample(EXAMPLE_ROWS).x.to("cpu", copy=True)
-        if found.gaussian is not None:
-            predictor = predictor._replace(
-                stats=InputStats.of(found.gaussian, examples, like.dtype)
-            )
-        if not split.validation_rows:
-            unseen = sample.x.index_select(0, move(found.unseen_rows, like.device))
+        # Distances are measured before their rows join the statistics, as those of new rows are.
+        is_known = (
+            torch.arange(len(sample.x), device="cpu") < len(split.order) - split.validation_rows
+        )
+        is_known[found.unseen_rows] = False
+        known, held = sample.take(is_known), sample.take(found.unseen_rows)
+        classes = ClassStats.of(
+            _scaled(predictor, known.x), predictor.labels(known), one_unit=found.one_unit
+        )
+        unseen = unseen if split.validation_rows else held.x
+        distances = (
+            classes.distances(_scaled(predictor, unseen)).cpu()
+            if len(unseen)
+            else like.new_empty(0, device="cpu")
+        )
+        if len((rest := sample.take(~is_known)).x):
+            classes = classes.including(_scaled(predictor, rest.x), predictor.labels(rest))
+        examples = samples.subsample(EXAMPLE_ROWS).x.cpu()
+        predictor = predictor._replace(stats=InputStats.of(classes, examples, like.dtype))
         return _Untrained(
-            predictor=predictor,
-            found=found,
-            class_counts=stats.class_counts,
-            examples=examples,
-            distances=_feature_distances(predictor, unseen),
+            predictor=predictor, found=found, class_counts=stats.class_counts, distances=distances
         )
 
 
@@ -226,13 +237,22 @@ def _with_normalised_weights(samples: Samples, options: Options) -> tuple[Sample
     return samples._replace(weight=weight / scale), scale
 
 
-def _feature_distances(predictor: Predictor, features: Tensor) -> Tensor:
-    """`Predictor.distances` on the CPU, for rows that have been through the user's map."""
-    if not predictor.stats.measured or len(features) == 0:
-        return torch.empty(0, device="cpu")
+def _scaled(predictor: Predictor, x: Tensor) -> Tensor:
+    """`Predictor.features` for rows that have been through the user's map."""
+    if not predictor.params.by_metric:
+        return x.to(predictor.like.dtype)
     links = split_map(predictor.chain).to_features[predictor.has_map :]  # type: ignore[index]
-    scaled = chains.apply_in_chunks(links, features, predictor.like)
-    return predictor.stats.gaussian.distances(scaled).cpu()
+    return chains.apply_in_chunks(links, x, predictor.like)
+
+
+def _target_limit(
+    samples: Samples, task: Task, stats: TargetStats, params: Hyperparameters
+) -> float:
+    """How many deviations a regression target may lie from the mean, and still be learned."""
+    if task.is_classification or params.loss == "huber" or params.clip:
+        return OUTLIER_TARGET
+    largest = task.to_model_units(samples.y, stats.calibration).abs().max().item()
+    return max(2 * largest, _MIN_TARGET_LIMIT)
 
 
 def _train(
@@ -248,7 +268,6 @@ def _train(
     rows, width, validation = len(samples.x), samples.x[0].numel(), split.validation
     steps = plan.steps or predictor.params.epochs * rows
     averaging = Averaging.later_third(steps, rows)
-    samples = predictor.downweight_outliers(samples)
     if predictor.has_map:
         samples = samples._replace(x=features.points(predictor, samples))
     sampler = SequentialSampler()
@@ -311,7 +330,6 @@ def _calibrate(
     return TrainingResult(
         predictor=predictor,
         class_counts=start.class_counts,
-        examples=start.examples,
         radii=found.radii,
         errors=errors,
         scores=scores,

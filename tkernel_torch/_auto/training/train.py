@@ -78,7 +78,10 @@ class LoaderTrainer:
         source: LoaderSource,
         to_points: Callable[[Predictor, Samples], Tensor],
         generator: torch.Generator | None,
+        replay: Callable[[Samples], Samples] | None = None,
     ) -> None:
+        """`replay` mixes old rows into mapped ones."""
+        self._replay = replay
         self.predictor, self._source, self._to_points = predictor, source, to_points
         self._generator, self._input_width = generator, 0
         self._validation: tuple[Samples, Tensor] | None = None  # mapped rows, and their hashes
@@ -104,6 +107,7 @@ class LoaderTrainer:
         return rows.take(kept)
 
     def _segment(self, rows: Samples) -> Segment:
+        rows = self._replay(rows) if self._replay else rows
         self.predictor = self.predictor.with_outputs_for(rows.y)
         return self.predictor.prepare(rows, self._input_width), None
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._data.features import Backbone, feature_batches, run_frozen
-from ..._data.loaders import loader_rows, regroup, require_loader
+from ..._data.loaders import MixedClasses, loader_rows, regroup, require_loader
 from ..._data.samples import Samples
 from ..._sgd.epochs import shuffled
 from ..._torch import checks
@@ -24,7 +24,6 @@ _CACHE_SHARE = 0.75  # of the memory; beyond it, `cache=None` does not cache
 # numbers, within these bounds on its rows.
 _GROUP_NUMBERS, _GROUP_ROWS = 2**25, (512, 8192)
 _POOL_NUMBERS, _POOL_ROWS = 2**22, (4096, 65_536)
-_MIN_CLASS_OVERLAP = 0.7  # of two pools' class histograms; below it the loader seems sorted
 NOTHING_TO_FIT = "There is nothing to fit: no rows, or every weight is zero. Pass some data."
 
 
@@ -63,7 +62,7 @@ class LoaderSource:
         self.on_first_epoch: Callable[[Samples], None] | None = None
         self.class_counts = torch.zeros(validator.outputs, device="cpu")
         self._items, self._rows_read = self.rows, 0  # an item of the loader may hold many rows
-        self._epochs_read, self._warned = 0, False
+        self._epochs_read = 0
         with progress_bar(self.rows, "features", show=progress and not self.grouped) as bar:
             self._unread: Iterator[Samples] | None = self._groups(bar.update)
             first = next(self._unread, None)
@@ -137,20 +136,11 @@ class LoaderSource:
         self, transform: Callable[[Samples], Samples], generator: torch.Generator | None
     ) -> Iterator[Samples]:
         """Read an epoch, `transform` each group, and shuffle the rows through a pool."""
-        first_histogram = None
-        for rows in _shuffle((g for g in map(transform, self._epoch()) if len(g.x)), generator):
-            if self.grouped and not rows.y.is_floating_point() and not self._warned:
-                histogram = rows.y.bincount(minlength=self._validator.outputs) / len(rows.y)
-                first_histogram = histogram if first_histogram is None else first_histogram
-                overlap = torch.minimum(first_histogram, histogram[: len(first_histogram)]).sum()
-                noise = (len(histogram) / min(len(rows.y), _POOL_ROWS[0])) ** 0.5
-                if overlap < _MIN_CLASS_OVERLAP - noise:
-                    self._warned = True
-                    checks.warn(
-                        "The loader's classes come in turn, too far apart to be mixed without "
-                        "caching, so the head will forget the early ones. Shuffle the loader, or "
-                        "pass cache=True."
-                    )
+        pools = _shuffle((g for g in map(transform, self._epoch()) if len(g.x)), generator)
+        check = MixedClasses("Shuffle the loader, or pass cache=True.")
+        for rows in pools:
+            if self.grouped:
+                check(rows.y)
             yield rows
 
 

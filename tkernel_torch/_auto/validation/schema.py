@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from ..._torch.guards import is_tracing
 from ...maps import _chain as chains
-from ..messages import UsageWarnings
 
 _ESTIMATORS = "TKernelClassifier and TKernelRegressor, in tkernel_torch.estimators,"
 
@@ -18,9 +17,7 @@ class Schema(NamedTuple):
     columns: tuple[str, ...] | None = None  # of the first data frame
     row_shape: tuple[int, ...] | None = None  # of the first inputs
 
-    def read_inputs(
-        self, x: Any, chain: nn.Module | None, in_features: int | None, warnings: UsageWarnings
-    ) -> Tensor:
+    def read_inputs(self, x: Any, chain: nn.Module | None, in_features: int | None) -> Tensor:
         """A user's `x` as a float tensor, checked as far as its names and its shape allow.
 
         `chain` is the map that it will go through, and `in_features` the head's argument.
@@ -28,29 +25,28 @@ class Schema(NamedTuple):
         if type(x) is Tensor and x.ndim == 2 and x.is_floating_point():
             return x
         if hasattr(x, "columns"):
-            x = _frame_to_array(self._in_training_order(x, warnings))
+            x = _frame_to_array(self._in_training_order(x))
             are_pixels = x.dtype == np.uint8 and chains.takes_pixels(chain)
             x = x if x.dtype.kind == "f" or are_pixels else x.astype(float)
         x = chains.as_inputs_of(chain, x)
         if in_features is None and self.row_shape and not is_tracing():
-            _check_shape(tuple(x.shape), self.row_shape, warnings)
+            _check_shape(tuple(x.shape), self.row_shape)
         return x
 
-    def _in_training_order(self, frame: Any, warnings: UsageWarnings) -> Any:
+    def _in_training_order(self, frame: Any) -> Any:
         given = column_names(frame)
         if not self.columns or not given or given == self.columns:
             return frame
         if not (missing := [name for name in self.columns if name not in given]):
             return frame[list(self.columns)]
         shown = ", ".join(map(repr, missing[:5]))
-        fault = f"The frame lacks {len(missing)} of the head's columns ({shown})."
-        if len(given) != len(self.columns):
-            raise ValueError(f"{fault} Pass all {len(self.columns)}, in any order.")
-        warnings.warn_once("names", f"{fault} Its columns are taken in their order.")
-        return frame
+        raise ValueError(
+            f"The frame lacks {len(missing)} of the head's columns ({shown}). Pass all "
+            f"{len(self.columns)} under the names that they had in training, in any order."
+        )
 
 
-def _check_shape(given: tuple[int, ...], row: tuple[int, ...], warnings: UsageWarnings) -> None:
+def _check_shape(given: tuple[int, ...], row: tuple[int, ...]) -> None:
     """Compare the shape of a batch with that of a training row."""
     width = math.prod(row)
     if math.prod(given[1:]) != width and given[-1] != width and (len(row) > 1 or len(given) > 2):
@@ -61,10 +57,9 @@ def _check_shape(given: tuple[int, ...], row: tuple[int, ...], warnings: UsageWa
         )
     old, new = ([size for size in shape if size > 1] for shape in (row, given[1:]))
     if old != new and min(len(old), len(new)) > 1 and math.prod(new) == width:
-        warnings.warn_once(
-            "layout",
+        raise ValueError(
             f"The rows of x have shape {given[1:]}, but the head learned from rows of shape {row}. "
-            "They are read as if only reshaped; if axes were swapped, permute them back.",
+            "If axes were swapped, permute them back; if not, reshape x."
         )
 
 

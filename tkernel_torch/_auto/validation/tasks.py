@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,8 @@ from ..calibration import DEFAULT_GAIN, Calibration, for_sigmoid, for_softmax
 from ..hyperparameters import HUBER_DELTA
 from ..scores import ValidationScores
 
-OUTLIER_TARGET = 50  # deviations; a robust fit ignores such a target, and any other warns of it
+OUTLIER_TARGET = 50.0  # deviations; a robust fit passes over such a target
+_MAX_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are ids or measurements
 _MAX_NEW_CLASSES = 100  # beyond twice the known ones; a higher label is refused
 _SUSPECT_GAP = 20  # a label that skips so many unseen classes may be a marker such as 255
 _QUANTILE_ROWS = 8192  # that medians are taken from
@@ -107,6 +109,16 @@ def _require_rows(good: Tensor, fault: str) -> None:
     )
 
 
+def require_repeated_labels(y: np.ndarray) -> None:
+    if len(y) > _MAX_UNREPEATED_LABELS and (distinct := len(np.unique(y))) > max(
+        _MAX_UNREPEATED_LABELS, len(y) / 2
+    ):
+        raise ValueError(
+            f"y has {distinct:,} distinct labels in {len(y):,} rows, too few rows to learn classes "
+            'from. If these are measurements, use task="regression" or TKernelRegressor.'
+        )
+
+
 class Multiclass(Task):
     name, losses = "multiclass", ("squared", "cross_entropy")
     min_outputs, is_multiclass = 2, True
@@ -139,6 +151,7 @@ class Multiclass(Task):
                 'numbers task="regression".',
             )
             return
+        require_repeated_labels(y.numpy())
         low, high = torch.stack(y.aminmax()).tolist()
         if low < 0 or high >= 2 * outputs + _MAX_NEW_CLASSES:
             label = low if low < 0 else high
@@ -220,6 +233,9 @@ class Multilabel(Task):
 class Regression(Task):
     name, losses = "regression", ("squared", "huber")
     is_classification = False
+
+    def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
+        return y, -1e30, 1e30
 
     def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
         """Standardise each output. One that has outliers is clipped before it is measured."""

@@ -1,7 +1,6 @@
 """The one step from a call's x, y and weight to checked rows."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from ..._data.inputs import as_tensor, row_width
 from ..._data.samples import PADDING_WEIGHT, Samples
+from ..._math.robust import constant_up_to_rounding
 from ..._sgd.model import TKernelSGD
 from ..._storage.model import engine_of
 from ..._torch.transfer import move, to_host
@@ -17,9 +17,9 @@ from ..messages import UsageWarnings
 from .labels import EncodedLabels, encode_labels, string_labels
 from .options import Options
 from .schema import Schema, column_names, with_column_named
-from .tasks import OUTLIER_TARGET
 
 _MAX_ROUTINE_NUMBERS = 2**24  # a larger batch is checked in chunks, and stays on its device
+_MIN_ROWS_FOR_SPREAD, _MAX_ROUNDING = 8, 0.01  # the second is a share of the targets' deviation
 _MAX_SAFE_VALUE = 1e15  # up to here nothing overflows on its way to the sphere
 
 
@@ -32,7 +32,7 @@ class ValidatedBatch(NamedTuple):
 
     @property
     def is_routine(self) -> bool:
-        """Whether it is on the model's device, with no row to skip, new class or outlier target."""
+        """Whether it is on the model's device, with no row to skip and no new class."""
         return self.is_step is None
 
     def take(self, rows: slice) -> "ValidatedBatch":
@@ -78,20 +78,18 @@ class BatchValidator:
         parts = self.flatten(self.read_inputs(x), self.encode(y), weight)
         return self.check_values(parts, x)
 
-    def validate_update(
-        self, x: Any, y: Any, weight: Any, to_model_units: Callable[[Tensor], Tensor]
-    ) -> tuple[ValidatedBatch, torch.Size]:
+    def validate_update(self, x: Any, y: Any, weight: Any) -> tuple[ValidatedBatch, torch.Size]:
         """A batch for `update`, and the shape of `x`. Most batches take one look at the values."""
         inputs = self.read_inputs(x)
         parts = self.flatten(inputs, self.encode(y), weight)
-        if (batch := self._routine_batch(parts, to_model_units)) is None:
+        if (batch := self._routine_batch(parts)) is None:
             samples = self.check_values(parts, x)
             batch = ValidatedBatch(samples=samples, is_step=samples.weight.numpy() > 0)
         return batch, inputs.shape
 
     def read_inputs(self, x: Any) -> Tensor:
         chain, in_features = self._model.input_map, self.options.in_features
-        inputs = self.schema.read_inputs(x, chain, in_features, self.warnings)
+        inputs = self.schema.read_inputs(x, chain, in_features)
         if self._untrained:
             row_shape = tuple(inputs.shape[1:])
             self.schema = self.schema._replace(columns=column_names(x), row_shape=row_shape)
@@ -178,6 +176,8 @@ class BatchValidator:
         if (x.ndim, len(rows)) != (2, 1) and not map_needs_shape:
             x = x.reshape(math.prod(rows), math.prod(x.shape[len(rows) :]))
         parts = [x, options.task.flatten_targets(y, rows, self.outputs)]
+        if self._untrained and not options.task.is_classification:
+            _require_digits(parts[1], self._like.dtype)
         if weight is None:
             return parts
         weight = as_tensor(weight, "weight").detach()
@@ -211,9 +211,7 @@ class BatchValidator:
         except ValueError as error:
             raise with_column_named(error, frame) from None
 
-    def _routine_batch(
-        self, parts: list[Tensor], to_model_units: Callable[[Tensor], Tensor]
-    ) -> ValidatedBatch | None:
+    def _routine_batch(self, parts: list[Tensor]) -> ValidatedBatch | None:
         """The batch on the model's device, or None if it needs `check_values`."""
         (x, y, *given), device, dtype = parts, self._like.device, self._like.dtype
         too_large = self.options.validate and x.numel() > _MAX_ROUTINE_NUMBERS
@@ -224,7 +222,7 @@ class BatchValidator:
         weight = move(given[0], device, dtype) if given else None
         if not self.options.validate:
             return ValidatedBatch(samples=self._mask_ignored_rows(x, y, weight))
-        if not self._in_routine_range(x, y, weight, to_model_units):
+        if not self._in_routine_range(x, y, weight):
             return None
         weight = x.new_ones(x.shape[0]) if weight is None else weight
         return ValidatedBatch(samples=Samples(x=x, y=y, weight=weight), unweighted=not given)
@@ -242,20 +240,11 @@ class BatchValidator:
             weight = weight.masked_fill(ignored, PADDING_WEIGHT)
         return Samples(x=x, y=y, weight=weight)
 
-    def _in_routine_range(
-        self,
-        x: Tensor,
-        y: Tensor,
-        weight: Tensor | None,
-        to_model_units: Callable[[Tensor], Tensor],
-    ) -> bool:
+    def _in_routine_range(self, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
         """Whether the extremes of all values are ordinary. This waits for the device once."""
         task, marker = self.options.task, self.options.ignore_index
         ranges: list[tuple[Tensor, float, float]] = [(x, -_MAX_SAFE_VALUE, _MAX_SAFE_VALUE)]
-        if task.is_classification:
-            ranges.append(task.routine_range(y, self.outputs))
-        else:
-            ranges.append((to_model_units(y), -OUTLIER_TARGET, OUTLIER_TARGET))
+        ranges.append(task.routine_range(y, self.outputs))
         if weight is not None:
             ranges.append((weight, 2 * PADDING_WEIGHT, _MAX_SAFE_VALUE))
         if 0 <= marker < self.outputs and not y.is_floating_point():
@@ -266,6 +255,17 @@ class BatchValidator:
             lower <= low and high <= upper  # NaN fails this
             for (_, lower, upper), low, high in zip(ranges, found[::2], found[1::2], strict=True)
         )
+
+
+def _require_digits(y: Tensor, dtype: torch.dtype) -> None:
+    """Refuse (n, C) regression targets whose differences would be lost in the model's `dtype`."""
+    if y.element_size() > dtype.itemsize and len(y) >= _MIN_ROWS_FOR_SPREAD:
+        lost, spread = (y - y.to(dtype)).abs().amax(0), y.std(0)
+        if ((lost > _MAX_ROUNDING * spread) & ~constant_up_to_rounding(*y.aminmax(dim=0))).any():
+            raise ValueError(
+                f"y lies too far from 0 for its spread: {dtype} would round it by up to "
+                f"{lost.max():.3g}. Subtract an origin, or build the head with dtype=torch.float64."
+            )
 
 
 def _zero_rows(rows: Tensor, which: Tensor) -> Tensor:
