@@ -19,6 +19,7 @@ from common import describe_machine, timed
 from tkernel_torch import TKernelHead
 from tkernel_torch._apps.datasets import load
 from tkernel_torch._auto.search import presets, search
+from tkernel_torch._auto.search.sweep import Candidate
 from tkernel_torch.maps import Patches
 
 
@@ -62,7 +63,7 @@ def measure(x, y, test_x, test_y):
 
 def removals(preset, stand_in):
     yield "the preset", stand_in
-    names = {tuple(c.start.items()): n for n, c in vars(presets).items() if hasattr(c, "start")}
+    names = {tuple(c.start.items()): n for n, c in vars(presets).items() if type(c) is Candidate}
     for place, candidate in list(enumerate(preset.candidates))[1:]:
         rest = preset.candidates[:place] + preset.candidates[place + 1 :]
         yield names[tuple(candidate.start.items())], preset._replace(candidates=rest)

@@ -23,7 +23,7 @@ from .engine import HeadEngine
 from .online import renewal
 from .online.class_counts import seem_sorted_within
 from .online.policy import Review
-from .online.replay import ReplayMode
+from .online.replay import ReplayMode, downweighted
 from .online.scoring import SCORED_ROWS, WINDOW
 from .online.stream import Phase, Stream, describe_renewal, with_more_outputs
 from .predictor import Predictor
@@ -151,7 +151,10 @@ def _prepare_steps(
         return predictor.prepare_update(batch), stream
     counts = predictor.model.samples_seen + stream.uncounted + is_step.cumsum(0)
     points = predictor.points(batch.samples, check=predictor.engine.settings.validate)
-    mixed, index = replay.interleave(batch.samples._replace(x=points), counts, is_step, predictor)
+    real = batch.samples._replace(x=points)
+    if replay.buffer.size == 0:
+        real = downweighted(real, stream.class_counts.flush().total)
+    mixed, index = replay.interleave(real, counts, is_step, predictor)
     learn = predictor.prepare_points(mixed, batch.samples.x[0].numel(), all_steps=batch.is_routine)
     stream = stream._replace(uncounted=stream.uncounted - (len(mixed.x) - rows))
     return lambda: learn()[move(index, like.device)], stream

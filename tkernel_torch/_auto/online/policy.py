@@ -29,6 +29,7 @@ _MEAN_LAGS, _NEW_CLASSES = "the last iterate overtook it", "new classes arrived"
 
 _MIN_SCORES, _MAX_SCORES = 512, 2048  # to recalibrate on
 _RECOVERED_RATIO = 1.1  # an error that is back within this of its earlier level needs no new model
+_SORTED_DISCOUNT = 0.9  # beside draws, a short mean lets the latest classes count
 _MAX_WARMUPS = 4  # of gathered rows
 # A column gets a warning if it leaves its range within so many warm-ups, so many times in a row.
 _RUNAWAY_WARMUPS, _RUNAWAY_STREAK = 4, 3
@@ -115,10 +116,10 @@ class Review:
             if replay.gained < (_NEW_SHARE_IF_STABLE if stable else _NEW_SHARE) * size:
                 return Decision(predictor, stream, discount=0.0 if stable else MAX_DISCOUNT)
             result = renewal.from_replay(self._builder, replay.buffer.rows, predictor.outputs)
-        elif stream.class_counts.total.count_nonzero() < 2 * replay.classes or not replay.has_rows(
-            predictor
+        elif stream.class_counts.total.count_nonzero() < 2 * replay.classes or not (
+            replay.has_rows(predictor) and len(latest.x)
         ):
-            return Decision(predictor, stream, discount=MAX_DISCOUNT)
+            return Decision(predictor, stream, discount=_SORTED_DISCOUNT)
         else:  # the classes have doubled
             result = renewal.from_draws(self._builder, predictor, latest)
         result = result._replace(class_counts=stream.class_counts.total)

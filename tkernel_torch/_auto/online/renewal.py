@@ -92,14 +92,12 @@ def from_draws(builder: Builder, present: Predictor, latest: Samples) -> Trainin
         new.engine.width = present.engine.width
     if present.params.by_metric or new.params.by_metric:
         classes = new.stats.measured_classes()
-    new = new._replace(stats=stats._replace(classes=classes, score=None))
-    # The distances of draws vary less than those of real rows.
-    pairs = result.predictor.stats.reference[: len(latest.x)].clone()
-    if len(pairs):
-        pairs[:, 1] = new.distances(latest.x[: len(pairs)]).cpu()
-    return result._replace(
-        predictor=new._replace(stats=new.stats._replace(reference=pairs)), radii=None
+    new = new._replace(stats=stats._replace(classes=classes))
+    # Real rows are less typical than draws, so they must say what is familiar.
+    scores = new.scores_of(new.values(latest), latest)._replace(
+        distances=new.distances(latest.x).cpu()
     )
+    return result._replace(predictor=new.evaluated(scores, new.calibration), radii=None)
 
 
 class Challenge(NamedTuple):

@@ -18,6 +18,7 @@ from ..validation.options import Options
 
 REPLAYS_PER_ROW = 3
 _KEY_BITS = 31
+_HALF_WEIGHT_ROWS = 32
 
 
 def _random_keys(counts: Tensor) -> Tensor:
@@ -26,6 +27,22 @@ def _random_keys(counts: Tensor) -> Tensor:
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
     return torch.from_numpy((z >> np.uint64(64 - _KEY_BITS)).astype(np.int64))
+
+
+def downweighted(rows: Samples, seen: Tensor) -> Samples:
+    """Beside draws, real rows lose weight as more of their class have come; `seen` came before.
+
+    Otherwise the model would learn that whatever is no draw belongs to the latest class.
+    """
+    is_step, labels = (rows.weight > 0).cpu().numpy(), rows.classes().cpu().numpy()
+    counts, order = (
+        np.zeros(len(labels)),
+        np.flatnonzero(is_step)[labels[is_step].argsort(stable=True)],
+    )
+    counts[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])
+    counts += seen.numpy()[labels]
+    factors = torch.from_numpy(_HALF_WEIGHT_ROWS / (_HALF_WEIGHT_ROWS + counts))
+    return rows._replace(weight=rows.weight * move(factors, rows.weight.device, rows.weight.dtype))
 
 
 class ReplayMode(StrEnum):
