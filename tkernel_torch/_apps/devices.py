@@ -5,6 +5,12 @@ import sys
 import warnings
 
 import torch
+from torch import Tensor
+
+from .._torch.memory import fits
+from .._torch.transfer import move
+
+_DATA_SHARE = 0.3  # of a card's free memory
 
 
 def why_unusable(device: str) -> str | None:
@@ -16,6 +22,16 @@ def why_unusable(device: str) -> str | None:
     except Exception as error:  # each backend fails in its own way
         return (str(error).strip().splitlines() or [type(error).__name__])[0]
     return None
+
+
+def uploaded(x: Tensor, device: torch.device, *, are_bytes: bool) -> Tensor:
+    """`x` on `device` if it fits there with room to work; else models read it from the host.
+
+    If `are_bytes`, it holds multiples of 1 / 255, which travel in a quarter of the size.
+    """
+    if device.type == "cpu" or not fits(x.nbytes, _DATA_SHARE, torch.empty(0, device=device)):
+        return x
+    return move((255 * x).round_().byte(), device) / 255 if are_bytes else move(x, device)
 
 
 def default_device() -> torch.device:

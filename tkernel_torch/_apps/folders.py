@@ -3,6 +3,7 @@
 import re
 import sys
 from collections import defaultdict
+from itertools import compress
 from pathlib import Path
 from textwrap import shorten
 from typing import NamedTuple
@@ -16,7 +17,9 @@ from .idx import DataError
 from .pictures import Preprocessing, name_of, visible_entries
 
 _IDX = re.compile(r"(.*?)(train|t10k|test)-(images|labels)[-.]idx[13]-ubyte(\.gz)?", re.IGNORECASE)
-_TRAIN_PARTS, _TEST_PARTS = ("train", "training"), ("test", "testing", "val", "valid", "validation")
+_PART = r"(\w+[_-])?({})([_ -]?(set|data|images))?"  # such as "seg_train" or "training_set"
+_TRAIN_PARTS = "train", "training"
+_TEST_PARTS = "test", "testing", "val", "valid", "validation", "dev", "eval", "holdout"
 _ROWS_PER_HELD_ROW = 5
 
 
@@ -30,6 +33,7 @@ class FolderDataSet(NamedTuple):
     test_y: Tensor
     class_names: list[str]
     preprocessing: Preprocessing
+    files: tuple[Path, ...] = ()  # of the test images, or of all until some are held out
 
 
 def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> FolderDataSet:
@@ -108,49 +112,75 @@ def _classes(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> FolderDataSet:
-    parts = {path.name.lower(): path for path in visible_entries(folder) if path.is_dir()}
-    # A class may be called "train" too, but then holds no folders.
-    splits = (
-        parts[n]
-        for n in _TRAIN_PARTS
-        if n in parts and any(map(Path.is_dir, visible_entries(parts[n])))
+def _splits(folder: Path) -> tuple[Path, list[Path]]:
+    """The folder that has the training classes, and those that may have test classes."""
+    inside = [path for path in visible_entries(folder) if path.is_dir()]
+    trains, tests = (
+        [p for name in names for p in inside if re.fullmatch(_PART.format(name), p.name.lower())]
+        for names in (_TRAIN_PARTS, _TEST_PARTS)
     )
-    train = _classes(home := next(splits, folder))
+    others = [
+        p
+        for p in inside
+        if p not in trains[:1] + tests and any(map(pictures.is_picture, p.rglob("*")))
+    ]
+    has_classes = bool(trains) and any(map(Path.is_dir, visible_entries(trains[0])))
+    if has_classes and len(others) <= bool(tests):
+        for other in others:
+            print(f"Passed over {other}, which is no training or test part.", file=sys.stderr)
+        return trains[0], tests
+    if (has_classes and (tests or len(others) == 1)) or (trains and tests and not others):
+        raise DataError(
+            f"It is unclear whether the folders in {folder} are classes, or parts with classes "
+            f"inside: {shorten(', '.join(map(name_of, inside)), 70)}. Keep only train and test "
+            f"there, each with its classes; or, if {name_of(trains[0])} is a class, rename it."
+        )
+    return folder, []
+
+
+def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> FolderDataSet:
+    home, test_parts = _splits(folder)
+    train = _classes(home)
     test: dict[str, list[Path]] = {}
     if len(train) < 2:
         raise DataError(
             f"{home} needs one sub-folder of pictures for each of at least two classes, but has "
             f"{len(train)}. Sort the pictures into such folders."
         )
-    for name in _TEST_PARTS if home != folder else ():  # one without classes has no labels
-        test = test or (_classes(parts[name]) if name in parts else {})
+    for place in test_parts:  # one without classes has no labels
+        test = test or _classes(place)
     if unknown := test.keys() - train.keys():
         raise DataError(f"The test class {min(unknown)!r} is not in {home}. Rename it, or add it.")
     names, paths = sorted(train), []
-    print(f"Found {len(names)} classes: {shorten(', '.join(names), 70)}", file=sys.stderr)
+    counts = ", ".join(f"{name} ({len(train[name]):,})" for name in names)
+    print(f"Found {len(names)} classes in {home}: {shorten(counts, 1000)}", file=sys.stderr)
     labels = []
     for part in train, test:
         paths += [path for name in names for path in part.get(name, ())]
         labels.append([i for i, name in enumerate(names) for _ in part.get(name, ())])
-    (y, test_y), preprocessing = (
-        (torch.tensor(p, dtype=torch.int64) for p in labels),
-        Preprocessing((), backbone),
-    )
-    if backbone is None:
-        shape, large = pictures.usual_shape(paths[: len(y)])
-        preprocessing = Preprocessing(shape)
-        if large:
-            print(
-                f"These pictures are shrunk to {shape[2]} x {shape[1]}. For photographs, "
-                "--backbone resnet18.a1_in1k does far better.",
-                file=sys.stderr,
-            )
+    y, test_y = (torch.tensor(part, dtype=torch.int64) for part in labels)
+    shape, large, white = pictures.measure(paths[: len(y)])
+    preprocessing = Preprocessing(() if backbone else shape, backbone, white)
+    if large and not backbone:
+        print(
+            f"These pictures are shrunk to {shape[2]} x {shape[1]}. For photographs, "
+            "--backbone resnet18.a1_in1k does far better.",
+            file=sys.stderr,
+        )
     x = preprocessing.reader(device)(paths)
     if backbone is None and all(torch.equal(x[:, 0], x[:, channel]) for channel in (1, 2)):
-        x, preprocessing = x[:, :1].contiguous(), Preprocessing((1, *x.shape[2:]))
+        x, preprocessing = x[:, :1].contiguous(), preprocessing._replace(shape=(1, *x.shape[2:]))
     x, test_x = x.flatten(1).tensor_split([len(y)])
-    return FolderDataSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preprocessing)
+    return FolderDataSet(
+        name_of(folder.resolve()),
+        x,
+        y,
+        test_x,
+        test_y,
+        names,
+        preprocessing,
+        (*(paths[len(y) :] or paths),),
+    )
 
 
 def _with_held_out_share(data: FolderDataSet, seed: int) -> FolderDataSet:
@@ -163,4 +193,7 @@ def _with_held_out_share(data: FolderDataSet, seed: int) -> FolderDataSet:
     if not held.any():
         raise DataError("Each class has one image, which leaves none to test on. Add more.")
     print(f"There is no test part, so {int(held.sum()):,} images are held out.", file=sys.stderr)
-    return data._replace(train_x=x[~held], train_y=y[~held], test_x=x[held], test_y=y[held])
+    files = tuple(compress(data.files, held.tolist()))
+    return data._replace(
+        files=files, train_x=x[~held], train_y=y[~held], test_x=x[held], test_y=y[held]
+    )

@@ -6,27 +6,41 @@ import sys
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._torch.display import progress_bar
+from .._torch.guards import without_grad
 from .._torch.memory import require_memory
 from .idx import DataError
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
+T = TypeVar("T")
 MOST_PICTURES = 1_000_000
 _FORMATS = {"JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF"}
 _SYSTEM_FILES = {"__macosx", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini", "icon\r"}
 _KEPT_SIDE, _SHRUNK_SIDE = 64, 32  # pictures of a larger area than the first's get the second's
 _MEASURED = 200  # pictures, whose median size stands for all
+_ORIENTATION = 274  # the EXIF tag, and what its values ask for
+_TURNS = {
+    2: "FLIP_LEFT_RIGHT",
+    3: "ROTATE_180",
+    4: "FLIP_TOP_BOTTOM",
+    5: "TRANSPOSE",
+    6: "ROTATE_270",
+    7: "TRANSVERSE",
+    8: "ROTATE_90",
+}
+_LIGHT = 200  # of 255
 _BATCH = 32
 _COPIES = 3  # of the inputs, that reading and training hold at once
 
@@ -80,42 +94,54 @@ def require_few(count: int, folder: Path) -> None:
         raise DataError(f"{folder} holds over {MOST_PICTURES:,} pictures. Use a part of them.")
 
 
-def opened(path: Path, least: int | None = None) -> "Image":
-    """Upright, in 8-bit RGB, and on white. A JPEG is shrunk as it is read, to sides of `least`."""
-    from PIL import Image, ImageOps
+def _decoded(path: Path, least: int | None) -> "Image":
+    """Upright. A JPEG is shrunk as it is read, to sides of `least`."""
+    from PIL import Image
 
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            Image.open(path, formats=[*{*_formats().values()}]) as file,
-        ):
-            file.draft(None, (least, least) if least else None)
-            image = ImageOps.exif_transpose(file)
-            if image.mode.startswith("I"):
-                image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype("u1"))
-            if image.mode == "F":
-                raise ValueError("its pixels are floats, whose range is not known")
-            if image.has_transparency_data:
-                white = Image.new("RGBA", image.size, "white")
-                image = Image.alpha_composite(white, image.convert("RGBA"))
-            return image.convert("RGB")
+    try:  # given a path, Pillow maps an uncompressed TIFF, and scrambles it if it is turned
+        with path.open("rb") as file:
+            image = Image.open(file, formats=[*{*_formats().values()}])
+            image.draft(None, (least, least) if least else None)
+            image.load()
+            turn = _TURNS.get(image.getexif().get(_ORIENTATION, 1))
+        if image.mode == "F":
+            raise ValueError("its pixels are floats, whose range is not known")
     except Image.DecompressionBombError as error:
         raise DataError(f"{path} is too large. {error} Shrink it, or move it away.") from None
-    except (OSError, ValueError, SyntaxError, EOFError) as error:
+    except Exception as error:  # each decoder fails in its own way
         raise DataError(
             f"Cannot read the picture {path} ({error}). Save it again as PNG or JPEG, or "
             "move it away."
         ) from None
+    return image if turn is None else image.transpose(Image.Transpose[turn])
 
 
-def usual_shape(paths: Sequence[Path]) -> tuple[tuple[int, int, int], bool]:
-    """The (3, H, W) to give these pictures, and whether most are shrunk to it."""
-    sizes = [opened(path, 2 * _KEPT_SIDE).size for path in paths[:: -(-len(paths) // _MEASURED)]]
-    width, height = np.median(sizes, 0)
+def _in_batches(prepare: Callable[[Path], T], paths: Sequence[Path]) -> Iterator[list[T]]:
+    """Threads prepare each batch while the caller works on the one before."""
+    with (
+        warnings.catch_warnings(action="ignore"),
+        ThreadPoolExecutor(torch.get_num_threads()) as pool,
+    ):
+        upcoming = pool.map(prepare, paths[:_BATCH])
+        for first in range(_BATCH, len(paths) + _BATCH, _BATCH):
+            batch, upcoming = upcoming, pool.map(prepare, paths[first : first + _BATCH])
+            yield list(batch)
+
+
+def measure(paths: Sequence[Path]) -> tuple[tuple[int, int, int], bool, int]:
+    """The (3, H, W) to give these pictures, whether most are shrunk to it, and their `white`."""
+
+    def look(path: Path) -> tuple[int, ...]:
+        image = _decoded(path, 2 * _KEPT_SIDE)
+        return *image.size, int(np.asarray(image).max()) if image.mode.startswith("I") else 255
+
+    batches = _in_batches(look, paths[:: -(-len(paths) // _MEASURED)])
+    found = np.array([row for batch in batches for row in batch])
+    width, height, _ = np.median(found, 0)
     large = width * height > _KEPT_SIDE**2
     scale = _SHRUNK_SIDE / math.sqrt(width * height) if large else 1
     height, width = (min(max(round(scale * side), 1), 2 * _KEPT_SIDE) for side in (height, width))
-    return (3, height, width), large
+    return (3, height, width), large, 2 ** max(int(found[:, 2].max()).bit_length(), 1) - 1
 
 
 class Preprocessing(NamedTuple):
@@ -123,17 +149,35 @@ class Preprocessing(NamedTuple):
 
     shape: tuple[int, ...]  # (C, H, W) that they are stretched to; empty with a backbone
     backbone: str | None = None  # a timm model, whose features stand for them
+    white: int = 255  # in 16-bit files, which do not say how many of their bits they use
 
     @classmethod
     def read(cls, note: dict[str, Any]) -> "Preprocessing":
-        return cls(tuple(map(int, note["shape"])), note["backbone"])
+        return cls(tuple(map(int, note["shape"])), note["backbone"], int(note.get("white", 65535)))
+
+    def opened(self, path: Path, least: int | None = None) -> "Image":
+        """In 8-bit RGB. Where it is transparent it lies on white, or on black if it is light."""
+        from PIL import Image
+
+        image = _decoded(path, least)
+        if image.mode.startswith("I"):
+            white = self.white if np.asarray(image).max() <= 2 * self.white else 65535
+            image = Image.fromarray(
+                (np.asarray(image) * (255 / white)).round().clip(0, 255).astype("u1")
+            )
+        if image.has_transparency_data:
+            image = image.convert("RGBA")
+            grey, alpha = np.asarray(image.convert("LA"), np.float32).transpose(2, 0, 1)
+            ground = "black" if (grey * alpha).sum() > _LIGHT * alpha.sum() else "white"
+            image = Image.alpha_composite(Image.new("RGBA", image.size, ground), image)
+        return image.convert("RGB")
 
     def reader(self, device: torch.device) -> Callable[[Sequence[Path]], Tensor]:
         """From files to a model's inputs, on the CPU."""
-        prepare, width = (
-            (self._pixels, math.prod(self.shape))
+        prepare, finish, width = (
+            (self._pixels, lambda batch: batch / 255, math.prod(self.shape))
             if self.backbone is None
-            else _backbone(self.backbone, device)
+            else self._backbone(self.backbone, device)
         )
 
         def read(paths: Sequence[Path]) -> Tensor:
@@ -141,43 +185,39 @@ class Preprocessing(NamedTuple):
             require_memory(4 * _COPIES * width * len(paths), what, "Use a part of them.")
             parts = []
             with progress_bar(len(paths), "reading", " pictures", show=len(paths) > _BATCH) as bar:
-                for first in range(0, len(paths), _BATCH):
-                    parts.append(prepare(paths[first : first + _BATCH]))
+                for batch in _in_batches(prepare, paths):
+                    parts.append(finish(torch.stack(batch)))
                     bar.update(len(parts[-1]))
             return torch.cat(parts)
 
         return read
 
-    def _pixels(self, paths: Sequence[Path]) -> Tensor:
+    def _pixels(self, path: Path) -> Tensor:
         from PIL.Image import Resampling
 
         channels, height, width = self.shape
-        images = (opened(path, 4 * max(height, width)) for path in paths)
-        small = (image.resize((width, height), Resampling.BILINEAR) for image in images)
-        pixels = np.stack(
-            [np.asarray(image.convert("L" if channels == 1 else "RGB")) for image in small]
+        image = self.opened(path, 4 * max(height, width)).resize(
+            (width, height), Resampling.BILINEAR
         )
-        pixels = pixels.reshape(len(paths), height, width, channels)
-        return torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous() / 255
+        pixels = np.array(image.convert("L" if channels == 1 else "RGB"))
+        return torch.from_numpy(pixels).view(height, width, channels).permute(2, 0, 1).contiguous()
 
+    def _backbone(
+        self, name: str, device: torch.device
+    ) -> tuple[Callable[[Path], Tensor], Callable[[Tensor], Tensor], int]:
+        import timm
 
-def _backbone(name: str, device: torch.device) -> tuple[Callable[[Sequence[Path]], Tensor], int]:
-    import timm
-
-    if not timm.is_model(name):
-        raise ValueError(f"timm has no model {name!r}. Try --backbone resnet18.a1_in1k.")
-    try:
-        model = timm.create_model(name, pretrained=True, num_classes=0).eval().to(device)
-    except (RuntimeError, OSError) as error:
-        raise ValueError(
-            f"Cannot get the weights of {name!r} ({error}). Check its name and the connection."
-        ) from None
-    config = timm.data.resolve_model_data_config(model)
-    transform = timm.data.create_transform(**config)
-
-    @torch.no_grad()
-    def features(paths: Sequence[Path]) -> Tensor:
-        images = [transform(opened(path, 2 * config["input_size"][-1])) for path in paths]
-        return model(torch.stack(images).to(device)).flatten(1).cpu()
-
-    return features, int(model.num_features)  # type: ignore[arg-type]
+        try:
+            model = timm.create_model(name, pretrained=True, num_classes=0).eval().to(device)
+        except (RuntimeError, OSError, ValueError) as error:
+            raise ValueError(
+                f"Cannot get the timm model {name!r} ({error}). Check its name and the connection, "
+                "or try --backbone resnet18.a1_in1k."
+            ) from None
+        config = timm.data.resolve_model_data_config(model)
+        transform = timm.data.create_transform(**config)
+        return (
+            lambda path: transform(self.opened(path, 2 * config["input_size"][-1])),
+            lambda batch: without_grad(lambda: model(batch.to(device)).flatten(1).cpu()),
+            int(model.num_features),  # type: ignore[arg-type]
+        )

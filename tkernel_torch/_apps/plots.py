@@ -1,18 +1,36 @@
 """Figures for the command line. They use no pyplot, so they need no display."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..plotting import draw_mistakes
+
+MISTAKES = 24  # that are drawn
+
 
 def training_report(
-    name: str, curve: list[tuple[float, float]], truth: Tensor, guesses: Tensor, classes: list[str]
+    name: str,
+    curve: list[tuple[float, float]],
+    truth: Tensor,
+    guesses: Tensor,
+    classes: list[str],
+    mistakes: list[dict[str, Any]],
+    pictures: list[Any],
 ) -> Figure:
-    """Accuracy against time, beside the confusion matrix."""
-    figure = Figure(figsize=(11, 4.8), layout="constrained", dpi=130)
-    left, right = figure.subplots(1, 2)
+    """Accuracy against time and the confusion matrix, above some `mistakes` and their pictures."""
+    figure = Figure(figsize=(11, 8), layout="constrained", dpi=130)
+    upper, lower = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=[3, 2]))  # type: ignore[call-overload]
+    left, right = upper.subplots(1, 2)
+    draw_mistakes(
+        lower, pictures, [(m["label"], m["predicted"], m["probability"]) for m in mistakes], 12
+    )
     seconds, accuracy = np.array(curve).T
     left.semilogx(seconds, 100 * accuracy, "o-")
+    left.xaxis.set_major_formatter("{x:.3g}")
+    left.xaxis.set_minor_formatter("{x:.3g}" if seconds.max() < 10 * seconds.min() else "")
     left.set(xlabel="training time (s)", ylabel="test accuracy (%)")
     left.set_title(f"{name}: {accuracy[-1]:.2%} in {seconds[-1]:.1f} s", parse_math=False)
     left.grid(alpha=0.3, which="both")

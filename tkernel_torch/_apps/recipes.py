@@ -77,9 +77,13 @@ def train_paper(
     callback: Callback,
     precision: str,
     classes: int = 10,
+    device: torch.device | None = None,
 ) -> TKernelSGD:
     """The paper's recipe on labels. `callback` sees the model at each of `log_steps(steps)`."""
-    model, pauses = paper_model(x.shape[1], classes, x.device, precision), log_steps(steps)
+    model, pauses = (
+        paper_model(x.shape[1], classes, device or x.device, precision),
+        log_steps(steps),
+    )
     with progress_bar(steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))
@@ -147,6 +151,7 @@ def train_head(
     callback: Callback,
     precision: str,
     augmentation: Augmentation | None,
+    device: torch.device | None = None,
 ) -> TKernelHead:
     """`TKernelHead.fit`, with a number of steps in place of the search's if that is given."""
     validation_rows = 0
@@ -154,7 +159,11 @@ def train_head(
         validation_rows = validation_size_without_trials(min(len(x), steps or len(x)))
         x, y = augmentation.extended(x, y, seed, validation_rows)
     head = TKernelHead(
-        classes=classes, input_map=input_map, effort=effort, precision=precision, device=x.device
+        classes=classes,
+        input_map=input_map,
+        effort=effort,
+        precision=precision,
+        device=device or x.device,
     )
     schedule = Schedule(steps=steps, validation_rows=validation_rows, callback=callback)
     return head.fit(x, y, schedule, generator=torch.Generator().manual_seed(seed))

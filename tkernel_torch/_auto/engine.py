@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
@@ -41,6 +41,7 @@ class HeadEngine(Component):
         super().__init__(module_state)
         self.options, self.schema, self.warnings = options, Schema(), UsageWarnings()
         self.shared_map = SharedMap(input_map)
+        self.pictures: dict[str, Any] | None = None  # a loaded file's note for `tkernel predict`
         self.removed_outputs = False  # if so, a head with more outputs may load its checkpoint
 
     @property
@@ -107,7 +108,7 @@ class HeadEngine(Component):
     def require_room(self, rows: int, x: Tensor, outputs: int) -> None:
         """Refuse now if a full replay buffer of rows like `x`, or a first model, would not fit."""
         size = 2 * self.options.memory * math.prod(x.shape[1:]) * self.like.element_size()
-        require_memory(size, f"memory={self.options.memory:,}", "Keep fewer rows.")
+        require_memory(size, f"memory={self.options.memory:,}", "Keep fewer rows.", self.like)
         if self.stream.phase is Phase.WARMING:
             self.builder.require_room(rows, outputs)
 

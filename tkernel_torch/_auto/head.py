@@ -320,8 +320,9 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         if not isinstance(epochs, Schedule):
             epochs = Schedule(None if epochs is None else checks.whole_number("epochs", epochs, 1))
         engine, classes, rows = self._engine, None, None
-        if is_loader(x, y, weight) and datasets.is_dataset(x):
+        if is_loader(x, y, weight):
             classes = datasets.classes_of(x)
+        if y is None and datasets.is_dataset(x):
             x, y = datasets.as_fit_arguments(x, generator)
         with self._module_state.training_lock:
             validator = engine.validator(classes)
@@ -418,7 +419,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             resumable: Whether to include the training rows that a warm-up, a renewal or `teach`
                 holds, so that learning resumes exactly. It goes on without them too.
         """
-        self._file_writer(path, resumable=checks.flag("resumable", resumable))()
+        notes = (pictures := self._engine.pictures) and {"pictures": pictures}
+        self._file_writer(path, resumable=checks.flag("resumable", resumable), notes=notes)()
 
     def _file_state(self, *, resumable: bool = False) -> dict[str, Tensor]:
         state = self.state_dict()
@@ -446,7 +448,9 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         """
         checks.one_of("precision", precision, PRECISIONS)
 
-        return cls._read_file(path, partial(_rebuild, cls, input_map, precision), device)
+        head = cls._read_file(path, partial(_rebuild, cls, input_map, precision), device)
+        engine_of(head).pictures = files.read_note(path, "pictures", dict)[1]
+        return head
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         engine = self._engine

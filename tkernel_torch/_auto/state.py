@@ -151,18 +151,26 @@ def load_predictor(state: HeadState, model: TKernelSGD, options: Options) -> Pre
 
 
 def save_schema(schema: Schema) -> dict[str, Any]:
-    parts = {"classes": schema.classes, "columns": schema.columns, "row": schema.row_shape}
+    parts = {
+        "classes": schema.classes,
+        "columns": schema.columns,
+        "row": schema.row_shape,
+        "dims": schema.dims,
+    }
     return {key: None if part is None else list(part) for key, part in parts.items()}
 
 
 def load_schema(record: dict[str, Any]) -> Schema:
     def read(key: str, kind: type) -> tuple[Any, ...] | None:
-        if not all(isinstance(item, kind) for item in record[key] or ()):
+        if not all(isinstance(item, kind) for item in record.get(key) or ()):
             raise damaged("its names cannot be read")
-        return None if record[key] is None else tuple(record[key])
+        return None if record.get(key) is None else tuple(record[key])
 
     return Schema(
-        classes=read("classes", str), columns=read("columns", str), row_shape=read("row", int)
+        classes=read("classes", str),
+        columns=read("columns", str),
+        row_shape=read("row", int),
+        dims=read("dims", str),
     )
 
 

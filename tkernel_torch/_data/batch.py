@@ -55,7 +55,9 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Ten
 def require_outputs(rows: int, outputs: int, like: Tensor) -> None:
     """Refuse to make predictions that memory cannot hold."""
     what = f"Predictions for {rows:,} row(s) and {outputs:,} outputs"
-    require_memory(2 * rows * outputs * like.element_size(), what, "Pass fewer rows at a time.")
+    require_memory(
+        2 * rows * outputs * like.element_size(), what, "Pass fewer rows at a time.", like
+    )
 
 
 def zero_outputs(x: Tensor, like: Tensor, outputs: int) -> Tensor:

@@ -1,12 +1,15 @@
 """A torch `Dataset` of single samples, as tensors or as a loader."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset, Subset, default_collate
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, Sampler, Subset, default_collate
 
 _BATCH_ROWS = 256
+# Pillow's modes whose numbers `to_tensor` would misread, such as a palette's indices.
+_PLAIN_MODES = dict.fromkeys(["P", "PA", "CMYK", "YCbCr", "HSV"], "RGB") | {"I": "F", "I;16": "F"}
 # torchvision's transforms from a Pillow image, and those that do to a batch what they do to each.
 _CONVERTERS = "ToTensor", "PILToTensor", "ToImage"
 _BATCH_TRANSFORMS = "Normalize", "ToDtype", "ConvertImageDtype", "Resize", "Pad", "CenterCrop"
@@ -18,14 +21,23 @@ def is_dataset(x: Any) -> bool:
 
 
 def classes_of(dataset: Any) -> tuple[str, ...] | None:
-    """Its `classes`, if they are names that tell its labels apart."""
-    if isinstance(dataset, Subset):
+    """The `classes` of a data set or a loader, if they are names that tell its labels apart."""
+    if isinstance(dataset, Subset | DataLoader):
         return classes_of(dataset.dataset)
+    if isinstance(dataset, ConcatDataset):
+        if len(found := {*map(classes_of, dataset.datasets)} - {None}) > 1:
+            raise ValueError(
+                "The parts of this ConcatDataset list different classes, so one label stands for "
+                "several. Give them the same classes, or fit on one after the other."
+            )
+        return next(iter(found), None)
     names = getattr(dataset, "classes", None)
-    if not isinstance(names, list | tuple) or getattr(dataset, "target_transform", None):
+    if not isinstance(names, list | tuple | np.ndarray) or getattr(
+        dataset, "target_transform", None
+    ):
         return None
     usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names) > 1
-    return tuple(names) if usable else None
+    return tuple(map(str.__str__, names)) if usable else None
 
 
 def _is(thing: Any, *names: str) -> bool:
@@ -39,7 +51,10 @@ def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
     """
     rows: Any = slice(None)
     if type(dataset) is Subset:
-        dataset, rows = dataset.dataset, torch.as_tensor(dataset.indices, dtype=torch.int64)
+        dataset, rows = (
+            dataset.dataset,
+            torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu"),
+        )
     if not _is(type(dataset).__getitem__, "MNIST.__getitem__") or dataset.target_transform:
         return None
     transform = dataset.transform
@@ -47,21 +62,26 @@ def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
     converts = transform is None or (len(steps) > 0 and _is(type(steps[0]), *_CONVERTERS))
     if not converts or not all(_is(type(step), *_BATCH_TRANSFORMS) for step in steps[1:]):
         return None
-    images = torch.as_tensor(dataset.data)[rows, None]
+    images = torch.as_tensor(dataset.data, device="cpu")[rows, None]
     if transform is None or _is(type(steps[0]), "ToTensor"):
         images = images.float().div_(255)
     elif _is(type(steps[0]), "ToImage"):
         images = steps[0](images)
     for step in steps[1:]:
         images = step(images)
-    return images.as_subclass(torch.Tensor), torch.as_tensor(dataset.targets)[rows].long()
+    return images.as_subclass(torch.Tensor), torch.as_tensor(dataset.targets, device="cpu")[
+        rows
+    ].long()
 
 
 def _collated(samples: list[Any]) -> Any:
     if type(samples[0]) in (tuple, list) and type(samples[0][0]).__module__.startswith("PIL."):
         from torchvision.transforms.functional import to_tensor
 
-        samples = [(to_tensor(image), *rest) for image, *rest in samples]
+        samples = [
+            (to_tensor(image.convert(_PLAIN_MODES.get(image.mode, image.mode))), *rest)
+            for image, *rest in samples
+        ]
     try:
         return default_collate(samples)
     except RuntimeError as error:
@@ -71,11 +91,24 @@ def _collated(samples: list[Any]) -> Any:
         ) from None
 
 
+class _Shuffled(Sampler[int]):
+    """PyTorch's own sampler fails if the default device or the generator's is a GPU."""
+
+    def __init__(self, rows: int, generator: torch.Generator | None) -> None:
+        self._rows, self._generator = rows, generator
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __iter__(self) -> Iterator[int]:
+        device = "cpu" if self._generator is None else self._generator.device
+        return iter(torch.randperm(self._rows, generator=self._generator, device=device).tolist())
+
+
 def as_fit_arguments(
     dataset: Any, generator: torch.Generator | None, shuffle: bool = True
 ) -> tuple[Any, Any]:
     """What `fit` takes in its place: x and y, or a loader and None."""
-    return read_at_once(dataset) or (
-        DataLoader(dataset, _BATCH_ROWS, shuffle, generator=generator, collate_fn=_collated),
-        None,
-    )
+    sampler = _Shuffled(len(dataset), generator) if shuffle else None
+    loader = DataLoader(dataset, _BATCH_ROWS, sampler=sampler, collate_fn=_collated)
+    return read_at_once(dataset) or (loader, None)

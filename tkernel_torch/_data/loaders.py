@@ -3,12 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .inputs import as_tensor
 
 _MIN_CLASS_OVERLAP = 0.7  # of two groups' class histograms, less what chance explains
+_MIN_INDICES = 16
+_THIRD_ITEM = (
+    "The third item of a batch is read as its sample weights, but holds {}. Make the data set "
+    "return (x, y), or (x, y, weight) with float weights."
+)
 Group = tuple[Tensor, Tensor, Tensor | None]
 
 
@@ -45,6 +51,12 @@ def unpack_batch(batch: Any) -> list[Tensor]:
             f"The loader gave a {type(batch).__name__} that is not (x, y) or (x, y, weight). "
             "Make its dataset or collate_fn return one of these."
         )
+    if (
+        len(batch) == 3
+        and not isinstance(batch[2], Tensor)
+        and np.asarray(batch[2]).dtype.kind not in "fiub"
+    ):
+        raise TypeError(_THIRD_ITEM.format("no numbers"))
     parts = [
         as_tensor(part, name).detach()
         for part, name in zip(batch, ("x", "y", "weight"), strict=False)
@@ -88,6 +100,12 @@ def regroup(batches: Iterable[Any], size: Callable[[Tensor], int]) -> Iterator[G
         ]
 
     def group(parts: list[Tensor]) -> Group:
+        if (
+            len(parts) == 3
+            and not parts[2].is_floating_point()
+            and len(parts[2].unique()) > max(len(parts[2]) / 2, _MIN_INDICES)
+        ):
+            raise ValueError(_THIRD_ITEM.format("integers that look like indices"))
         return parts[0], parts[1], parts[2] if len(parts) == 3 else None
 
     for batch in batches:

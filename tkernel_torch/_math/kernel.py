@@ -1,6 +1,7 @@
 """The truncated kernel K_L = sum over k <= L of a_k K_k on the unit sphere in R^d."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
@@ -151,12 +152,19 @@ class Kernel:
             for b in self.horner[-3::-1]:
                 value = torch.addcmul(u.new_full((), b), value, u)
             return value
+        components = self.components(u)
+        value = self.masses[0] * next(components)
+        for mass, component in zip(self.masses[1:], components, strict=True):
+            value = value.add_(component, alpha=mass)
+        return value
+
+    def components(self, u: Tensor) -> Iterator[Tensor]:
+        """K_k(u) / K_k(1) for k = 0 ... L."""
         before, current = torch.ones_like(u), u
-        value = self.masses[0] * before
+        yield before
         for k in range(1, len(self.masses)):
             if k > 1:
                 top, bottom = _recurrence(self.d, k - 1)
                 r = top / bottom
                 before, current = current, torch.addcmul(-r * before, u, current, value=1 + r)
-            value = value.add_(current, alpha=self.masses[k])
-        return value
+            yield current

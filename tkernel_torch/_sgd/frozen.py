@@ -85,8 +85,7 @@ class Frozen(FullPrecisionModule):
         """With `by_last_axis`, rows are x's last axis, of that size, whatever the map takes."""
         super().__init__()
         self.input_map = copy.deepcopy(input_map)
-        share, name = state.settled_count / state.mean_count, BASIS_CODES[state.basis]
-        mean = torch.add(state.recent, state.settled, alpha=share).to(like.device)
+        name, mean = BASIS_CODES[state.basis], state.coefficients(average=True).to(like.device)
         if not mean.isfinite().all():
             raise checks.diverged()
         self._form: dict[str, Any] = {

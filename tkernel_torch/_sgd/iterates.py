@@ -34,6 +34,10 @@ class IterateState:
     def outputs(self) -> int:
         return self.iterate.shape[1]
 
+    def coefficients(self, average: bool) -> Tensor:
+        share = self.settled_count / self.mean_count
+        return torch.add(self.recent, self.settled, alpha=share) if average else self.iterate
+
     def check(self) -> None:
         shape = self.iterate.shape
         if len(shape) != 2 or shape[1] == 0 or not shape == self.settled.shape == self.recent.shape:

@@ -6,8 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._bases import resolve
+from .._bases import Basis, resolve
 from .._data import datasets
+from .._data.inputs import as_tensor
 from .._data.loaders import is_loader
 from .._data.samples import appending
 from .._math.products import PRECISIONS
@@ -21,7 +22,7 @@ from .._torch.memory import format_bytes
 from .._torch.module import empty_on
 from ..maps import _chain as chains
 from ..maps._copies import register_user
-from . import fitting, iterates, quick
+from . import fitting, inspection, iterates, quick
 from .engine import Engine
 from .peers import Peers
 from .settings import NotSaved, Settings
@@ -147,6 +148,81 @@ class TKernelSGD(Model[State, Engine]):
         """The basis in use; "auto" until the dimension is known."""
         basis = self._engine.space.basis
         return self._engine.settings.basis if basis is None else basis.name
+
+    @property
+    def s(self) -> float:
+        return self._engine.settings.s
+
+    @property
+    def theta(self) -> float | None:
+        """The exponent of the degree's growth; None if `degree` was given."""
+        settings = self._engine.settings
+        return settings.growth if settings.degree is None else None
+
+    @property
+    def gamma0(self) -> float | None:
+        """The step size. Its default follows the degree, and is None until there is a kernel."""
+        settings, basis = self._engine.settings, self._engine.space.basis
+        return settings.gamma0 if basis is None else settings.step_size(basis.kernel)
+
+    @property
+    def t(self) -> float:
+        return self._engine.settings.t
+
+    def _started_basis(self) -> Basis:
+        if (basis := self._engine.space.basis) is None:
+            raise ValueError(
+                "The sphere's dimension is not known yet. Call fit() or update() first."
+            )
+        return basis
+
+    def _snapshot(self) -> State:
+        with self._module_state.state_lock():
+            self._started_basis()
+            return self._state()
+
+    def coefficients(self, average: bool = True) -> Tensor:
+        """A copy of the model's coefficients.
+
+        Args:
+            average: Whether of the mean of the iterates, or else of the last one.
+
+        Returns:
+            A (basis functions, C) matrix, whose rows `terms` names.
+        """
+        return self._snapshot().coefficients(average)
+
+    def terms(self) -> list[str]:
+        """The names of the basis functions, in the coordinates after `input_map`.
+
+        Returns:
+            Monomials such as "1", "x0", "x0 x1" or "x2^3"; harmonics such as "Y(2, 0)", by their
+            degree and their index in it; or "K(7)" for the kernel at stored sample 7.
+        """
+        return inspection.terms(self._snapshot())
+
+    def spectrum(self, average: bool = True) -> Tensor:
+        """The mean square on the sphere of the model's part in each harmonic degree.
+
+        Args:
+            average: Whether of the mean of the iterates, or else of the last one.
+
+        Returns:
+            An (L + 1, C) matrix. It is exact, and the same in every basis.
+        """
+        return inspection.spectrum(self._snapshot(), average)
+
+    def kernel(self, u: Any) -> Tensor:
+        """The truncated kernel K_L at the current degree.
+
+        Args:
+            u: Dot products of unit vectors, in any shape.
+
+        Returns:
+            Its values, in that shape.
+        """
+        like = self._engine.space.like
+        return self._started_basis().kernel(as_tensor(u, "u").to(like))
 
     def forward(self, x: Tensor, average: bool = True) -> Tensor:
         """Predict. This never learns, and is differentiable in `x`.

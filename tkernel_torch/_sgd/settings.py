@@ -95,6 +95,11 @@ class Settings:
     def first_degree(self) -> int:
         return self.degree if isinstance(self.degree, int) else 0
 
+    @property
+    def growth(self) -> float:
+        """theta, or its default."""
+        return self.theta or 1 / (2 * self.s + 1)
+
     def describe(self) -> dict[str, Any]:
         """What a file holds of them, as JSON values, with "function" for each function."""
         saved = {k: v for k, v in vars(self).items() if k != "precision"}
@@ -165,7 +170,7 @@ class Settings:
             return kind if d >= SAFE_DIMENSION else BASES["harmonic"]
         top = self.degree if isinstance(self.degree, int) else self.max_degree
         if self.degree is None:
-            wanted = _EXPECTED_STEPS ** min(self.theta or 1 / (2 * self.s + 1), 2)
+            wanted = _EXPECTED_STEPS ** min(self.growth, 2)
             grown = schedules.first_true(
                 lambda k: (
                     space_dimension(d, k) >= wanted
@@ -202,8 +207,7 @@ class Settings:
         d, cap_warning = kernel.d, None
         wanted: Iterator[schedules.Run]
         if self.degree is None:
-            theta = self.theta or 1 / (2 * self.s + 1)
-            wanted = schedules.power_rule(partial(space_dimension, d), theta, done, steps)
+            wanted = schedules.power_rule(partial(space_dimension, d), self.growth, done, steps)
         else:
             wanted = schedules.user_rule(self.degree, "degree", done, steps)
 

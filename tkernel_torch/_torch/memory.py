@@ -1,9 +1,10 @@
 """How much memory a request may take."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import torch
@@ -27,14 +28,30 @@ def format_bytes(count: float) -> str:
 
 @cache
 def host_memory() -> float:
-    """The bytes of the machine, or of the container if that has fewer."""
+    """The bytes of the machine, or of a container or a cluster's job if that has fewer."""
     import psutil
 
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups, and of those that they lie in."""
+    groups = [PurePosixPath("/")]
+    with suppress(OSError):
+        groups += [
+            PurePosixPath(line.split(":", 2)[2])
+            for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    for group in {place for own in groups for place in (own, *own.parents)}:
+        for name in f"{group}/memory.max", f"/memory{group}/memory.limit_in_bytes":
+            with suppress(OSError, ValueError):
+                yield int((root / f"sys/fs/cgroup{name}").read_text())
+
+
+def _capacity(like: torch.Tensor | None) -> float:
+    if like is not None and like.is_cuda and torch.cuda.is_available():
+        return torch.cuda.mem_get_info(like.device)[1]
+    return host_memory()
 
 
 def fits(size: float, share: float = 1.0, like: torch.Tensor | None = None) -> bool:
@@ -54,12 +71,12 @@ def scratch_bytes(like: torch.Tensor) -> int:
     return _SCRATCH_BYTES if like.is_cpu else most
 
 
-def require_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse work that needs `size` bytes, if they are not there."""
-    if not fits(size):
+def require_memory(size: int, what: str, remedy: str, like: torch.Tensor | None = None) -> None:
+    """Refuse work that needs `size` bytes, if the host or `like`'s card does not have them."""
+    if size > _ALWAYS_FITS and size > (capacity := _capacity(like)):
         raise ValueError(
             f"{what} would take {format_bytes(size)}, but there are only "
-            f"{format_bytes(host_memory())} of memory. {remedy}"
+            f"{format_bytes(capacity)} of memory. {remedy}"
         )
 
 

@@ -16,6 +16,8 @@ from sklearn.utils import check_array, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._auto.head import TKernelHead, name_columns, renewal_summary
+from .._auto.validation.labels import string_labels
+from .._auto.validation.schema import column_names, in_order_of
 from .._data.inputs import require_numbers
 from .._math.robust import constant_up_to_rounding
 from .._torch.guards import without_grad
@@ -53,6 +55,7 @@ def _sample_weights(weight: Any, rows: int) -> np.ndarray:
 class Estimator(BaseEstimator, ABC):
     _learner: TKernelHead
     _origin: np.ndarray
+    _columns: tuple[str, ...] | None = None
     _categories: CategoryEncoder | None
     _imputer: SimpleImputer | None
 
@@ -150,14 +153,20 @@ class Estimator(BaseEstimator, ABC):
     def _encode_inputs(self, x: Any, *, first: bool = False, online: bool = False) -> np.ndarray:
         """The user's table as numbers without gaps. The `first` rows decide how."""
         given, is_frame = x, hasattr(x, "iloc") and x.ndim == 2
+        if first:
+            self._columns = column_names(x)
+        elif is_frame:
+            x = in_order_of(self._columns, x)
         if is_frame:
             validate_data(self, x, reset=first, skip_check_array=True)
         if first:
             columns = text_columns(x) if is_frame and len(x) else []
             self._categories = CategoryEncoder(x, columns, online=online) if columns else None
-        elif online and self._categories is not None and is_frame:
-            self._categories.warn_of_new_ones(x)
-        x = self._categories(x) if self._categories else frame_of_numbers(x) if is_frame else x
+        if online and self._categories:
+            self._categories = copy.copy(self._categories)  # an error puts the original back
+            x = self._categories.learn(x)
+        else:
+            x = self._categories(x) if self._categories else frame_of_numbers(x) if is_frame else x
         options = {"ensure_all_finite": "allow-nan", "allow_nd": self.input_map is not None}
         try:
             x = check_array(
@@ -192,6 +201,12 @@ class Estimator(BaseEstimator, ABC):
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        if (names := string_labels(y)) is not None:
+            y = (
+                names.astype(str)
+                if isinstance(y, list | tuple) or np.asarray(y).dtype.kind == "U"
+                else names
             )
         x, y = check_X_y(
             self._encode_inputs(x, first=first, online=online),

@@ -1,102 +1,191 @@
-"""From a data frame with text and missing values to a matrix of numbers."""
+"""From a data frame with text and missing values to a matrix of numbers.
 
+A cell is read by its value, and not by its column's dtype, which pandas changes for one gap.
+"""
+
+import datetime
+import math
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from sklearn.impute import SimpleImputer
-from sklearn.preprocessing import OneHotEncoder
 
-from .._torch import checks
-
-_MAX_CATEGORIES = 64  # of one column; the rarer ones share a last
+_MAX_CATEGORIES = 64  # of one column, that get a flag
+_MAX_SINGLES = 4096  # of one column of a stream: hashes of values that have come once
+_GAP = "(gap)"
+_GAP_MARKS = {"", "?", "-", ".", "na", "n/a", "nan", "null", "none"}  # among numbers
+_MANY_NUMBERS, _FEW_TEXTS = 20, 0.1  # distinct values: so many numbers are no categories
 _IMPUTING_ROWS = 4096
 
 
+def _number(cell: Any) -> float | None:
+    with suppress(TypeError, ValueError):
+        return float({"true": 1, "false": 0}.get(str(cell).strip().lower(), cell))
+    return None
+
+
+def _category(cell: Any) -> str:
+    """The same text for 1, 1.0 and " 1"."""
+    text = (str.__str__(cell) if isinstance(cell, str) else str(cell)).strip()
+    if (number := _number(cell)) is None or not math.isfinite(number):
+        return text or _GAP
+    with suppress(ArithmeticError):  # a long code has more digits than a float
+        return str(Decimal(text).normalize()) if abs(number) >= 2**53 else repr(number)
+    return repr(number)
+
+
+def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each row's index into the column's distinct values, or -1 for a gap; and those values."""
+    import pandas as pd
+
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:
+        raise ValueError(
+            f"Column {column.name!r} holds lists or other containers. Give each cell one value."
+        ) from None
+    times = (
+        datetime.date,
+        datetime.time,
+        datetime.timedelta,
+        np.datetime64,
+        np.timedelta64,
+        pd.Period,
+    )
+    if column.dtype.kind in "mM" or any(isinstance(value, times) for value in values):
+        raise ValueError(
+            f"Column {column.name!r} holds dates or durations. Drop it, or pass numbers such as "
+            "its day of the year, for example from a ColumnTransformer in front."
+        )
+    return codes, list(values)
+
+
+def _numbers_and_texts(values: list[Any]) -> tuple[list[float | None], list[Any]]:
+    """Each value as a number, with NaN for a gap; and the values that are neither."""
+    numbers = [np.nan if str(v).strip().lower() in _GAP_MARKS else _number(v) for v in values]
+    return numbers, [value for value, number in zip(values, numbers, strict=True) if number is None]
+
+
 def text_columns(frame: Any) -> list[int]:
-    """The places of a data frame's columns that are no numbers or booleans."""
+    """The places of a data frame's columns that hold categories."""
     places = []
-    for place, (name, column) in enumerate(frame.items()):
-        if column.dtype.kind in "mM":
-            raise ValueError(
-                f"Column {name!r} holds dates or durations. Drop it, or pass numbers such as "
-                f"frame[{name!r}].dt.day_of_year, for example from a ColumnTransformer in front."
-            )
-        try:
-            _floats(column)
-        except (TypeError, ValueError):
+    for place in (place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"):
+        column = frame.iloc[:, place]
+        numbers, texts = _numbers_and_texts(_distinct(column)[1])
+        if column.dtype.name == "category":
             places.append(place)
-        else:
-            places += [place] * (column.dtype.name == "category")
+        elif texts and len(numbers) > _MANY_NUMBERS and len(texts) < _FEW_TEXTS * len(numbers):
+            raise ValueError(
+                f"Column {column.name!r} holds numbers, but also text such as {texts[0]!r:.40}. "
+                'Correct those cells; or, if they are categories, call .astype("category").'
+            )
+        elif texts:
+            places.append(place)
     return places
 
 
-def _floats(column: Any) -> np.ndarray:
-    return column.to_numpy(float, na_value=np.nan)
-
-
 class CategoryEncoder:
-    """One-hot encodes text columns, after the numeric ones. A missing value is a category too."""
+    """One-hot encodes text columns, after the numeric ones. A missing value is a category too.
+
+    A value that has come only once, such as an id, gets no flag and is not stored.
+    """
 
     def __init__(self, frame: Any, places: list[int], *, online: bool) -> None:
-        """If `online`, more rows will follow, and a category that came once may be common."""
-        self.places, self.width, self._warned = places, frame.shape[1], False
-        texts, known = self._texts(frame), []
-        for place, column in zip(places, texts.T, strict=True):
-            declared = getattr(frame.iloc[:, place].dtype, "categories", [])
-            known.append(sorted({*column, *map(str, declared[:_MAX_CATEGORIES])}))
-        self._encoder = (
-            OneHotEncoder(
-                categories=known,
-                handle_unknown="ignore",
-                min_frequency=None if online else 2,
-                max_categories=_MAX_CATEGORIES,
-                sparse_output=False,
-            )
-            .set_output(transform="default")
-            .fit(texts)
-        )
+        """If `online`, flags stay free for `learn`, which must see these rows too."""
+        self.places, self.width = places, frame.shape[1]
+        self._flags: list[dict[str, int]] = [{} for _ in places]
+        self._singles: list[dict[int, None]] = [{} for _ in places]
+        self._sizes = [_MAX_CATEGORIES] * len(places)
+        for i, names in enumerate(() if online else self._columns(frame)):
+            common = [name for name, n in Counter(names).most_common(_MAX_CATEGORIES) if n > 1]
+            self._flags[i] = {name: flag for flag, name in enumerate(sorted(common))}
+            self._sizes[i] = max(len(common), 1)
 
-    def _texts(self, frame: Any) -> np.ndarray:
-        part = frame.iloc[:, self.places].astype(object)
-        return part.where(part.notna(), "(gap)").to_numpy().astype(str).astype(object)
+    def _columns(self, frame: Any) -> Iterator[list[str]]:
+        if not hasattr(frame, "iloc"):
+            raise ValueError("The model was fitted on a data frame with text. Pass such a frame.")
+        for place in self.places:
+            codes, values = _distinct(frame.iloc[:, place])
+            yield np.array([*map(_category, values), _GAP], dtype=object)[codes].tolist()
 
     def sources(self) -> np.ndarray:
         """The frame's column that each of the matrix's comes from."""
-        names = self._encoder.get_feature_names_out([str(place) for place in self.places])
-        numbers = [place for place in range(self.width) if place not in self.places]
-        return np.array([*numbers, *(int(name.split("_")[0]) for name in names)])
+        return np.r_[
+            np.delete(np.arange(self.width), self.places), np.repeat(self.places, self._sizes)
+        ]
 
-    def warn_of_new_ones(self, frame: Any) -> None:
-        pairs = zip(self.places, self._texts(frame).T, self._encoder.categories_, strict=True)
-        for place, column, known in () if self._warned else pairs:
-            if (new := set(column) - set(known)) and len(known) < _MAX_CATEGORIES:
-                self._warned = True
-                return checks.warn(
-                    f"Column {frame.columns[place]!r} has the new category {min(new)!r}. "
-                    "partial_fit keeps the categories of its first rows, and cannot tell later "
-                    "ones apart. Make the column a pandas Categorical that lists them all."
-                )
+    def learn(self, frame: Any) -> np.ndarray:
+        """Encode a stream's next rows. A value gets its flag when it comes again.
+
+        The tables are replaced and not changed, so that a shallow copy stays as it was.
+        """
+        self._flags, self._singles = [*map(dict, self._flags)], [*map(dict, self._singles)]
+        found: list[list[int]] = []
+        for i, names in enumerate(self._columns(frame)):
+            flags, singles = self._flags[i], self._singles[i]
+            found.append([])
+            for name in names:
+                if name not in flags and len(flags) < self._sizes[i]:
+                    if (key := zlib.crc32(name.encode(errors="replace"))) in singles:
+                        flags[name] = len(flags)
+                    singles[key] = None
+                    if len(singles) > _MAX_SINGLES:
+                        del singles[next(iter(singles))]
+                found[i].append(flags.get(name, -1))
+        return self._matrix(frame, found)
 
     def __call__(self, frame: Any) -> np.ndarray:
-        if not hasattr(frame, "iloc"):
-            raise ValueError("The model was fitted on a data frame with text. Pass such a frame.")
-        numbers = frame.iloc[:, [place for place in range(self.width) if place not in self.places]]
-        return np.hstack([frame_of_numbers(numbers), self._encoder.transform(self._texts(frame))])
+        pairs = zip(self._columns(frame), self._flags, strict=True)
+        return self._matrix(
+            frame, [[flags.get(name, -1) for name in names] for names, flags in pairs]
+        )
+
+    def _matrix(self, frame: Any, flags: list[list[int]]) -> np.ndarray:
+        numbers = frame_of_numbers(frame.iloc[:, np.delete(np.arange(self.width), self.places)])
+        one_hot = (np.c_[part] == np.arange(n) for part, n in zip(flags, self._sizes, strict=True))
+        return np.hstack([numbers, *one_hot], dtype=np.float64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (old := state.pop("_encoder", None)) is not None:  # scikit-learn's, up to format 3
+            state |= {"_flags": [], "_singles": [{} for _ in state["places"]], "_sizes": []}
+            for names, rare in zip(old.categories_, old.infrequent_categories_, strict=True):
+                rare = set() if rare is None else set(rare)
+                common = [name for name in names if name not in rare]
+                flags = {_category(name): len(common) for name in rare}
+                state["_flags"].append(flags | {_category(n): i for i, n in enumerate(common)})
+                state["_sizes"].append(len(common) + bool(rare))
+        vars(self).update(state)
 
 
 def frame_of_numbers(frame: Any) -> np.ndarray:
     if all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in frame.dtypes):
-        return frame.to_numpy()
-    matrix = np.empty(frame.shape)
-    for place, (name, column) in enumerate(frame.items()):
-        try:
-            matrix[:, place] = _floats(column)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"Column {name!r} holds text, but held numbers when the model was fitted. "
-                "Convert it."
-            ) from None
+        matrix = frame.to_numpy()
+    else:
+        matrix = np.stack([_floats(column) for _, column in frame.items()], 1)
+    if (infinite := np.isinf(matrix).any(0)).any():
+        raise ValueError(
+            f"Column {frame.columns[infinite.argmax()]!r} holds infinity. Replace it by NaN, "
+            "which is filled in, or by a number."
+        )
     return matrix
+
+
+def _floats(column: Any) -> np.ndarray:
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(float, na_value=np.nan)
+    codes, values = _distinct(column)
+    numbers, texts = _numbers_and_texts(values)
+    if texts:
+        raise ValueError(
+            f"Column {column.name!r} holds text such as {texts[0]!r:.40}, but held numbers when "
+            "the model was fitted. Convert it."
+        )
+    return np.array([*numbers, np.nan])[codes]
 
 
 def fit_imputer(x: np.ndarray) -> SimpleImputer:

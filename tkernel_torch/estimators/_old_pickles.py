@@ -18,7 +18,7 @@ def upgrade(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     state["_categories"] = state["_imputer"] = None
     if categories is not None:
         state["_categories"] = CategoryEncoder.__new__(CategoryEncoder)
-        vars(state["_categories"]).update(vars(categories))
+        state["_categories"].__setstate__(dict(vars(categories)))
     if gaps is not None:  # two rows with the same medians, and gaps in the same columns
         rows = np.tile(vars(gaps)["_imputer"].statistics_, (2, 1))
         rows[0, gaps.flagged] = np.nan

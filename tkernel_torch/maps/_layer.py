@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, linear, pad
+from torch.nn.functional import conv2d, linear, pad, unfold
 
 from .._torch.guards import contiguous, is_tracing, needs_no_grad
 from .._torch.transfer import move
@@ -88,7 +88,9 @@ class Layer(NamedTuple):
             return inverse.rsqrt() if floor else inverse.reciprocal()
 
         if is_tracing():  # nothing here depends on the layout, which for one image is ambiguous
-            responses = conv2d(images, weight, bias)
+            # A product, since cuDNN would round a convolution to TF32.
+            responses = linear(unfold(images, size).mT, weight.flatten(1), bias).mT
+            responses = responses.unflatten(2, (down.shape[1], across.shape[1]))
             if floor:
                 responses = responses * damping(responses.square().sum(1, keepdim=True))
             parts = linear(torch.cat([responses, -responses], 1).relu(), across)

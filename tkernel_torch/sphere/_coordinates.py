@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,13 +48,30 @@ def _points(lat: Tensor, lon: Tensor) -> Tensor:
     return torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], dim=-1)
 
 
+def _by_dimensions(*arrays: Any) -> list[Any]:
+    """With those that are labelled, as xarray's are, broadcast by their dimensions' names."""
+    labelled = [array for array in arrays if getattr(array, "dims", ())]
+    if len(labelled) < 2:
+        return list(arrays)
+    import xarray
+
+    dims = dict.fromkeys(name for array in labelled for name in array.dims)
+    aligned = (array.transpose(*dims) for array in xarray.broadcast(*labelled))
+    return [next(aligned) if getattr(array, "dims", ()) else array for array in arrays]
+
+
 def unit_vectors(lat: Any, lon: Any) -> Tensor:
     """(..., 3) points, with z to the north pole and x to longitude 0."""
+    lat, lon = _by_dimensions(lat, lon)
     return _points(_read(lat, "lat"), _read(lon, "lon"))
 
 
 def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Observations:
     """The rows of positive weight. `lat` and `lon` may be the axes of a grid of `values`."""
+    lat, lon, values, weight = _by_dimensions(lat, lon, values, weight)
+    dims: tuple[Any, ...] = getattr(values, "dims", ())
+    if len(dims) == 2 and str(dims[0]).lower().startswith("lon") and np.ndim(lat) == 1:
+        values, weight = values.T, weight if weight is None else weight.T
     lat, lon, values = _read(lat, "lat"), _read(lon, "lon"), _read(values, "values")
     if lat.ndim == lon.ndim == 1 and values.shape == (len(lat), len(lon)):
         lat = lat[:, None]

@@ -193,9 +193,7 @@ class SphereField(TunedModel[_FieldState, Component]):
         They are 4-pi normalised, without the Condon-Shortley phase, as pyshtools reads by default.
         """
         model, units = self._trained()
-        with engine_of(model).module_state.state_lock():
-            mean = engine_of(model).space.iterates.coefficients(average=True)
-        rows = mean[:, 0].cpu().double().numpy()
+        rows = model.coefficients()[:, 0].cpu().double().numpy()
         index = np.arange(len(rows))
         degree = np.sqrt(index).astype(np.int64)
         place = index - degree**2  # m = 0, then the cosine and sine of m = 1, 2, ...
@@ -208,7 +206,11 @@ class SphereField(TunedModel[_FieldState, Component]):
 
     def spectrum(self) -> np.ndarray:
         """The power in each degree. It sums to the field's mean square."""
-        return np.square(self.coefficients()).sum(axis=(0, 2))
+        model, units = self._trained()
+        power = model.spectrum()[:, 0].cpu().double().numpy() * units.scale**2
+        return np.r_[
+            (model.coefficients()[0, 0].item() * units.scale + units.offset) ** 2, power[1:]
+        ]
 
     def plot_map(self, ax: "Axes | None" = None, *, label: str = "value") -> "Axes":
         """Draw the field, with `label` on its colour bar."""

@@ -1,9 +1,12 @@
 """The `tkernel` command."""
 
 import argparse
+import io
 import json
 import sys
 from collections.abc import Sequence
+
+import torch
 
 from ... import __version__
 from . import predict, reproduce, train
@@ -22,11 +25,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         command.set_defaults(module=module)
     options = parser.parse_args(arguments)
+    for stream in sys.stdout, sys.stderr:  # so that no name of a file or a class can fail
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         result, writers = options.module.run(options)
-        print(json.dumps(result) if options.json else options.module.describe(result), flush=True)
-        for write in writers:
-            write()
+        try:
+            for write in writers:
+                write()
+        finally:
+            print(
+                json.dumps(result) if options.json else options.module.describe(result), flush=True
+            )
+    except torch.OutOfMemoryError:
+        print(
+            "tkernel: error: the device ran out of memory. Lower --effort, or pass --device cpu.",
+            file=sys.stderr,
+        )
+        return 1
     except (ValueError, OSError) as error:
         print(f"tkernel: error: {error}", file=sys.stderr)
         return 1

@@ -6,17 +6,18 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from ..._auto.head import TKernelHead
 from ..._math.products import PRECISIONS
 from ..._sgd.model import TKernelSGD
-from ..._storage.model import save_with_notes
+from ..._storage.model import engine_of, save_with_notes
 from ..._torch.display import clock
 from .. import datasets, folders, recipes
 from ..augment import choose_augmentation
-from ..devices import default_device
+from ..devices import default_device, uploaded
 from . import arguments
 
 
@@ -36,7 +37,7 @@ def add_command(commands: Any) -> ArgumentParser:
         "--recipe",
         choices=["best", "pixels", "paper"],
         default="best",
-        help="the settings rule on patch features (default) or on pixels, or the paper's settings",
+        help="a head on patch features (default) or on pixels, or the paper's settings",
     )
     add(
         "--augment",
@@ -91,8 +92,8 @@ def run(options: Namespace) -> arguments.Outcome:
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
 
     def test(model: nn.Module) -> tuple[torch.Tensor, float]:
-        guesses = model(data.test_x).argmax(1).cpu()
-        return guesses, (guesses == data.test_y).double().mean().item()
+        outputs = model(data.test_x).cpu()
+        return outputs, (outputs.argmax(1) == data.test_y).double().mean().item()
 
     curve: list[tuple[float, float]] = []
     start, due = clock(device), 0.0
@@ -105,7 +106,8 @@ def run(options: Namespace) -> arguments.Outcome:
             start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
 
     head: TKernelHead | None = None
-    x, y = data.train_x.to(device), data.train_y  # labels are looked at on the host
+    are_bytes = options.dataset != "digits" and data.name != "digits" and not options.backbone
+    x, y = uploaded(data.train_x, device, are_bytes=are_bytes), data.train_y
     if options.recipe == "paper":
         model = recipes.train_paper(
             x,
@@ -115,6 +117,7 @@ def run(options: Namespace) -> arguments.Outcome:
             callback,
             options.precision or "highest",
             len(data.class_names),
+            device,
         )
     else:
         effort, patches, augmentation = options.effort or 1.0, None, None
@@ -135,12 +138,19 @@ def run(options: Namespace) -> arguments.Outcome:
             callback,
             options.precision or "medium",
             augmentation,
+            device,
         )
         print(f"The head: {head.extra_repr()}.", file=sys.stderr)
         model = head.model
     seconds = clock(device) - start
-    guesses, accuracy = test(model if head is None else head)
-    result = {
+    if head is not None:  # a test picture may be dimmer than any that it has learned
+        engine_of(head).options = (checked := engine_of(head).options)._replace(validate=False)
+    outputs, accuracy = test(model if head is None else head)
+    if head is not None:
+        engine_of(head).options = checked
+    # The paper's model is not calibrated, but its values estimate probabilities.
+    chances = outputs.clamp(0, 1) if head is None else outputs.softmax(1)
+    result: dict[str, Any] = {
         "dataset": data.name,
         "accuracy": accuracy,
         "train_seconds": seconds,
@@ -148,13 +158,23 @@ def run(options: Namespace) -> arguments.Outcome:
         "degree": model.degree,
         "train_size": len(data.train_x),
         "test_size": len(data.test_x),
-    }
+    } | _errors(data, outputs.argmax(1), chances.amax(1))
 
     def plot() -> None:
-        from ..plots import training_report
+        from ..plots import MISTAKES, training_report
 
         points = [*curve, (seconds, accuracy)]
-        figure = training_report(data.name, points, data.test_y, guesses, data.class_names)
+        images = data.test_x.view(-1, *data.preprocessing.shape) if not options.backbone else None
+        shown = result["mistakes"][:MISTAKES]
+        pictures = [
+            np.asarray(data.preprocessing.opened(Path(m["file"]), 128))
+            if images is None
+            else images[m["index"]]
+            for m in shown
+        ]
+        figure = training_report(
+            data.name, points, data.test_y, outputs.argmax(1), data.class_names, shown, pictures
+        )
         try:
             figure.savefig(options.plot)
         except OSError as error:
@@ -165,6 +185,23 @@ def run(options: Namespace) -> arguments.Outcome:
         save_with_notes(saved, options.save, {"pictures": data.preprocessing._asdict()}, model)
 
     return result, [save] * bool(options.save) + [plot] * bool(options.plot)
+
+
+def _errors(
+    data: datasets.DataSet | folders.FolderDataSet, guesses: torch.Tensor, chances: torch.Tensor
+) -> dict[str, Any]:
+    """Each tested class's accuracy, and the wrong answers, the most confident first."""
+    y, names, files = data.test_y, data.class_names, getattr(data, "files", ())
+    wrong, sizes = (guesses != y).nonzero()[:, 0], y.bincount(minlength=len(names)).tolist()
+    missed = y[wrong].bincount(minlength=len(names)).tolist()
+    mistakes = [
+        {"index": i}
+        | ({"file": str(files[i])} if files else {})
+        | {"label": names[y[i]], "predicted": names[guesses[i]], "probability": chances[i].item()}
+        for i in wrong[chances[wrong].argsort(descending=True, stable=True)].tolist()
+    ]
+    per_class = {name: 1 - m / n for name, m, n in zip(names, missed, sizes, strict=True) if n}
+    return {"per_class": per_class, "mistakes": mistakes}
 
 
 def describe(result: dict[str, Any]) -> str:

@@ -82,7 +82,7 @@ class Builder(NamedTuple):
     def require_room(self, rows: int, outputs: int) -> None:
         """Refuse at once what `build` would refuse on so many rows."""
         what, fixed = f"Choosing settings for {outputs:,} outputs", self.options.settings
-        require_memory(trial_bytes(rows, outputs), what, "Use fewer outputs or classes.")
+        require_memory(trial_bytes(rows, outputs), what, "Use fewer outputs or classes.", self.like)
         if {"components", "degree"} <= fixed.keys() and fixed.get("basis") != "kernel":
             d, settings = fixed["components"] + 1, self.untrained(outputs).engine.settings
             basis = resolve(fixed.get("basis", "auto"), d)

@@ -63,7 +63,7 @@ class FeatureCache:
         step, known = self._chunk_rows(features), chains.apply_in_chunks(chain[1:], features, like)
         del features
         remedy = "Pass a loader, with cache=False."
-        require_memory(count * known[0].nbytes, "The mapped rows", remedy)
+        require_memory(count * known[0].nbytes, "The mapped rows", remedy, like)
         points = known.new_empty(count, known.shape[1])
         points.index_copy_(0, move(index, like.device), known)
         missing = torch.ones(count, dtype=torch.bool, device="cpu").index_fill_(0, index, False)

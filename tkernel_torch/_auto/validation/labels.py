@@ -40,7 +40,8 @@ def string_labels(y: Any) -> np.ndarray | None:
             f"y holds names, but also {array.flat[row]!r} at place {row}. Give that row a "
             "name, or drop it."
         )
-    return array
+    # An enum's `str` is its member's name, and not the string that it is.
+    return np.frompyfunc(str.__str__, 1, 1)(array) if array.ndim else array
 
 
 def checked_classes(classes: Any) -> tuple[str, ...]:
@@ -54,7 +55,7 @@ def checked_classes(classes: Any) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"classes holds {str(twice)!r} twice. Give each class its own name.")
-    return tuple(map(str, names))
+    return tuple(map(str.__str__, names))
 
 
 def output_indices(which: Any, classes: Sequence[str] | None, outputs: int) -> set[int]:

@@ -16,6 +16,7 @@ class Schema(NamedTuple):
     classes: tuple[str, ...] | None = None  # the names of the first outputs
     columns: tuple[str, ...] | None = None  # of the first data frame
     row_shape: tuple[int, ...] | None = None  # of the first inputs
+    dims: tuple[str, ...] | None = None  # the names of their axes, if they had any
 
     def read_inputs(self, x: Any, chain: nn.Module | None, in_features: int | None) -> Tensor:
         """A user's `x` as a float tensor, checked as far as its names and its shape allow.
@@ -24,8 +25,11 @@ class Schema(NamedTuple):
         """
         if type(x) is Tensor and x.ndim == 2 and x.is_floating_point():
             return x
-        if hasattr(x, "columns"):
-            x = _frame_to_array(self._in_training_order(x))
+        if self.dims and (dims := dimension_names(x)):
+            if sorted(dims) == sorted(self.dims):
+                x = x.transpose(*(x.dims[dims.index(name)] for name in self.dims))
+        elif hasattr(x, "columns"):
+            x = _frame_to_array(in_order_of(self.columns, x))
             are_pixels = x.dtype == np.uint8 and chains.takes_pixels(chain)
             x = x if x.dtype.kind == "f" or are_pixels else x.astype(float)
         x = chains.as_inputs_of(chain, x)
@@ -33,17 +37,23 @@ class Schema(NamedTuple):
             _check_shape(tuple(x.shape), self.row_shape)
         return x
 
-    def _in_training_order(self, frame: Any) -> Any:
-        given = column_names(frame)
-        if not self.columns or not given or given == self.columns:
-            return frame
-        if not (missing := [name for name in self.columns if name not in given]):
-            return frame[list(self.columns)]
-        shown = ", ".join(map(repr, missing[:5]))
-        raise ValueError(
-            f"The frame lacks {len(missing)} of the head's columns ({shown}). Pass all "
-            f"{len(self.columns)} under the names that they had in training, in any order."
-        )
+
+def in_order_of(columns: tuple[str, ...] | None, frame: Any) -> Any:
+    """`frame` with these `columns` and no others. Columns that only count from 0 have no names."""
+    given = {str(name): name for name in frame.columns}
+    if not columns or tuple(given) == columns:
+        return frame
+    if not (missing := [name for name in columns if name not in given]):
+        return frame[[given[name] for name in columns]]
+    if tuple(map(str, range(len(columns)))) in (columns, tuple(given)) and len(missing) == len(
+        columns
+    ):
+        return frame
+    raise ValueError(
+        f"The frame lacks {len(missing)} of the model's columns "
+        f"({', '.join(map(repr, missing[:5]))}). Pass all {len(columns)} under the names that they "
+        "had in training, in any order."
+    )
 
 
 def _check_shape(given: tuple[int, ...], row: tuple[int, ...]) -> None:
@@ -64,10 +74,14 @@ def _check_shape(given: tuple[int, ...], row: tuple[int, ...]) -> None:
 
 
 def column_names(x: Any) -> tuple[str, ...] | None:
-    """A data frame's column names, if they are distinct strings."""
-    names = tuple(getattr(x, "columns", ()))
-    usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names) > 0
-    return tuple(map(str, names)) if usable else None
+    """A data frame's column names as text, if they are distinct."""
+    names = tuple(map(str, getattr(x, "columns", ())))
+    return names if len(set(names)) == len(names) > 0 else None
+
+
+def dimension_names(x: Any) -> tuple[str, ...] | None:
+    """Those of a labelled array, such as xarray's."""
+    return tuple(map(str, getattr(x, "dims", ()))) or None
 
 
 def _frame_to_array(frame: Any) -> np.ndarray:

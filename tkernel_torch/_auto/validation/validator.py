@@ -16,7 +16,7 @@ from ..._torch.transfer import move, to_host
 from ..messages import UsageWarnings
 from .labels import EncodedLabels, encode_labels, string_labels
 from .options import Options
-from .schema import Schema, column_names, with_column_named
+from .schema import Schema, column_names, dimension_names, with_column_named
 
 _MAX_ROUTINE_NUMBERS = 2**24  # a larger batch is checked in chunks, and stays on its device
 _MIN_ROWS_FOR_SPREAD, _MAX_ROUNDING = 8, 0.01  # the second is a share of the targets' deviation
@@ -92,7 +92,11 @@ class BatchValidator:
         inputs = self.schema.read_inputs(x, chain, in_features)
         if self._untrained:
             row_shape = tuple(inputs.shape[1:])
-            self.schema = self.schema._replace(columns=column_names(x), row_shape=row_shape)
+            self.schema = self.schema._replace(
+                columns=column_names(x),
+                row_shape=row_shape,
+                dims=self.schema.dims or dimension_names(x),
+            )
         return inputs
 
     def encode(self, y: Any) -> Tensor:
@@ -100,10 +104,10 @@ class BatchValidator:
         if isinstance(y, EncodedLabels):
             self.outputs = max(self.outputs, y.num_classes)
             return torch.from_numpy(y.indices)
-        if self._foreign_classes is not None:
-            return self._translate(as_tensor(y, "y").cpu(), self._foreign_classes)
         if (names := string_labels(y)) is not None:
             return self._encode_names(names)
+        if self._foreign_classes is not None:
+            return self._translate(as_tensor(y, "y").cpu(), self._foreign_classes)
         y, known = as_tensor(y, "y"), self.schema.classes
         if known is not None and self.options.task.is_multiclass:
             self.outputs = max(self.outputs, len(known))

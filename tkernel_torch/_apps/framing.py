@@ -1,0 +1,75 @@
+"""Making a drawn or photographed sign look like the training pictures: their ground and framing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from PIL import Image
+
+# The mean training picture has ink where it differs from its ground by this share of its peak,
+# and a single picture by this share.
+_MEAN_INK, _INK = 0.1, 0.25
+
+
+def _ground(pixels: np.ndarray) -> np.ndarray:
+    """The median colour of an (H, W, C) picture's border."""
+    return np.median(np.concatenate([pixels[0], pixels[-1], pixels[:, 0], pixels[:, -1]]), 0)
+
+
+def _box(ink: np.ndarray, share: float) -> tuple[slice, slice]:
+    rows, columns = (np.flatnonzero(ink.max(axis) >= share * ink.max()) for axis in (1, 0))
+    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def _centre_of_mass(ink: np.ndarray) -> np.ndarray:
+    return (np.indices(ink.shape) * ink).sum((1, 2)) / (ink.sum() + 1e-12)
+
+
+def _resized(pixels: np.ndarray, size: np.ndarray) -> np.ndarray:
+    planes = (Image.fromarray(plane.astype(np.float32)) for plane in pixels.transpose(2, 0, 1))
+    height, width = map(int, size)
+    return np.dstack(
+        [np.asarray(plane.resize((width, height), Image.Resampling.LANCZOS)) for plane in planes]
+    )
+
+
+class Framing(NamedTuple):
+    """Where the training pictures have their ink. Pictures are (H, W, C) arrays from 0 to 1."""
+
+    size: np.ndarray  # their height and width
+    ground: np.ndarray  # (C,)
+    extent: np.ndarray  # the height and width of the box that holds the ink
+    centre: np.ndarray  # of its mass
+
+    @classmethod
+    def of(cls, mean_picture: np.ndarray) -> Self:
+        ground = _ground(mean_picture)
+        ink = np.abs(mean_picture - ground).max(2)
+        # One picture's ink fills the box along either side, so the longer side counts for both.
+        share = max(np.array(ink[_box(ink, _MEAN_INK)].shape) / ink.shape)
+        size = np.array(ink.shape)
+        return cls(size=size, ground=ground, extent=share * size, centre=_centre_of_mass(ink))
+
+    def variants(self, pixels: np.ndarray) -> Iterator[tuple[list[str], np.ndarray]]:
+        """What to try for an unfamiliar picture of any size, each with the names of its changes."""
+        own, changes = _ground(pixels), []
+        if np.abs(1 - own - self.ground).mean() < np.abs(own - self.ground).mean():
+            pixels, changes = 1 - pixels, ["inverted"]
+            yield changes, _resized(pixels, self.size).clip(0, 1)
+        if np.ptp(pixels) > 0:
+            yield [*changes, "cropped"], self._framed(pixels - _ground(pixels))
+
+    def _framed(self, ink: np.ndarray) -> np.ndarray:
+        ink = ink[_box(np.abs(ink).max(2), _INK)]
+        sides = np.array(ink.shape[:2])
+        sides = (sides * min(self.extent / sides)).round().clip(1, self.size).astype(int)
+        ink = _resized(ink, sides)
+        ink *= np.maximum(self.ground, 1 - self.ground).max() / (
+            np.quantile(np.abs(ink), 0.97) + 1e-6
+        )
+        ink = (self.ground + ink).clip(0, 1)
+        corner = self.centre - _centre_of_mass(np.abs(ink - self.ground).max(2))
+        top, left = corner.round().clip(0, self.size - sides).astype(int)
+        framed = np.tile(self.ground, (*self.size, 1))
+        framed[top : top + sides[0], left : left + sides[1]] = ink
+        return framed
