@@ -70,7 +70,7 @@ def streams_change_there():
     }
     x, order = X[:2600, :10], Y[:2600].argsort()
     shifted = torch.cat([Y[:900], (Y[900:2600] + 1) % 10])
-    for memory, rows, labels in (0, x, shifted), (300, x[order], Y[order]):
+    for memory, rows, labels in (0, x, shifted), (300, x[order], Y[order]), (0, x[order], Y[order]):
         head = TKernelHead(10, memory=memory, **quick)
         head.update(rows, labels)
         assert head.renewals
@@ -146,6 +146,9 @@ def all_of_it_works_as_the_default_device():
         head.update(X[:700].view(-1, 8, 8), Y[:700] % 2)
         head.fit([(X[:300].view(-1, 8, 8), y)], cache=False, progress=False)
         assert not head.freeze()(X[:3]).is_cpu
+        head.fit(
+            torch.utils.data.TensorDataset(X[:300].view(-1, 8, 8), Y[:300] % 2), progress=False
+        )
         the_field_equals_the_cpus()
         for flags in ["--recipe=paper", "--samples=300"], ["--augment", "--effort=0.01"]:
             assert main(["train", "digits", *flags, f"--device={DEVICE}"]) == 0

@@ -146,7 +146,7 @@ def draw_mistakes(
         "the most confident mistakes: label, then prediction" if images else "no mistakes"
     )
     for place, (image, (label, guess, chance)) in enumerate(zip(images, answers, strict=True), 1):
-        pixels = np.array(image.detach().cpu() if isinstance(image, torch.Tensor) else image, float)
+        pixels = as_tensor(image, "x").detach().cpu().double().numpy()
         pixels = pixels.reshape(math.isqrt(len(pixels)), -1) if pixels.ndim == 1 else pixels
         pixels = np.moveaxis(pixels, 0, 2) if pixels.ndim == 3 and len(pixels) in (1, 3) else pixels
         ax = figure.add_subplot(-(-len(images) // columns), columns, place)

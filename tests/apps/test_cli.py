@@ -24,6 +24,7 @@ def test_the_papers_recipe_on_the_full_sets(capsys, name, folder, least):
     result = train(capsys, name, "--recipe", "paper", "--data-dir", real_data(folder))
     assert result.pop("accuracy") >= least
     assert result.pop("train_seconds") > 0
+    assert (len(result.pop("per_class")), len(result.pop("mistakes")) > 100) == (10, True)
     assert result == {
         "dataset": name,
         "samples": 100_000,

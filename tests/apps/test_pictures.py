@@ -1,6 +1,7 @@
 """Images as people hold them: data sets, bytes, flat rows, folders, and the command on those."""
 
 import gzip
+import io
 import json
 import re
 import struct
@@ -22,7 +23,7 @@ from torchvision.transforms import v2
 
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch.__main__ import main
-from tkernel_torch._apps import pictures
+from tkernel_torch._apps import folders, pictures
 from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._apps.datasets import load
 from tkernel_torch._apps.recipes import patches_for, train_head, train_paper
@@ -232,7 +233,7 @@ def test_any_idx_files(tmp_path, command):
 
 
 @pytest.mark.parametrize("recipe", ["best", "pixels", "paper"])
-def test_a_saved_model_opens_both_ways_and_flags_an_inverted_drawing(tmp_path, command, recipe):
+def test_a_saved_model_opens_both_ways_and_reads_an_inverted_drawing(tmp_path, command, recipe):
     brief = "--samples=8000" if recipe == "paper" else "--effort=0.1"
     command("train", "digits", brief, "--recipe", recipe, "--save", tmp_path / "model")
     head, model = TKernelHead.load(tmp_path / "model"), TKernelSGD.load(tmp_path / "model")
@@ -241,10 +242,9 @@ def test_a_saved_model_opens_both_ways_and_flags_an_inverted_drawing(tmp_path, c
     assert (model(x).argmax(1).numpy() == Y).mean() > 0.97
     for name, pixels in ("light.png", BYTES[7]), ("dark.png", 255 - BYTES[7]):
         Image.fromarray(pixels).resize((280, 280), 0).save(tmp_path / name)
-    result, said = command("predict", tmp_path / "model", tmp_path)
-    dark, light = result["predictions"]
-    assert (light["label"], dark["familiarity"]) == ("7", 0)
-    assert "dark.png is unfamiliar, so its label means little. It is probably inverted" in said
+    dark, light = command("predict", tmp_path / "model", tmp_path)[0]["predictions"]
+    assert (light["label"], light["adjusted"]) == ("7", [])
+    assert (dark["label"], dark["adjusted"][0]) == ("7", "inverted")
 
 
 @pytest.mark.parametrize("steps", [1000, 6000])  # with and without rows that were never drawn
@@ -301,7 +301,7 @@ def test_predict_reads_older_files_and_refuses_others(tmp_path, command):
     Image.fromarray(BYTES[6]).save(six := tmp_path / "six.png")
     model = ROOT / "tests/saved/command-v2.safetensors"
     expected = {"file": str(six), "label": "6", "probability": None, "familiarity": None}
-    assert command("predict", model, six)[0] == {"predictions": [expected]}
+    assert command("predict", model, six)[0] == {"predictions": [expected | {"adjusted": []}]}
     TKernelHead(3).save(tmp_path / "head")
     assert "how to prepare" in command("predict", tmp_path / "head", six, code=1)[1]
     assert "no picture at" in command("predict", model, tmp_path / "none", code=1)[1]
@@ -327,3 +327,82 @@ def test_photographs_through_a_backbone(tmp_path, command):
     assert command("train", tmp_path / "set", *flags)[0]["accuracy"] == 1
     rows = command("predict", tmp_path / "model", tmp_path / "set/flower/3.jpeg")[0]["predictions"]
     assert rows[0]["label"] == "flower"
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("end", ["png", "tif"])
+def test_every_orientation(tmp_path, orientation, end):
+    grey, exif = BYTES[3][:, 1:7], Image.Exif()
+    exif[274] = orientation
+    turned = [grey, grey[:, ::-1], grey[::-1, ::-1], grey[::-1]]
+    stored = [*turned, grey.T, np.rot90(grey), grey[::-1, ::-1].T, np.rot90(grey, -1)]
+    Image.fromarray(stored[orientation - 1]).save(path := tmp_path / f"a.{end}", exif=exif)
+    close(np.array(pictures.Preprocessing(()).opened(path))[..., 0], grey, 0)
+
+
+@pytest.mark.parametrize("kind", ["12 bits", "white ink"])
+def test_pictures_that_could_be_read_as_blank(tmp_path, command, kind):
+    for row in np.flatnonzero(Y < 3)[:90]:
+        (own := tmp_path / "set" / str(Y[row])).mkdir(parents=True, exist_ok=True)
+        deep, clear = BYTES[row].astype("u2") * 16, np.dstack([0 * BYTES[row] + 255, BYTES[row]])
+        Image.fromarray(deep if kind == "12 bits" else clear).save(own / f"{row}.png")
+    said = command("train", tmp_path / "set", "--effort=0.03", "--save", tmp_path / "model")[1]
+    assert "0 (31), 1 (30), 2 (29)" in said
+    assert command("predict", tmp_path / "model", tmp_path / "set")[0]["accuracy"] > 0.95
+    assert (TKernelHead.load(tmp_path / "model").predict(BYTES[:3]) == ["0", "1", "2"]).all()
+
+
+@pytest.mark.parametrize(
+    ("layout", "classes"),
+    [
+        ("bus/2023 car/2023 train/2023 train/2024", "bus car train"),
+        ("bus car train", "bus car train"),
+        ("seg_train/a seg_train/b seg_test/a extra", "a b"),
+        ("bus/2023 train/2023 train/2024", None),
+        ("train test", None),
+    ],
+)
+def test_a_folder_is_learned_under_its_own_layout_or_not_at_all(tmp_path, layout, classes):
+    for place in layout.split():
+        (tmp_path / place).mkdir(parents=True)
+        for row in range(3):
+            Image.fromarray(BYTES[row]).save(tmp_path / place / f"{row}.png")
+    if classes is None:
+        with pytest.raises(ValueError, match="unclear"):
+            folders.load(tmp_path, None, torch.device("cpu"), 0)
+    else:
+        assert folders.load(tmp_path, None, torch.device("cpu"), 0).class_names == classes.split()
+
+
+def test_a_head_from_python_reads_drawings_and_not_strangers(tmp_path, command, capsys):
+    x = np.stack([np.pad(Image.fromarray(pixels).resize((12, 12)), 3) for pixels in BYTES])
+    standardised = (torch.tensor(x[:1500, None]) / 255 - 0.1) / 0.3
+    head = TKernelHead(input_map=Patches(8), effort=0.1).fit(standardised, Y[:1500])
+    head.save(model := tmp_path / "model")
+    for row in range(1000, 1040):
+        (own := tmp_path / "drawn" / str(Y[row])).mkdir(parents=True, exist_ok=True)
+        sheet = np.pad(Image.fromarray(BYTES[row]).resize((90, 90)), [(5, 70), (120, 9)])
+        Image.fromarray(230 - (0.8 * sheet).astype("u1")).save(own / f"{row}.png")
+    result = command("predict", model, tmp_path / "drawn")[0]
+    assert result["accuracy"] >= 0.85
+    assert ["inverted", "cropped"] in [row["adjusted"] for row in result["predictions"]]
+    Image.fromarray(np.indices((18, 18)).sum(0) // 3 % 2 == 0).save(board := tmp_path / "board.png")
+    assert command("predict", model, board)[0]["predictions"][0]["probability"] is None
+    assert main(["predict", str(model), str(board)]) == 0
+    assert "board.png: unfamiliar" in capsys.readouterr().out
+
+
+def test_mistakes_name_their_files_and_a_taught_file_still_predicts(tmp_path, command, monkeypatch):
+    write_folder(tmp_path / "写真/train", range(300))
+    write_folder(tmp_path / "写真/test", range(300, 350))
+    Image.fromarray(BYTES[0]).save(wrong := tmp_path / "写真/test/train/a zero.png")
+    result = command("train", tmp_path / "写真", "--effort=0.05", "--save", tmp_path / "model")[0]
+    assert result["mistakes"][0].items() >= {("file", str(wrong)), ("predicted", NAMES[0])}
+    assert len(result["mistakes"]) == round((1 - result["accuracy"]) * result["test_size"])
+    assert result["per_class"]["train"] < 1 == result["per_class"][NAMES[0]]
+    head = TKernelHead.load(tmp_path / "model")
+    head.teach(BYTES[Y == 7][:9], ["seven"] * 9).save(tmp_path / "model")
+    Image.fromarray(BYTES[7]).save(seven := tmp_path / "写真/7.png")
+    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["predict", str(tmp_path / "model"), str(seven)]) == 0
+    assert b"7.png: seven" in out.buffer.getvalue()

@@ -67,21 +67,24 @@ def test_what_cannot_be_known_is_refused(trained):
 
 
 @pytest.mark.parametrize("rows", [1, 100])
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        (lambda x: x * 255, "scaled or normalised"),
-        (lambda x: x / 255, "scaled or normalised"),
-        (lambda x: (x - 0.3) / 0.37, "scaled or normalised"),
-        (lambda x: 1 - x, "inverted"),
-    ],
-)
-def test_unlike_input_warns_once_with_its_cause(trained, change, cause, rows):
+@pytest.mark.parametrize("scale", [(255, 0), (1 / 255, 0), (2.7, -0.8), (2, -1)])
+def test_pixels_of_another_scale_are_refused_with_both_ranges(trained, scale, rows):
+    x = scale[0] * X[1200 : 1200 + rows] + scale[1]
+    for head in trained, trained.freeze():
+        for call in head, head.predict, head.predict_proba:
+            with pytest.raises(ValueError, match=f"from {x.min():.3g} to .* from 0 to 1"):
+                call(x)
+        assert head.familiarity(x).shape == (rows,)
+        assert head(0 * x).isfinite().all()
+
+
+@pytest.mark.parametrize("rows", [1, 100])
+def test_unlike_input_warns_once_with_its_cause(trained, rows):
     for head in (copy.deepcopy(trained), trained.freeze()):
-        with pytest.warns(UserWarning, match=cause):
-            head.predict(change(X[1200 : 1200 + rows]))
+        with pytest.warns(UserWarning, match="inverted"):
+            head.predict(1 - X[1200 : 1200 + rows])
         with warnings.catch_warnings(action="error"):
-            head.predict_proba(change(X[1200 : 1200 + rows]))
+            head.predict_proba(1 - X[1200 : 1200 + rows])
 
 
 def test_usual_input_never_warns(trained, recwarn):
@@ -94,7 +97,7 @@ def test_shapes_are_spoken_of_as_given():
     torch.manual_seed(0)
     x = torch.randn(300, 3, 4, 5)
     head = TKernelHead(effort=0.05).fit(x, (x[:, 0, 0, 0] > 0).long())
-    with pytest.warns(UserWarning, match=r"\(4, 5, 3\).*\(3, 4, 5\)"):
+    with pytest.raises(ValueError, match=r"\(4, 5, 3\).*\(3, 4, 5\)"):
         head(x.permute(0, 2, 3, 1))
     with pytest.raises(ValueError, match=r"x\[None\]"):
         head(x[0])

@@ -55,7 +55,7 @@ class Kind:
 
     def stored(self, head, route, path):
         if route == "file":
-            head.save(path / "head")
+            head.save(path / "head", resumable=True)
             return TKernelHead.load(path / "head", input_map=self.make_map())
         if route == "state":
             (twin := self.new()).load_state_dict(head.state_dict())

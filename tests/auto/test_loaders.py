@@ -79,11 +79,10 @@ def test_rows_sorted_by_class_are_reshuffled(kind):
 
 
 @pytest.mark.usefixtures("_small_buffers")
-def test_without_a_cache_a_sorted_loader_is_named_and_an_iterator_has_one_epoch():
+def test_without_a_cache_a_sorted_loader_is_refused_and_an_iterator_has_one_epoch():
     x, y = rows(3000)
-    with pytest.warns(UserWarning, match="Shuffle the loader") as caught:
+    with pytest.raises(ValueError, match="Shuffle the loader"):
         fit(Loader(x[y.argsort()], y.sort().values), epochs=2, cache=False)
-    assert len(caught) == 1
     assert fit(iter(Loader(x, y)), cache=False).samples_seen == 3000
     with pytest.raises(ValueError, match="only one epoch"):
         fit(iter(Loader(x, y)), epochs=2, cache=False)

@@ -101,12 +101,13 @@ def test_cauchy_noise_in_a_stream(settings):
     at_least(model.score(test, 2 * test[:, 0] - test[:, 1]), 0.9)
 
 
-def test_an_outlier_after_a_clean_warm_up_warns_once():
+def test_an_outlier_after_a_clean_warm_up_is_passed_over():
     x = normal(300, 3)[0]
     model = TKernelRegressor(effort=0.001, warmup=100).partial_fit(x, smooth(x))
-    with pytest.warns(UserWarning, match="huber") as caught:
-        [model.partial_fit(x[:1], [1e4]) for _ in range(2)]
-    assert len(caught) == 1
+    before = model.predict(x)
+    for _ in range(2):
+        model.partial_fit(x[:1], [1e4])
+    assert np.abs(model.predict(x) - before).max() < 0.02
 
 
 def test_a_column_of_dates_is_named_and_the_recipe_works():

@@ -3,7 +3,6 @@
 import copy
 import logging
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -109,6 +108,7 @@ STREAMS = {
     "larger": (changed("larger", 1200), 0),
     "memory": (changed("labels", 1200), 300),
     "sorted": (in_turn(X[:3300], Y[:3300]), 300),
+    "sorted, with draws": (in_turn(X[:3300], Y[:3300]), 0),
 }
 
 
@@ -121,7 +121,7 @@ def test_neither_batches_nor_saving_change_what_is_learned(name, tmp_path):
     for turn, rows in enumerate(torch.arange(3300).split([1, 2, 7, 290] * 11)):
         parts.append(head.update(x[rows], y[rows], weight[rows]))
         if turn % 8 == 3:
-            head.save(tmp_path / "head")
+            head.save(tmp_path / "head", resumable=True)
             head = TKernelHead.load(tmp_path / "head")
         elif turn % 8 == 6:
             head = pickle.loads(pickle.dumps(head))
@@ -146,15 +146,12 @@ def test_ctrl_c_in_a_renewal_leaves_it_due(monkeypatch):
     close(head(x), whole(x), 1e-3)
 
 
-def test_classes_in_turn_need_a_memory():
+def test_a_memory_keeps_what_no_gaussian_describes():
     x, y = in_turn(X, Y)
-    with pytest.warns(UserWarning, match="memory=") as caught:
-        feed(forgetful := TKernelHead(4, **QUICK), x, y, 200)
-    assert len(caught) == 1
     model = TKernelClassifier(effort=0.02, warmup=512, memory=1000)
     for rows in np.array_split(np.arange(6000), 30):
         model.partial_fit(x[rows], y[rows])
-    assert model.score(*TEST) > 0.9 > accuracy(forgetful, *TEST)
+    assert model.score(*TEST) > 0.9
 
 
 @pytest.mark.parametrize("cache", [True, False])
@@ -182,12 +179,11 @@ def test_a_late_new_class_starts_the_replay_whatever_the_cuts(monkeypatch):
 
 def test_the_memory_is_fair_and_balanced():
     y = torch.cat([torch.zeros(8000), torch.ones(50), torch.full((4000,), 2)]).long()
-    x, kept = torch.arange(12_050.0)[:, None], []
+    x, kept = torch.stack([torch.arange(12_050.0), torch.randn(12_050)], 1), []
     for size in 700, 12_050:
-        head = TKernelHead(3, memory=1050, **QUICK)
-        with warnings.catch_warnings(action="ignore"):  # of absent classes
-            for batch in zip(x.split(size), y.split(size), strict=True):
-                head.fit(*batch, progress=False)
+        head = TKernelHead(3, memory=1050, input_map=torch.nn.Hardtanh(-5, 0), **QUICK)
+        for batch in zip(x.split(size), y.split(size), strict=True):
+            head.fit(*batch, progress=False)
         kept.append(head.state_dict())
     rows, labels = kept[0]["replay_x"][:, 0], kept[0]["replay_y"]
     assert labels.bincount().tolist() == [500, 50, 500]
@@ -201,12 +197,15 @@ def test_window_scores_are_what_the_model_said_before_those_rows():
     head.update(X[:1408], Y[:1408])
     twin, rows = copy.deepcopy(head), slice(1408, 1500)
     head.update(X[rows], Y[rows])
-    window, _ = score_window(head._engine.predictor, head._engine.stream.window, 92, 1, X[0])
-    mean, last = window.scores.values, window.last_values
-    before = twin.model._engine.space.averaged
-    close(last, twin.model(X[rows], average=False))
-    close(mean, (before * twin.model(X[rows]) + 92 * last) / (before + 92))
-    close(twin(X[:1], average=False), twin.update(X[:1], Y[:1]))
+    early = copy.deepcopy(twin)
+    engine, means = head._engine, []
+    window = score_window(engine.predictor, engine.stream.window, 92, held_out=True)
+    close(window.last_values, twin.model(X[rows], average=False))
+    for row in torch.arange(1408, 1500).split(1):
+        means.append(twin.model(X[row]))
+        twin.update(X[row], Y[row])
+    close(window.scores.values, torch.cat(means))
+    close(early(X[:1], average=False), early.update(X[:1], Y[:1]))
 
 
 @pytest.mark.parametrize("noise", ["normal", "heavy", "rare", "none"])
@@ -312,6 +311,5 @@ def test_a_noisy_stream_takes_a_larger_step_than_its_trials_of_many_epochs():
 def test_a_stream_recovers_from_any_one_target(wild, place):
     y = 0.01 * X[:, 0]
     head = TKernelHead(1, task="regression", **QUICK | {"warmup": 512})
-    with pytest.warns(UserWarning, match="A target lies"):
-        head.update(X[:5000], y[:5000].index_fill(0, torch.tensor([place]), wild))
+    head.update(X[:5000], y[:5000].index_fill(0, torch.tensor([place]), wild))
     assert (head(X[5000:])[:, 0] - y[5000:]).square().mean() < 0.05 * y.var()

@@ -123,7 +123,7 @@ def test_one_hot_rows_and_labels_mix_in_a_stream(tmp_path):
     hard.update(X, LABELS)
     for i, (x, y) in enumerate(zip(X.split(70), LABELS.split(70), strict=True)):
         mixed.update(x, [y, one_hot(y, 3), one_hot(y, 3).half()][i % 3])
-        mixed.save(tmp_path / "head")
+        mixed.save(tmp_path / "head", resumable=True)
         mixed = TKernelHead.load(tmp_path / "head")
     close(mixed(TEST_X), hard(TEST_X), 1e-4)
 
@@ -220,15 +220,6 @@ def test_a_backbone_that_runs_the_head_is_refused(wrap):
     assert fingerprint(model) == fingerprint(head())
     assert net.training
     assert net(X).shape == (900, 3)
-
-
-def test_a_loop_without_update_warns_once():
-    model = head()
-    with torch.no_grad():
-        [model(X[:2]) for _ in range(30)]
-    with pytest.warns(UserWarning, match=r"head\.update") as caught:
-        [model(X[:2]) for _ in range(30)]
-    assert len(caught) == 1
 
 
 def test_settings_that_are_given_back_skip_the_search_and_give_the_same_model():

@@ -158,9 +158,11 @@ def test_an_untrained_head_is_not_taught():
         TKernelHead().teach(*FIVE_NINES)
 
 
-def test_a_second_fit_that_lacks_classes_names_teach(head):
-    with pytest.warns(UserWarning, match=r"lack 9 of the classes.*teach\(\)"):
-        head.fit(*FIVE_NINES)
+def test_a_second_fit_on_a_few_rows_of_a_new_class_keeps_the_others(head):
+    before = right(head, ~TRAIN & ~NINE)
+    head.fit(*FIVE_NINES, epochs=8)
+    assert right(head, ~TRAIN & ~NINE) > before - 0.02
+    assert (head.predict(FIVE_NINES[0]) == "nine").mean() >= 0.6
 
 
 def test_removed_classes_leave_the_names_the_outputs_and_the_memory(tmp_path):

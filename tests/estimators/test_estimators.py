@@ -32,8 +32,7 @@ def test_messy_sorted_columns_in_a_frame_with_string_labels():
     model = TKernelClassifier(random_state=0).fit(frame.iloc[order], names[order])
     assert model.score(frame[:300], names[:300]) >= svc - 0.02
     assert model.settings_["components"] < 10  # the constant is none
-    with pytest.raises(ValueError, match="feature names"):
-        model.predict(frame[frame.columns[::-1]])
+    assert (model.predict(frame[frame.columns[::-1]]) == model.predict(frame)).all()
 
 
 def test_a_label_first_seen_mid_stream_whatever_the_cuts():

@@ -66,15 +66,13 @@ def test_dates_are_named():
         TKernelRegressor().fit(frame.assign(day=pd.Timestamp("2020-01-01")), y)
 
 
-def test_partial_fit_takes_frames_and_says_what_it_cannot():
+def test_partial_fit_takes_frames():
     model = TKernelRegressor(warmup=256, effort=0.1, random_state=0)
     for seed in range(6):
         frame, y = table(100, seed)
         model.partial_fit(frame.drop(columns="id"), y)
     frame, y = table(200, 9)
     assert model.score(frame.drop(columns="id"), y) > 0.8
-    with pytest.warns(UserWarning, match="'colour' has the new category 'mauve'"):
-        model.partial_fit(frame.drop(columns="id")[:2].assign(colour="mauve"), y[:2])
 
 
 def test_estimators_take_settings_and_a_map():
@@ -99,7 +97,7 @@ def test_the_head_matches_columns_by_name(tmp_path):
         close(model(numbers[["red", "size", "flag"]]), head(numbers.to_numpy(float)), 1e-3)
         with pytest.raises(ValueError, match=r"lacks 1 .*'flag'"):
             model.predict(numbers[["red", "size"]])
-    with pytest.warns(UserWarning, match=r"lacks 1 .*'size'"):
+    with pytest.raises(ValueError, match=r"lacks 1 .*'size'"):
         head(numbers.rename(columns={"size": "length"}))
     assert (head.predict(numbers)[:, 0] - torch.tensor(y)).abs().mean() < 0.2
 
@@ -111,3 +109,55 @@ def test_the_head_names_a_column_that_it_cannot_take(column):
     with pytest.raises(ValueError, match=f"'{column}'.*TKernelClassifier"):
         head.fit(frame[["size", column]], y)
     assert fingerprint(head) == before
+
+
+def test_a_value_keeps_its_meaning_when_its_type_changes():
+    code, z = np.arange(300) % 3, np.random.default_rng(0).normal(size=300).round(3)
+    frame = pd.DataFrame({"code": pd.Categorical(code), "z": z, "flag": z > 0})
+    model = TKernelRegressor(effort=0.02).fit(frame, np.array([5, -3, 8.0])[code] + z)
+    for kind in float, str, "Int64", object:
+        close(
+            model.predict(frame.astype({"code": int}).astype({"code": kind})), model.predict(frame)
+        )
+    for kind in str, "category", object:
+        close(model.predict(frame.astype({"z": kind, "flag": kind})), model.predict(frame))
+
+
+@pytest.mark.parametrize("mark", [" ", "", "?", "N/A"])
+def test_a_blank_cell_among_numbers_is_a_gap(mark):
+    z = np.random.default_rng(0).normal(size=200).round(3)
+    frames = pd.DataFrame({"z": [mark, *map(str, z[1:])]}), pd.DataFrame({"z": [np.nan, *z[1:]]})
+    close(*(TKernelRegressor(effort=0.01, random_state=0).fit(f, z).predict(f) for f in frames))
+
+
+DAYS = pd.Series(pd.date_range("2020-01-01", periods=50))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        *(DAYS.dt.date, DAYS.dt.time, DAYS.dt.to_period("D"), DAYS.astype("category")),
+        DAYS.diff().astype(object),
+        [["a"], ["a", "b"]] * 25,
+        [np.inf, *range(49)],
+        ["<5", *map(str, range(49))],
+    ],
+)
+def test_what_cannot_be_read_is_named(column):
+    with pytest.raises(ValueError, match="Column 'odd'"):
+        TKernelRegressor().fit(pd.DataFrame({"z": range(50), "odd": column}), np.arange(50.0))
+
+
+def test_late_categories_are_learned_whatever_the_cuts_and_ids_are_not_stored():
+    rng = np.random.default_rng(0)
+    kind = np.r_[rng.choice(list("ab"), 700), rng.choice(list("abcdef"), 2300)]
+    frame = pd.DataFrame({"kind": kind, "mail": [f"{i}@example.com" for i in range(3000)]})
+    frame["z"], y = rng.normal(size=3000), np.isin(kind, list("ace"))
+    whole, cut = (TKernelClassifier(effort=0.01, warmup=512) for _ in range(2))
+    whole.partial_fit(frame, y)
+    for rows in np.array_split(np.arange(3000), 9):
+        cut.partial_fit(frame.iloc[rows], y[rows])
+    assert cut.score(frame, y) > 0.97
+    close(cut.predict_proba(frame), whole.predict_proba(frame), 1e-4)
+    for model in cut, TKernelClassifier(effort=0.01).fit(frame[:300], y[:300]):
+        assert b"@example" not in pickle.dumps(model)

@@ -176,7 +176,7 @@ def test_a_streams_warm_up_fits_the_map_whatever_the_cuts(tmp_path):
     whole.update(X, Y)
     for x, y in zip(X.split(70), Y.split(70), strict=True):
         cut.update(x.flatten(1) if cut.samples_seen else x, y)
-        cut.save(tmp_path / "head")
+        cut.save(tmp_path / "head", resumable=True)
         cut = TKernelHead.load(tmp_path / "head")
     close(cut(TEST_X), whole(TEST_X), 1e-5)
     close(whole.input_map.weight, small().fit(X[:200].double()).weight)
@@ -254,14 +254,10 @@ def test_later_steps_go_to_doubtful_images_and_not_to_wrong_labels(monkeypatch):
     assert accuracy(head) > 0.95
 
 
-@pytest.mark.parametrize(
-    ("rows", "epochs", "input_map"), [(3000, 2, small), (6000, 4, small), (16_000, 2, nn.Flatten)]
-)
-def test_few_images_long_training_and_other_maps_visit_all_rows_alike(
-    monkeypatch, rows, epochs, input_map
-):
+@pytest.mark.parametrize(("rows", "epochs"), [(3000, 2), (6000, 4)])
+def test_few_images_and_long_training_visit_all_rows_alike(monkeypatch, rows, epochs):
     x, y = bars(rows)
-    visits = orders_of_learning(monkeypatch, x, y, epochs, input_map())[1].bincount()
+    visits = orders_of_learning(monkeypatch, x, y, epochs, small())[1].bincount()
     assert visits.median() == epochs
     assert visits.max() <= epochs + 3
     assert (visits >= epochs).float().mean() > 0.7

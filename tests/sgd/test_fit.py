@@ -39,7 +39,12 @@ def test_one_epoch_continues_the_mean_and_passes_over_zero_weights():
 def test_a_loader_of_images_equals_tensors(device, batch_size):
     images, labels = torch.rand(20_000, 1, 3, 3, dtype=torch.float64), torch.arange(20_000) % 3
     loaded = exact(None, 3, degree=2, input_map=whitened(), device=device)
-    loaded.fit(DataLoader(TensorDataset(images, labels), batch_size), epochs=2, progress=False)
+    loaded.fit(
+        DataLoader(TensorDataset(images, labels), batch_size),
+        epochs=2,
+        shuffle=False,
+        progress=False,
+    )
     direct = exact(None, 3, degree=2, input_map=whitened(), device=device)
     direct.input_map[1].fit(images[:16384].flatten(1))
     agree(loaded, direct.fit(images, labels, 2, shuffle=False, progress=False), images[:50])

@@ -161,5 +161,56 @@ def test_bad_input():
         SphereField().predict(lat=0, lon=0)
     with pytest.raises(ValueError, match="TB"):
         field.predict_grid(0.001)
-    with pytest.warns(UserWarning, match="radians"):
+    with pytest.raises(ValueError, match="radians"):
         field.update(**data | {"lat": np.radians(data["lat"]), "lon": np.radians(data["lon"])})
+
+
+def stations(count=3000):
+    rng = np.random.default_rng(0)
+    lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, count))), rng.uniform(0, 360, count)
+    return (
+        lat,
+        lon,
+        280 + np.sin(np.radians(lat)) * np.cos(np.radians(lon - 20)) ** 2 * (90 - abs(lat)) / 90,
+    )
+
+
+@pytest.mark.parametrize("fill", [-9999.0, 1e30])
+@pytest.mark.parametrize("every", [3, 500])
+def test_fill_values_are_passed_over(fill, every):
+    lat, lon, values = stations()
+    good = np.arange(3000) % every > 0
+    dirty = {"lat": lat, "lon": lon, "values": np.where(good, values, fill)}
+    clean = {name: column[good] for name, column in dirty.items()}
+    for learn in SphereField.fit, SphereField.update:
+        found, wanted = (learn(SphereField(4), **data) for data in (dirty, clean))
+        found.update(lat=[0], lon=[0], values=[fill])
+        close(found.coefficients(), wanted.coefficients(), 0)
+
+
+def test_a_sharp_peak_is_no_outlier():
+    lat, lon, _ = stations()
+    field = SphereField(4).update(lat=lat, lon=lon, values=np.exp(-(((lat - 90) / 6) ** 2)))
+    assert field.model.samples_seen == 3000
+
+
+@pytest.mark.parametrize("unit", [1e-4, 25])
+def test_update_takes_weights_as_ratios_whatever_the_cuts(unit):
+    lat, lon, values = stations()
+    weight, fields = 1 + np.arange(3000) % 3, [SphereField(6), SphereField(6)]
+    fields[0].update(lat=lat, lon=lon, values=values, weight=weight)
+    for i in np.array_split(np.arange(3000), 7):
+        fields[1].update(lat=lat[i], lon=lon[i], values=values[i], weight=unit * weight[i])
+    close(*(field.coefficients() for field in fields), 1e-5)
+    assert np.std(fields[1].predict(lat=lat, lon=lon) - values) < 0.3 * np.std(values)
+
+
+def test_a_labelled_grid_is_read_by_its_dimensions():
+    import xarray
+
+    axes = {"lat": np.linspace(-80, 80, 20), "lon": np.arange(20) * 18.0}
+    grid = xarray.DataArray(np.add.outer(axes["lat"], 0 * axes["lon"]), axes).T
+    for lat, lon in (grid.lat, grid.lon), axes.values():
+        field = SphereField(3).fit(lat=lat, lon=lon, values=grid, progress=False)
+        assert abs(field.predict(lat=40, lon=10) - 40) < 3
+    assert field.predict(lat=grid.lat, lon=grid.lon).shape == (20, 20)

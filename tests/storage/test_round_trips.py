@@ -294,7 +294,7 @@ class TestThreads:
         head = TKernelHead(3, warmup=300, effort=0.001)
 
         def watch():
-            head.save(tmp_path / "head")
+            head.save(tmp_path / "head", resumable=True)
             for stored in (TKernelHead.load(tmp_path / "head"), pickle.loads(pickle.dumps(head))):
                 assert stored.settings or f"up: {stored.samples_seen} of" in repr(stored)
             assert head(X[:9]).isfinite().all()

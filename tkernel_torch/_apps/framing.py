@@ -8,7 +8,7 @@ from PIL import Image
 
 # The mean training picture has ink where it differs from its ground by this share of its peak,
 # and a single picture by this share.
-_MEAN_INK, _INK = 0.1, 0.25
+_MEAN_INK, _INK = 0.2, 0.25
 
 
 def _ground(pixels: np.ndarray) -> np.ndarray:
@@ -64,9 +64,7 @@ class Framing(NamedTuple):
         sides = np.array(ink.shape[:2])
         sides = (sides * min(self.extent / sides)).round().clip(1, self.size).astype(int)
         ink = _resized(ink, sides)
-        ink *= np.maximum(self.ground, 1 - self.ground).max() / (
-            np.quantile(np.abs(ink), 0.97) + 1e-6
-        )
+        ink *= np.maximum(self.ground, 1 - self.ground).max() / (np.abs(ink).max() + 1e-6)
         ink = (self.ground + ink).clip(0, 1)
         corner = self.centre - _centre_of_mass(np.abs(ink - self.ground).max(2))
         top, left = corner.round().clip(0, self.size - sides).astype(int)

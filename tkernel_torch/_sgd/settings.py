@@ -180,8 +180,10 @@ class Settings:
             )
             top = grown if top is None else min(grown, top)
         assert top is not None
+        # The user's function need not cover degrees that may never be reached.
+        weight = self.weight if top == self.degree else partial(default_weight, s=self.s)
         cancels = monomials_cancel(
-            d, top, lambda: Kernel.of(d, tuple(self.weight(d, k) for k in range(top + 1)))
+            d, top, lambda: Kernel.of(d, tuple(weight(d, k) for k in range(top + 1)))
         )
         return BASES["harmonic"] if cancels else kind
 

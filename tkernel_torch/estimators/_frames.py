@@ -60,7 +60,7 @@ def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
     if column.dtype.kind in "mM" or any(isinstance(value, times) for value in values):
         raise ValueError(
             f"Column {column.name!r} holds dates or durations. Drop it, or pass numbers such as "
-            "its day of the year, for example from a ColumnTransformer in front."
+            "its .dt.day_of_year, for example from a ColumnTransformer in front."
         )
     return codes, list(values)
 

@@ -18,7 +18,7 @@ from ..devices import default_device
 from ..pictures import Preprocessing, name_of, pictures_in
 from . import arguments
 
-_UNFAMILIAR = 0.01
+_UNFAMILIAR, _FAMILIAR_IF_ADJUSTED = 0.01, 0.02  # a picture that has had several tries needs more
 _DETAIL = 1024  # pixels along a side, at which an unfamiliar picture's ink is looked for
 
 
@@ -144,7 +144,7 @@ class _Classifier:
             )
             for changes, variant in framing.variants(pixels / np.float32(255)):
                 (answer,) = self._answer(torch.from_numpy(variant).float().movedim(2, 0)[None])
-                if answer["familiarity"] >= max(_UNFAMILIAR, answers[row]["familiarity"]):
+                if answer["familiarity"] >= max(_FAMILIAR_IF_ADJUSTED, answers[row]["familiarity"]):
                     answers[row] = answer | {"adjusted": changes}
         return answers
 

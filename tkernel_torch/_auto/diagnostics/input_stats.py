@@ -10,8 +10,8 @@ from ..._torch.transfer import move
 from .class_stats import ClassStats
 
 # A low largest value is the better sign of a row between classes. So its distance from a class's
-# mean gets a small weight, until that is this many deviations above the usual distance.
-_NEAR_WEIGHT, _FAR_DEVIATIONS = 0.01, 2.5
+# mean gets a lower weight, until that is this many deviations above the usual distance.
+_NEAR_WEIGHT, _FAR_DEVIATIONS = 0.5, 2.5
 _RANGE_MARGIN = 0.25  # of a column's range: a value is out of range so far beyond its extremes
 _MIN_PIXELS = 64
 _NOTHING = torch.empty(0, device="cpu")

@@ -10,8 +10,8 @@ from .input_stats import InputStats, ValueRange
 _MANY = 16  # rows whose median, or columns whose span, says something
 _MAX_DISTANCE_RATIO = 3.0  # of a few rows, to the farthest validation row; for many rows it is 1
 _MAX_NARROWING = 8  # of the span of a row's values, against the narrowest training row
-# Pixels have another scale if this share of them is out of range by a quarter of the range, or if
-# they span under this share of what so many training images do.
+# Pixels have another scale if this share of them is out of range by a quarter of the range; if they
+# span under this share of what each training image did; or if so many images have no dark pixel.
 _MAX_OUTSIDE, _MIN_SPAN, _MANY_IMAGES = 0.02, 0.55, 64
 
 
@@ -28,7 +28,8 @@ def require_same_scale(pixels: Tensor, stats: InputStats) -> None:
     ).sum() > _MAX_OUTSIDE * pixels.numel()
     # Where training images differ in contrast, a few new ones may have less still.
     many = pixels.numel() >= _MANY_IMAGES * stats.bounds.shape[1]
-    too_flat = 0 < high - low < _MIN_SPAN * (span if many else known.min_row_span**2 / span)
+    too_flat = 0 < high - low < _MIN_SPAN * known.min_row_span**2 / span
+    too_flat |= many and high > low > known.low + span / 4
     if (too_wide or too_flat) and math.isfinite(high - low):
         raise ValueError(
             f"The values of x run from {low:.3g} to {high:.3g}, but the training images' ran from "

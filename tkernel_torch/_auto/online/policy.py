@@ -57,8 +57,6 @@ class Review:
     def _score(self, rows: int, *, held_out: bool = False) -> WindowScores:
         """Of the window's latest `rows`."""
         before = self._before
-        if before.window.size == 0:
-            return before.window_scores
         spacing = 1 + REPLAYS_PER_ROW * (before.replay.mode is not ReplayMode.OFF)
         new = score_window(self._predictor, before.window, rows, spacing, held_out=held_out)
         return new.after(before.window_scores)

@@ -47,8 +47,8 @@ class WindowScores(NamedTuple):
         )
 
     def after(self, earlier: "WindowScores") -> "WindowScores":
-        if earlier.scores.size == 0:
-            return self
+        if earlier.scores.size == 0 or self.scores.size == 0:
+            return self if self.scores.size else earlier
         return WindowScores(
             scores=ValidationScores._make(
                 map(torch.cat, zip(earlier.scores, self.scores, strict=True))
@@ -87,6 +87,8 @@ def score_window(
     Each row gets the values from just before its own step, and so the same whenever it is scored.
     If `held_out`, the last iterate's values are from before the first of these rows.
     """
+    if (count := min(count, len(window.values))) == 0:
+        return WindowScores.empty(predictor.like.dtype)
     engine, rows, online = predictor.engine, window.latest(count), window.values[-count:]
     points, steps = predictor.points(rows), predictor.as_steps(rows)
     y, kernel = steps.targets(predictor.outputs), engine.space.expansion().kernel
