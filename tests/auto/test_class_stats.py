@@ -87,12 +87,12 @@ def test_later_classes_leave_the_earlier_ones(way):
     settings = {"loss": "cross_entropy"} if way == "softmax" else {}
     head = TKernelHead(effort=0.03, memory=400 * (way == "memory"), settings=settings)
     fit(head, x[y < 6], y[y < 6])
-    new, seen = (x[y >= 6][:400], y[y >= 6][:400]), head.samples_seen
+    new, seen = (x[y >= 6][:600], y[y >= 6][:600]), head.samples_seen
     if way == "update":
         head.update(*new)
     else:
         fit(head, [new], cache=False, epochs=3) if way == "loader" else fit(head, *new, 3)
-    assert head.samples_seen == seen + 400 * (1 if way == "update" else 3)
+    assert head.samples_seen == seen + 600 * (1 if way == "update" else 3)
     for rows in TEST[1] < 6, TEST[1] >= 6:
         assert accuracy(head, TEST[0][rows], TEST[1][rows]) > 0.75
 

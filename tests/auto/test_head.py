@@ -102,7 +102,7 @@ def test_it_predicts_sensibly_while_warming_up_and_forward_changes_nothing():
 def test_saving_and_resuming_at_any_stage(tmp_path, rows):
     head = TKernelHead(4, warmup=200, effort=0.05)
     head.update(X[:rows], Y[:rows])
-    head.save(tmp_path / "head")
+    head.save(tmp_path / "head", resumable=True)
     parent = nn.Sequential(TKernelHead(4, warmup=200, effort=0.05))
     parent.load_state_dict(nn.Sequential(head).state_dict())
     twins = [TKernelHead.load(tmp_path / "head"), parent[0], copy.deepcopy(head)]
@@ -195,13 +195,13 @@ def test_fit_takes_over_the_warm_up_then_continues_until_reset():
 @pytest.mark.parametrize(
     "drift", [lambda x: x + 3, lambda x: 3 + 4 * (x - 3), lambda x: 3 + (x - 3) / 4]
 )
-def test_a_further_fit_warns_once_of_other_features(drift):
+def test_a_further_fit_refuses_other_features(drift):
     head = TKernelHead(4, effort=0.05).fit(X[:600], Y[:600], progress=False)
     head.fit(X[600:], Y[600:], 1, progress=False)
-    with pytest.warns(UserWarning, match="drifted.*reset") as caught:  # noqa: PT031
-        for _ in range(2):
-            head.fit(drift(X[:200]), Y[:200], 1, progress=False)
-    assert len(caught) == 1
+    before = fingerprint(head)
+    with pytest.raises(ValueError, match=r"drifted.*reset"):
+        head.fit(drift(X[:200]), Y[:200], 1, progress=False)
+    assert fingerprint(head) == before
 
 
 @pytest.mark.parametrize("rows", [10, 300])

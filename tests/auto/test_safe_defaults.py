@@ -45,7 +45,8 @@ def test_a_file_holds_no_row_and_goes_on_learning(rows, tmp_path):
 def test_a_steady_checkpoint_holds_scores_in_place_of_rows_and_resumes():
     head = TKernelHead(3, **QUICK)
     head.update(X[:1000], Y[:1000])
-    assert rows_in(content := pickle.dumps(head)) == 0
+    content = pickle.dumps(head)
+    assert rows_in(content) == 0
     twin = pickle.loads(content)
     close(twin.update(X[1000:], Y[1000:]), head.update(X[1000:], Y[1000:]), 1e-3)
 

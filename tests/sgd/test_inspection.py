@@ -24,7 +24,7 @@ def test_the_spectrum_of_a_known_polynomial(d):
     state, terms = model.state_dict(), model.terms()
     state["settled"][terms.index("1")], state["settled"][terms.index("x0 x1")] = 2, 3
     model.load_state_dict(state)
-    close(model.spectrum()[:, 0], [4, 0, 9 / (d * (d + 2)), 0][: model.degree + 1])
+    close(model.spectrum()[:, 0], np.array([4, 0, 9 / (d * (d + 2)), 0])[: model.degree + 1])
 
 
 @pytest.mark.parametrize("d", [2, 3, 5])

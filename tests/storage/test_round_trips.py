@@ -44,7 +44,7 @@ def copies(model, blank, path, **again):
     yield through(joblib.dump, joblib.load, model)
     yield through(torch.save, lambda file: torch.load(file, weights_only=False), model)
     if hasattr(model, "save"):
-        model.save(path)
+        model.save(path, **{"resumable": True} if isinstance(model, TKernelHead) else {})
         yield type(model).load(path, **again)
 
 

@@ -57,17 +57,20 @@ class Framing(NamedTuple):
             pixels, changes = 1 - pixels, ["inverted"]
             yield changes, _resized(pixels, self.size).clip(0, 1)
         if np.ptp(pixels) > 0:
-            yield [*changes, "cropped"], self._framed(pixels - _ground(pixels))
+            for framed in self._framed(pixels - _ground(pixels)):
+                yield [*changes, "cropped"], framed
 
-    def _framed(self, ink: np.ndarray) -> np.ndarray:
+    def _framed(self, ink: np.ndarray) -> Iterator[np.ndarray]:
+        """Centred by its box, and by its mass: sets are made either way."""
         ink = ink[_box(np.abs(ink).max(2), _INK)]
         sides = np.array(ink.shape[:2])
         sides = (sides * min(self.extent / sides)).round().clip(1, self.size).astype(int)
         ink = _resized(ink, sides)
         ink *= np.maximum(self.ground, 1 - self.ground).max() / (np.abs(ink).max() + 1e-6)
         ink = (self.ground + ink).clip(0, 1)
-        corner = self.centre - _centre_of_mass(np.abs(ink - self.ground).max(2))
-        top, left = corner.round().clip(0, self.size - sides).astype(int)
-        framed = np.tile(self.ground, (*self.size, 1))
-        framed[top : top + sides[0], left : left + sides[1]] = ink
-        return framed
+        by_mass = self.centre - _centre_of_mass(np.abs(ink - self.ground).max(2))
+        for corner in (self.size - sides) / 2, by_mass:
+            top, left = corner.round().clip(0, self.size - sides).astype(int)
+            framed = np.tile(self.ground, (*self.size, 1))
+            framed[top : top + sides[0], left : left + sides[1]] = ink
+            yield framed

@@ -30,7 +30,7 @@ from .validation.validator import BatchValidator
 
 _KEPT_HASHES = 2048  # of fitted rows, by which a later fit recognises them
 # A later fit is refused at this change of the features' scale, or this share of outlier targets.
-_MAX_SCALE_CHANGE, _MAX_OUTLIER_SHARE = 3.0, 0.2
+_MAX_SCALE_CHANGE, _MAX_OUTLIER_SHARE = 1.6, 0.2
 # It replays the classes that have under this share of their usual rows, unless that may be chance.
 _ABSENT_SHARE, _MIN_EXPECTED_ROWS = 0.1, 8
 _MIN_REPLAYED = 1024
@@ -90,7 +90,7 @@ def fit(
         window_scores=WindowScores.empty(predictor.like.dtype),
         class_counts=stream.class_counts.flush(),
         fitted_hashes=with_hashes(stream.fitted_hashes, torch.cat(hashes)),
-        replay=replay._replace(gained=stream.replay.gained),
+        replay=replay._replace(gained=stream.replay.gained, classes=0),
         position=0,
     )
     head.commit(*stream.with_exemplars_retaught(predictor), validator.schema)
@@ -230,10 +230,9 @@ def _require_like_data(head: HeadEngine, samples: Samples) -> None:
                 f"{share:.0%} of the targets lie far outside the earlier ones. {remedy}"
             )
     known = head.stream.class_counts.total.nonzero()[:, 0]
-    if (
-        len(known) and not torch.isin(predictor.labels(rows), known).all()
-    ):  # new classes lie anywhere
-        return
+    has_new = len(known) > 0 and not torch.isin(predictor.labels(rows), known).all()
+    if has_new or len(_absent_classes(predictor, head.stream, samples)):
+        return  # other classes may lie anywhere
     change = head.stream.drift.inputs.scale_change(predictor.params.radii(predictor.points(rows)))
     if not 1 / _MAX_SCALE_CHANGE < change < _MAX_SCALE_CHANGE:
         raise ValueError(

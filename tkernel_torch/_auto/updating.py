@@ -153,7 +153,7 @@ def _prepare_steps(
     points = predictor.points(batch.samples, check=predictor.engine.settings.validate)
     real = batch.samples._replace(x=points)
     if replay.buffer.size == 0:
-        real = downweighted(real, stream.class_counts.flush().total)
+        real = downweighted(real, stream.class_counts.flush().total, predictor.params.step)
     mixed, index = replay.interleave(real, counts, is_step, predictor)
     learn = predictor.prepare_points(mixed, batch.samples.x[0].numel(), all_steps=batch.is_routine)
     stream = stream._replace(uncounted=stream.uncounted - (len(mixed.x) - rows))

@@ -41,7 +41,9 @@ def classes_of(dataset: Any) -> tuple[str, ...] | None:
 
 
 def _is(thing: Any, *names: str) -> bool:
-    return thing.__module__.startswith("torchvision.") and thing.__qualname__ in names
+    return (
+        getattr(thing, "__module__", "").startswith("torchvision.") and thing.__qualname__ in names
+    )
 
 
 def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:

@@ -25,7 +25,15 @@ from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._math.recursion import Expansion, joined
 from .._torch import checks
-from .._torch.guards import active_ddp, atomic_no_grad, contiguous, in_full_precision, is_tracing
+from .._torch.guards import (
+    active_ddp,
+    atomic_no_grad,
+    contiguous,
+    in_full_precision,
+    is_exporting,
+    is_tracing,
+    run_while_tracing,
+)
 from .._torch.module import Component, ModuleState
 from .._torch.transfer import move
 from ..maps import _chain as chains
@@ -80,6 +88,10 @@ class Engine(Component):
             if torch.distributed.is_available() and torch.distributed.is_initialized():
                 self.last_written = self._sentinel().clone()
             return result
+
+    @run_while_tracing
+    def _note_export(self) -> None:
+        self._exported = True
 
     def _stop_sharing(self) -> None:
         buffers, self._exported = self.module_state.buffers, False
@@ -288,8 +300,8 @@ class Engine(Component):
         peers = self.space.peers
         if not is_tracing() and self.settings.validate and active_ddp() is not None:
             self._require_own_buffers()
-        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
-            self._exported = True
+        if is_exporting():
+            self._note_export()
 
         def predict() -> Tensor:
             rows, shape = as_rows(

@@ -26,6 +26,17 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() and TracingContext.try_get() is not None
 
 
+def is_exporting() -> bool:
+    """Whether a program is being recorded that will keep the module's present buffers."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+def run_while_tracing(function: T) -> T:
+    """`torch.compiler.assume_constant_result`, which would import the whole compiler."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
 def is_transformed() -> bool:
     """Whether tensors may stand for more than their values, as in a trace or in `torch.func`."""
     return is_tracing() or torch._C._are_functorch_transforms_active()  # noqa: SLF001

@@ -29,7 +29,7 @@ def _random_keys(counts: Tensor) -> Tensor:
     return torch.from_numpy((z >> np.uint64(64 - _KEY_BITS)).astype(np.int64))
 
 
-def downweighted(rows: Samples, seen: Tensor) -> Samples:
+def downweighted(rows: Samples, seen: Tensor, step: float) -> Samples:
     """Beside draws, real rows lose weight as more of their class have come; `seen` came before.
 
     Otherwise the model would learn that whatever is no draw belongs to the latest class.
@@ -41,7 +41,7 @@ def downweighted(rows: Samples, seen: Tensor) -> Samples:
     )
     counts[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])
     counts += seen.numpy()[labels]
-    factors = torch.from_numpy(_HALF_WEIGHT_ROWS / (_HALF_WEIGHT_ROWS + counts))
+    factors = torch.from_numpy(_HALF_WEIGHT_ROWS / (_HALF_WEIGHT_ROWS + step * counts))
     return rows._replace(weight=rows.weight * move(factors, rows.weight.device, rows.weight.dtype))
 
 
@@ -58,7 +58,7 @@ class ReplayBuffer(NamedTuple):
     mode: ReplayMode = ReplayMode.OFF
     offered: int = 0  # rows so far
     gained: int = 0  # rows by which its classes have grown since the model was built
-    classes: int = 0  # that the model was built on
+    classes: int = 0  # that the model was built on; 0 after `fit`, whose steps may be too small
 
     def offer(self, samples: Samples, options: Options) -> "ReplayBuffer":
         """Sample from these rows too, keeping `options.memory` in all."""

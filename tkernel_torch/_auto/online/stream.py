@@ -72,6 +72,8 @@ class Stream(NamedTuple):
             # Classes in turn get four new models for each doubling.
             stride = 1 << max(kept.bit_length() - 1 - 2 * (self.replay.mode is ReplayMode.ON), 0)
             return min((kept // stride + 1) * stride, max(warmup, kept + 1)) - kept
+        if self.replay.mode is ReplayMode.ON and self.replay.buffer.size == 0:
+            return WINDOW // 2 - self.position  # a class is drawn only once a review has met it
         alert = self.phase is Phase.GATHERING or self.replay.mode is ReplayMode.ON
         windows = 1 if alert else min(1 + self.drift.quiet_steps // _QUIET_STEPS, _MAX_WINDOWS)
         return WINDOW * windows - self.position

@@ -64,7 +64,8 @@ class ScaledColumns:
             binary = ((inliers == low) | (inliers == high)).all(0)
             median = inliers[:1024].sort(0).values[min(len(inliers), 1024) // 2]
             centre = torch.where(binary, low / 2 + high / 2, median)
-            spread = torch.where(varies, (inliers - centre).abs_().mean(0), 1)
+            size = centre.abs().masked_fill(centre.abs() < 1e-12, 1)  # for a constant column
+            spread = torch.where(varies, (inliers - centre).abs_().mean(0), size)
             self.asinh_state = {"centre": centre, "spread": spread}
             x, inliers = (((rows - centre) / spread).asinh_() for rows in (x, inliers))
             low, high = inliers.aminmax(dim=0)
