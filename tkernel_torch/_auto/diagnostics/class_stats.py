@@ -168,6 +168,18 @@ class ClassStats:
 
         return in_full_precision(features.device, squares).log1p()
 
+    def _own_covariances(self) -> Tensor:
+        """(K, m, m), in units in which the shared covariance is the identity.
+
+        Each is shrunk to that as far as chance explains its distance from it (James and Stein).
+        """
+        own, freedom = self.scatters.shape[1], (self.counts.double() - 1)[:, None, None]
+        std, identity = self.variances[:own].double().sqrt(), torch.eye(own, device="cpu")
+        excess = self.scatters / std / std[:, None] / freedom.clamp(min=1) - identity
+        chance = own * (own + 1) / freedom.clamp(min=1)
+        real = (1 - chance / (excess.square().sum((1, 2), keepdim=True) + 1e-30)).clamp(min=0)
+        return identity + excess * real * freedom / (freedom + _SHRINKAGE)
+
     def sample(
         self, count: int, generator: torch.Generator, among: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -182,12 +194,7 @@ class ClassStats:
             places = places.repeat(-(-count // len(places)))[:count]
             std, own = self.variances.sqrt(), self.scatters.shape[1]
             along, noise = normal(len(std) - 1), normal(len(self.factors))
-            # In units of the shared deviations, where the shared covariance is the identity.
-            scatters = (self.scatters / std[:own] / std[:own, None]).double()
-            scatters += _SHRINKAGE * torch.eye(own, device="cpu")
-            roots = torch.linalg.cholesky_ex(
-                scatters / (self.counts - 1 + _SHRINKAGE)[:, None, None]
-            )[0]
+            roots = torch.linalg.cholesky_ex(self._own_covariances())[0]
             for place, rows in _by_class(places, torch.arange(count, device="cpu")) if own else ():
                 along[rows, :own] = along[rows, :own] @ roots[place].T.to(along)
             along = along * std[:-1] - noise @ self.directions * std[-1]
