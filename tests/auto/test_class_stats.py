@@ -56,7 +56,7 @@ def test_they_stay_small_with_a_thousand_classes():
     [
         (5000, 1, {}),
         (5000, 2, {"input_map": Whiten}),
-        (1400, 1, {}),
+        (2700, 1, {}),
         (3000, 1, {"validate": False}),
     ],
 )
@@ -122,3 +122,10 @@ def test_a_constant_column_that_moves_is_unfamiliar(value):
     assert (head.familiarity(x[500:]) < 0.05).float().mean() < 0.15
     x[:, 5] = 3 * value or 1
     assert (head.familiarity(x[500:]) < 0.05).all()
+
+
+def test_so_does_a_warm_up():
+    x, y = clusters(1400)
+    head = TKernelHead(effort=0.02)
+    feed(head, x[y.argsort()], y.sort().values, 130)
+    assert accuracy(head, *TEST) > 0.88

@@ -117,6 +117,7 @@ def _first_fit(
         epochs=schedule.epochs,
         steps=schedule.steps,
         validation_rows=schedule.validation_rows,
+        may_warn=True,
     )
 
     def on_start(predictor: Predictor, steps: int) -> Report:

@@ -69,8 +69,10 @@ def from_warm_up(
     return _build_in_order(builder, rows, outputs, final=final, validation=validation, epochs=1)
 
 
-def from_replay(builder: Builder, rows: Samples, outputs: int) -> TrainingResult:
-    result = _build(builder, rows, outputs, TrainingPlan(rows=None, epochs=_REPLAY_EPOCHS))
+def from_replay(
+    builder: Builder, rows: Samples, outputs: int, planned_rows: int | None = None
+) -> TrainingResult:
+    result = _build(builder, rows, outputs, TrainingPlan(rows=planned_rows, epochs=_REPLAY_EPOCHS))
     return result._replace(errors=None)  # errors on balanced classes are no baseline for the stream
 
 
@@ -85,7 +87,8 @@ def from_draws(builder: Builder, present: Predictor, latest: Samples) -> Trainin
         x = present.chain[1 + present.has_map].inverse(move(x, present.like.device))  # type: ignore[index,operator,union-attr]
     rows = Samples(x=x, y=y, weight=x.new_full(y.shape, present.weight_scale, device="cpu"))
     without_map = builder._replace(options=builder.options._replace(refitted=None), input_map=None)
-    result = from_replay(without_map, rows, present.outputs)
+    # It goes on learning from draws with a short mean, which a stream's large step would not suit.
+    result = from_replay(without_map, rows, present.outputs, planned_rows=count)
     new = result.predictor._replace(has_map=present.has_map)
     if present.user_map is not None:  # the draws are of its outputs, so it stays as it is
         new.chain.insert(0, present.user_map)  # type: ignore[operator]

@@ -43,6 +43,7 @@ class TrainingPlan(NamedTuple):
     run_trials: bool = True  # if not, the model is a provisional one with default settings
     in_order: bool = False  # whether rows are a stream's: not shuffled, and scored at the very end
     validation_rows: int = 0  # validate on so many last rows, in place of a random split
+    may_warn: bool = False  # that nothing can be learned; a stream may yet change
 
 
 class TrainingResult(NamedTuple):
@@ -303,7 +304,7 @@ def _calibrate(
 ) -> TrainingResult:
     """Use the trained model's validation `scores` if they are sound, and else the best trial's."""
     predictor, found, task = start.predictor, start.found, start.predictor.task
-    if found.explains_nothing and plan.rows is not None:
+    if found.explains_nothing and plan.may_warn:
         checks.warn(
             "The best model explains nothing: on held-out rows it does no better than a "
             "constant. Check that x and y belong together row by row; if they do, the features "
