@@ -199,7 +199,7 @@ def test_window_scores_are_what_the_model_said_before_those_rows():
     head.update(X[rows], Y[rows])
     early = copy.deepcopy(twin)
     engine, means = head._engine, []
-    window = score_window(engine.predictor, engine.stream.window, 92, held_out=True)
+    window, _ = score_window(engine.predictor, engine.stream.window, 92, held_out=True)
     close(window.last_values, twin.model(X[rows], average=False))
     for row in torch.arange(1408, 1500).split(1):
         means.append(twin.model(X[row]))

@@ -19,7 +19,7 @@ _MAX_OWN_AXES, _OWN_NUMBERS = 64, 2**17  # bounds on the classes' own covariance
 _SHRINKAGE = 64  # rows' worth of the shared covariance, which is added to each class's own
 _COVARIANCE_ROWS = 4096  # of one batch; the means take all
 _MIN_VARIANCE = 1e-3  # of the mean variance, so that rounding along a null axis is no distance
-_POOL_ROWS = 2048
+_POOL_ROWS, _OUTER_ROWS = 2048, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,16 +123,15 @@ class ClassStats:
         scatters = (scatters / max(old_freedom, 1)).index_add_(
             0, old, turn.T @ self.scatters @ turn
         )
-        along = (deviations @ move(own, x.device, x.dtype)).cpu().double()
-        for place, part in _by_class(
-            torch.cat([new[::step], moved]), torch.cat([along, moves @ own])
-        ):
-            scatters[place] += part.T @ part
+        along = rows[: len(deviations) + len(moved)] @ move(own, x.device, x.dtype)
+        owners, sums = move(torch.cat([new[::step], moved]), x.device), x.new_zeros(scatters.shape)
+        for part, of in zip(along.split(_OUTER_ROWS), owners.split(_OUTER_ROWS), strict=True):
+            sums.index_add_(0, of, part[:, None] * part[..., None])
         return ClassStats(
             labels=labels,
             counts=counts[:, 0],
             means=means + gaps * added / counts,
-            scatters=scatters,
+            scatters=scatters + sums.cpu(),
             bounds=torch.stack([low, high]),
             factors=factors,
             directions=directions.contiguous(),
@@ -151,20 +150,27 @@ class ClassStats:
 
     def distances(self, features: Tensor) -> Tensor:
         """log(1 + squared Mahalanobis distance to the nearest mean) of (n, width) `features`."""
-        parts = self.counts, self.means, self.factors, self.directions, self.variances
-        counts, means, factors, directions, variances = (
+        parts = (
+            self.counts / (self.counts + 1),
+            self.means,
+            self.factors,
+            self.directions,
+            self.variances.rsqrt(),
+        )
+        shrinkage, means, factors, directions, gains = (
             move(part, features.device, features.dtype) for part in parts
         )
 
         def whitened(rows: Tensor) -> Tensor:
             scaled = (rows - means[0]) * factors
             along = product(scaled, directions)
-            rest = (scaled - product(along, directions.T)) * variances[-1].rsqrt()
-            return torch.cat([along * variances[:-1].rsqrt(), rest], 1)
+            rest = (scaled - product(along, directions.T)) * gains[-1]
+            return torch.cat([along * gains[:-1], rest], 1)
 
         def squares() -> Tensor:  # a mean of few rows is itself off, which adds to the distance
-            distances = torch.cdist(whitened(features), whitened(means))
-            return (distances.square() / (1 + 1 / counts)).nan_to_num(1e30, 1e30).amin(1)
+            both = whitened(torch.cat([features, means]))
+            distances = torch.cdist(both[: len(features)], both[len(features) :])
+            return (distances.square_() * shrinkage).nan_to_num(1e30, 1e30).amin(1)
 
         return in_full_precision(features.device, squares).log1p()
 
@@ -190,12 +196,13 @@ class ClassStats:
 
         def draw() -> tuple[Tensor, Tensor]:
             places = (torch.ones_like(self.labels) if among is None else among).nonzero()[:, 0]
-            places = places[torch.randperm(len(places), generator=generator, device="cpu")]
-            places = places.repeat(-(-count // len(places)))[:count]
+            order = places[torch.randperm(len(places), generator=generator, device="cpu")]
+            places = order.repeat(-(-count // len(order)))[:count]
             std, own = self.variances.sqrt(), self.scatters.shape[1]
             along, noise = normal(len(std) - 1), normal(len(self.factors))
             roots = torch.linalg.cholesky_ex(self._own_covariances())[0]
-            for place, rows in _by_class(places, torch.arange(count, device="cpu")) if own else ():
+            for first, place in enumerate(order[:count].tolist() if own else ()):
+                rows = slice(first, None, len(order))
                 along[rows, :own] = along[rows, :own] @ roots[place].T.to(along)
             along = along * std[:-1] - noise @ self.directions * std[-1]
             scaled = torch.addmm(noise, along, self.directions.T, beta=std[-1].item())
@@ -209,9 +216,3 @@ class ClassStats:
         """A `sample` of the labelled classes for replay, which the statistics alone decide."""
         generator = torch.Generator().manual_seed(int(self.counts.sum()))
         return self.sample(_POOL_ROWS, generator, self.labels != UNLABELLED)
-
-
-def _by_class(places: Tensor, rows: Tensor) -> list[tuple[int, Tensor]]:
-    found, sizes = places.unique(return_counts=True)
-    parts = rows[places.argsort(stable=True)].split(sizes.tolist())
-    return list(zip(found.tolist(), parts, strict=True))

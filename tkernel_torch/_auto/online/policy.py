@@ -9,6 +9,7 @@ replayed.
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..._data.samples import Samples
 from ..buffer import SampleBuffer
@@ -54,17 +55,22 @@ class Review:
         self._predictor, self._before = predictor, stream
         self._samples_seen = predictor.model.samples_seen + stream.uncounted
 
-    def _score(self, rows: int, *, held_out: bool = False) -> WindowScores:
-        """Of the window's latest `rows`."""
+    def _score(
+        self, rows: int, *extra: Tensor, held_out: bool = False
+    ) -> tuple[WindowScores, list[Tensor]]:
+        """`score_window`, after any scores that a checkpoint has left."""
         before = self._before
         spacing = 1 + REPLAYS_PER_ROW * (before.replay.mode is not ReplayMode.OFF)
-        new = score_window(self._predictor, before.window, rows, spacing, held_out=held_out)
-        return new.after(before.window_scores)
+        new, on_host = score_window(
+            self._predictor, before.window, rows, spacing, *extra, held_out=held_out
+        )
+        return new.after(before.window_scores), on_host
 
     def decide(self) -> Decision:
         before, steps = self._before, self._before.position
-        window, rows = self._score(SCORED_ROWS), before.window.latest(steps)
-        counts = before.class_counts._replace(pending=before.class_counts.pending.cpu())
+        window, (pending,) = self._score(SCORED_ROWS, before.class_counts.pending)
+        rows = before.window.latest(steps)
+        counts = before.class_counts._replace(pending=pending)
         replay = before.replay.offer(rows, self._options)
         is_sorted = len(counts.total) > 0 and (
             (replay.mode is ReplayMode.ON and counts.has_few_classes())
@@ -176,7 +182,7 @@ class Review:
     def _challenge(self, stream: Stream, window: WindowScores) -> Decision:
         predictor, reason, gathered = self._predictor, stream.reason, stream.window.size
         final = gathered >= self._rows_for_search
-        latest = self._score(renewal.validation_rows(gathered), held_out=True)
+        latest, _ = self._score(renewal.validation_rows(gathered), held_out=True)
         rows = stream.window.rows.without_padding()
         if not MIN_VALIDATION_ROWS <= latest.scores.size <= len(rows.x) - MIN_VALIDATION_ROWS:
             return self._stop_gathering(stream, window)  # too much padding

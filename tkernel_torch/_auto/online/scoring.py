@@ -79,16 +79,17 @@ def score_window(
     window: SampleBuffer,
     count: int,
     spacing: int = 1,
-    *,
+    *extra: Tensor,
     held_out: bool = False,
-) -> WindowScores:
+) -> tuple[WindowScores, list[Tensor]]:
     """Score the latest `count` rows, whose steps lay `spacing` apart, waiting for the device once.
 
     Each row gets the values from just before its own step, and so the same whenever it is scored.
     If `held_out`, the last iterate's values are from before the first of these rows.
+    Any `extra` tensors are brought to the CPU in the same wait.
     """
     if (count := min(count, len(window.values))) == 0:
-        return WindowScores.empty(predictor.like.dtype)
+        return WindowScores.empty(predictor.like.dtype), [tensor.cpu() for tensor in extra]
     engine, rows, online = predictor.engine, window.latest(count), window.values[-count:]
     points, steps = predictor.points(rows), predictor.as_steps(rows)
     y, kernel = steps.targets(predictor.outputs), engine.space.expansion().kernel
@@ -108,10 +109,10 @@ def score_window(
 
     values, radii = in_full_precision(y.device, before_own_steps), predictor.params.radii(points)
     given, distances, *per_row = to_host(
-        rows.weight, predictor.distances(rows.x), rows.x, y, values, radii
+        rows.weight, predictor.distances(rows.x), rows.x, y, values, radii, *extra
     )
     real = given > 2 * PADDING_WEIGHT
-    x, y, values, radii = (part[real] for part in per_row)
+    x, y, values, radii = (part[real] for part in per_row[:4])
     if not values.isfinite().all():
         raise checks.diverged()
     # Outlier targets take no step, but keep their weight here, so that a lasting jump shows.
@@ -121,4 +122,4 @@ def score_window(
         last_values=values[:, 1],
         radii=radii,
         out_of_range=predictor.stats.out_of_range(x.flatten(1)),
-    )
+    ), per_row[4:]

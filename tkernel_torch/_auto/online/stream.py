@@ -90,7 +90,7 @@ class Stream(NamedTuple):
         """An equal stream, with scores in place of the rows that only wait to be scored."""
         if self.keeps_all_rows(options) or self.window.size == 0:
             return self
-        new = without_grad(lambda: score_window(predictor, self.window, SCORED_ROWS))
+        new, _ = without_grad(lambda: score_window(predictor, self.window, SCORED_ROWS))
         return self._replace(
             window=self.window.cleared(), window_scores=new.after(self.window_scores)
         )

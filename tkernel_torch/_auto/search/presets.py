@@ -1,4 +1,4 @@
-"""Where the search starts. The data's shape picks a preset, and every preset tries every family.
+"""Where the search starts. The data's shape picks a preset, which orders the candidates.
 
 The numbers were chosen on rows held out from training sets. `benchmarks/defaults.py` measures each
 preset and each candidate against its removal.
@@ -110,14 +110,14 @@ EMBEDDING = SearchPreset(
     min_epochs=4,
     few_rows=(("power", 0.0), ("scale", 0.4), ("step", 0.3)),
 )
-# The features of a map such as `Patches`, whose small components are no noise.
+# The features of a map such as `Patches`, whose small components are no noise. No other candidate
+# has gained on them.
 MAPPED = EMBEDDING._replace(
     candidates=(
         QUADRATIC._replace(
             start=_ONE_UNIT
             | {"power": 0.65, "scale": 0.75, "rest_weight": 0.0, "linear_weight": 0.4}
         ),
-        *EMBEDDING.candidates[1:],
     )
 )
 # With one row a class, no trial can be scored on a class that it has learned.
