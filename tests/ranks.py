@@ -57,7 +57,7 @@ def fit_shuffles_alike():
     part, whole = pair(None, 2, degree=3, input_map=nn.Sequential(Whiten(6), Stereographic()))
     for model, seed in ((part, RANK), (whole, 0)):
         model.fit(x, y, 2, generator=torch.Generator().manual_seed(seed), progress=False)
-        model.fit([(x[:50], y[:50])], progress=False)
+        model.fit([(x[:50], y[:50])], generator=torch.Generator().manual_seed(seed), progress=False)
     agree(part, whole, x)
 
 

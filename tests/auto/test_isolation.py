@@ -85,7 +85,8 @@ def test_modules_that_a_callable_backbone_reaches_run_in_eval_mode(wrap):
 def test_forward_in_another_thread_sees_only_whole_heads():
     """Each answer must be one that the head gave between two calls."""
     settings = {"degree": 1, "step": 1.0, "epochs": 1, "loss": "squared"}
-    head = TKernelHead(3, input_map=Patches(3, 3, 2), effort=0.005, warmup=64, settings=settings)
+    options = {"effort": 0.005, "warmup": 64, "validate": False}  # the scale changes on purpose
+    head = TKernelHead(3, input_map=Patches(3, 3, 2), settings=settings, **options)
     head.update(IMAGES[:64], BARS[:64].masked_fill(torch.arange(64) % 16 > 0, 0))
     probe, answers = IMAGES[:200], []
     whole, done = [head(probe)], threading.Event()

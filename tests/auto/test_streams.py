@@ -3,6 +3,7 @@
 import copy
 import logging
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -97,10 +98,11 @@ def test_a_renewal_refits_the_map_on_flat_rows_too():
     head = TKernelHead(2, input_map=(patches := Patches(2, 3, 2)), **QUICK | {"warmup": 512})
     head.update(images[:1000], y[:1000])
     before = patches.weight.clone()
-    head.update(255 * images[1000:].flatten(1), y[1000:])
+    images = 255 * images + 9000  # the old filters can make nothing of these
+    head.update(images[1000:].flatten(1), y[1000:])
     assert head.input_map is patches
     assert patches.weight.abs().mean() < before.abs().mean() / 100
-    assert accuracy(head, 255 * images[:1000], y[:1000]) > 0.9
+    assert accuracy(head, images[:1000], y[:1000]) > 0.9
 
 
 STREAMS = {
@@ -182,8 +184,9 @@ def test_the_memory_is_fair_and_balanced():
     x, kept = torch.stack([torch.arange(12_050.0), torch.randn(12_050)], 1), []
     for size in 700, 12_050:
         head = TKernelHead(3, memory=1050, input_map=torch.nn.Hardtanh(-5, 0), **QUICK)
-        for batch in zip(x.split(size), y.split(size), strict=True):
-            head.fit(*batch, progress=False)
+        with warnings.catch_warnings(action="ignore"):  # that the map leaves nothing to learn
+            for batch in zip(x.split(size), y.split(size), strict=True):
+                head.fit(*batch, progress=False)
         kept.append(head.state_dict())
     rows, labels = kept[0]["replay_x"][:, 0], kept[0]["replay_y"]
     assert labels.bincount().tolist() == [500, 50, 500]
@@ -201,6 +204,7 @@ def test_window_scores_are_what_the_model_said_before_those_rows():
     engine, means = head._engine, []
     window, _ = score_window(engine.predictor, engine.stream.window, 92, held_out=True)
     close(window.last_values, twin.model(X[rows], average=False))
+    window, _ = score_window(engine.predictor, engine.stream.window, 92)
     for row in torch.arange(1408, 1500).split(1):
         means.append(twin.model(X[row]))
         twin.update(X[row], Y[row])

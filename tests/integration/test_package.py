@@ -61,6 +61,7 @@ def test_the_wheel_trains_outside_the_checkout(tmp_path):
 PUBLIC = {
     "": {
         "TKernelSGD": "add_outputs basis degree fit forward freeze in_features load "
+        "coefficients terms spectrum kernel s theta gamma0 t "
         "out_features reset restart_average samples_seen save update",
         "TKernelHead": "add_outputs classes familiarity fit forward freeze importances in_features "
         "input_map load out_features predict predict_interval predict_proba remove_outputs "
@@ -88,7 +89,7 @@ PUBLIC = {
         "feature_importances_",
     },
     ".optim": {"TSGD": "add_param_group averaged step"},
-    ".plotting": {"learning_curve": ""},
+    ".plotting": {"learning_curve": "", "mistakes": "", "spectrum": ""},
 }
 
 

@@ -187,6 +187,7 @@ def test_of_many_rows_it_learns_those_with_labels():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.slow
 def test_half_a_million_pixels_take_a_few_times_their_own_memory():
     code = """
         import torch

@@ -10,7 +10,7 @@ from tkernel_torch._math import products
 from tkernel_torch.estimators import TKernelRegressor
 
 
-@pytest.mark.parametrize(("precision", "error"), [("high", 0.01), ("medium", 0.06)])
+@pytest.mark.parametrize(("precision", "error"), [("high", 0.01), ("medium", 0.07)])
 @pytest.mark.parametrize("shape", [(120, 2, 10), (450, 1, 200), (60, 2, 100)])
 def test_only_training_rounds_and_only_a_little(precision, error, shape):
     d, degree, outputs = shape

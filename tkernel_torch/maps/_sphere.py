@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._storage.module import Restorable
 from .._torch import checks
+from .._torch.guards import is_tracing
 from ._base import Map, Traits, as_full_precision
 
 _CHECKED_VALUES = 4096  # the first so many show whether the scale suits the inputs
@@ -45,7 +46,12 @@ class Stereographic(Map, Restorable[_Scale]):
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_full_precision(x)
-        if not self._warned and self._values_checked < _CHECKED_VALUES and checks.enabled():
+        if (
+            not self._warned
+            and not is_tracing()
+            and self._values_checked < _CHECKED_VALUES
+            and checks.enabled()
+        ):
             self._values_checked += x.numel()
             if x.numel():
                 norms = torch.linalg.vector_norm(x.detach(), dim=-1)

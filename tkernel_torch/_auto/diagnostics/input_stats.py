@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._torch.transfer import move
 from .class_stats import ClassStats
 
-# A low largest value is the better sign of a row between classes. So its distance from a class's
-# mean gets a lower weight, until that is this many deviations above the usual distance.
-_NEAR_WEIGHT, _FAR_DEVIATIONS = 0.5, 2.5
+# A low largest value is the better sign of a row between classes. So a row's distance gets a lower
+# weight, until it is this many deviations above the usual. Without class means it says less still.
+_NEAR_WEIGHT, _NEAR_WEIGHT_WITHOUT_CLASSES, _FAR_DEVIATIONS = 0.5, 0.01, 2.5
 _RANGE_MARGIN = 0.25  # of a column's range: a value is out of range so far beyond its extremes
 _MIN_PIXELS = 64
 _NOTHING = torch.empty(0, device="cpu")
@@ -119,10 +119,13 @@ class InputStats(NamedTuple):
         """For each of (n,) rows, the share of validation rows that are less typical than it."""
         reference = move(self.reference, distances.device, distances.dtype)
         mean, std = reference.mean(0), reference.std(0)
+        weight = (
+            _NEAR_WEIGHT if self.measured_classes().labels[0] >= 0 else _NEAR_WEIGHT_WITHOUT_CLASSES
+        )
 
         def typicality(pairs: Tensor) -> Tensor:
             value, distance = torch.where(std > 1e-9, (pairs - mean) / std, 0).unbind(1)
-            return value - _NEAR_WEIGHT * distance - (distance - _FAR_DEVIATIONS).relu()
+            return value - weight * distance - (distance - _FAR_DEVIATIONS).relu()
 
         known = typicality(reference).sort().values
         new = typicality(torch.stack([largest_values, distances], 1))

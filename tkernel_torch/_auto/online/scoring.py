@@ -85,7 +85,7 @@ def score_window(
     """Score the latest `count` rows, whose steps lay `spacing` apart, waiting for the device once.
 
     Each row gets the values from just before its own step, and so the same whenever it is scored.
-    If `held_out`, the last iterate's values are from before the first of these rows.
+    If `held_out`, the steps of all these rows are undone, for a fair contest with another model.
     Any `extra` tensors are brought to the CPU in the same wait.
     """
     if (count := min(count, len(window.values))) == 0:
@@ -100,12 +100,13 @@ def score_window(
 
     def before_own_steps() -> Tensor:
         gram = kernel.between(points, points)
+        if held_out:
+            steps_in_mean = gram @ (coefficients * later.clamp(max=1))
+            return torch.stack([mean - steps_in_mean, online - gram.tril(-1) @ coefficients], 1)
         earlier = (mean - later * online - gram.triu() @ (coefficients * later)) / (1 - later)
         # The mean may have restarted since. Replayed steps are unknown, and must not outweigh it.
         earlier = earlier.where(later < (1 - 1e-6 if spacing == 1 else 0.5), online)
-        return torch.stack(
-            [earlier, online - gram.tril(-1) @ coefficients if held_out else online], 1
-        )
+        return torch.stack([earlier, online], 1)
 
     values, radii = in_full_precision(y.device, before_own_steps), predictor.params.radii(points)
     given, distances, *per_row = to_host(
