@@ -1,7 +1,7 @@
 """The head on many classes, on few rows a class and on wide features.
 
 TKERNEL_DATA=folder python benchmarks/classes.py [gaussian] [digits] [banking]
-    [embeddings] [few] [wide] [--release]
+    [embeddings] [few] [wide]
 
 Rivals are tuned on held-out training rows, but for Linear + Adam and the few-row ridge, which get
 the setting that is best on the test set.
@@ -12,7 +12,7 @@ import sys
 import numpy as np
 import sets
 import torch
-from common import accuracy, describe_machine, released, report, timed
+from common import accuracy, describe_machine, report, timed
 from rivals import logistic_regression, nearest_mean, ridge, train_linear
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.svm import SVC
@@ -22,8 +22,7 @@ from tkernel_torch import TKernelHead
 
 def ours(x, y, test_x, test_y, seed=0, **arguments):
     """Accuracy, seconds and mean confidence."""
-    kind = released().TKernelHead if "--release" in sys.argv else TKernelHead
-    head = kind(int(y.max()) + 1, **arguments)
+    head = TKernelHead(int(y.max()) + 1, **arguments)
     generator = torch.Generator().manual_seed(seed)
     _, took = timed(head.fit, x, y, generator=generator, progress=False)
     confidence, guesses = head.predict_proba(test_x).max(1)
@@ -143,5 +142,5 @@ def wide():
 if __name__ == "__main__":
     describe_machine()
     for part in (gaussian, digits, banking, embeddings, few, wide):
-        if part.__name__ in sys.argv or set(sys.argv[1:]) <= {"--release"}:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -6,10 +6,11 @@ from torch import nn
 BATCH = 128
 
 
-def train_cnn(images, labels, epochs, seed, augment=None):
+def train_cnn(images, labels, epochs, seed, augment=None, autocast=False):
     """Three blocks of 16, 32 and 64 channels: channels-last, fused AdamW, one cycle to 1e-2.
 
-    `augment` distorts each epoch's images, in large batches. Returns a function that predicts.
+    `augment` distorts each epoch's images, in large batches. With `autocast` it trains in bfloat16.
+    Returns a function that predicts.
     """
     torch.manual_seed(seed)
     mean, deviation, layers = images.mean(), images.std(), []
@@ -31,7 +32,9 @@ def train_cnn(images, labels, epochs, seed, augment=None):
             drawn = prepared(augment(images[rows]) if augment else images[rows])
             for x, y in zip(drawn.split(BATCH), labels[rows].split(BATCH), strict=True):
                 optimiser.zero_grad()
-                nn.functional.cross_entropy(net(x), y, label_smoothing=0.1).backward()
+                with torch.autocast(x.device.type, torch.bfloat16, enabled=autocast):
+                    loss = nn.functional.cross_entropy(net(x), y, label_smoothing=0.1)
+                loss.backward()
                 optimiser.step()
                 schedule.step()
     net.eval().requires_grad_(False)

@@ -1,40 +1,12 @@
 """Timing and reporting shared by the benchmarks."""
 
-import importlib.util
-import io
 import platform
-import subprocess
 import sys
-import tarfile
-import tempfile
-from functools import cache
 from pathlib import Path
 
 import torch
 
 from tkernel_torch._torch.display import clock
-
-RELEASE = "24a0d67"  # the last release
-
-
-@cache
-def released_source(commit=RELEASE):
-    """A folder that holds the package as it was at `commit`, for as long as the result lives."""
-    root, folder = Path(__file__).resolve().parents[1], tempfile.TemporaryDirectory()
-    packed = subprocess.check_output(["git", "archive", commit, "tkernel_torch"], cwd=root)
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder.name, filter="data")
-    return folder
-
-
-def released(module=""):
-    """That package, or a module of it, under another name: to run beside today's."""
-    if "tkernel_released" not in sys.modules:
-        start = Path(released_source().name) / "tkernel_torch/__init__.py"
-        spec = importlib.util.spec_from_file_location("tkernel_released", start)
-        sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules[spec.name])
-    return importlib.import_module("tkernel_released" + module)
 
 
 def timed(job, *arguments, device="cpu", **options):

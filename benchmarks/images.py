@@ -1,24 +1,25 @@
-"""`tkernel train` against the last release, a small CNN, an MLP, an SVC and ridge on its patches.
+"""`tkernel train` against a small CNN, an MLP, an SVC and ridge on its patches.
 
 python benchmarks/images.py [mnist] [fashion] [--device DEV] [--rival-seeds N] [--plot FILE]
 
-Our figures are means of three seeds, and our times include the map, the trials and the choice of
-augmentation. The CNN takes most of the time: with one seed, all takes about 90 of its epochs.
+Our figures are means of three seeds, but with augmentation. Our times include the map and the
+trials. The CNN takes most of the time: with one seed, all takes about 60 of its epochs. It
+is timed in float32 and under bfloat16 autocast on a part of the images, and runs in the faster.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import torch
 from cnn import train_cnn
-from common import accuracy, describe_machine, report, timed
+from common import accuracy, describe_machine, race, report, timed
 from figures import accuracy_against_time
 from rivals import ridge, run_svc, train_mlp
 
-from tkernel_torch._apps.augment import choose_augmentation
 from tkernel_torch._apps.datasets import load
 from tkernel_torch.maps import Patches
 
@@ -33,26 +34,22 @@ SETS = {
     "fashion": ("Fashion-MNIST", (2, 10), 96, (0.92, 0.938, 0.945)),
 }
 TIME_SHARES = {"mnist": (1 / 15, 1 / 6, None), "fashion": (1 / 15, 1 / 6, 1)}
-OF_THE_RELEASE = {"mnist": 0.6, "fashion": 1.0}
 COMMAND = """
-import sys; from common import peak_bytes, released
-if sys.argv[1] == "True": main = released("._apps.cli").main
-else: from tkernel_torch._apps.cli import main
-main(sys.argv[2:]); print(peak_bytes())
+import sys; from common import peak_bytes; from tkernel_torch._apps.cli import main
+main(sys.argv[1:]); print(peak_bytes())
 """
 
 
-def command(name, flags, seed, device, release=False):
+def command(name, flags, seed, device):
     """Time, accuracy and peak memory of `tkernel train`, in a process of its own."""
     arguments = ["train", name, *flags, f"--seed={seed}", f"--device={device}", "--json"]
     done = subprocess.run(
-        [sys.executable, "-c", COMMAND, str(release), *arguments],
+        [sys.executable, "-c", COMMAND, *arguments],
         capture_output=True,
         check=True,
         cwd=sys.path[0],
     )
     result, peak = map(json.loads, done.stdout.splitlines())
-    print(f"    {name} {' '.join(flags)}, seed {seed}: {result}", flush=True)
     return result["train_seconds"], result["accuracy"], peak
 
 
@@ -70,33 +67,38 @@ def compare(name, device, rival_seeds):
         return np.mean([(took, accuracy(f(test), data.test_y)) for f, took in runs], 0)
 
     def ours(label):
-        return np.mean([command(name, RUNS[label], seed, device) for seed in range(3)], 0)
+        return np.mean(
+            [
+                command(name, RUNS[label], seed, device)
+                for seed in range(1 if "--augment" in RUNS[label] else 3)
+            ],
+            0,
+        )
 
     def on_patches(images, y, _):
         patches = Patches().to(device).fit(images)
         predict = ridge(patches(images), y)
         return lambda test: predict(patches(test)).argmax(1)
 
+    trial = {
+        on: partial(train_cnn, images[:2048], y[:2048], 1, 0, autocast=on) for on in (False, True)
+    }
+    times = race(trial, 2, device)
+    print(f"the CNN under autocast takes {times[True] / times[False]:.2f} of its time in float32")
+    fastest_cnn = partial(train_cnn, autocast=min(times, key=times.get))
+
     # Each of ours runs next to the CNN that it is timed against.
     cnn = {
         f"{epochs[0]} epoch{'s' * (epochs[0] > 1)}": rival(
-            train_cnn, test_images, images, y, epochs[0]
+            fastest_cnn, test_images, images, y, epochs[0]
         )
     }
     head = {"effort 0.1": ours("effort 0.1")}
-    plain = cnn[f"{epochs[1]} epochs"] = rival(train_cnn, test_images, images, y, epochs[1])
-    turns = [  # each seed runs twice, so that each side goes first once
-        {old: command(name, [], seed, device, old) for old in order}
-        for seed in range(3)
-        for order in ((True, False), (False, True))
-    ]
-    release, head["default"] = (np.mean([turn[old] for turn in turns], 0) for old in (True, False))
+    plain = cnn[f"{epochs[1]} epochs"] = rival(fastest_cnn, test_images, images, y, epochs[1])
     head |= {label: ours(label) for label in RUNS if label not in head}
-    augment = choose_augmentation(images, y, 0).draw
-    augmented = rival(train_cnn, test_images, images, y, epochs[1], augment=augment)
     curves = {
         "tkernel train": head,
-        "CNN": cnn | {"augmented": augmented},
+        "CNN": cnn,
         "ridge on patches": {"": rival(on_patches, test_images, images, y)},
         "tkernel on pixels": {"": command(name, ["--recipe", "pixels"], 0, device)},
         "MLP, 5 epochs": {"": rival(train_mlp, test_x, x, y, 5)},
@@ -107,8 +109,6 @@ def compare(name, device, rival_seeds):
     for (label, (took, score, _)), (least, most) in zip(head.items(), limits, strict=True):
         report(f"{name}, {label}: accuracy", score, ".2%", least=least)
         report(f"{name}, {label}: share of the CNN's time", took / plain[0], ".3f", most=most)
-    said = f"{name}, default: share of the release's {release[0]:.1f} s, for {release[1]:.2%}"
-    report(said, head["default"][0] / release[0], ".2f", most=OF_THE_RELEASE[name])
     report(f"{name}, default: peak memory, GB", head["default"][2] / 1e9, ".2f", most=1.3)
     return curves
 

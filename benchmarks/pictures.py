@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import accuracy, describe_machine, released, report, seconds, timed
+from cnn import train_cnn
+from common import accuracy, describe_machine, report, seconds, timed
 from PIL import Image
 from sets import coloured_garments
 from torch.utils.data import Subset
@@ -27,24 +28,15 @@ from tkernel_torch._data.datasets import as_fit_arguments
 from tkernel_torch.maps import Patches
 
 
-def colour(seeds=10):
-    heads = {
-        "today": lambda: TKernelHead(10, input_map=Patches()),
-        "release": lambda: released().TKernelHead(10, input_map=released(".maps").Patches()),
-    }
+def colour():
     for rows in 3000, 30_000:
-        x, y, test_x, test_y = coloured_garments(rows)
-
-        def run(build, seed, x=x, y=y, test_x=test_x, test_y=test_y):
-            generator = torch.Generator().manual_seed(seed)
-            head, took = timed(build().fit, x, y, generator=generator, progress=False)
-            return accuracy(head(test_x).argmax(1), test_y), took
-
-        runs = np.array([[run(build, seed) for build in heads.values()] for seed in range(seeds)])
-        for name, (score, took) in zip(heads, runs.mean(0), strict=True):
-            report(f"{rows:,} colour images, {name}, in {took:.1f} s", score, ".2%")
-        gaps = runs[:, 0, 0] - runs[:, 1, 0]
-        report("  the gap's standard error", gaps.std(ddof=1) / seeds**0.5, ".2%")
+        x, y, test_x, test_y = coloured_garments(rows, 5000)
+        head, took = timed(TKernelHead(10, input_map=Patches()).fit, x, y, progress=False)
+        report(
+            f"{rows:,} colour images in {took:.1f} s", accuracy(head.predict(test_x), test_y), ".2%"
+        )
+        cnn, took = timed(train_cnn, x, y, 150_000 // max(rows, 7500), 0)
+        report(f"  the CNN in {took:.1f} s", accuracy(cnn(test_x), test_y), ".2%")
 
 
 def dataset():
@@ -67,28 +59,32 @@ def dataset():
     report("the same, image by image as for any other data set", reading / learning, ".2f")
 
 
-def drawn(count=200):
-    data = load("mnist")
+def drawn(count=1000):
+    """Test images, enlarged and dark on a white sheet, at a random place."""
+    rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as root:
-        model = f"{root}/model"
-        main(["train", "mnist", "--save", model])
-        for name in "light on black", "dark on white":
-            (folder := Path(root, name)).mkdir()
-            for i, row in enumerate(data.test_x[:count]):
-                pixels = 255 * (1 - row if name == "dark on white" else row).view(28, 28)
-                Image.fromarray(pixels.byte().numpy()).resize((280, 280)).save(
-                    folder / f"{i:04}.png"
+        main(["train", "mnist", "--save", model := f"{root}/model"])
+        for name in "mnist", "fashion":
+            data = load(name)
+            for i, (row, label) in enumerate(zip(data.test_x[:count], data.test_y, strict=False)):
+                side, sheet = rng.integers(100, 220), Image.new("L", (400, 300), 255)
+                image = Image.fromarray((255 * (1 - row)).view(28, 28).byte().numpy())
+                sheet.paste(
+                    image.resize((side, side)), (rng.integers(400 - side), rng.integers(300 - side))
                 )
+                (folder := Path(root, name, str(label.item()))).mkdir(parents=True, exist_ok=True)
+                sheet.save(folder / f"{i}.png")
             with contextlib.redirect_stdout(io.StringIO()) as out:
-                main(["predict", model, str(folder), "--json"])
-            rows = json.loads(out.getvalue())["predictions"]
-            right = torch.tensor([int(row["label"]) for row in rows]) == data.test_y[:count]
-            flagged = torch.tensor([row["familiarity"] < 0.01 for row in rows])
-            report(f"{name}, 280 x 280: right", right.double().mean().item(), ".1%")
-            report(f"{name}, 280 x 280: flagged", flagged.double().mean().item(), ".1%")
+                main(["predict", model, f"{root}/{name}", "--json"])
+            result = json.loads(out.getvalue())
+            unfamiliar = np.mean([row["probability"] is None for row in result["predictions"]])
+            report(f"{name}: unfamiliar", unfamiliar, ".1%")
+            if name == "mnist":
+                report("  right", result["accuracy"], ".1%", least=0.97)
 
 
 if __name__ == "__main__":
+    torch.manual_seed(0)
     describe_machine()
     for job in sys.argv[1:] or ["colour", "dataset", "drawn"]:
         globals()[job]()

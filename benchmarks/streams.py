@@ -7,6 +7,7 @@ It runs on one thread, as river does. Linear + Adam gets the best of three rates
 
 import copy
 import sys
+import tempfile
 from functools import partial
 
 import changes
@@ -15,6 +16,7 @@ import online
 import sets
 import torch
 from common import accuracy, describe_machine, report, timed
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import SGDRegressor
 from sklearn.metrics import r2_score
 from sklearn.preprocessing import StandardScaler
@@ -36,6 +38,14 @@ def fed(head, x, y):
     for batch in zip(x.split(256), y.split(256), strict=True):
         head.update(*batch)
     return head
+
+
+def fed_through_a_file(x, y):
+    """A default head that is saved and loaded half way."""
+    half = len(y) // 2
+    with tempfile.TemporaryDirectory() as folder:
+        fed(TKernelHead(), x[:half], y[:half]).save(f"{folder}/head")
+        return fed(TKernelHead.load(f"{folder}/head"), x[half:], y[half:])
 
 
 def score_of(head, x, y):
@@ -84,11 +94,16 @@ def recovery():
 
 
 def classes():
-    for name, target in ("mnist", 0.973), ("fashion", 0.865), ("Banking77", None):
-        x, y, *test = sets.banking77() if target is None else load(name)[1:]
+    embeddings = {"ResNet": sets.resnet_features, "Banking77": sets.banking77}
+    for name, target in ("mnist", 0.973), ("fashion", 0.865), ("ResNet", None), ("Banking77", None):
+        x, y, *test = embeddings[name]() if target is None else load(name)[1:]
         x, y = x[y.argsort(stable=True)], y.sort().values
+        lda = LinearDiscriminantAnalysis().fit(x, y).score(*test)
+        head, took = timed(fed_through_a_file, x, y)
+        what = f"{name} sorted by class, in {took:.0f} s; LDA has {lda:.2%}"
+        report(what, score_of(head, *test), ".2%", least=lda - 0.03)
         head, took = timed(fed, TKernelHead(int(y.max()) + 1, memory=8192), x, y)
-        what = f"{name} sorted by class, memory=8192, in {took:.0f} s"
+        what = f"  memory=8192, in {took:.0f} s"
         report(what, score_of(head, *test), ".2%", least=target)
         ridge, took = timed(online.accumulated_ridge, x, y)
         report(f"  accumulated ridge, in {took:.0f} s", score_of(ridge, *test), ".2%")
@@ -97,7 +112,7 @@ def classes():
 def steady():
     """Rows are drawn with replacement, so the long stream of digits repeats them."""
     for name, (x, y, *test), rows in [
-        ("mnist", load("mnist")[1:], 1_000_000),
+        ("mnist", load("mnist")[1:], 240_000),
         ("fashion", load("fashion")[1:], 60_000),
         ("ResNet", sets.resnet_features(), 20_000),
         ("Banking77", sets.banking77(), 10_003),

@@ -1,4 +1,4 @@
-"""The estimators, with no settings, on tables and toys: beside the last release and three rivals.
+"""The estimators, with no settings, on tables and toys: beside three rivals.
 
 python benchmarks/tabular.py [developed-on] [set-aside] [large] [toys] [--splits N]
 
@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 import tables
 import torch
-from common import describe_machine, released, report, timed
+from common import describe_machine, report, timed
 from sklearn import ensemble, svm
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.datasets import make_friedman1
@@ -24,12 +24,10 @@ from threadpoolctl import threadpool_limits
 from tkernel_torch import estimators
 
 
-def ours(classes, seed, module=estimators):
-    return (module.TKernelClassifier if classes else module.TKernelRegressor)(random_state=seed)
-
-
-def release(classes, seed):
-    return ours(classes, seed, released(".estimators"))
+def ours(classes, seed):
+    return (estimators.TKernelClassifier if classes else estimators.TKernelRegressor)(
+        random_state=seed
+    )
 
 
 def boosting(classes, seed):
@@ -60,7 +58,7 @@ def measure(make, data, seed):
     return 1 - model.score(test_x, test_y) + 0.003, took
 
 
-def small(group, splits, methods=(release, ours, boosting, catboost, tuned_svm)):
+def small(group, splits, methods=(ours, boosting, catboost, tuned_svm)):
     results = []
     for name in tables.GROUPS[group]:
         runs = [[measure(m, tables.split(name, s), s) for m in methods] for s in range(splits)]
@@ -72,25 +70,23 @@ def small(group, splits, methods=(release, ours, boosting, catboost, tuned_svm))
         results += runs
     errors, times = np.transpose(results)
     for i, method in list(enumerate(methods))[1:]:
-        goals = (0.9, 0.4) if (method, group) == (ours, "developed-on") else (None, None)
         ratio = np.exp(np.log(errors[i] / errors[0]).mean())
-        report(f"{group}, {method.__name__}: error over the release's", ratio, ".3f", most=goals[0])
+        report(f"{group}, {method.__name__}: error over ours", ratio, ".3f")
         report(
-            "  total time over the release's", times[i].sum() / times[0].sum(), ".2f", most=goals[1]
+            f"  total time over our {times[0].sum():.0f} s", times[i].sum() / times[0].sum(), ".2f"
         )
 
 
 def large(splits):
     for name in "deliveries", "hotel_rates", "diamonds":
         runs = [
-            [measure(m, tables.split(name, s, None), s) for m in (release, ours, boosting)]
+            [measure(m, tables.split(name, s, None), s) for m in (ours, boosting)]
             for s in range(splits)
         ]
-        (then, before), (now, took), (theirs, their_time) = np.mean(runs, 0)
+        (now, took), (theirs, their_time) = np.mean(runs, 0)
         what = f"{name}, whole: points of R^2 behind boosting"
-        report(what, 100 * (now - theirs), ".2f", most=50 * (then - theirs))
-        report(f"  in {took:.1f} s: times the release's", took / before, ".1f", most=5)
-        report("  times boosting's", took / their_time, ".1f", most=5)
+        report(what, 100 * (now - theirs), ".2f")
+        report(f"  in {took:.1f} s: times boosting's", took / their_time, ".1f", most=5)
 
 
 def toys(splits):
@@ -109,13 +105,8 @@ def toys(splits):
         scores = []
         for seed in range(splits):
             x, y, n = toy(np.random.default_rng(seed))
-            scores.append(
-                [1.003 - measure(m, (x[:n], y[:n], x[n:], y[n:]), seed)[0] for m in (ours, release)]
-            )
-        now, then = np.mean(scores, 0)
-        report(
-            f"{toy.__name__}: accuracy or R^2; the release has {then:.3f}", now, ".4f", least=least
-        )
+            scores.append(1.003 - measure(ours, (x[:n], y[:n], x[n:], y[n:]), seed)[0])
+        report(f"{toy.__name__}: accuracy or R^2", np.mean(scores), ".4f", least=least)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Speed in every shape, against the machine's fastest product or a step of Adam; memory; import.
 
-python benchmarks/throughput.py [large] [small] [serving] [scaling] [release] [--device cuda]
+python benchmarks/throughput.py [large] [small] [serving] [scaling] [--device cuda]
 """
 
 import argparse
@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import describe_machine, peak_bytes, race, released, report, seconds
+from common import describe_machine, peak_bytes, race, report, seconds
 from torch import nn
 
 from tkernel_torch import TKernelHead, TKernelSGD
@@ -75,19 +75,6 @@ def large(device, precision="highest", work=2e10, rounds=5):
         ):
             what = f"  {name}, {len(x) / best[name]:,.0f} samples/s: share of that rate"
             report(what, factor * each * len(x) / best[name] / rate, ".0%", least=least)
-
-
-def release(device):
-    """Each shape beside the last release."""
-    for d, degree, outputs, _ in [*SHAPES, (385, 1, 77, None), (11, 3, 10, None)]:
-        each = 6 * outputs * space_dimension(d, degree)
-        x, y = samples(min(max(int(2e10 / each), 2048), 200_000), d, outputs, device)
-        kinds = TKernelSGD, released().TKernelSGD
-        models = [kind(d, outputs, degree=degree, device=device) for kind in kinds]
-        jobs = {m: partial(m.update, x, y) for m in models}
-        turns = [race(dict(list(jobs.items())[::way]), 8, device) for way in (1, -1)]
-        now, then = (min(best[m] for best in turns) for m in models)
-        report(f"d = {d}, L = {degree}, C = {outputs}: times the release's rate", then / now, ".2f")
 
 
 def trained_head(device, effort=1.0):
@@ -197,6 +184,6 @@ if __name__ == "__main__":
     parser.add_argument("--precision", default="highest")
     options = parser.parse_args()
     describe_machine(options.device)
-    for part in (large, small, serving, scaling, release):
+    for part in (large, small, serving, scaling):
         if part.__name__ in options.parts or not options.parts:
             part(options.device, *[options.precision] * (part is large))

@@ -19,7 +19,7 @@ _MAX_EPOCHS = 64
 _MAX_SEQUENTIAL_EPOCHS = 8  # for losses other than the squared one, which have no triangular solve
 _STREAM_ROWS = 60_000  # the length that a stream is planned for
 _LOSS_BY_ROWS = 0.35  # the exponent with which the loss falls as rows are added
-_ENOUGH_GAIN, _MIN_SHARE = 0.11, 0.15  # see `Budget.for_loss`
+_ENOUGH_GAIN, _MIN_SHARE = 0.095, 0.15  # see `Budget.for_loss`
 
 _SMALL_BASIS = 1024  # functions that are not worth saving on
 _PASS_COST = 40  # an elementwise pass over memory, per number
@@ -99,7 +99,12 @@ class Budget(NamedTuple):
     def max_epochs(self, params: Hyperparameters) -> int:
         planned = max(self.steps / self.rows, 1)
         total = planned * self._epoch_cost("monomial", self.functions)
-        epochs = max((total - fixed) / each for fixed, each in self._costs(params).values())
+        affordable = {
+            form: (total - fixed) / each for form, (fixed, each) in self._costs(params).items()
+        }
+        if params.basis != "kernel" and (own := affordable[params.basis]) > planned:
+            affordable[params.basis] = math.sqrt(planned * own)  # a cheap model saves time too
+        epochs = max(affordable.values())
         if params.loss != "squared":
             epochs = min(epochs, max(planned, 2), _MAX_SEQUENTIAL_EPOCHS)
         return _clamp(round(epochs), 1, _MAX_EPOCHS)

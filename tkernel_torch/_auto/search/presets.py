@@ -108,17 +108,12 @@ EMBEDDING = SearchPreset(
     trial_rows=1600,
     trial_epochs=8,
     min_epochs=4,
-    few_rows=(("power", 0.0), ("scale", 0.4), ("step", 0.3)),
+    few_rows=(("power", 0.0), ("scale", 0.4), ("step", 0.3), ("constant_weight", 0.03)),
 )
 # The features of a map such as `Patches`, whose small components are no noise. No other candidate
 # has gained on them.
 MAPPED = EMBEDDING._replace(
-    candidates=(
-        QUADRATIC._replace(
-            start=_ONE_UNIT
-            | {"power": 0.65, "scale": 0.75, "rest_weight": 0.0, "linear_weight": 0.4}
-        ),
-    )
+    candidates=(QUADRATIC._replace(start={"columns": "unscaled", "power": 0.65, "scale": 0.75}),)
 )
 # With one row a class, no trial can be scored on a class that it has learned.
 _CLASS_MEANS = Candidate(
