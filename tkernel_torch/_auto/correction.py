@@ -31,7 +31,6 @@ _MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of an exemplar's class over the next, in va
 _RARE_SHARE = (
     0.25  # of the mean class count; a rarer class is learned in full, not just to a margin
 )
-_DRAWN_SHARE = 1.0  # the draws of such a class, relative to the anchors of any other
 _MAX_DRIFT = 0.1  # relative change of the values at the exemplars, beyond which they are retaught
 
 
@@ -161,7 +160,7 @@ def _draws_of_rare_classes(
     rare = torch.isin(classes.labels, taught[counts[taught] < _RARE_SHARE * counts.mean()])
     if not rare.any():
         return nothing
-    count = math.ceil(_DRAWN_SHARE * _ANCHORS * rare.float().mean().item())
+    count = math.ceil(_ANCHORS * rare.float().mean().item())  # as many as any other class has
     features, labels = classes.sample(count, generator, rare)
     points = predictor.points_of(features)
     y = predictor.engine.one_hot(move(labels, like.device))

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from .._data.samples import Samples, appending
 from .._math.duplicates import row_hashes
-from .._sgd.epochs import Averaging, shuffled
+from .._sgd.epochs import Averaging, seeded_on_cpu
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
-from .._torch.transfer import move
 from .calibration import Calibration
 from .engine import HeadEngine
 from .holdout import Split, validation_size_without_trials
-from .online.replay import REPLAYS_PER_ROW
+from .online.absent import AbsentClassReplay, absent_classes
 from .online.scoring import SCORED_ROWS, WindowScores
 from .online.stream import Phase, Stream, with_more_outputs
 from .predictor import Predictor
@@ -31,9 +30,6 @@ from .validation.validator import BatchValidator
 _KEPT_HASHES = 2048  # of fitted rows, by which a later fit recognises them
 # A later fit is refused at this change of the features' scale, or this share of outlier targets.
 _MAX_SCALE_CHANGE, _MAX_OUTLIER_SHARE = 1.6, 0.2
-# It replays the classes that have under this share of their usual rows, unless that may be chance.
-_ABSENT_SHARE, _MIN_EXPECTED_ROWS = 0.1, 8
-_MIN_REPLAYED = 1024
 
 
 class Schedule(NamedTuple):
@@ -128,7 +124,9 @@ def _first_fit(
         bar.reset(plan.rows and steps)
         return lambda rows: (bar.update(rows), callback and callback(predictor.model))
 
-    result = head.builder.build(source or samples, outputs, plan, _seeded(generator), on_start)
+    result = head.builder.build(
+        source or samples, outputs, plan, seeded_on_cpu(generator), on_start
+    )
     seen = head.samples_seen - head.stream.window.size + result.predictor.model.samples_seen
     return result.predictor, head.stream.with_new_model(result, seen, final=True)
 
@@ -146,8 +144,8 @@ def _later_fit(
     epochs = epochs or predictor.params.epochs
     rows = len(samples.x) if source is None else source.rows
     bar.reset(rows and rows * epochs)
-    absent = _absent_classes(predictor, stream, samples)
-    replay = _Replay(predictor, stream, absent, generator) if len(absent) else None
+    absent = absent_classes(predictor, stream, samples)
+    replay = AbsentClassReplay(predictor, stream, absent, generator) if len(absent) else None
     if stream.keeps_all_rows(head.options):
         predictor = predictor.including(stream.window.latest(stream.position))
     if predictor.stats.classes is None:
@@ -232,7 +230,7 @@ def _require_like_data(head: HeadEngine, samples: Samples) -> None:
             )
     known = head.stream.class_counts.total.nonzero()[:, 0]
     has_new = len(known) > 0 and not torch.isin(predictor.labels(rows), known).all()
-    if has_new or len(_absent_classes(predictor, head.stream, samples)):
+    if has_new or len(absent_classes(predictor, head.stream, samples)):
         return  # other classes may lie anywhere
     change = head.stream.drift.inputs.scale_change(predictor.params.radii(predictor.points(rows)))
     if not 1 / _MAX_SCALE_CHANGE < change < _MAX_SCALE_CHANGE:
@@ -240,79 +238,6 @@ def _require_like_data(head: HeadEngine, samples: Samples) -> None:
             f"The features have drifted: they lie {change:.2g} times as far from the centre as "
             f"those that the head was set up on. {remedy}"
         )
-
-
-def _absent_classes(predictor: Predictor, stream: Stream, samples: Samples) -> Tensor:
-    """The indices of known classes that `samples` all but lack."""
-    known = stream.class_counts.flush().total
-    if len(known) == 0 or predictor.stats.classes is None:
-        return known[:0].long()
-    expected = known / known.sum() * len(samples.x)
-    absent = (
-        predictor.labels(samples).bincount(minlength=len(known))[: len(known)]
-        < _ABSENT_SHARE * expected
-    )
-    by_chance = (expected * (-expected).exp()).sum().item()
-    missed = expected[absent].sum().item()
-    no_chance = missed > min(2 * by_chance + _MIN_EXPECTED_ROWS, 0.9 * len(samples.x))
-    return (absent & no_chance).nonzero()[:, 0]
-
-
-class _Replay:
-    """Mixes rows of the absent classes into mapped rows: the memory's, or else draws.
-
-    The target of a draw is what the model said of it before, which keeps more than its class.
-    """
-
-    def __init__(
-        self,
-        predictor: Predictor,
-        stream: Stream,
-        absent: Tensor,
-        generator: torch.Generator | None,
-    ) -> None:
-        self._before, self._absent, self._generator = (
-            predictor.with_model_changed(lambda _: None),
-            absent,
-            generator,
-        )
-        self._memory, self._known = stream.replay.buffer.rows, stream.class_counts.flush().total > 0
-        self.steps = 0
-
-    def __call__(self, points: Samples) -> Samples:
-        before, present = self._before, len(points.classes().unique())
-        count = len(points.x) * min(len(self._absent) / present, REPLAYS_PER_ROW)
-        count, generator = max(int(count), _MIN_REPLAYED), _seeded(self._generator)
-        classes = before.stats.measured_classes()
-        kept = (
-            torch.isin(self._memory.classes().cpu(), self._absent).nonzero()[:, 0]
-            if len(self._memory.x)
-            else self._absent[:0]
-        )
-        among = torch.isin(classes.labels, self._absent) | (classes.labels < 0)
-        if len(kept):
-            old = self._memory.take(
-                kept[torch.randint(len(kept), (count,), generator=generator, device="cpu")]
-            )
-            old = old._replace(x=before.points(old))
-        elif among.any():
-            x = before.points_of(classes.sample(count, generator, among)[0])
-            y = before.engine.values_at(x)
-            if before.params.loss == "cross_entropy":
-                y = y.masked_fill(~move(self._known, y.device), -torch.inf).softmax(1)
-            old = Samples(x=x, y=y, weight=x.new_full((count,), before.weight_scale))
-        else:
-            return points
-        self.steps += count
-        return points.to(before.like).after(old).take(shuffled(count + len(points.x), generator))
-
-
-def _seeded(generator: torch.Generator | None) -> torch.Generator:
-    """A generator on the CPU, seeded from one on any device."""
-    device = "cpu" if generator is None else generator.device
-    return torch.Generator().manual_seed(
-        int(torch.randint(2**62, (), generator=generator, device=device))
-    )
 
 
 def _recalibrated(predictor: Predictor, stream: Stream, scores: ValidationScores) -> Predictor:

@@ -14,6 +14,7 @@ from ..._auto.head import TKernelHead
 from ..._sgd.model import TKernelSGD
 from ..._storage import files
 from ..._storage.model import engine_of
+from ..._torch.checks import checked
 from ..devices import default_device
 from ..pictures import Preprocessing, name_of, pictures_in
 from . import arguments
@@ -86,7 +87,6 @@ class _Classifier:
         engine = engine_of(head)
         if not engine.options.task.is_multiclass:
             raise _no_image_model()
-        engine.options = engine.options._replace(validate=False)  # a dim picture is only unfamiliar
         self._head, self._stats = head, engine.predictor.stats
         self.classes = list(head.classes or map(str, range(head.model.out_features)))
         self._channels_last, self._low, self._span = False, torch.zeros(()), torch.ones(())
@@ -109,7 +109,8 @@ class _Classifier:
     def _answer(self, x: Tensor) -> list[dict[str, Any]]:
         x = x * self._span + self._low
         x = (x.movedim(1, 3) if self._channels_last else x).reshape(len(x), *self._stats.row_shape)
-        best = self._head(x)[:, : len(self.classes)].softmax(1).max(1)
+        logits = checked(lambda: self._head(x), validate=False)  # a dim picture is only unfamiliar
+        best = logits[:, : len(self.classes)].softmax(1).max(1)
         shares = (
             self._head.familiarity(x).tolist() if len(self._stats.reference) else [None] * len(x)
         )

@@ -13,7 +13,8 @@ from torch import nn
 from ..._auto.head import TKernelHead
 from ..._math.products import PRECISIONS
 from ..._sgd.model import TKernelSGD
-from ..._storage.model import engine_of, save_with_notes
+from ..._storage.model import save_with_notes
+from ..._torch.checks import checked
 from ..._torch.display import clock
 from .. import datasets, folders, recipes
 from ..augment import choose_augmentation
@@ -92,7 +93,8 @@ def run(options: Namespace) -> arguments.Outcome:
     print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
 
     def test(model: nn.Module) -> tuple[torch.Tensor, float]:
-        outputs = model(data.test_x).cpu()
+        # Unchecked, since a test picture may be dimmer than any that a head has learned.
+        outputs = checked(lambda: model(data.test_x), validate=False).cpu()
         return outputs, (outputs.argmax(1) == data.test_y).double().mean().item()
 
     curve: list[tuple[float, float]] = []
@@ -106,7 +108,7 @@ def run(options: Namespace) -> arguments.Outcome:
             start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
 
     head: TKernelHead | None = None
-    are_bytes = options.dataset != "digits" and data.name != "digits" and not options.backbone
+    are_bytes = data.name != "digits" and not options.backbone
     x, y = uploaded(data.train_x, device, are_bytes=are_bytes), data.train_y
     if options.recipe == "paper":
         model = recipes.train_paper(
@@ -143,11 +145,7 @@ def run(options: Namespace) -> arguments.Outcome:
         print(f"The head: {head.extra_repr()}.", file=sys.stderr)
         model = head.model
     seconds = clock(device) - start
-    if head is not None:  # a test picture may be dimmer than any that it has learned
-        engine_of(head).options = (checked := engine_of(head).options)._replace(validate=False)
     outputs, accuracy = test(model if head is None else head)
-    if head is not None:
-        engine_of(head).options = checked
     # The paper's model is not calibrated, but its values estimate probabilities.
     chances = outputs.clamp(0, 1) if head is None else outputs.softmax(1)
     result: dict[str, Any] = {

@@ -50,7 +50,7 @@ class ClassStats:
             means=zeros(0, width),
             scatters=zeros(0, 0, 0),
             bounds=zeros(0, width),
-            factors=zeros(width) + (1 if one_unit else 2),
+            factors=zeros(width) + (1 if one_unit else 2),  # any but 1 are replaced at once
             directions=zeros(width, 0),
             variances=zeros(1),
         )
