@@ -76,7 +76,8 @@ class Review:
             (replay.mode is ReplayMode.ON and counts.has_few_classes())
             or (window.scores.size > 0 and counts.seem_sorted(window.scores.targets.argmax(1)))
         )
-        if len(counts.total) and (is_sorted or replay.mode is not ReplayMode.OFF):
+        needs_draws = not self._options.memory and (is_sorted or replay.mode is ReplayMode.ON)
+        if needs_draws or replay.mode is ReplayMode.UNTIL_REVIEW:
             self._predictor = self._predictor.including(rows)
         if replay.mode is ReplayMode.UNTIL_REVIEW or not self._options.memory:
             replay = replay._replace(mode=ReplayMode.OFF)
