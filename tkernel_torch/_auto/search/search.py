@@ -23,6 +23,7 @@ from .trials import Trials
 
 _MIN_ROWS_FOR_SEARCH = 15  # with fewer, validation losses are noise
 _MIN_ROWS_PER_CLASS = 1.5  # with fewer, most validation rows are of classes that a trial lacks
+_CHEAP_BASIS = 2048  # functions, which a model may have without a trial that asks for them
 _MIN_TRIAL_ROWS = 500
 _TRIAL_ROWS_BY_EFFORT = 0.4  # an exponent, so that trials do not outlast a cheap fit
 _FEW_ROWS, _ENOUGH_ROWS = 20, 200  # a class, between which a preset's start moves from `few_rows`
@@ -92,7 +93,15 @@ def search(
     )
     if one_shot or usable_rows < _MIN_ROWS_FOR_SEARCH or not run_trials:
         first = candidates[0]  # gets at most one trial, to calibrate on
-        candidates = [Candidate(first.start | (first.then.start if first.then else {}))]
+        start = first.start
+        if first.then is not None:  # in coefficients, and of its degree as far as that is cheap
+            cheap = (
+                d
+                for d in range(start["degree"], 2, -1)
+                if math.comb(width + 1 + d, d) <= _CHEAP_BASIS
+            )
+            start = start | first.then.start | {"degree": next(cheap, 2)}
+        candidates = [Candidate(start)]
         fixed = {"epochs": Hyperparameters(**first.start).epochs} | fixed
     can_validate = run_trials and folds.validation.numel() > 0
 
