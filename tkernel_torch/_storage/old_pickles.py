@@ -105,7 +105,7 @@ def upgrade_patches(attributes: Entries, buffers: list[str]) -> Entries:
         "_buffers": stand_ins | attributes["_buffers"],
         "_non_persistent_buffers_set": {*buffers},
     }
-    return {"shape": None, "_floor": 0.0} | attributes | tables
+    return {"shape": None, "contrast": "auto", "_floor": 0.0} | attributes | tables
 
 
 def upgrade_model(kind: str, old: Entries) -> Entries:

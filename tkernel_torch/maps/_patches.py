@@ -100,7 +100,6 @@ class Patches(FittedMap, Restorable[_Filters]):
 
     weight: Tensor
     bias: Tensor
-    contrast: bool | str = "auto"
     _KIND, _STATE = "Patches", _Filters
 
     def __init__(
