@@ -323,7 +323,7 @@ def test_photographs_through_a_backbone(tmp_path, command):
             part = load_sample_image(f"{name}.jpg")[top : top + 300, left : left + 400 + i]
             Image.fromarray(part).save(tmp_path / "set" / name / f"{i}.jpeg")
     assert command("train", tmp_path / "set", "--effort=0.05")[1].count("--backbone") == 1
-    flags = "--backbone=resnet18.a1_in1k", "--save", tmp_path / "model"
+    flags = "--backbone=hf-hub:timm/resnet18.a1_in1k", "--save", tmp_path / "model"
     assert command("train", tmp_path / "set", *flags)[0]["accuracy"] == 1
     rows = command("predict", tmp_path / "model", tmp_path / "set/flower/3.jpeg")[0]["predictions"]
     assert rows[0]["label"] == "flower"
@@ -406,3 +406,14 @@ def test_mistakes_name_their_files_and_a_taught_file_still_predicts(tmp_path, co
     monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert main(["predict", str(tmp_path / "model"), str(seven)]) == 0
     assert b"7.png: seven" in out.buffer.getvalue()
+
+
+@pytest.mark.skipif(
+    ".avif" not in Image.registered_extensions(), reason="this Pillow reads no AVIF"
+)
+def test_a_damaged_avif_is_named(tmp_path):
+    Image.fromarray(np.tile(BYTES[0], (9, 9))).save(path := tmp_path / "cut.avif")
+    header, marker, pixels = path.read_bytes().partition(b"mdat")
+    path.write_bytes(header + marker + b"\xff" * len(pixels))
+    with pytest.raises(ValueError, match=r"Cannot read the picture .*cut\.avif"):
+        pictures.Preprocessing(()).opened(path)
