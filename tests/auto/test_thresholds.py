@@ -39,7 +39,7 @@ THRESHOLDS = {
     "a wave": (regions, [300, presets.WAVE.max_width, 4], 1),
     "an embedding": (regions, [400, columns._MIN_EMBEDDING_WIDTH - 1, 4], 1),
     "a full metric": (regions, [400, metric.MAX_FULL_WIDTH, 4], 1),
-    "any metric": (clusters, [200, presets.METRIC_LOOK.max_width, 4], 1),
+    "any metric": (clusters, [200, presets.QUICK_METRIC.max_width, 4], 1),
     "a smaller basis": (regions, [500, 16, budget._FULL_SIZE_OUTPUTS], 2),
     "some of the classes": (clusters, [1300, 64, budget.TRIAL_CLASSES], 2),
 }

@@ -40,7 +40,7 @@ _TURNS = {
     7: "TRANSVERSE",
     8: "ROTATE_90",
 }
-_LIGHT = 200  # of 255
+_LIGHT = 200  # of 255; a transparent picture with a lighter mean is laid on black, not white
 _BATCH = 32
 _COPIES = 3  # of the inputs, that reading and training hold at once
 

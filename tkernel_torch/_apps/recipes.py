@@ -80,10 +80,8 @@ def train_paper(
     device: torch.device | None = None,
 ) -> TKernelSGD:
     """The paper's recipe on labels. `callback` sees the model at each of `log_steps(steps)`."""
-    model, pauses = (
-        paper_model(x.shape[1], classes, device or x.device, precision),
-        log_steps(steps),
-    )
+    model = paper_model(x.shape[1], classes, device or x.device, precision)
+    pauses = log_steps(steps)
     with progress_bar(steps, "paper") as bar:
         for batch in draws(x, y, steps, seed, pauses):
             bar.update(len(model.update(*batch)))

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from .._data.samples import Samples
 from .._math.kernel import Kernel
 from .._math.losses import Squared
-from .._sgd.epochs import shuffled
+from .._torch.generators import shuffled
 from .._torch.guards import in_full_precision
 from .._torch.transfer import move
 from .buffer import SampleBuffer

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._data.samples import Samples, appending
 from .._math.duplicates import row_hashes
-from .._sgd.epochs import Averaging, seeded_on_cpu
+from .._sgd.epochs import Averaging
 from .._sgd.model import TKernelSGD
 from .._torch import checks
 from .._torch.display import progress_bar
+from .._torch.generators import seeded_on_cpu
 from .calibration import Calibration
 from .engine import HeadEngine
 from .holdout import Split, validation_size_without_trials

@@ -224,10 +224,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         """
         engine = self._engine
         predictor = engine.predictor
-        x, stats = (
-            engine.schema.read_inputs(x, predictor.chain, engine.options.in_features),
-            predictor.stats,
-        )
+        x = engine.schema.read_inputs(x, predictor.chain, engine.options.in_features)
+        stats = predictor.stats
         # The scale of a stream of plain vectors may drift, and `update` then follows it.
         is_fixed = len(stats.row_shape) > 1 or engine.stream.fitted_hashes.shape[0] > 0
         if stats.are_pixels and is_fixed and engine.options.validate:

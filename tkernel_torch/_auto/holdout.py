@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._data.samples import Samples
 from .._math.duplicates import first_of_each_group, near_duplicate_groups
-from .._sgd.epochs import shuffled
+from .._torch.generators import shuffled
 
 MIN_ROWS_FOR_HOLDOUT = 5000  # on fewer, trials score most rows, and the best one calibrates well
 _MAX_ROWS, _SHARE = 2000, 0.1

@@ -194,12 +194,10 @@ def load_stats(state: Any, dtype: torch.dtype) -> InputStats:
     """`state` has the entries of `save_stats` as attributes."""
     parts = {name: getattr(state, f"class_{name}").cpu().clone() for name in _CLASS_FIELDS}
     classes = ClassStats(**parts | {"labels": parts["labels"].long()})
-    count, width, axes, own = (
-        len(classes.labels),
-        len(classes.factors),
-        classes.directions.shape[-1],
-        classes.scatters.shape[-1],
-    )
+    count = len(classes.labels)
+    width = len(classes.factors)
+    axes = classes.directions.shape[-1]
+    own = classes.scatters.shape[-1]
     shapes = [
         (count,),
         (count,),

@@ -32,9 +32,8 @@ from .validation.schema import Schema
 from .validation.validator import ValidatedBatch
 
 _log = logging.getLogger("tkernel_torch")
-_NEW_ROWS_FOR_REPLAY = (
-    8  # of one class in a window; fewer may just be a rare class of a mixed stream
-)
+# Rows of one class in a window. Fewer may just be a rare class of a mixed stream.
+_NEW_ROWS_FOR_REPLAY = 8
 _MIN_AVERAGED = 512  # iterates that the mean still stands for, however much it is discounted
 
 
@@ -110,11 +109,9 @@ def _learn_piece(
     head: HeadEngine, batch: ValidatedBatch, schema: Schema, *, rebuild: bool
 ) -> Tensor:
     """Learn rows that end at the next event or before it: all of them, or none."""
-    predictor, known, outputs = (
-        head.predictor,
-        head.model.out_features,
-        _outputs_needed(head, batch),
-    )
+    predictor = head.predictor
+    known = head.model.out_features
+    outputs = _outputs_needed(head, batch)
     if not batch.is_routine:
         batch = batch._replace(samples=batch.samples.to(predictor.like))
     predictor, stream = with_more_outputs(predictor, head.stream, outputs - known)

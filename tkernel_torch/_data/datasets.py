@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, Sampler, Subset, default_collate
 
+from .._torch.generators import shuffled
+
 _BATCH_ROWS = 256
 # Pillow's modes whose numbers `to_tensor` would misread, such as a palette's indices.
 _PLAIN_MODES = dict.fromkeys(["P", "PA", "CMYK", "YCbCr", "HSV"], "RGB") | {"I": "F", "I;16": "F"}
@@ -103,8 +105,7 @@ class _Shuffled(Sampler[int]):
         return self._rows
 
     def __iter__(self) -> Iterator[int]:
-        device = "cpu" if self._generator is None else self._generator.device
-        return iter(torch.randperm(self._rows, generator=self._generator, device=device).tolist())
+        return iter(shuffled(self._rows, self._generator).tolist())
 
 
 def as_fit_arguments(

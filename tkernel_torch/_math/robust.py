@@ -37,7 +37,7 @@ def replace_outliers(x: Tensor) -> Tensor:
 
 
 def isolated_outliers(values: Tensor, usual: Tensor) -> Tensor:
-    """Which of (n,) values are wild, such as -9999, among themselves and some `usual` ones.
+    """Which of (n,) values are outliers, such as -9999, among themselves and the `usual` ones.
 
     A few distinct values must lie beyond a wide gap, so that a peak or a heavy tail is left alone.
     A fill value counts once, however often it comes.

@@ -321,8 +321,10 @@ class Engine(Component):
         return partial_values if self.space.basis is None else peers.all_reduce(partial_values)
 
     def _on_untrained_backward(self, _: Tensor) -> None:
-        self._untrained_backwards += self.space.steps == 0
-        if self._untrained_backwards >= _MAX_UNTRAINED_BACKWARDS and self.space.steps == 0:
+        if self.space.steps:
+            return
+        self._untrained_backwards += 1
+        if self._untrained_backwards >= _MAX_UNTRAINED_BACKWARDS:
             raise RuntimeError(
                 f"backward() has run {self._untrained_backwards} times through a module that has "
                 "learned nothing, and that no optimiser trains. Use TKernelLayer in such a loop, "

@@ -45,19 +45,6 @@ class Averaging(NamedTuple):
         return cls(steps=max(steps - rows * max(epochs // 3, 1), steps // 4))
 
 
-def shuffled(count: int, generator: torch.Generator | None) -> Tensor:
-    device = "cpu" if generator is None else generator.device
-    return torch.randperm(count, generator=generator, device=device)
-
-
-def seeded_on_cpu(generator: torch.Generator | None) -> torch.Generator:
-    """A generator on the CPU, seeded from one on any device."""
-    device = "cpu" if generator is None else generator.device
-    return torch.Generator().manual_seed(
-        int(torch.randint(2**62, (), generator=generator, device=device))
-    )
-
-
 def run_epochs(
     epochs: Iterable[Iterable[Segment]],
     averaging: Averaging,

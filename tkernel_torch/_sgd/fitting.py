@@ -11,10 +11,11 @@ from .._data.batch import chunk_rows
 from .._data.loaders import MixedClasses, loader_rows, regroup, require_loader
 from .._torch import checks
 from .._torch.display import progress_bar
+from .._torch.generators import shuffled
 from .._torch.module import rollback_on_error
 from ..maps import _chain as chains
 from .engine import Engine, PreparedBatch
-from .epochs import Averaging, Segment, run_epochs, shuffled
+from .epochs import Averaging, Segment, run_epochs
 
 _SHUFFLED_NUMBERS = 2**24  # of a loader's inputs, which are held and shuffled at a time
 

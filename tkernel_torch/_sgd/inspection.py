@@ -60,14 +60,10 @@ def spectrum(state: State, average: bool) -> Tensor:
 
 def _of_sections(state: State, points: Tensor, amounts: Tensor) -> Tensor:
     """K_k reproduces itself, so degree k has the power a_k^2 sum_ij c_i c_j K_k(x_i . x_j)."""
-    kernel, power = (
-        Kernel.of(state.dimension, state.kernel_weights),
-        amounts.new_zeros(state.degree + 1, amounts.shape[1]),
-    )
-    starts, step = (
-        np.cumsum([0, *state.points_per_degree]),
-        max(_GRAM_NUMBERS // max(len(points), 1), 1),
-    )
+    kernel = Kernel.of(state.dimension, state.kernel_weights)
+    power = amounts.new_zeros(state.degree + 1, amounts.shape[1])
+    starts = np.cumsum([0, *state.points_per_degree])
+    step = max(_GRAM_NUMBERS // max(len(points), 1), 1)
     for first in range(0, len(points), step):
         for k, gram in enumerate(kernel.components(points[first : first + step] @ points.T)):
             used = amounts.clone()
@@ -80,9 +76,9 @@ def _of_sections(state: State, points: Tensor, amounts: Tensor) -> Tensor:
 def _of_monomials(d: int, degree: int, coefficients: np.ndarray) -> np.ndarray:
     """Split a polynomial into harmonics by its Laplacians.
 
-    See Axler, Bourdon and Ramey, "Harmonic Function Theory", chapter 5. A homogeneous polynomial is
-    held as its derivatives g_alpha = alpha! c_alpha. Its Laplacian is then a sum of entries, and a
-    harmonic one of degree k has the mean square sum(g^2 / alpha!) / (d (d + 2) ... (d + 2k - 2)).
+    A homogeneous polynomial is held as its derivatives g_alpha = alpha! c_alpha. Its Laplacian is
+    then a sum of entries, and a harmonic one of degree k has the mean square
+    sum(g^2 / alpha!) / (d (d + 2) ... (d + 2k - 2)).
     """
     tables, factorials, squared = _monomials(d, degree), [], []
     for m, table in enumerate(tables):

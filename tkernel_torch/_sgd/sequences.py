@@ -206,8 +206,6 @@ class TruncatedSGD(Model[IterateState, Iterates]):
 
     def _unpickle(self, state: IterateState, **arguments: Any) -> None:
         vars(self).update({f"_{name}": value for name, value in arguments.items()})
-        self._width, self._engine = (
-            state.in_features or None,
-            Iterates(state.iterate, self._module_state),
-        )
+        self._width = state.in_features or None
+        self._engine = Iterates(state.iterate, self._module_state)
         self._engine.restore(state, torch.clone)

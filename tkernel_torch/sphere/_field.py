@@ -269,11 +269,9 @@ class SphereField(TunedModel[_FieldState, Component]):
         self.model, self._units = new_model(lmax, state.decay, self._like), state
 
     def _unpickle(self, state: _FieldState, **arguments: Any) -> None:
-        self._asked, self._units, self._engine = (
-            arguments["lmax"],
-            state,
-            Component(self._module_state),
-        )
+        self._asked = arguments["lmax"]
+        self._units = state
+        self._engine = Component(self._module_state)
 
 
 def _new_axes(width: float, height: float) -> "Axes":

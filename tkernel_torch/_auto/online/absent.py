@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._data.samples import Samples
-from ..._sgd.epochs import seeded_on_cpu, shuffled
+from ..._torch.generators import seeded_on_cpu, shuffled
 from ..._torch.transfer import move
 from ..predictor import Predictor
 from .replay import REPLAYS_PER_ROW
@@ -44,11 +44,9 @@ class AbsentClassReplay:
         absent: Tensor,
         generator: torch.Generator | None,
     ) -> None:
-        self._before, self._absent, self._generator = (
-            predictor.with_model_changed(lambda _: None),
-            absent,
-            generator,
-        )
+        self._before = predictor.with_model_changed(lambda _: None)
+        self._absent = absent
+        self._generator = generator
         self._memory, self._known = stream.replay.buffer.rows, stream.class_counts.flush().total > 0
         self.steps = 0
 

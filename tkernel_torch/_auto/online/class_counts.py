@@ -47,7 +47,10 @@ class ClassCounts(NamedTuple):
         return ClassCounts._make(select_columns(counts, index) for counts in self)
 
     def has_few_classes(self) -> bool:
-        """Whether the pending rows, once on the CPU, have at most half the classes and a few."""
+        """Whether the pending rows have at most half the classes, and at most `_FEW_CLASSES`.
+
+        The pending counts must be on the CPU.
+        """
         known = int((self.total + self.pending).count_nonzero())
         return int(self.pending.count_nonzero()) <= min(known / 2, _FEW_CLASSES)
 

@@ -36,7 +36,10 @@ class InputShift(NamedTuple):
         return math.sqrt(median / low) if median < low / _MAX_SHRINKAGE else 1.0
 
     def update(self, window: WindowScores, bounded_rows: int) -> tuple["InputShift", bool]:
-        """The next state, and whether the inputs have shifted. So many rows gave their bounds."""
+        """The next state, and whether the inputs have shifted.
+
+        `bounded_rows` is the number of rows from which the columns' bounds were taken.
+        """
         violations = window.out_of_range
         if len(self.violations):
             violations = violations + _COUNT_DECAY * self.violations

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._data.samples import Samples
-from ..._sgd.epochs import shuffled
+from ..._torch.generators import shuffled
 from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move
 from ..holdout import Split

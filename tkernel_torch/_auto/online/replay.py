@@ -35,10 +35,8 @@ def downweighted(rows: Samples, seen: Tensor, step: float) -> Samples:
     Otherwise the model would learn that whatever is no draw belongs to the latest class.
     """
     is_step, labels = (rows.weight > 0).cpu().numpy(), rows.classes().cpu().numpy()
-    counts, order = (
-        np.zeros(len(labels)),
-        np.flatnonzero(is_step)[labels[is_step].argsort(stable=True)],
-    )
+    counts = np.zeros(len(labels))
+    order = np.flatnonzero(is_step)[labels[is_step].argsort(stable=True)]
     counts[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])
     counts += seen.numpy()[labels]
     factors = torch.from_numpy(_HALF_WEIGHT_ROWS / (_HALF_WEIGHT_ROWS + step * counts))

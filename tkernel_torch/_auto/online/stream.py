@@ -24,9 +24,8 @@ from .scoring import SCORED_ROWS, WINDOW, WindowScores, score_window
 # After each so many steps without drift, reviews lie one more window apart, up to a limit.
 _QUIET_STEPS, _MAX_WINDOWS = 16_384, 4
 _LISTED_RENEWALS = 100
-WARM_UP_ENDED = (
-    "the warm-up ended"  # why a head gathers rows, if it was saved without its first ones
-)
+# The reason given for gathering rows anew, by a head that was saved without its first rows.
+WARM_UP_ENDED = "the warm-up ended"
 
 
 class Phase(StrEnum):

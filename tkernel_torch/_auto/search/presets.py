@@ -80,8 +80,8 @@ SCALED_SOFTMAX = Candidate(
     (STEP, ParameterSweep("power", (0.7, 1.0)), ParameterSweep("power", (0.1,)), SCALE),
     max_start_ratio=1.03,
 )
-# As a rival, the metric gets a short look, and only where gradients are cheap.
-METRIC_LOOK = METRIC._replace(sweeps=ROUNDS, max_start_ratio=1.3, handicap=0.02, max_width=1024)
+# As one candidate among others, the metric gets few sweeps, and only on narrow inputs.
+QUICK_METRIC = METRIC._replace(sweeps=ROUNDS, max_start_ratio=1.3, handicap=0.02, max_width=1024)
 
 
 class SearchPreset(NamedTuple):
@@ -103,7 +103,7 @@ TABLE = SearchPreset(
 # Few rows cannot estimate the axes' variances. New rows lie partly outside their span, and a small
 # scale keeps that from inflating their confidence.
 EMBEDDING = SearchPreset(
-    (QUADRATIC, LINEAR, SOFTMAX, METRIC_LOOK),
+    (QUADRATIC, LINEAR, SOFTMAX, QUICK_METRIC),
     Margin(relative=0.02, std_errors=1.5),
     trial_rows=1600,
     trial_epochs=8,

@@ -31,9 +31,8 @@ from .samplers import HardExampleSampler, RandomSampler, SequentialSampler
 from .train import SCORE_EARLY, LoaderTrainer, Report, train
 
 EXAMPLE_ROWS = 1024  # of a large set, from which the range of its inputs is taken
-_MIN_TARGET_LIMIT = (
-    16.0  # deviations; a first fit takes a Gaussian's targets for outliers from here
-)
+# A regression target within this many deviations of the mean never counts as an outlier.
+_MIN_TARGET_LIMIT = 16.0
 
 
 class TrainingPlan(NamedTuple):
@@ -104,11 +103,9 @@ class Builder(NamedTuple):
         split = _split(data, outputs, plan, generator)
         features = FeatureCache(self._fitted_map(data), self.like)
         start = self._search(data, outputs, plan, split, features)
-        predictor, counts, epochs = (
-            start.predictor,
-            start.class_counts,
-            start.predictor.params.epochs,
-        )
+        predictor = start.predictor
+        counts = start.class_counts
+        epochs = start.predictor.params.epochs
         report = on_start(predictor, plan.steps or epochs * (plan.rows or len(split.order)))
         if isinstance(data, Samples):
             scores, learned = _train(predictor, data, plan, split, features, generator, report)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._sgd.engine import PreparedBatch
-from ..._sgd.epochs import Segment, shuffled
+from ..._sgd.epochs import Segment
+from ..._torch.generators import shuffled
 
 _HARD_EPOCHS = 3  # with more, the model begins to forget the easy rows
 _MIN_HARD_ROWS = 5000  # epochs over fewer overfit them

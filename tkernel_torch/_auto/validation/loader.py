@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from ..._data.features import Backbone, feature_batches, run_frozen
 from ..._data.loaders import MixedClasses, loader_rows, regroup, require_loader
 from ..._data.samples import Samples
-from ..._sgd.epochs import shuffled
 from ..._torch import checks
 from ..._torch.display import progress_bar
+from ..._torch.generators import shuffled
 from ..._torch.memory import fits, require_memory
 from .validator import BatchValidator
 

@@ -30,8 +30,6 @@ class KernelSGD:
         return self._iterates.take_steps(sections, Squared(), rows, self.gamma0, self.t)
 
     def __call__(self, x: Tensor) -> Tensor:
-        sections, mean = (
-            Sections(self.points, self.kernel),
-            self._iterates.coefficients(average=True),
-        )
+        sections = Sections(self.points, self.kernel)
+        mean = self._iterates.coefficients(average=True)
         return torch.cat([sections.at(rows).evaluate(mean) for rows in x.to(mean).split(500)])
