@@ -13,10 +13,6 @@ from helpers import close, fingerprint
 from problems import accuracy, feed, problem
 
 from tkernel_torch import TKernelHead, TKernelSGD
-from tkernel_torch._auto.online import errors, renewal, stream
-from tkernel_torch._auto.online.class_counts import ClassCounts
-from tkernel_torch._auto.online.errors import ErrorHistory
-from tkernel_torch._auto.online.scoring import score_window
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 from tkernel_torch.maps import Patches
 

@@ -7,19 +7,21 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
-from .._auto.fitting import Schedule
+from .._auto.fitting import fit
 from .._auto.head import TKernelHead
 from .._auto.holdout import validation_size_without_trials
 from .._auto.search.budget import Budget
 from .._auto.search.search import quick_loss
-from .._auto.wrapping import head_around
+from .._auto.training.build import TrainingPlan
 from .._data.samples import Samples
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
+from .._storage.model import engine_of
 from .._torch.display import progress_bar
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic
 from .augment import Augmentation
+from .wrapping import head_around
 
 PAPER_STEPS = 100_000
 _DRAW_ROWS = 4096
@@ -163,5 +165,7 @@ def train_head(
         precision=precision,
         device=device or x.device,
     )
-    schedule = Schedule(steps=steps, validation_rows=validation_rows, callback=callback)
-    return head.fit(x, y, schedule, generator=torch.Generator().manual_seed(seed))
+    plan = TrainingPlan(steps=steps, validation_rows=validation_rows, callback=callback)
+    validator, generator = engine_of(head).validator(), torch.Generator().manual_seed(seed)
+    fit(engine_of(head), validator.validate(x, y, None), validator, plan, generator, progress=True)
+    return head

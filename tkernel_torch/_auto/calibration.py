@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from .._torch.transfer import move
+from .._torch.transfer import move, to_host
 from .scores import ValidationScores
 
 DEFAULT_GAIN = 4.0  # turns values of 0 and 1 into logits, until there are validation scores
@@ -18,6 +19,7 @@ _MIN_RARITY = 0.15  # below this log ratio of class frequencies, one gain serves
 _MAX_BOOST = 10  # of a rare class's gain
 _SIGMOID_GAIN_PRIOR = 8  # the prior's deviation for a label's gain on standardised values
 _UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
+_SURE, _PRIOR_ROWS = 1e-3, 4.0  # a stream's label smoothing, and its rows' worth of staying put
 _MAX_ITERATIONS = 20
 _TOLERANCE = 1e-4  # of the mean loss
 
@@ -96,18 +98,31 @@ def _softmax_objective(features: Tensor, targets: Tensor, shares: Tensor) -> Obj
     return objective
 
 
-def _rarity(counts: Tensor) -> tuple[Tensor, Tensor]:
+def _sigmoid_objective(features: Tensor, targets: Tensor, shares: Tensor) -> Objective:
+    """Each label's cross-entropy, of logits that are linear in (n, C, P) features."""
+
+    def objective(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        logits = (features * theta).sum(2)
+        p = logits.sigmoid()
+        losses = binary_cross_entropy_with_logits(logits, targets, shares, reduction="none")
+        gradient = torch.einsum("nc,nca->ca", shares * (p - targets), features)
+        hessian = torch.einsum("nc,nca,ncb->cab", shares * p * (1 - p), features, features)
+        return losses.sum(0), gradient, hessian
+
+    return objective
+
+
+def _rarity(counts: np.ndarray) -> np.ndarray:
     """log(mean count / count) for each class: in the training rows, and in the population.
 
     The second shrinks the counts towards their mean as far as chance explains their spread. With
     few classes the first does too.
     """
-    mean = counts.mean().clamp(min=1e-30)
-    dispersion = ((counts - mean).square().mean() / mean).item()  # about 1 for balanced classes
+    mean = max(counts.mean(), 1e-30)
+    dispersion = counts.var() / mean  # about 1 for balanced classes
     shrunk = mean + max(1 - 2 / max(dispersion, 1e-30), 0) * (counts - mean)
-    both = torch.stack([counts if len(counts) > _FEW_CLASSES else shrunk, shrunk]) + 0.5
-    in_training, in_population = (both.mean(1, keepdim=True) / both).log()
-    return in_training, in_population
+    both = np.stack([counts if len(counts) > _FEW_CLASSES else shrunk, shrunk]) + 0.5
+    return np.log(both.mean(1, keepdims=True) / both)
 
 
 def for_softmax(
@@ -140,7 +155,7 @@ def for_softmax(
     gain = min(fit(values[None], min(guess, _MAX_GAIN), [0, 0, 0]).item(), _MAX_GAIN)
     calibration = Calibration.of(gain)
     if class_counts is not None and len(class_counts):
-        in_training, in_population = _rarity(class_counts.float())
+        in_training, in_population = torch.from_numpy(_rarity(class_counts.numpy())).float()
         if max(in_training.abs().max(), in_population.abs().max()) > _MIN_RARITY:
             boost = in_training.exp().clamp(max=_MAX_BOOST)
             features = torch.stack([values, values * boost, in_population.expand_as(values)])
@@ -161,14 +176,7 @@ def for_sigmoid(scores: ValidationScores) -> tuple[Calibration, Tensor]:
     std = (shares * (values - mean).square()).sum(0).sqrt().clamp(min=1e-6)
     features = torch.stack([(values - mean) / std, torch.ones_like(values)], 2)
 
-    def objective(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        logits = (features * theta).sum(2)
-        p = logits.sigmoid()
-        losses = binary_cross_entropy_with_logits(logits, targets, shares, reduction="none")
-        gradient = torch.einsum("nc,nca->ca", shares * (p - targets), features)
-        hessian = torch.einsum("nc,nca,ncb->cab", shares * p * (1 - p), features, features)
-        return losses.sum(0), gradient, hessian
-
+    objective = _sigmoid_objective(features, targets, shares)
     base_rate = ((positive + 0.5) / (total + 1)).logit()
     start = torch.stack([torch.zeros_like(base_rate), base_rate], 1)
     precision = values.new_tensor([_SIGMOID_GAIN_PRIOR**-2, 0.01]) / total
@@ -209,3 +217,46 @@ def match_label_rates(calibration: Calibration, scores: ValidationScores) -> Cal
         excess = (weight * (p - scores.targets)).sum(0) / (1 + (weight * p * (1 - p)).sum(0))
         offset = offset - excess.clamp(-1, 1)
     return Calibration(gain=gain, offset=offset)
+
+
+def newton_sums(logits: Tensor, targets: Tensor, weight: Tensor, counts: np.ndarray) -> np.ndarray:
+    """What a stream needs of new rows to calibrate on, without keeping their targets.
+
+    A calibration moves to (1 + a) logits + b u, where u is a class's rarity, or 1 for a label.
+    Returns the Hessian and, as its last column, the gradient of the cross-entropy in (a, b):
+    (1, 2, 3) for classes, which have (C,) `counts`, and (C, 2, 3) for labels.
+    """
+    if len(counts) == 0:
+        features, targets = (
+            torch.stack([logits, torch.ones_like(logits)], 2),
+            targets.clamp(_SURE, 1 - _SURE),
+        )
+        objective = _sigmoid_objective(features, targets, weight[:, None])
+    else:  # over the classes that it knew. Another's first rows could not be expected
+        seen = torch.from_numpy(counts.nonzero()[0])
+        logits, targets = logits.index_select(1, seen), targets.index_select(1, seen)
+        rarity = torch.from_numpy(_rarity(counts[counts > 0])[1]).to(logits).expand_as(logits)
+        smoothed = targets * (1 - _SURE) + _SURE / len(seen)
+        objective = _softmax_objective(
+            torch.stack([logits, rarity]), smoothed, weight * targets.sum(1)
+        )
+    _, gradient, hessian = objective(logits.new_tensor([[1.0, 0.0]]))
+    return torch.cat([hessian, gradient[..., None]], 2).double().numpy()
+
+
+def newton_step(old: Calibration, sums: np.ndarray, counts: np.ndarray) -> Calibration:
+    """One bounded step of Newton's method, from the `newton_sums` of recent rows."""
+    step = -np.linalg.solve(sums[..., :2] + _PRIOR_ROWS * np.eye(2), sums[..., 2:])
+    (a, b), (gain, offset) = (
+        step[..., 0].clip(-0.5, 1).T,
+        (t.double().numpy() for t in to_host(*old)),
+    )
+    gain, offset = (gain * (1 + a)).clip(_MIN_GAIN, _MAX_GAIN), offset * (1 + a)
+    if len(counts) == 0:
+        return Calibration(*map(torch.from_numpy, (gain, offset + b)))
+    # The offsets stay a multiple of the rarities, as those change. An unseen class is the rarest.
+    seen, offset = counts > 0, offset + 0 * counts
+    rarity = (rarity := _rarity(counts[seen])[1]) - rarity.mean()
+    offset[seen] = rarity * (offset[seen] @ rarity / (rarity @ rarity + 1e-3) + b)
+    offset[~seen] = offset[seen].min()
+    return Calibration(*map(torch.from_numpy, (gain + 0 * counts, offset)))

@@ -1,6 +1,6 @@
-"""A correction that makes a model fit a few exemplars, and leaves it as it is elsewhere.
+"""A correction that makes a model fit a few taught rows, and leaves it as it is elsewhere.
 
-It is learned by the same recursion. Its targets are the model's errors on the exemplars, and zero
+It is learned by the same recursion. Its targets are the model's errors on the taught rows, and zero
 on anchors: rows like those that the model knows. Anchors are real rows where the head has some,
 and otherwise draws from the class statistics. Draws also fill out a class that has few rows.
 """
@@ -9,6 +9,7 @@ import math
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,85 +20,104 @@ from .._math.losses import Squared
 from .._torch.generators import shuffled
 from .._torch.guards import in_full_precision
 from .._torch.transfer import move
-from .buffer import SampleBuffer
 from .predictor import Predictor
 from .search.folds import averaged_coefficients, gram_matrices
 
-MAX_EXEMPLARS = 1024  # the latest are kept, so that later learning does not undo them
+MAX_TAUGHT_ROWS = 1024  # the latest are kept, so that later learning does not undo them
 _ANCHORS, _TEST_ANCHORS = 2000, 400  # the latter only measure the side effects
 _STAGES = [4, 4, 8, 16]  # epochs. The first stage is never used, and the others only if needed
-_TOLERANCE = 0.2  # of the change that an exemplar asks for: what may be left undone
-_MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of an exemplar's class over the next, in values and in logits
-_RARE_SHARE = (
-    0.25  # of the mean class count; a rarer class is learned in full, not just to a margin
-)
-_MAX_DRIFT = 0.1  # relative change of the values at the exemplars, beyond which they are retaught
+_TOLERANCE = 0.2  # of the change that a taught row asks for: what may be left undone
+_MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of a taught row's class over the next, in values and in logits
+_RARE_SHARE = 0.25  # of the mean count; a rarer class is learned in full, and not to a margin
+_MAX_DRIFT = 0.1  # relative change of the values at the taught rows, beyond which they are retaught
+
+
+class TaughtRows(NamedTuple):
+    """On the CPU."""
+
+    x: Tensor  # (n, ...)
+    y: Tensor  # (n, C)
+    values: Tensor  # (n, C) that the model had there, once it was corrected
 
 
 class Correction(NamedTuple):
     predictor: Predictor
-    exemplars: SampleBuffer  # with the corrected model's values
+    taught: TaughtRows
     before: Tensor  # (n, C) outputs at the test anchors
     after: Tensor
 
 
-def is_forgetting(predictor: Predictor, exemplars: SampleBuffer) -> bool:
-    """Whether the model has drifted from its values at the exemplars, or never had them."""
-    if exemplars.size == 0 or len(exemplars.values) == 0:
-        return exemplars.size > 0
-    drift = (predictor.values(exemplars.rows) - exemplars.values).square().sum(1).mean()
-    return bool(drift > _MAX_DRIFT**2 * exemplars.values.square().sum(1).mean().clamp(min=1))
+def is_rare(counts: np.ndarray) -> np.ndarray:
+    return counts <= max(_RARE_SHARE * counts.sum() / max(len(counts), 1) - 1e-9, 0)
+
+
+def is_forgetting(predictor: Predictor, taught: TaughtRows) -> bool:
+    """Whether the model has drifted from its values at the taught rows."""
+    if len(taught.x) == 0:
+        return False
+    values = predictor.engine.values_at(predictor.points_of(predictor.features(taught.x))).cpu()
+    drift = (values - taught.values).square().sum(1).mean()
+    return bool(drift > _MAX_DRIFT**2 * taught.values.square().sum(1).mean().clamp(min=1))
 
 
 def correct(
     predictor: Predictor,
-    exemplars: SampleBuffer,
+    taught: TaughtRows,
     new: Samples | None,
-    real_anchors: list[Samples],
-    class_counts: Tensor,
+    memory: Tensor,
+    counts: np.ndarray,
 ) -> Correction:
-    """Make a copy of the model fit the `new` rows, and the earlier `exemplars` again."""
-    engine, generator = predictor.engine, torch.Generator().manual_seed(exemplars.size)
-    rows, earlier = exemplars.rows, exemplars.values
-    rows = rows if new is None else new.after(rows)
-    points = predictor.points(rows, check=True)
+    """Make a copy of the model fit the `new` rows, and the `taught` ones again.
+
+    `memory` has real inputs, and `counts` the classes' rows so far.
+    """
+    engine, like, generator = (
+        predictor.engine,
+        predictor.like,
+        torch.Generator().manual_seed(len(taught.x)),
+    )
+    rows, earlier = (
+        Samples(taught.x, taught.y, taught.x.new_ones(len(taught.x))),
+        move(taught.values, like.device, like.dtype),
+    )
     if new is not None:
+        rows = new._replace(y=new.targets(predictor.outputs)).to(like.cpu()).after(rows)
+    features = predictor.features(rows.x, check=True)
+    points, anchors = predictor.points_of(features), _anchor_points(predictor, memory, generator)
+    if new is not None:
+        if predictor.stats.classes is not None:
+            classes = predictor.stats.classes.including(
+                features[-len(new.x) :], predictor.labels(new.y)
+            )
+            predictor = predictor._replace(stats=predictor.stats._replace(classes=classes))
         index = move(_latest_distinct(points, len(new.x)), points.device)
         rows, points = rows.take(index), points[index]
         earlier = earlier[index[: -len(new.x)]] if len(earlier) else earlier
-    values = engine.values_at(points)
-    changes = _wanted_changes(predictor, values, predictor.targets(rows), class_counts)
+    values, rare = engine.values_at(points), torch.from_numpy(is_rare(counts))
+    changes = _wanted_changes(predictor, values, predictor.as_steps(rows.to(like).y, None)[0], rare)
     if len(earlier):
         changes[: len(earlier)] = earlier - values[: len(earlier)]
-    anchors = _anchor_points(predictor, real_anchors, generator)
-    if new is not None and predictor.stats.classes is not None:
-        predictor = predictor.including(new)
-    drawn, drawn_changes = _draws_of_rare_classes(predictor, rows, class_counts, generator)
+    drawn, drawn_changes = _draws_of_rare_classes(predictor, rows, rare, generator)
     test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
-    kernel = engine.space.expansion().kernel
-    centres, coefficients = in_full_precision(
-        points.device,
-        lambda: _fit(
-            kernel, points, changes, torch.cat([anchors, drawn]), drawn_changes, generator
-        ),
-    )
-    corrected = predictor.with_model_changed(
-        lambda space: space.add_sections(centres, coefficients)
-    )
+    arguments = engine.space.expansion().kernel, points, changes, torch.cat([anchors, drawn])
+    sections = in_full_precision(like.device, lambda: _fit(*arguments, drawn_changes, generator))
+    corrected = predictor.with_model_changed(lambda space: space.add_sections(*sections))
     before, after = (
         p.calibration(p.engine.values_at(torch.cat([test_anchors, points[:1]]))[:-1])  # never empty
         for p in (predictor, corrected)
     )
-    exemplars = SampleBuffer.of(rows, values=corrected.engine.values_at(points))
-    return Correction(predictor=corrected, exemplars=exemplars, before=before, after=after)
+    taught = TaughtRows(rows.x, rows.y, corrected.engine.values_at(points).cpu())
+    return Correction(predictor=corrected, taught=taught, before=before, after=after)
 
 
 def _latest_distinct(points: Tensor, new: int) -> Tensor:
-    """Indices of the exemplars to keep. One of the `new` last replaces an equal, earlier one."""
+    """Indices of the taught rows to keep. One of the `new` last replaces an equal, earlier one."""
     distances = torch.cdist(
         points[:-new], points[-new:], compute_mode="donot_use_mm_for_euclid_dist"
     )
-    return pad((distances.amin(1) > 1e-5).cpu(), (0, new), value=True).nonzero()[-MAX_EXEMPLARS:, 0]
+    return pad((distances.amin(1) > 1e-5).cpu(), (0, new), value=True).nonzero()[
+        -MAX_TAUGHT_ROWS:, 0
+    ]
 
 
 def _fit(
@@ -126,7 +146,7 @@ def _fit(
     return centres, coefficients
 
 
-def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, counts: Tensor) -> Tensor:
+def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, rare: Tensor) -> Tensor:
     """The (n, C) change of `values` that the targets `y` ask for.
 
     For a class that the model knows well, that is the least change that gives it a clear margin.
@@ -142,38 +162,40 @@ def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, counts: Ten
     middle = (own + rival.clamp(min=own - margin)) / 2
     raised, lowered = values.clamp(min=middle + margin / 2), values.clamp(max=middle - margin / 2)
     least = torch.where(is_label, raised, lowered) - values
-    if loss != "squared" or len(counts) == 0:
+    if loss != "squared" or len(rare) == 0:
         return least
-    is_rare = move(counts < _RARE_SHARE * counts.mean(), y.device)[y.argmax(1)]
-    return torch.where((is_rare | (y.amax(1) < 1))[:, None], errors, least)
+    return torch.where(
+        (move(rare, y.device)[y.argmax(1)] | (y.amax(1) < 1))[:, None], errors, least
+    )
 
 
 def _draws_of_rare_classes(
-    predictor: Predictor, exemplars: Samples, counts: Tensor, generator: torch.Generator
+    predictor: Predictor, rows: Samples, rare: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Points around the exemplars' rare classes, and the changes that they ask for."""
+    """Points around the taught rows' rare classes, and the changes that they ask for."""
     classes, like = predictor.stats.classes, predictor.like
     nothing = like.new_empty(0), like.new_empty(0, predictor.outputs)
-    if classes is None or len(counts) == 0 or predictor.model.basis == "kernel":
+    if classes is None or len(rare) == 0 or predictor.model.basis == "kernel":
         return nothing
-    taught = predictor.labels(exemplars).unique()
-    rare = torch.isin(classes.labels, taught[counts[taught] < _RARE_SHARE * counts.mean()])
-    if not rare.any():
+    taught = predictor.labels(rows.y).unique()
+    if not (among := torch.isin(classes.labels, taught[rare[taught]])).any():
         return nothing
-    count = math.ceil(_ANCHORS * rare.float().mean().item())  # as many as any other class has
-    features, labels = classes.sample(count, generator, rare)
+    count = math.ceil(_ANCHORS * among.float().mean().item())  # as many as any other class has
+    features, labels = classes.sample(count, generator, among)
     points = predictor.points_of(features)
-    y = predictor.engine.one_hot(move(labels, like.device))
-    return points, _wanted_changes(predictor, predictor.engine.values_at(points), y, counts)
+    y = predictor.as_steps(move(labels, like.device), None)[0]
+    return points, _wanted_changes(predictor, predictor.engine.values_at(points), y, rare)
 
 
-def _anchor_points(predictor: Predictor, real: list[Samples], generator: torch.Generator) -> Tensor:
+def _anchor_points(predictor: Predictor, memory: Tensor, generator: torch.Generator) -> Tensor:
     """In a random order. A kernel form uses only its own points, so that it need not grow."""
     wanted, like = _ANCHORS + _TEST_ANCHORS, predictor.like
     points = predictor.engine.space.points
     if predictor.model.basis != "kernel":
-        picked = (r.take(shuffled(len(r.x), generator)[:wanted]) for r in real if len(r.x))
-        points = torch.cat([points, *map(predictor.points, picked)])
+        if len(memory):
+            points = predictor.points_of(
+                predictor.features(memory[shuffled(len(memory), generator)[:wanted]])
+            )
         if len(points) == 0 or (predictor.stats.classes and len(points) < wanted):
             draws, _ = predictor.stats.measured_classes().sample(wanted - len(points), generator)
             points = torch.cat([points, predictor.points_of(draws)])

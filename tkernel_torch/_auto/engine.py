@@ -1,4 +1,4 @@
-"""The mutable part of a head: which predictor, stream and schema are current."""
+"""The mutable part of a head: its predictor, its stream and its schema."""
 
 import math
 from collections.abc import Callable
@@ -6,17 +6,16 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from .._data.samples import appending
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch.guards import atomic_no_grad
 from .._torch.memory import require_memory
-from .._torch.module import BufferAttribute, Component, ModuleState
+from .._torch.module import Component, ModuleState
 from ..maps._copies import SharedMap
-from . import state as saving
 from .calibration import Calibration
-from .diagnostics.class_stats import ClassStats
 from .messages import UsageWarnings
-from .online.stream import Phase, Stream
+from .online.stream import Stream
 from .predictor import Predictor
 from .training.build import Builder
 from .validation.options import Options
@@ -27,22 +26,22 @@ T = TypeVar("T")
 
 
 class HeadEngine(Component):
-    """`fit`, `update` and `teach` compute a new predictor and stream, and swap them in here."""
+    """Whatever changes it runs in `write`, so other threads and Ctrl-C see no half-made change.
 
-    # The predictor's calibration is kept in the module's buffers, so that it moves with them.
-    gain = BufferAttribute()
-    offset = BufferAttribute()
-    stream: Stream
-    _predictor: Predictor
+    Attributes:
+        notes: Further metadata of the file that it came from, which its own files pass on.
+        removed_outputs: If True, a head with more outputs may load its checkpoint.
+    """
+
+    predictor: Predictor  # its model and its calibration are the module's child and buffers
 
     def __init__(
         self, module_state: ModuleState, options: Options, input_map: nn.Module | None
     ) -> None:
         super().__init__(module_state)
         self.options, self.schema, self.warnings = options, Schema(), UsageWarnings()
-        self.shared_map = SharedMap(input_map)
-        self.pictures: dict[str, Any] | None = None  # a loaded file's note for `tkernel predict`
-        self.removed_outputs = False  # if so, a head with more outputs may load its checkpoint
+        self.shared_map, self.stream = SharedMap(input_map), Stream()
+        self.notes, self.removed_outputs = dict[str, Any](), False
 
     @property
     def model(self) -> TKernelSGD:
@@ -54,67 +53,71 @@ class HeadEngine(Component):
         return engine_of(self.model).space.like
 
     @property
-    def predictor(self) -> Predictor:
-        """A consistent snapshot, whatever other threads go on to swap in."""
-        with self.module_state.state_lock():
-            calibration = Calibration(gain=self.gain, offset=self.offset)
-            return self._predictor._replace(model=self.model, calibration=calibration)
-
-    @property
-    def classes(self) -> ClassStats | None:
-        return self._predictor.stats.classes
-
-    @property
     def builder(self) -> Builder:
         return Builder(options=self.options, like=self.like, input_map=self.shared_map.users_map)
 
     @property
     def samples_seen(self) -> int:
         with self.module_state.state_lock():
-            return self.model.samples_seen + self.stream.uncounted
+            return self.model.samples_seen + self.stream.progress.uncounted
+
+    @property
+    def map_is_pending(self) -> bool:
+        """Whether a stream still runs without the user's map, which it has yet to fit."""
+        return self.options.refitted is not None and not self.predictor.has_map
+
+    def snapshot(self) -> Predictor:
+        """`predictor` with the module's own child and buffers, which PyTorch may have replaced."""
+        buffers = self.module_state.buffers
+        with self.module_state.state_lock():
+            calibration = Calibration(gain=buffers["gain"], offset=buffers["offset"])
+            return self.predictor._replace(model=self.model, calibration=calibration)
 
     def validator(self, dataset_classes: tuple[str, ...] | None = None) -> BatchValidator:
-        return BatchValidator(self.options, self.schema, self.model, self.warnings, dataset_classes)
+        chain = self.shared_map.users_map
+        return BatchValidator(
+            self.options, self.schema, self.model, chain, self.warnings, dataset_classes
+        )
 
     def write(self, change: Callable[[], T]) -> T:
-        """Run `change` atomically, as far as Ctrl-C and other threads can tell."""
-        with self.module_state.training_lock, self.module_state.state_lock():
+        with self.module_state.training_lock, self.module_state.write_lock:
             return atomic_no_grad(change)
 
-    def adopt(self, predictor: Predictor, stream: Stream) -> None:
-        """Swap these in. Call this through `write`."""
-        old_map = self._predictor.user_map if hasattr(self, "_predictor") else None
-        if predictor.user_map is not old_map:
+    def adopt(self, predictor: Predictor) -> None:
+        """Swap it in. Call this through `write`."""
+        old = vars(self).get("predictor")
+        if predictor.has_map and (old is None or predictor.user_map is not old.user_map):
             self.shared_map.copy_from(predictor.user_map, self.options.refitted)
-        self.gain, self.offset = (
-            t.clone() if t.is_inference() else t for t in predictor.calibration
-        )
+        gain, offset = (t.clone() if t.is_inference() else t for t in predictor.calibration)
+        self.module_state.buffers.update(gain=gain, offset=offset)
         self.module_state.modules["model"] = predictor.model
-        self._predictor, self.stream = predictor, stream
+        self.predictor = predictor._replace(calibration=Calibration(gain, offset))
 
     def commit(self, predictor: Predictor, stream: Stream, schema: Schema) -> None:
         """Swap all three in atomically."""
 
         def change() -> None:
-            self.adopt(predictor, stream)
-            self.schema = schema
+            self.adopt(predictor)
+            self.stream, self.schema = stream, schema
 
         self.write(change)
 
     def reset(self, outputs: int, like: Tensor, schema: Schema) -> None:
         builder = Builder(options=self.options, like=like, input_map=self.shared_map.users_map)
-        self.write(lambda: self.commit(builder.untrained(outputs), Stream.empty(like), schema))
+        self.write(lambda: self.commit(builder.untrained(outputs), Stream(), schema))
 
-    def require_room(self, rows: int, x: Tensor, outputs: int) -> None:
-        """Refuse now if a full replay buffer of rows like `x`, or a first model, would not fit."""
+    def require_room(self, x: Tensor) -> None:
+        """Refuse now if a full memory of rows like `x` would not fit."""
         size = 2 * self.options.memory * math.prod(x.shape[1:]) * self.like.element_size()
-        require_memory(size, f"memory={self.options.memory:,}", "Keep fewer rows.", self.like)
-        if self.stream.phase is Phase.WARMING:
-            self.builder.require_room(rows, outputs)
+        require_memory(size, f"memory={self.options.memory:,}", "Keep fewer rows.")
 
-    def restore(self, state: saving.HeadState) -> None:
-        """Load all else, once the model has been loaded."""
-        predictor = saving.load_predictor(state, self.model, self.options)
-        self.schema, self.removed_outputs = saving.load_schema(state.names), bool(state.shrunk)
-        self.adopt(predictor, saving.load_stream(state, self.model))
-        self.shared_map.copy_from(predictor.user_map)
+
+def with_outputs(predictor: Predictor, stream: Stream, outputs: int) -> Predictor:
+    """With at least so many outputs. `stream` gets them in place, once nothing can fail."""
+    if outputs <= predictor.outputs:
+        return predictor
+    predictor.engine.require_room(outputs)
+    index = appending(predictor.outputs, outputs - predictor.outputs)
+    predictor = atomic_no_grad(lambda: predictor.select_outputs(index))
+    stream.select_outputs(index, multiclass=predictor.task.is_multiclass)
+    return predictor

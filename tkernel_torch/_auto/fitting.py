@@ -1,250 +1,189 @@
-"""A head's `fit`. The first call builds a model, and later ones go on training it."""
+"""A head's `fit`. The first call searches and builds a model. Later ones take a stream's steps."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from itertools import chain
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from .._data.samples import Samples, appending
-from .._math.duplicates import row_hashes
-from .._sgd.epochs import Averaging
-from .._sgd.model import TKernelSGD
-from .._torch import checks
+from .._data.samples import Samples
 from .._torch.display import progress_bar
-from .._torch.generators import seeded_on_cpu
-from .calibration import Calibration
+from .._torch.generators import seeded_on_cpu, shuffled
 from .engine import HeadEngine
 from .holdout import Split, validation_size_without_trials
-from .online.absent import AbsentClassReplay, absent_classes
-from .online.scoring import SCORED_ROWS, WindowScores
-from .online.stream import Phase, Stream, with_more_outputs
+from .online import review, steps
+from .online.shares import ClassShares
+from .online.start import begun
+from .online.stream import Progress, Stream
 from .predictor import Predictor
-from .scores import MIN_VALIDATION_ROWS, ValidationScores
-from .training.build import TrainingPlan
-from .training.samplers import RandomSampler
-from .training.train import LoaderTrainer, Report, train
+from .scores import MIN_VALIDATION_ROWS
+from .training.build import TrainingPlan, TrainingResult
 from .validation.loader import NOTHING_TO_FIT, LoaderSource
+from .validation.schema import Schema
 from .validation.validator import BatchValidator
+from .weights import normalised
 
-_KEPT_HASHES = 2048  # of fitted rows, by which a later fit recognises them
-# A later fit is refused at this change of the features' scale, or this share of outlier targets.
-_MAX_SCALE_CHANGE, _MAX_OUTLIER_SHARE = 1.6, 0.2
-
-
-class Schedule(NamedTuple):
-    """How long to train. The command passes one to `fit` as `epochs`, for finer control."""
-
-    epochs: int | None = None  # None leaves them to the search
-    # The others apply to a first fit on rows in memory.
-    steps: int | None = None
-    validation_rows: int = 0  # so many last rows, if the others include augmented copies
-    callback: Callable[[TKernelSGD], object] | None = None  # sees the model as it trains
+_REPORTED_ROWS = 4096
 
 
 def fit(
     head: HeadEngine,
     data: Samples | LoaderSource,
     validator: BatchValidator,
-    schedule: Schedule,
+    plan: TrainingPlan,
     generator: torch.Generator | None,
     *,
     progress: bool,
 ) -> None:
     """Learn the checked `data`, which `validator` has read or is still reading."""
-    options, stream = head.options, head.stream
     samples = data.with_positive_weight() if isinstance(data, Samples) else data.first_group
-    if samples is None or len(samples.x) == 0:
+    if len(samples.x) == 0:
         raise ValueError(NOTHING_TO_FIT)
     source = data if isinstance(data, LoaderSource) and not data.cached else None
-    outputs = options.task.num_outputs(samples.y, head.model.out_features)
-    head.require_room(len(samples.x), samples.x, outputs)
-    replay, hashes = stream.replay.offer(stream.window.latest(stream.position), options), []
-
-    def remember(rows: Samples) -> None:
-        nonlocal replay
-        replay = replay.offer(rows, options)
-        hashes.append(row_hashes(rows.x))
-
-    if source is None:
-        remember(samples)
-    else:
-        source.on_first_epoch = remember
-        schedule = schedule._replace(epochs=1) if source.is_iterator else schedule
-    first = stream.phase is Phase.WARMING
+    rows = len(samples.x) if source is None else source.rows
+    plan = (
+        plan._replace(rows=rows, epochs=1)
+        if source and source.is_iterator
+        else plan._replace(rows=rows)
+    )
+    head.require_room(samples.x)
+    first = head.model.in_features is None
     with progress_bar(None, "choosing settings" if first else "fit", show=progress) as bar:
         if first:
-            predictor, stream = _first_fit(head, samples, source, outputs, schedule, generator, bar)
-        else:
-            _require_like_data(head, samples)
-            if source is None and outputs > head.model.out_features:
-                more = outputs - head.model.out_features
-                head.commit(*with_more_outputs(head.predictor, stream, more), validator.schema)
-            predictor, stream = _later_fit(head, samples, source, schedule.epochs, generator, bar)
-    stream = stream.steady()._replace(
-        window=stream.window.cleared(),
-        window_scores=WindowScores.empty(predictor.like.dtype),
-        class_counts=stream.class_counts.flush(),
-        fitted_hashes=with_hashes(stream.fitted_hashes, torch.cat(hashes)),
-        replay=replay._replace(gained=stream.replay.gained, classes=0),
-        position=0,
-    )
-    head.commit(*stream.with_exemplars_retaught(predictor), validator.schema)
+            plan = plan._replace(steps=len(samples.x)) if source else plan
+            _first_fit(head, samples, validator, plan, seeded_on_cpu(generator), bar)
+            if source is None:
+                return
+        epochs = plan.epochs or head.predictor.params.epochs
+        bar.reset(rows and rows * epochs)
+        _later_fit(head, samples, source, validator, epochs, generator, bar.update, learned=first)
 
 
 def _first_fit(
     head: HeadEngine,
     samples: Samples,
-    source: LoaderSource | None,
-    outputs: int,
-    schedule: Schedule,
-    generator: torch.Generator | None,
+    validator: BatchValidator,
+    plan: TrainingPlan,
+    generator: torch.Generator,
     bar: Any,
-) -> tuple[Predictor, Stream]:
-    """Build a model on these rows, and on those of an unfinished warm-up."""
-    warm_up = head.stream.window.rows.without_padding()
-    samples = samples.after(warm_up) if len(warm_up.x) else samples
-    if source is not None:
-        source.first_group = samples
-    elif not schedule.validation_rows:
-        samples = samples.merge_duplicates()  # or copies of validation rows would be learned
-    plan = TrainingPlan(
-        rows=source.rows if source is not None and source.grouped else len(samples.x),
-        epochs=schedule.epochs,
-        steps=schedule.steps,
-        validation_rows=schedule.validation_rows,
-        may_warn=True,
-    )
+) -> None:
+    def on_start(predictor: Predictor, steps: int) -> Callable[[int], object]:
+        params = predictor.params
+        bar.set_description(f"degree {params.degree}, {params.components} components", False)
+        bar.reset(steps)
+        return lambda rows: (bar.update(rows), plan.callback(predictor.model))
 
-    def on_start(predictor: Predictor, steps: int) -> Report:
-        params, callback = predictor.params, schedule.callback
-        bar.set_description(
-            f"degree {params.degree}, {params.components} components", refresh=False
-        )
-        bar.reset(plan.rows and steps)
-        return lambda rows: (bar.update(rows), callback and callback(predictor.model))
+    outputs = head.options.task.num_outputs(samples.y, head.model.out_features)
+    result = head.builder.build(samples, outputs, plan, generator, on_start)
+    adopt_fit(head, result, samples, validator.schema)
 
-    result = head.builder.build(
-        source or samples, outputs, plan, seeded_on_cpu(generator), on_start
-    )
-    seen = head.samples_seen - head.stream.window.size + result.predictor.model.samples_seen
-    return result.predictor, head.stream.with_new_model(result, seen, final=True)
+
+def adopt_fit(head: HeadEngine, result: TrainingResult, samples: Samples, schema: Schema) -> None:
+    """Let the head become the model that has been trained on these rows."""
+    predictor, options, rows = result.predictor, head.options, len(samples.x)
+    progress = Progress(rows=rows, searched=True, error=result.error)
+    stream, labels = Stream(progress), predictor.labels(samples.y)
+    if predictor.task.is_multiclass:
+        stream.shares = ClassShares.empty(predictor.outputs)
+        stream.shares.add(labels.numpy(), predictor.step_factors(samples.weight).cpu().numpy())
+        stream.shares.span[:], stream.shares.pause[:] = rows, 0  # their order meant nothing
+        stream.shares.review(rows, labels.numpy())
+    if options.memory:
+        stream.memory = stream.memory.including(samples.x, labels, 0, options.memory)
+    head.commit(predictor, stream, schema)
 
 
 def _later_fit(
     head: HeadEngine,
     samples: Samples,
     source: LoaderSource | None,
-    epochs: int | None,
+    validator: BatchValidator,
+    epochs: int,
     generator: torch.Generator | None,
-    bar: Any,
-) -> tuple[Predictor, Stream]:
-    """Go on training the model, and recalibrate it on rows that it has not learned before."""
-    predictor, stream = head.predictor, head.stream
-    epochs = epochs or predictor.params.epochs
-    rows = len(samples.x) if source is None else source.rows
-    bar.reset(rows and rows * epochs)
-    absent = absent_classes(predictor, stream, samples)
-    replay = AbsentClassReplay(predictor, stream, absent, generator) if len(absent) else None
-    if stream.keeps_all_rows(head.options):
-        predictor = predictor.including(stream.window.latest(stream.position))
-    if predictor.stats.classes is None:
-        predictor = predictor.including(samples)
-    validation = _new_rows(samples, stream.fitted_hashes, rows or len(samples.x), generator)
-    validation = validation[:0] if replay else validation  # a few classes cannot calibrate all
-    distances = predictor.distances(samples.take(validation).x).cpu()
-    if source is None:
-        mixed, width = samples, None
-        if replay is not None:
-            mixed = replay(samples._replace(x=predictor.points(samples, check=True)))
-            width = samples.x[0].numel()
-        steps = epochs * len(mixed.x)
-        bar.reset(steps)
-        averaging = (
-            Averaging.later_third(steps, len(mixed.x)) if epochs > 1 or replay else Averaging()
+    report: Callable[[int], object],
+    *,
+    learned: bool,
+) -> None:
+    """`samples` are all the rows, or the first of a `source`, which may be `learned` already."""
+    if not learned:
+        _prepare(head, samples, validator)
+    before, earlier = head.predictor, Progress(**vars(head.stream.progress))
+    # A model's values at new rows go on changing in further epochs, so some rows wait until then.
+    waits = source is None and epochs > 1 and not head.stream.shares.missing.any()
+    size = validation_size_without_trials(len(samples.x)) * waits
+    split = Split.of(samples, size * (size >= 2 * MIN_VALIDATION_ROWS), generator)
+    training = split.order[: len(split.order) - split.validation_rows]
+
+    def groups(epoch: int) -> Iterable[Samples]:
+        if source is not None:
+            later = (rows.take(shuffled(len(rows.x), generator)) for rows in source.epoch())
+            return later if epoch or learned else chain([samples.take(training)], later)
+        order = training[shuffled(len(training), generator).cpu()]
+        # Other rows stand in for those that wait, so that each epoch has its full number of steps.
+        order = order if epoch == epochs - 1 else torch.cat([order, order[: split.validation_rows]])
+        return map(samples.take, order.split(_REPORTED_ROWS))
+
+    def learn(groups: Iterable[Samples], *, again: bool) -> None:
+        for rows in groups:
+            outputs = head.options.task.num_outputs(rows.y, head.predictor.outputs)
+            steps.learn(head, rows, outputs, validator.schema, again=again)
+            report(len(rows.x))
+        if head.stream.progress.position:
+            head.write(lambda: review.review(head, again=again))
+
+    for epoch in range(epochs):
+        learn(groups(epoch), again=epoch > 0)
+    if split.validation_rows:
+        rows, predictor = samples.take(split.validation), head.predictor
+        features = predictor.features(rows.x, check=True)
+        scores = predictor.scores_of(
+            predictor.engine.values_at(predictor.points_of(features)), rows
         )
-        scores = train(
-            predictor,
-            mixed,
-            validation,
-            RandomSampler(generator),
-            steps=steps,
-            averaging=averaging,
-            report=bar.update,
-            input_width=width,
+        scores = scores._replace(
+            distances=predictor.stats.measured_classes().distances(features).cpu()
         )
-        counts = stream.class_counts.add(samples, predictor)
-    else:
-        trainer = LoaderTrainer(
-            predictor, source, partial(Predictor.points, check=True), generator, replay
+        learn([rows], again=True)
+        counts = torch.from_numpy(head.stream.shares.weight)
+        head.write(lambda: head.adopt(head.predictor.calibrated(scores, counts)))
+        head.stream.progress.error = scores.mean_error(predictor.engine.loss)
+    head.write(lambda: _finish(head, None if learned else before, earlier))
+
+
+def _prepare(head: HeadEngine, samples: Samples, validator: BatchValidator) -> None:
+    """Get ready for these rows: their outputs, the unit of their weights, and their classes."""
+    if head.stream.progress.position:
+        head.write(lambda: review.review(head))
+    outputs = head.options.task.num_outputs(samples.y, head.predictor.outputs)
+    predictor, stream = begun(head, samples.x, outputs)
+    scale = normalised(samples, predictor.labels(samples.y))[1]
+    stream.progress.streaming = False
+    if predictor.task.is_multiclass and predictor.stats.classes is not None:
+        counts = np.bincount(predictor.labels(samples.y), minlength=outputs)
+        if (counts[stream.shares.count == 0] > 0).any():  # the mean so far knows nothing of these
+            stream.progress.age = 0
+        stream.shares.expect_only(counts, predictor.stats.classes.labels.numpy())
+    head.commit(predictor._replace(weight_scale=scale), stream, validator.schema)
+
+
+def _finish(head: HeadEngine, before: Predictor | None, earlier: Progress) -> None:
+    """Rows that the model may know by heart can lower its confidence, and never raise it."""
+    predictor, stream, progress = head.predictor, head.stream, head.stream.progress
+    may_be_known = progress.rows <= 3 * earlier.rows and progress.renewals == earlier.renewals
+    if (
+        before
+        and before.outputs == predictor.outputs
+        and may_be_known
+        and progress.error < earlier.error
+    ):
+        scores = {name: getattr(before.stats, name) for name in ("reference", "residuals", "score")}
+        calibration = (
+            before.calibration if predictor.task.is_classification else predictor.calibration
         )
-        scores = trainer.train(epochs, validation, bar.update)
-        index = appending(predictor.outputs, trainer.predictor.outputs - predictor.outputs)
-        stream, predictor = stream.select_outputs(index, predictor), trainer.predictor
-        counts = stream.class_counts
-        if len(counts.total):
-            added = source.class_counts / predictor.weight_scale
-            counts = counts._replace(pending=counts.pending.cpu() + added)
-    checks.checked(predictor.engine.require_finite, validate=True)
-    replayed = replay.steps if replay else 0
-    stream = stream._replace(
-        class_counts=counts.flush(),
-        uncounted=stream.uncounted - replayed * (epochs if source is None else 1),
-    )
-    predictor = predictor.including(samples)
-    if scores is None:
-        return predictor, stream
-    scores = scores._replace(distances=distances)
-    return _recalibrated(predictor, stream, scores), stream.without_history()
-
-
-def with_hashes(known: Tensor, new: Tensor) -> Tensor:
-    """The lowest hashes are a fair sample of all fitted rows, in bounded memory."""
-    return torch.cat([known, new]).unique()[:_KEPT_HASHES].clone()
-
-
-def _new_rows(
-    samples: Samples, fitted_hashes: Tensor, rows: int, generator: torch.Generator | None
-) -> Tensor:
-    """Indices for validation: of rows that no earlier fit has learned."""
-    hashes = row_hashes(samples.x)
-    is_new = ~torch.isin(hashes, fitted_hashes)
-    if not is_new.all() and len(fitted_hashes) == _KEPT_HASHES:
-        is_new &= hashes < fitted_hashes[-1]  # of rows with higher hashes there is no record
-    wanted = min(validation_size_without_trials(rows), len(hashes) // 4)
-    chosen = Split.of(samples, wanted, generator, eligible=is_new).validation
-    return chosen if len(chosen) >= 2 * MIN_VALIDATION_ROWS else chosen[:0]
-
-
-def _require_like_data(head: HeadEngine, samples: Samples) -> None:
-    """Refuse rows that the model's whitening or the units of its targets do not suit."""
-    predictor, rows = head.predictor, samples.subsample(SCORED_ROWS)
-    remedy = "If that is meant, call reset() before fit(). Only update() follows such a change."
-    if len(rows.x) < SCORED_ROWS // 2:
-        return
-    if not predictor.task.is_classification:
-        outliers = predictor.to_model_units(rows.y).abs().amax(1) > predictor.target_limit
-        if (share := outliers.float().mean()) > _MAX_OUTLIER_SHARE:
-            raise ValueError(
-                f"{share:.0%} of the targets lie far outside the earlier ones. {remedy}"
-            )
-    known = head.stream.class_counts.total.nonzero()[:, 0]
-    has_new = len(known) > 0 and not torch.isin(predictor.labels(rows), known).all()
-    if has_new or len(absent_classes(predictor, head.stream, samples)):
-        return  # other classes may lie anywhere
-    change = head.stream.drift.inputs.scale_change(predictor.params.radii(predictor.points(rows)))
-    if not 1 / _MAX_SCALE_CHANGE < change < _MAX_SCALE_CHANGE:
-        raise ValueError(
-            f"The features have drifted: they lie {change:.2g} times as far from the centre as "
-            f"those that the head was set up on. {remedy}"
+        predictor = predictor._replace(
+            calibration=calibration, stats=predictor.stats._replace(**scores)
         )
-
-
-def _recalibrated(predictor: Predictor, stream: Stream, scores: ValidationScores) -> Predictor:
-    new = predictor.calibrated(scores, stream.class_counts.total)
-    if len(stream.fitted_hashes) or not predictor.task.is_classification:
-        return new
-    # `update` keeps no hashes, so it may have learned these rows. They may only lower confidence.
-    excess = (new.calibration.gain.mean() / predictor.calibration.gain.mean()).clamp(min=1)
-    return new._replace(calibration=Calibration._make(part / excess for part in new.calibration))
+        progress.error = earlier.error
+    stream.evidence[:] = 0
+    head.adopt(predictor)
+    review.keep_taught_rows(head)

@@ -15,7 +15,7 @@ from .messages import UsageWarnings
 from .state import load_schema, load_stats, save_schema, save_stats
 from .validation.tasks import TASKS
 
-_OWN_ATTRIBUTES = "_task", "_stats", "_schema", "_in_features", "_warnings", "_checks_pixels"
+_OWN_ATTRIBUTES = "_task", "_stats", "_schema", "_in_features", "_warnings", "_checks_scale"
 
 
 class FrozenHead(Frozen, InferenceMixin):
@@ -25,7 +25,7 @@ class FrozenHead(Frozen, InferenceMixin):
         super().__init__(model, like, head.chain, head.calibration, head.in_features)
         self._task, self._stats, self._schema = head.task, head.stats, head.schema
         self._in_features, self._warnings = head.in_features, UsageWarnings()
-        self._checks_pixels = head.checks_pixels
+        self._checks_scale = head.checks_scale
 
     def _inference_state(self) -> InferenceState:
         assert self.gain is not None
@@ -38,7 +38,7 @@ class FrozenHead(Frozen, InferenceMixin):
             chain=self._modules.get("input_map"),
             in_features=self._in_features,
             warnings=self._warnings,
-            checks_pixels=self._checks_pixels,
+            checks_scale=self._checks_scale,
         )
 
     def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
@@ -46,7 +46,7 @@ class FrozenHead(Frozen, InferenceMixin):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._schema.read_inputs(x, self._modules.get("input_map"), self._in_features)
-        if self._checks_pixels:
+        if self._checks_scale:
             require_same_scale(x, self._stats)
         return super().forward(x)
 
@@ -55,7 +55,7 @@ class FrozenHead(Frozen, InferenceMixin):
             "task": self._task.name,
             "names": save_schema(self._schema),
             "in_features": self._in_features,
-            "checks_pixels": self._checks_pixels,
+            "checks_pixels": self._checks_scale,
         }
         state = {k: v for k, v in super().__getstate__().items() if k not in _OWN_ATTRIBUTES}
         return state | {"_known": (FORMAT_VERSION, entries)}
@@ -65,4 +65,4 @@ class FrozenHead(Frozen, InferenceMixin):
         saved = SimpleNamespace(**migrate("FrozenHead", *state["_known"]))
         self._task, self._stats = TASKS[saved.task], load_stats(saved, self.coefficients.dtype)
         self._schema, self._in_features = load_schema(saved.names), saved.in_features
-        self._warnings, self._checks_pixels = UsageWarnings(), saved.checks_pixels
+        self._warnings, self._checks_scale = UsageWarnings(), saved.checks_pixels

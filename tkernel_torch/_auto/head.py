@@ -3,7 +3,6 @@
 import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -23,20 +22,21 @@ from .._storage.module import placed
 from .._storage.records import CheckpointError, encode
 from .._torch import checks
 from .._torch.display import html_records, html_table
-from .._torch.module import empty_on, keeping_precision, rollback_on_error
+from .._torch.module import empty_on
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
-from . import fitting, teaching, updating
+from . import fitting, teaching
 from .diagnostics.mismatch import require_same_scale
-from .engine import HeadEngine
-from .fitting import Schedule
+from .engine import HeadEngine, with_outputs
 from .frozen import FrozenHead
 from .importances import importances
 from .inference import InferenceMixin, InferenceState
 from .messages import with_head_remedies
-from .online.stream import WARM_UP_ENDED, Phase, describe_renewal, with_more_outputs
+from .online import review, steps
+from .online.statistics import flush
 from .predictor import Predictor
-from .state import HeadState, load_params, save_head
+from .state import HeadState, load_head, load_params, save_head
+from .training.build import TrainingPlan
 from .validation.labels import checked_classes, string_labels
 from .validation.loader import LoaderSource
 from .validation.options import Options
@@ -45,7 +45,7 @@ from .validation.schema import Schema
 _BACKBONE_BATCH = 256
 
 
-class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
+class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
     """A last layer that needs no settings, for classes, labels or numbers.
 
     It learns through `fit`, `update` or `teach`, never through an optimiser. `forward` gives
@@ -63,13 +63,13 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             needs that, and moves and saves it.
         settings: All or part of another head's `settings`. A search chooses the rest.
         ignore_index: Rows with this class label are ignored.
-        memory: How many real rows to keep, with equal room for each class. They are replayed
-            when the stream changes. Without them, draws from class statistics are replayed.
+        memory: How many real rows to keep, with equal room for each class. They stand in for a
+            class that stops coming. Without them, draws from class statistics do.
         precision: As in `TKernelSGD`.
         validate: If False, `update` and `forward` check only shapes, and wait for the device only
             at fixed counts. A label beyond `out_features` is then ignored, and adds no class.
         effort: The training time to spend, relative to the default. More buys accuracy.
-        warmup: How many samples of a stream the settings are chosen from.
+        warmup: About how many of a stream's latest rows its running statistics cover.
 
     >>> import torch
     >>> x = torch.randn(1200, 8)
@@ -147,7 +147,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
     @property
     def importances(self) -> Tensor:
         """How much each input column moves the outputs, as shares that sum to 1."""
-        return importances(self._engine.predictor)
+        return importances(self._current())
 
     @property
     def input_map(self) -> nn.Module | None:
@@ -155,32 +155,33 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
     @property
     def samples_seen(self) -> int:
-        """The steps taken since the last `reset`, by all its models, and without replayed rows."""
+        """The steps taken since the last `reset`, without those on draws or the memory's rows."""
         return self._engine.samples_seen
 
     @property
     def settings(self) -> dict[str, Any] | None:
-        """The hyperparameters that the search chose; None before `fit` or the warm-up's end."""
-        stream = self._engine.stream
-        chosen = (
-            stream.phase is not Phase.WARMING and stream.reason != WARM_UP_ENDED
-        ) or stream.renewal_count
-        return self._engine.predictor.params._asdict() if chosen else None
+        """The hyperparameters: a search's, or a stream's. None until it has learned a row."""
+        return None if self.model.in_features is None else self._engine.predictor.params._asdict()
 
     @property
     def renewals(self) -> list[dict[str, Any]]:
-        """The `sample`, `action` and `reason` of the latest 100 times that it reacted to drift."""
-        return copy.deepcopy(list(self._engine.stream.renewals))
+        """The `sample`, `action` and `reason` of the latest 100 times that it forgot markedly."""
+        return copy.deepcopy(self._engine.stream.progress.renewals)
 
     @property
     def trials(self) -> list[dict[str, Any]]:
         """The settings that the search tried, in order, each with its `held_out_loss`."""
         return copy.deepcopy(list(self._engine.predictor.trials))
 
+    def _current(self) -> Predictor:
+        """The predictor, with statistics of every row so far."""
+        flush(self._engine)
+        return self._engine.snapshot()
+
     def _inference_state(self) -> InferenceState:
         engine = self._engine
         with self._module_state.state_lock():
-            predictor = engine.predictor
+            predictor = engine.snapshot()
             return InferenceState(
                 task=predictor.task,
                 calibration=predictor.calibration,
@@ -189,12 +190,17 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
                 chain=predictor.chain,
                 in_features=engine.options.in_features,
                 warnings=engine.warnings,
-                checks_pixels=predictor.stats.are_pixels and engine.options.validate,
+                checks_scale=self._checks_scale(),
             )
+
+    def _checks_scale(self) -> bool:
+        """A stream's scale may change, and `update` then follows it."""
+        engine = self._engine
+        return engine.options.validate and not engine.stream.progress.streaming
 
     def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
         with self._module_state.state_lock():
-            predictor, state = self._engine.predictor, self._inference_state()
+            predictor, state = self._engine.snapshot(), self._inference_state()
         return self._forward(predictor, x, average=True), state
 
     @with_head_remedies
@@ -223,13 +229,10 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             (n, C) or (..., C) calibrated logits, or values in y's units.
         """
         engine = self._engine
-        predictor = engine.predictor
-        x = engine.schema.read_inputs(x, predictor.chain, engine.options.in_features)
-        stats = predictor.stats
-        # The scale of a stream of plain vectors may drift, and `update` then follows it.
-        is_fixed = len(stats.row_shape) > 1 or engine.stream.fitted_hashes.shape[0] > 0
-        if stats.are_pixels and is_fixed and engine.options.validate:
-            require_same_scale(x, stats)
+        predictor = engine.snapshot()
+        x = engine.schema.read_inputs(x, self.input_map, engine.options.in_features)
+        if self._checks_scale():
+            require_same_scale(x, predictor.stats)
         return self._forward(predictor, x, average=average)
 
     @with_head_remedies
@@ -248,8 +251,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         engine = self._engine
         with self._module_state.training_lock:
             validator = engine.validator()
-            batch, shape = validator.validate_update(x, y, weight)
-            outputs = updating.update(engine, batch, validator.schema)
+            rows, shape = validator.validate_update(x, y, weight)
+            outputs = steps.learn(engine, rows, validator.outputs, validator.schema, streaming=True)
         if engine.options.in_features is None:
             return outputs
         return outputs.reshape(*shape[:-1], outputs.shape[1])
@@ -258,8 +261,8 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
     def teach(self, x: Any, y: Any) -> Self:
         """Make a few rows count now: a new class, or mistakes with their right targets.
 
-        The rest of the model stays nearly as it is, and no training row is needed. A warning says
-        if that could not be done.
+        The rest of the model stays nearly as it is, and no training row is needed. If normal
+        rows would suffer, an error says so and nothing changes.
 
         Args:
             x: Up to 1,024 inputs.
@@ -288,7 +291,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         self,
         x: Any,
         y: Any = None,
-        epochs: int | Schedule | None = None,
+        epochs: int | None = None,
         *,
         backbone: Backbone | None = None,
         cache: bool | None = None,
@@ -315,8 +318,7 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         Returns:
             The head itself.
         """
-        if not isinstance(epochs, Schedule):
-            epochs = Schedule(None if epochs is None else checks.whole_number("epochs", epochs, 1))
+        epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
         engine, classes, rows = self._engine, None, None
         if is_loader(x, y, weight):
             classes = datasets.classes_of(x)
@@ -335,15 +337,22 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
                     validator,
                     backbone=backbone,
                     cache=cache,
-                    epochs=epochs.epochs,
+                    epochs=epochs,
                     progress=progress,
                     rows=rows,
                 )
             # Rows that are read as training goes cannot be checked ahead, so a copy is kept.
             unchecked = isinstance(data, LoaderSource) and not data.cached
-            guard = rollback_on_error(self, self._module_state, self.buffers())
-            with guard if unchecked else nullcontext():
-                fitting.fit(engine, data, validator, epochs, generator, progress=progress)
+            before = self.state_dict() if unchecked else None
+            try:
+                fitting.fit(
+                    engine, data, validator, TrainingPlan(epochs), generator, progress=progress
+                )
+            except Exception:
+                if before is not None:
+                    engine.reset(engine.options.task.min_outputs, engine.like, Schema())
+                    self.load_state_dict(before)
+                raise
         return self
 
     @with_head_remedies
@@ -354,15 +363,18 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             k: How many.
         """
         engine, k = self._engine, checks.whole_number("k", k, 0)
-        engine.write(lambda: engine.adopt(*with_more_outputs(engine.predictor, engine.stream, k)))
+        engine.write(
+            lambda: engine.adopt(
+                with_outputs(self._current(), engine.stream, self.model.out_features + k)
+            )
+        )
 
     def restart_average(self) -> None:
         """Start the mean afresh from the current iterate, to follow data that have changed."""
         engine = self._engine
 
         def restart() -> None:
-            self.model.restart_average()
-            engine.stream = engine.stream.without_unscored_rows(engine.options)
+            self._current().model.restart_average()
 
         engine.write(restart)
 
@@ -383,13 +395,15 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             A small, independent module that predicts as the head does now, and cannot learn.
         """
         with self._module_state.state_lock():
-            return engine_of(self.model).frozen(FrozenHead, self._inference_state())
+            state = self._inference_state()
+            return engine_of(self.model).frozen(
+                FrozenHead, state._replace(stats=state.stats.blurred())
+            )
 
     def extra_repr(self) -> str:
-        predictor, stream = self._engine.predictor, self._engine.stream
+        predictor = self._engine.predictor
         if self.settings is None:
-            kept = f"{stream.window.size} of {self._engine.options.warmup} samples"
-            return f"out_features={self.out_features}, warming up: {kept}"
+            return f"out_features={self.out_features}, untrained"
         measure = "accuracy {:.1%}" if predictor.task.is_classification else "R^2 {:.3f}"
         score = predictor.stats.score
         parts = [] if score is None else [f"held-out {measure.format(score)}"]
@@ -414,15 +428,14 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
 
         Args:
             path: A file in a folder that exists.
-            resumable: Whether to include the training rows that a warm-up, a renewal or `teach`
-                holds, so that learning resumes exactly. It goes on without them too.
+            resumable: Whether to include taught rows, and the exact statistics of tiny classes.
+                Learning goes on without them too, but then not exactly as it would have.
         """
-        notes = (pictures := self._engine.pictures) and {"pictures": pictures}
-        self._file_writer(path, resumable=checks.flag("resumable", resumable), notes=notes)()
+        resumable = checks.flag("resumable", resumable)
+        self._file_writer(path, resumable=resumable, notes=self._engine.notes)()
 
     def _file_state(self, *, resumable: bool = False) -> dict[str, Tensor]:
-        state = self.state_dict()
-        return state if resumable else state | encode(self._state(rows=False))
+        return self.state_dict() | encode(self._state(plain=not resumable))
 
     @classmethod
     def load(
@@ -447,32 +460,32 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
         checks.one_of("precision", precision, PRECISIONS)
 
         head = cls._read_file(path, partial(_rebuild, cls, input_map, precision), device)
-        engine_of(head).pictures = files.read_note(path, "pictures", dict)[1]
+        if (note := files.read_note(path, "pictures", dict)[1]) is not None:
+            engine_of(head).notes = {"pictures": note}
         return head
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         engine = self._engine
 
-        def follow() -> None:
-            predictor = engine.predictor
-            predictor = predictor._replace(stats=predictor.stats.to(engine.like.dtype))
-            engine.adopt(predictor, engine.stream.converted(keeping_precision(fn)))
+        def change() -> None:
+            flush(engine)
+            super(TKernelHead, self)._apply(fn, recurse)
+            predictor = engine.snapshot()
+            engine.adopt(predictor._replace(stats=predictor.stats.to(engine.like.dtype)))
             engine.shared_map.move(fn)
 
-        with self._module_state.training_lock, self._module_state.state_lock():
-            super()._apply(fn, recurse)
-            engine.write(follow)
+        engine.write(change)
         return self
 
-    def _state(self, *, rows: bool = True) -> HeadState:
-        engine = self._engine
-        predictor, stream = engine.predictor, engine.stream.scored(engine.predictor, engine.options)
-        if not rows:
-            predictor, stream = stream.without_rows(predictor, engine.options)
-        parts = predictor, stream, engine.schema, self._description()
-        return save_head(*parts, removed_outputs=engine.removed_outputs)
+    def _state(self, *, plain: bool = False) -> Any:
+        flush(self._engine)
+        return save_head(self._engine, self._description(), plain=plain)
 
-    def _restore(self, state: HeadState, *, assign: bool) -> None:
+    def _pickled(self) -> tuple[dict[str, Any], Any]:
+        pending = {"input_map": self.input_map} if self._engine.map_is_pending else {}
+        return self._arguments() | pending, self._state()
+
+    def _restore(self, state: Any, *, assign: bool) -> None:
         """Put in an untrained model of the saved kind, which then loads its own state."""
         engine, task = self._engine, self._engine.options.task
         builder = engine.builder._replace(like=placed(engine.like, state.gain, assign=assign))
@@ -480,20 +493,23 @@ class TKernelHead(TunedModel[HeadState, HeadEngine], InferenceMixin):
             state.shrunk or engine.options.open_outputs or state.names["classes"] is not None
         )
         outputs = task.min_outputs if may_shrink else self.model.out_features
-        self.model = builder.untrained(outputs, load_params(state, task)).model
+        maps = {"asinh": state.maps["asinh"], "linear": state.maps["linear"]}
+        maps |= {"input_map": None} if state.maps["input_map"] is False else {}
+        self.model = builder.untrained(outputs, load_params(state, task), **maps).model
 
-    def _verify(self, state: HeadState) -> None:
+    def _verify(self, state: Any) -> None:
         width = self.model.in_features
         if width is not None and self.in_features != width:
             raise CheckpointError(f"The checkpoint has in_features={width}. Build the head so.")
-        self._engine.restore(state)
+        load_head(self._engine, state)
 
-    def _unpickle(self, state: HeadState, **arguments: Any) -> None:
+    def _unpickle(self, state: Any, input_map: nn.Module | None = None, **arguments: Any) -> None:
         arguments.pop("out_features", None)
         options = Options.of(**arguments)
-        own = None if options.refitted is None else self.model.get_submodule("input_map.0")
-        self._engine = HeadEngine(self._module_state, options, private_copy(own))
-        self._engine.restore(state)
+        if options.refitted is not None and input_map is None:
+            input_map = self.model.get_submodule("input_map.0")
+        self._engine = HeadEngine(self._module_state, options, private_copy(input_map))
+        load_head(self._engine, state)
 
 
 def _rebuild(cls: type[Any], own_map: nn.Module | None, precision: str, **saved: Any) -> Any:
@@ -517,18 +533,9 @@ def head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
     return _rebuild(TKernelHead, None, "highest", **arguments, dtype=state["model.iterate"].dtype)
 
 
-def name_columns(head: TKernelHead, names: list[str]) -> None:
-    """Let warnings name the columns of a head that is given plain arrays."""
-    engine_of(head).warnings.column_names = names
-
-
 def renewal_summary(head: TKernelHead) -> list[str]:
-    """For a repr: the number of renewals, and the latest new model or else the latest new mean."""
-    if not (stream := engine_of(head).stream).renewals:
-        return []
-    latest = max(reversed(stream.renewals), key=lambda entry: entry["action"] == "new model")
-    count = stream.renewal_count
-    return [f"renewed {count} time{'s' * (count > 1)} ({describe_renewal(latest)})"]
+    """For a repr: the latest renewal, if there was one."""
+    return [f"renewed ({review.describe_renewal(entry)})" for entry in head.renewals[-1:]]
 
 
 def _in_batches(x: Any, y: Any, weight: Any) -> list[Any]:

@@ -28,28 +28,18 @@ class Split(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        samples: Samples,
-        size: int,
-        generator: torch.Generator | None,
-        *,
-        last: bool = False,
-        eligible: Tensor | None = None,
+        cls, samples: Samples, size: int, generator: torch.Generator | None, *, last: bool = False
     ) -> "Split":
-        """About `size` validation rows: the `last` ones, or random ones of the mask `eligible`."""
+        """About `size` validation rows: the `last` ones, or random ones."""
         rows, groups = len(samples.x), near_duplicate_groups(samples.x, samples.y)
         if last:
             order = torch.arange(rows, device="cpu")
             order[: rows - size] = shuffled(rows - size, generator)
             return cls(order=order, validation_rows=size, groups=groups)
         order = shuffled(rows, generator).cpu()
-        if groups is None and eligible is None:
+        if groups is None:
             return cls(order=order, validation_rows=size, groups=None)
-        units = torch.arange(rows, device="cpu") if groups is None else groups
-        priority = first_of_each_group(units[order])  # a random rank for each group
-        if eligible is not None:
-            priority[units[~eligible]] = -1
-        priority = priority[units[order]]
+        priority = first_of_each_group(groups[order])[groups[order]]  # a random rank for each group
         threshold = priority.sort().values[rows - size - 1]
         held = priority > threshold
         order = order[held.byte().argsort(stable=True)]

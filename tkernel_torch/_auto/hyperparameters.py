@@ -17,6 +17,8 @@ from ..maps._residual import WhitenWithResidual
 
 SMOOTHNESS = 0.505  # s; just above the theory's bound, so high degrees learn fastest
 HUBER_DELTA = 3.0  # in deviations of the target; validation errors are clipped there too
+NARROW = 60  # a stream of up to so many columns gives them all to its polynomial
+_LINEAR_SHARE = 0.1  # of the kernel's peak
 
 
 class Hyperparameters(NamedTuple):
@@ -81,14 +83,10 @@ class Hyperparameters(NamedTuple):
         kernel = Kernel.of(d, tuple(a * factors.get(k, 1) for k, a in enumerate(weights)))
         return kernel.plus_linear(width + 1, self.rest_weight) if self.rest_weight else kernel
 
-    def radii(self, points: Tensor) -> Tensor:
-        """The (n,) squared norms that `points` had before the stereographic map.
-
-        Their mean is about 1 on the training rows, and 2 with a linear part.
-        """
-        heights = points[:, self.components :: max(points.shape[1] - self.components - 1, 1)]
-        squares = (1 - heights) / (1 + heights).clamp(min=1e-7)
-        return squares[:, 0] / self.scale**2 + squares[:, 1:].sum(1)
+    def with_linear_part(self) -> "Hyperparameters":
+        """For a model that goes on learning, and may come to need any column."""
+        share = _LINEAR_SHARE * self.make_kernel().peak
+        return self._replace(rest_weight=self.rest_weight or round(share, 6))
 
     def model(
         self,
@@ -96,16 +94,24 @@ class Hyperparameters(NamedTuple):
         like: Tensor,
         maps: dict[str, Tensor] | None = None,
         input_map: nn.Module | None = None,
+        *,
+        asinh: bool | None = None,
+        linear: bool = False,
         **arguments: Any,
     ) -> TKernelSGD:
-        """An untrained model; `maps` is the state of the maps that follow `input_map`."""
+        """An untrained model; `maps` is the state of the maps that follow `input_map`.
+
+        `asinh` says whether an `AsinhScaler` is among them, and `linear` adds a linear part.
+        """
+        self = self.with_linear_part() if linear else self
+        asinh = self.by_metric if asinh is None else asinh
         links: list[nn.Module] = [
             Whiten(self.components, self.power),
             Stereographic(self.scale, warn=False),
         ]
         if self.rest_weight:
             links = [WhitenWithResidual(self.scale, self.rest_weight)]
-        links = [AsinhScaler(), *links] if self.by_metric else links
+        links = [AsinhScaler(), *links] if asinh else links
         first = [] if input_map is None else [input_map]
         model = TKernelSGD(
             None,
@@ -122,7 +128,7 @@ class Hyperparameters(NamedTuple):
             **arguments,
         )
         if maps is not None:
-            for link in links[: 1 + self.by_metric]:
+            for link in links[: 1 + asinh]:
                 link.load_state_dict(
                     {name: maps[name] for name in link.state_dict() if name in maps}
                 )

@@ -25,7 +25,7 @@ def importances(predictor: Predictor) -> Tensor:
     """Each input column's mean squared gradient times its variance, as shares that sum to 1."""
     like, generator = predictor.like, torch.Generator().manual_seed(0)
     rows = _evaluation_points(predictor, generator)
-    chain = predictor.chain if predictor.has_map else split_map(predictor.chain).to_sphere
+    chain = predictor.chain if predictor.has_map else split_map(predictor.chain)[1]
     # With random signs, one backward pass estimates the sum of squares over all outputs.
     signs = 2 * torch.randint(2, (len(rows), predictor.outputs), generator=generator, device="cpu")
     with torch.inference_mode(False), torch.enable_grad():

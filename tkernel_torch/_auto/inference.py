@@ -14,7 +14,7 @@ from .._torch.guards import without_grad
 from ..maps import _chain as chains
 from .calibration import Calibration
 from .diagnostics.input_stats import InputStats
-from .diagnostics.mismatch import is_mismatch, likely_cause, require_same_scale
+from .diagnostics.mismatch import is_mismatch, require_same_scale
 from .messages import UsageWarnings
 from .predictor import split_map
 from .scores import MIN_VALIDATION_ROWS
@@ -34,7 +34,7 @@ class InferenceState(NamedTuple):
     chain: nn.Module | None  # from inputs to the sphere
     in_features: int | None  # the head's argument
     warnings: UsageWarnings
-    checks_pixels: bool  # whether images of another scale are refused
+    checks_scale: bool  # whether inputs of another scale are refused
 
     def read_inputs(self, x: Any) -> Tensor:
         return self.schema.read_inputs(x, self.chain, self.in_features)
@@ -45,7 +45,7 @@ class InferenceState(NamedTuple):
         return as_rows(x.detach(), width, takes_images=self.in_features is None)[0]
 
     def distances(self, rows: Tensor) -> Tensor:
-        like, to_features = self.calibration.gain, split_map(self.chain).to_features
+        like, to_features = self.calibration.gain, split_map(self.chain)[0]
         classes = self.stats.measured_classes()
         chunks = rows.split(chunk_rows(max(classes.means.shape), like)) if len(rows) else ()
         features = (chains.apply_in_chunks(to_features, chunk, like) for chunk in chunks)
@@ -69,7 +69,7 @@ class InferenceMixin(ABC):
         """`_outputs_and_state`, with a warning if `x` is unlike the training inputs."""
         state = self._inference_state()
         inputs = state.read_inputs(x)
-        if state.checks_pixels:
+        if state.checks_scale:
             require_same_scale(inputs, state.stats)
         try:
             outputs, state = self._outputs_and_state(inputs)
@@ -78,11 +78,14 @@ class InferenceMixin(ABC):
         can_check = checks.enabled() and len(state.stats.reference) and outputs.numel()
         if can_check and "mismatch" not in state.warnings.topics:
             rows = state.rows_of(inputs)
-            rows = rows[:: -(-len(rows) // _CHECKED_ROWS)]
-            distances, rows = state.distances(rows).cpu(), rows.flatten(1).cpu().double()
-            if is_mismatch(rows, distances, state.stats):
-                message = "x is plainly unlike the training input, so the answers mean little."
-                state.warnings.warn_once("mismatch", f"{message} {likely_cause(rows, state.stats)}")
+            if is_mismatch(
+                state.distances(rows[:: -(-len(rows) // _CHECKED_ROWS)]).cpu(), state.stats
+            ):
+                state.warnings.warn_once(
+                    "mismatch",
+                    "x is plainly unlike the training input, so the answers mean little. It may be "
+                    "scaled in another way, be inverted, or have its columns in another order.",
+                )
         return outputs, state
 
     def predict_proba(self, x: Any) -> Tensor:
@@ -148,7 +151,7 @@ class InferenceMixin(ABC):
             raise ValueError(
                 "The head has no held-out rows to compare with, which takes at least "
                 f"{4 * MIN_VALIDATION_ROWS} rows and more than one of each class. Call fit() on "
-                "rows that it has not learned, or let update() finish the warm-up."
+                "more rows, or update()."
             )
         gain, offset = state.calibration.to(outputs)
         largest = ((outputs - offset) / gain).amax(-1).flatten()

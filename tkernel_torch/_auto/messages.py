@@ -1,7 +1,7 @@
 """Warnings and errors for uses of a head that would otherwise fail silently."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -39,7 +39,6 @@ class UsageWarnings:
     """Gives each warning once. None of this is saved, and none of it changes what is learned."""
 
     def __init__(self) -> None:
-        self.column_names: list[str] | None = None
         self.topics: set[str] = set()  # that have had their warning
         self._backbone_thread: int | None = None  # the thread that is running `fit`'s backbone
 
@@ -66,14 +65,3 @@ class UsageWarnings:
                 "the layers before it: set net.fc = nn.Identity(), call head.fit(..., "
                 "backbone=net), and then set net.fc = head."
             )
-
-    def on_runaway_columns(self, columns: Sequence[int]) -> None:
-        known = self.column_names
-        names = [str(i) if known is None else repr(known[i]) for i in columns[:10]]
-        more = f" and {len(columns) - 10} more" * (len(columns) > 10)
-        self.warn_once(
-            "columns",
-            f"Renewal cannot keep up with column{'s' * (len(columns) > 1)} {', '.join(names)}"
-            f"{more}, whose values leave their range as soon as a model has been set up for it. "
-            "Drop such as times and counters, or pass their differences or logarithms.",
-        )

@@ -12,7 +12,7 @@ MIN_VALIDATION_ROWS = 16  # statistics of fewer rows are noise
 
 
 class ValidationScores(NamedTuple):
-    """Trials, `fit` and streams all produce these. Every tensor is on the CPU."""
+    """Trials and `fit` produce these. Every tensor is on the CPU."""
 
     values: Tensor  # (n, C) uncalibrated values, from before the model learned these rows
     targets: Tensor  # (n, C) one-hot or soft labels, or standardised regression targets
@@ -20,20 +20,12 @@ class ValidationScores(NamedTuple):
     # (m,) with m <= n: `ClassStats.distances` of the first m rows, where those are known
     distances: Tensor = torch.empty(0, device="cpu")
 
-    @classmethod
-    def empty(cls, dtype: torch.dtype) -> "ValidationScores":
-        nothing = torch.empty(0, dtype=dtype, device="cpu")
-        return cls(values=nothing, targets=nothing, weight=nothing, distances=nothing)
-
     @property
     def size(self) -> int:
         return len(self.values)
 
-    def squared_norms(self, residuals: Tensor) -> Tensor:
-        """The (n,) weighted squares of (n, C) residuals, clipped so that no outlier dominates."""
-        squares = residuals.clamp(-HUBER_DELTA, HUBER_DELTA).square_().sum(-1)
-        return squares * (self.weight / self.weight.mean())
-
-    def squared_errors(self, loss: Loss) -> Tensor:
-        """Each row's weighted, clipped squared error."""
-        return self.squared_norms(loss.residual(self.values, self.targets.to(self.values)))
+    def mean_error(self, loss: Loss) -> float:
+        """The weighted mean of the rows' squared errors, clipped so that no outlier dominates."""
+        residuals = loss.residual(self.values, self.targets.to(self.values))
+        squares = residuals.clamp(-HUBER_DELTA, HUBER_DELTA).square().sum(1)
+        return ((squares * self.weight).sum() / self.weight.sum()).item()

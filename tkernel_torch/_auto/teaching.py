@@ -1,49 +1,57 @@
 """A head's `teach` and `remove_outputs`."""
 
+import copy
+
+import numpy as np
 import torch
 
 from .._data.samples import Samples
 from .._torch import checks
-from .correction import MAX_EXEMPLARS, Correction
+from .correction import MAX_TAUGHT_ROWS, Correction, correct, is_rare
 from .engine import HeadEngine
-from .online.stream import Phase, with_more_outputs
+from .online.start import begun
+from .online.statistics import flush
 from .validation.labels import output_indices
 from .validation.schema import Schema
 
 _MAX_HARM = 0.05  # of the accuracy or the explained variance on normal rows
 _MAX_MISSED = 0.05  # of the taught rows
 _MISSED_DEVIATIONS = 0.5  # the error at which a regression target counts as missed
+_CAUSES = (
+    "They contradict each other or what the head knows, or the model is too small for them. "
+    "Check their targets, or reset() and fit() on all rows."
+)
 
 
 def teach(head: HeadEngine, samples: Samples, schema: Schema) -> None:
-    samples, predictor = samples.with_positive_weight(), head.predictor
-    if predictor.model.in_features is None:
+    samples, task = samples.with_positive_weight(), head.options.task
+    if head.model.in_features is None:
         raise ValueError("teach corrects a trained head, and this one is not. Call fit() first.")
-    if not 0 < len(samples.x) <= MAX_EXEMPLARS:
+    if not 0 < len(samples.x) <= MAX_TAUGHT_ROWS:
         raise ValueError(
-            f"teach takes from 1 to {MAX_EXEMPLARS:,} rows, but got {len(samples.x):,}. For more, "
-            "call fit() on them together with the earlier rows."
+            f"teach takes from 1 to {MAX_TAUGHT_ROWS:,} rows, but got {len(samples.x):,}. For "
+            "more, call fit() on them together with the earlier rows."
         )
-    more = predictor.task.num_outputs(samples.y, 0) - predictor.outputs
-    predictor, stream = with_more_outputs(predictor, head.stream, more)
-    samples = samples.to(predictor.like)
-    result = stream.corrected(predictor, samples)
-    _warn_if_harmful(result, samples)
-    stream = (
-        stream.without_scores()
-        .without_unscored_rows(head.options)
-        ._replace(
-            exemplars=result.exemplars,
-            replay=stream.replay.offer(samples, head.options),
-            class_counts=stream.class_counts.add(samples, predictor).flush(),
-        )
-    )
+    predictor, stream = begun(head, samples.x, task.num_outputs(samples.y, 0))
+    shares, labels = stream.shares, predictor.labels(samples.y)
+    result = correct(predictor, stream.taught, samples, stream.memory.x, shares.count)
+    _judge(result, samples)
+    stream.taught = result.taught
+    if task.is_multiclass:
+        counts = np.bincount(labels, minlength=predictor.outputs)
+        shares.add_taught(counts, is_rare(shares.count) & (counts > 0))
+        stream.draws = type(stream).draws
+    if room := head.options.memory:
+        stream.memory = stream.memory.including(samples.x, labels, stream.progress.rows, room)
+    stream.progress.rows += len(labels)
     head.commit(result.predictor, stream, schema)
 
 
-def _warn_if_harmful(result: Correction, samples: Samples) -> None:
+def _judge(result: Correction, samples: Samples) -> None:
+    """Refuse a correction that harms normal rows, and warn of one that falls short."""
     predictor, task, count = result.predictor, result.predictor.task, len(samples.x)
-    values, y = result.exemplars.values[-count:], predictor.targets(samples)
+    values = result.taught.values[-count:].to(predictor.like)
+    y = predictor.as_steps(samples.to(predictor.like).y, None)[0]
     outputs, before, after = predictor.calibration(values), result.before, result.after
     if task.is_multiclass:
         missed, p = outputs.argmax(1) != y.argmax(1), before.softmax(1)
@@ -54,22 +62,19 @@ def _warn_if_harmful(result: Correction, samples: Samples) -> None:
     else:
         missed = (values - y).abs().amax(1) > _MISSED_DEVIATIONS
         harm = ((after - before) / predictor.calibration.gain).square().mean(1)
-    faults = []
-    if (wrong := int(missed.sum())) > _MAX_MISSED * count:
-        faults.append(f"{wrong} of the {count} are still answered wrongly")
     if len(harm) and (cost := harm.mean().item()) > _MAX_HARM:
         measure = "accuracy" if task.is_classification else "variance explained"
-        faults.append(f"they cost about {cost:.0%} of the {measure} on normal rows")
-    if faults:
-        checks.warn(
-            f"These rows could not be taught without harm: {', and '.join(faults)}. They "
-            "contradict each other or what the head knows, or the model is too small for them. "
-            "Check their targets, or reset() and fit() on all rows."
+        raise ValueError(
+            f"These rows would cost about {cost:.0%} of the {measure} on normal rows, so the head "
+            f"is left as it was. {_CAUSES}"
         )
+    if (wrong := int(missed.sum())) > _MAX_MISSED * count:
+        checks.warn(f"{wrong} of the {count} taught rows are still answered wrongly. {_CAUSES}")
 
 
 def remove_outputs(head: HeadEngine, which: object) -> None:
-    predictor, stream, schema = head.predictor, head.stream, head.schema
+    flush(head)
+    predictor, stream, schema = head.predictor, copy.deepcopy(head.stream), head.schema
     removed = output_indices(which, schema.classes, predictor.outputs)
     kept = [i for i in range(predictor.outputs) if i not in removed]
     if len(kept) < (least := predictor.task.min_outputs):
@@ -82,17 +87,11 @@ def remove_outputs(head: HeadEngine, which: object) -> None:
     if schema.classes is not None:
         names = tuple(name for i, name in enumerate(schema.classes) if i not in removed)
         schema = schema._replace(classes=names)
-    if stream.phase is not Phase.WARMING:
-        stream = stream.steady()._replace(window=stream.window.cleared())
-    stream = (
-        stream.without_history()
-        .without_unscored_rows(head.options)
-        ._replace(position=0, class_counts=stream.class_counts.flush())
-    )
     index = torch.tensor(kept, device="cpu")
+    stream.select_outputs(index, multiclass=predictor.task.is_multiclass)
 
-    def commit() -> None:
-        head.adopt(predictor.select_outputs(index), stream.select_outputs(index, predictor))
-        head.schema, head.removed_outputs = schema, True
+    def change() -> None:
+        head.commit(predictor.select_outputs(index), stream, schema)
+        head.removed_outputs = True
 
-    head.write(commit)
+    head.write(change)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._data.samples import Samples
 from .._torch import checks
 
 MAX_STEP = 1.9  # times the step that fits a sample exactly; steps are stable below 2
@@ -12,17 +13,12 @@ _ROWS_PER_OUTLIER, _MAX_OUTLIERS = 50, 8
 _MIN_EFFECTIVE_SHARE = 0.01  # of a class's rows; a smaller effective sample size gets a warning
 
 
-def positive_step_factors(weight: Tensor, scale: float, step: float) -> Tensor:
-    """`weight / scale`, clipped where `step` times that would overshoot. Weights are positive."""
-    return (weight / scale).clamp_(MIN_STEP, max(MAX_STEP / step, 1))
+def step_factors(weight: Tensor, scale: float | Tensor, step: float) -> Tensor:
+    """`weight / scale`, clipped where `step` times that would overshoot. A weight of 0 gives 0."""
+    return (weight / scale).clamp_(MIN_STEP, max(MAX_STEP / step, 1)).mul_(weight.sign())
 
 
-def step_factors(weight: Tensor, scale: float, step: float) -> Tensor:
-    """`positive_step_factors`, but a weight of 0 gives 0."""
-    return positive_step_factors(weight, scale, step) * weight.sign()
-
-
-def clip_heaviest(weight: Tensor, classes: Tensor) -> Tensor:
+def _clip_heaviest(weight: Tensor, classes: Tensor) -> Tensor:
     """Lower the few heaviest of each class's (n,) positive weights to the next heaviest.
 
     One step already fits a row, so a single huge weight must not shrink all other steps. A whole
@@ -47,7 +43,13 @@ def clip_heaviest(weight: Tensor, classes: Tensor) -> Tensor:
     return weight
 
 
-def typical_weight(weight: Tensor) -> float:
-    """The mean of the weights, weighted by themselves. A row of this weight takes a full step."""
+def normalised(samples: Samples, classes: Tensor | None) -> tuple[Tensor, float]:
+    """The weights over the typical one, which is returned too. A row of that takes a full step.
+
+    It is the mean of the weights, weighted by themselves.
+    """
+    weight = samples.weight.cpu().double()
+    weight = _clip_heaviest(weight, weight.long() * 0 if classes is None else classes.clamp(min=0))
     unit = weight / weight.max()
-    return (weight.max() * unit.square().sum() / unit.sum()).item()
+    scale = (weight.max() * unit.square().sum() / unit.sum()).item()
+    return weight / scale, scale

@@ -10,6 +10,7 @@ from .._math.kernel import Kernel
 from .._math.products import add_product, wide_product
 from .._math.recursion import Block, Updates
 from .base import Basis
+from .dense import DenseBasis, DenseExpansion
 
 Parts = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -62,6 +63,28 @@ class WithLinear(Basis[None]):
 
     def sentinel(self, coefficients: Tensor) -> Tensor:
         return coefficients[: self.outputs]
+
+
+class DenseWithLinear(DenseExpansion, Basis[Tensor]):
+    """The same for so few functions that calls cost more than sums. All are built as one matrix."""
+
+    def __init__(self, inner: DenseBasis, kernel: Kernel) -> None:
+        super().__init__(kernel, inner.outputs, inner.shard, inner.on_cpu)
+        self.inner, self.name = inner, inner.name
+        self.size = self.full_size = inner.size + kernel.linear
+
+    count = staticmethod(WithLinear.count)
+
+    def _make_tables(self, like: Tensor) -> Tensor:
+        linear = like.new_full((self.kernel.linear, 1), self.kernel.linear_weight)
+        return torch.cat([linear, self.inner.tables(like).weights])
+
+    def all_features(self, x: Tensor) -> Tensor:
+        first, rest = x.split_with_sizes([self.kernel.d, self.kernel.linear], 1)
+        return torch.cat([rest.T, self.inner.all_features(first)])
+
+    def weigh(self, features: Tensor) -> Tensor:
+        return features * self.tables(features)
 
 
 class _SumBlock:

@@ -149,12 +149,11 @@ class Batch:
         return move(tensor, self._like.device, self._like.dtype)
 
     def validate(
-        self, loss: Loss | None, stable_weight: float = math.inf, cache_mapped: bool = False
+        self, loss: Loss, stable_weight: float = math.inf, cache_mapped: bool = False
     ) -> None:
         """Check every value and learn the points' width. Call this through `checks.checked`.
 
-        With `loss` None, the targets are known to be good. If `cache_mapped`, mapped rows may take
-        much memory, so that the map runs only once.
+        If `cache_mapped`, mapped rows may take much memory, so that the map runs only once.
         """
         step = chunk_rows(max(self.width, self.outputs), self._like)
 
@@ -178,7 +177,7 @@ class Batch:
                 self._points[rows] = points
             elif not checks.enabled():
                 return
-            if checks.enabled() and loss is not None:
+            if checks.enabled():
                 self._check_targets(self.y[rows], loss)
         if checks.enabled() and self.weight is not None:
             checks.set_chunk_start(0)

@@ -73,15 +73,6 @@ class Samples(NamedTuple):
     def with_positive_weight(self) -> "Samples":
         return self if (positive := self.weight > 0).all() else self.take(positive)
 
-    def without_padding(self) -> "Samples":
-        real = self.weight > 2 * PADDING_WEIGHT
-        return self if len(real) == 0 or real.all() else self.take(real)
-
-    def with_padding_as(self, rows: Tensor, value: float) -> Tensor:
-        """`rows`, one for each sample, with `value` in those padding rows that are not finite."""
-        passed = move(self.weight <= 2 * PADDING_WEIGHT, rows.device)[:, None]
-        return rows.masked_fill(passed & ~rows.sum(1, keepdim=True).isfinite(), value)
-
     def merge_duplicates(self) -> "Samples":
         """With exact copies of a row as one row of their summed weight, if there are many."""
         if (groups := duplicate_groups(self.x, self.y)) is None:

@@ -15,6 +15,7 @@ from .._torch.precision import full_precision
 
 T = TypeVar("T")
 PRECISIONS = ("highest", "high", "medium")
+_SMALL = 2**12  # numbers in a matrix, below which choosing a library costs more than it gains
 _THIN = 2**15  # numbers in a matrix, from which its product with a few columns is transposed
 _LARGE = 2**22  # multiplications from which oneDNN repays its higher cost per call
 
@@ -43,9 +44,10 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
 
     The result is in `scratch` if the library can write there, and otherwise in a new tensor.
     """
+    if is_tracing() or a.numel() < _SMALL:
+        return a @ b if scratch is None else torch.mm(a, b, out=scratch)
     if (
         _ONEDNN
-        and not is_tracing()
         and a.numel() * b.shape[1] >= _LARGE
         and needs_no_grad(a, b)  # oneDNN's operation would silently drop derivatives
         and a.is_cpu
@@ -55,13 +57,7 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
-    if (
-        scratch is None
-        and not is_tracing()
-        and a.is_cpu
-        and 1 < b.shape[1] < 8
-        and a.numel() >= _THIN
-    ):
+    if scratch is None and a.is_cpu and 1 < b.shape[1] < 8 and a.numel() >= _THIN:
         return (b.T.contiguous() @ a.T).T  # MKL is several times as fast with the thin matrix first
     return a @ b if scratch is None else torch.mm(a, b, out=scratch)
 

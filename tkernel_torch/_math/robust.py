@@ -61,3 +61,11 @@ def constant_up_to_rounding(low: Tensor, high: Tensor) -> Tensor:
     single = (low.float() == low) & (high.float() == high)
     steps = torch.where(single, 8 * torch.finfo(torch.float32).eps, 64 * torch.finfo(low.dtype).eps)
     return high - low <= steps * torch.maximum(low.abs(), high.abs())
+
+
+def rounded_outwards(bounds: Tensor) -> Tensor:
+    """(2, width) extremes, each moved out to a multiple of about an eighth of its range."""
+    (low, high), tiny = bounds.double(), torch.finfo(bounds.dtype).tiny
+    steps = ((high - low) / 8).clamp(min=tiny).log2().floor().exp2()
+    rounded = torch.stack([(low / steps).floor(), (high / steps).ceil()]) * steps
+    return rounded.where(high > low, bounds).to(bounds).nan_to_num_()

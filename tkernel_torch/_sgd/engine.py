@@ -35,7 +35,6 @@ from .._torch.guards import (
     run_while_tracing,
 )
 from .._torch.module import Component, ModuleState
-from .._torch.transfer import move
 from ..maps import _chain as chains
 from .frozen import Frozen
 from .iterates import BUFFERS
@@ -141,16 +140,14 @@ class Engine(Component):
         if (basis := self.space.basis) is not None and checks.enabled():
             checks.require(checks.all_finite(basis.sentinel(self.space.like)), checks.diverged)
 
-    def _to_sphere(self, x: Tensor, known_finite: bool = False) -> Tensor:
-        like = self.space.like
-        rows = move(x, like.device, like.dtype) if known_finite else finite_rows(x, like)
-        return chains.to_sphere(self.chain, rows, x.dtype)
+    def _to_sphere(self, chain: nn.Module | None, x: Tensor) -> Tensor:
+        return chains.to_sphere(chain, finite_rows(x, self.space.like), x.dtype)
 
-    def batch(self, x: Any, y: Any, weight: Any, *, known_finite: bool = False) -> Batch:
+    def batch(self, x: Any, y: Any, weight: Any) -> Batch:
         """Check the shapes of a batch, but not yet its values."""
         x = chains.as_inputs_of(self.chain, x)
         row_width(x, self.width, chains.takes_images(self.chain))
-        to_points, like = partial(self._to_sphere, known_finite=known_finite), self.space.like
+        to_points, like = partial(self._to_sphere, self.chain), self.space.like
         ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
         return Batch(x, y, weight, self.space.outputs, to_points, like, ready=ready)
 
@@ -163,11 +160,11 @@ class Engine(Component):
         return batch
 
     def prepare(
-        self, batch: Batch, epochs: int = 1, *, checked: str = "", cache_mapped: bool = False
+        self, batch: Batch, epochs: int = 1, *, checked: bool = False, cache_mapped: bool = False
     ) -> "PreparedBatch":
         """Check `batch` and plan the degree of each step. Nothing changes yet.
 
-        `checked` is what the caller has checked already: nothing, the "targets", or "all".
+        `checked` says that the caller has checked all values already.
         """
         settings, space, basis = self.settings, self.space, self.space.basis
         if len(batch) == 0:
@@ -179,9 +176,9 @@ class Engine(Component):
 
         def validate() -> None:
             self.require_finite()
-            batch.validate(None if checked else self.loss, stable_weight, cache_mapped=cache_mapped)
+            batch.validate(self.loss, stable_weight, cache_mapped=cache_mapped)
 
-        checks.checked(validate, validate=settings.validate and checked != "all")
+        checks.checked(validate, validate=settings.validate and not checked)
         kind, kernel = self.kernel_for(batch.d)
         if batch.steps == 0:
             return PreparedBatch(self, batch, DegreeSchedule([], (), None))
@@ -240,19 +237,21 @@ class Engine(Component):
             table = self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)
         return table.index_select(0, labels)
 
-    def step(self, points: Tensor, y: Tensor, weight: Tensor | float = 1.0) -> Tensor:
-        """Learn checked (n, d) `points` and (n, C) targets, if it `needs_no_planning`."""
-        factor, weights = (1.0, weight) if isinstance(weight, Tensor) else (weight, None)
-        rows = Rows(points, y, weights, points.shape[0])
-        self.unstable_steps = 0
-        return self.write(lambda: self._advance(rows, mean=True, factor=factor))
-
-    def _advance(
-        self, rows: Rows, *, mean: bool, factor: float = 1.0, stored: Expansion | None = None
+    def step(
+        self, points: Tensor, y: Tensor, weight: Tensor | None = None, steps: int | None = None
     ) -> Tensor:
+        """Learn checked (n, d) `points` and (n, C) targets at the present degree.
+
+        `steps` is the number of positive weights, if some are 0.
+        """
+        rows = Rows(points, y, weight, points.shape[0] if steps is None else steps)
+        self.unstable_steps = 0
+        return self.write(lambda: self._advance(rows, mean=True))
+
+    def _advance(self, rows: Rows, *, mean: bool, stored: Expansion | None = None) -> Tensor:
         space, settings = self.space, self.settings
         assert space.basis is not None
-        gamma0 = factor * settings.step_size(space.basis.kernel)
+        gamma0 = settings.step_size(space.basis.kernel)
         advance = partial(space.advance, self.loss, rows, gamma0, settings.t, mean)
         if stored is not None:
             advance = partial(
@@ -337,13 +336,13 @@ class Engine(Component):
         if not is_tracing():
             require_outputs(len(x), space.outputs, like)
         with self.module_state.state_lock():
-            known = None if space.basis is None else space.function(average)
+            chain, known = self.chain, None if space.basis is None else space.function(average)
         if known is None:
             return self._zeros(x)
         basis, function = known
 
         def values(rows: Tensor) -> Tensor:
-            points = self._to_sphere(rows)
+            points = self._to_sphere(chain, rows)
             _require_dimension(basis, points.shape[1])
             return _evaluate(basis, function, space.peers.replicate(points))
 
@@ -372,7 +371,7 @@ class Engine(Component):
         like = self.space.like
         if checks.enabled() and len(x):
             for rows in checks.chunks(x, chunk_rows(x[0].numel(), like)):
-                self._to_sphere(rows) if self.chain is None else finite_rows(rows, like)
+                self._to_sphere(None, rows) if self.chain is None else finite_rows(rows, like)
         return zero_outputs(x, like, self.space.outputs)
 
 

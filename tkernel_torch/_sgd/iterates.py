@@ -138,9 +138,14 @@ class Iterates(Component):
         self.recent.zero_()
         self.set_counts(self.steps, 1, 1)
 
-    def discount_average(self, count: int) -> None:
-        """Let the mean stand for only `count` iterates, so that later ones weigh more in it."""
-        self.settled.copy_(self.coefficients(average=True))
+    def discount_average(self, count: int, share: float = 0.0) -> None:
+        """Let the mean stand for only `count` iterates, so that later ones weigh more in it.
+
+        It first moves `share` of the way to the last iterate. All of it is then in `settled`.
+        """
+        torch.addcmul(self.recent, self.settled, self.settled_share, out=self.settled)
+        if share:
+            self.settled.lerp_(self.iterate, share)
         self.recent.zero_()
         self.set_counts(self.steps, count, count)
 

@@ -116,9 +116,9 @@ class FunctionSpace(Component):
         self.flush()
         self.iterates.restart_average()
 
-    def discount_average(self, count: int) -> None:
+    def discount_average(self, count: int, share: float = 0.0) -> None:
         self.flush()
-        self.iterates.discount_average(count)
+        self.iterates.discount_average(count, share)
 
     def advance(self, loss: Loss, rows: Rows, gamma0: float, t: float, average: bool) -> Tensor:
         """Take steps in the current basis, first making room if it keeps its samples."""

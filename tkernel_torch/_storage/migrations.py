@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .records import CheckpointError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 Entries = dict[str, Any]
 
 
@@ -177,6 +177,81 @@ def _head_3(entries: Entries) -> Entries:
     )
 
 
+def _stats_4(entries: Entries) -> Entries:
+    """Class statistics gain the sums that further rows add to. Residuals are no longer sorted."""
+    counts, directions, variances, errors = (
+        entries[name].cpu()
+        for name in ("class_counts", "class_directions", "class_variances", "profile_errors")
+    )
+    sums = dict.fromkeys(["class_sketch", "class_squares", "class_freedom"], counts)
+    if len(counts):
+        freedom, leading, rest = (counts - 1).sum(), variances[:-1], variances[-1]
+        squares = directions.square() @ (leading - rest) + rest
+        parts = directions * leading * freedom, squares.clamp(min=0) * freedom, freedom
+        sums = dict(zip(sums, parts, strict=True))
+    order = torch.randperm(len(errors), generator=torch.Generator().manual_seed(0), device="cpu")
+    profile = _record(entries["profile"])
+    profile = profile | {"extent": profile["extent"][:1] + profile["extent"][2:]}  # less the median
+    return entries | sums | {"profile_errors": errors[order], "profile": profile}
+
+
+def _head_4(entries: Entries) -> Entries:
+    """The drift detector goes, and so do the rows, targets and hashes that it and a warm-up held.
+
+    The model stays, and the running statistics will start from its class statistics.
+    """
+    stream, choice, history = (_record(entries[name]) for name in ("stream", "choice", "monitor"))
+    counts = (entries["calibrator_counts"].cpu() + entries["calibrator_arrived"].cpu()).double()
+    none, errors = counts.new_zeros(0).long(), history["errors"]
+    zeros, known = torch.zeros_like(counts), (counts > 0).double()
+    shares = [
+        counts,
+        counts,
+        zeros + counts.sum(),
+        zeros,
+        counts / max([1e-30, *counts.tolist()]),
+        known,
+        zeros,
+    ]
+    progress = {
+        "uncounted": stream["uncounted"],
+        "rows": max(
+            _record(entries["profile"])["rows"],
+            int(counts.sum()),
+            int(entries["class_counts"].sum()),
+            2048 * (stream["phase"] != "warming"),
+        ),
+        **dict.fromkeys(["age", "window", "position", "next_axes"], 0),
+        "streaming": len(entries["calibrator_fitted"]) == 0,
+        "searched": stream["phase"] != "warming" and stream["reason"] != "the warm-up ended",
+        "one_unit": False,
+        "error": sum(entry[1] for entry in errors) / max(sum(entry[0] for entry in errors), 1),
+        "renewals": stream["renewals"],
+    }
+    labels, taught, values = entries["replay_y"], entries["lessons_y"], entries["lessons_values"]
+    labels = labels.argmax(1) if labels.ndim == 2 else labels.long()
+    if len(values) and taught.ndim == 1:
+        taught = (taught[:, None] == torch.arange(values.shape[1], device=taught.device)).to(values)
+    gone = "window_", "scored_", "monitor", "calibrator_", "replay_weight", "lessons_weight"
+    absent = "inputs targets weights evidence newton metric"
+    return {
+        k: v for k, v in _stats_4(entries).items() if not k.startswith(gone) and k != "replay"
+    } | {
+        "stream": progress,
+        "stream_shares": torch.stack(shares).view(torch.int64),
+        **{f"stream_{name}": none for name in absent.split()},
+        "draws_x": none.float(),
+        "draws_y": none,
+        "replay_y": labels
+        if _record(entries["task"]) == "multiclass"
+        else torch.full_like(labels, -1),
+        "lessons_x": entries["lessons_x"][: len(values)],
+        "lessons_y": taught[: len(values)],
+        "maps": {"input_map": None, "asinh": choice.get("columns") == "tamed", "linear": False},
+        "notes": {},
+    }
+
+
 # By the version that a step starts from, and the kind of module. Other kinds did not change.
 _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     (1, "TKernelSGD"): lambda old: (
@@ -197,6 +272,8 @@ _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
             "reach": 4 * _float(old["scale"]) * (_value(old["epochs"]) > 0),
         }
     ),
+    (4, "TKernelHead"): _head_4,
+    (4, "FrozenHead"): _stats_4,
     (2, "Patches"): lambda old: old | {"floor": 0.0},
 }
 

@@ -65,11 +65,21 @@ def read_record(record: Any, signed: tuple[str, ...] = (), **kinds: type) -> Sim
     return SimpleNamespace(**record)
 
 
-def require_shapes(state: Any, **shapes: tuple[int | None, ...]) -> None:
-    """These entries of `state` must have these shapes, or all be empty."""
-    found = {name: getattr(state, name).shape for name in shapes}
-    if found != shapes and set(found.values()) != {(0,)}:
-        raise damaged(f"the shape of its {' or '.join(shapes)} is wrong")
+def require_shapes(state: Any, shapes: Mapping[str, list[str]], **sizes: int | None) -> None:
+    """These entries of `state` must have these shapes, or be empty.
+
+    A size is a number, or a name that means the same wherever it stands. "..." is any further ones.
+    """
+    for key, names in shapes.items():
+        if (tensor := getattr(state, key)).numel() == 0:
+            continue
+        shape = tensor.shape
+        if names[-1:] == ["..."]:
+            names, shape = names[:-1], shape[: len(names) - 1]
+        pairs = zip(names, shape, strict=False)
+        fits = all(n == (int(s) if s.isdigit() else sizes.setdefault(s, n)) for s, n in pairs)
+        if not fits or len(names) != len(shape):
+            raise damaged(f"the shape of its {key} is wrong")
 
 
 def _decoded(name: str, kind: Any, tensor: Tensor) -> Any:

@@ -78,8 +78,9 @@ class _Caught(list[FrameType | None]):
 def defer_interrupt(compute: Callable[[], T]) -> T:
     """Put off Ctrl-C until `compute` has ended, then hand it to the earlier handler."""
     earlier = _signal.getsignal(_signal.SIGINT)
-    main = threading.current_thread() is threading.main_thread()
-    if not (main and callable(earlier)) or isinstance(earlier, _Caught):
+    if isinstance(earlier, _Caught) or not callable(earlier):
+        return compute()
+    if threading.current_thread() is not threading.main_thread():
         return compute()
     _signal.signal(_signal.SIGINT, caught := _Caught())
     try:

@@ -15,7 +15,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.utils import check_array, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._auto.head import TKernelHead, name_columns, renewal_summary
+from .._auto.head import TKernelHead, renewal_summary
 from .._auto.validation.labels import string_labels
 from .._auto.validation.schema import column_names, in_order_of
 from .._data.inputs import require_numbers
@@ -93,7 +93,7 @@ class Estimator(BaseEstimator, ABC):
 
     @property
     def settings_(self) -> dict[str, Any] | None:
-        """What the search chose; None while `partial_fit` is still warming up."""
+        """What the search chose, or what `partial_fit` took from the shape of the data."""
         check_is_fitted(self)
         return self._learner.settings
 
@@ -163,7 +163,7 @@ class Estimator(BaseEstimator, ABC):
             columns = text_columns(x) if is_frame and len(x) else []
             self._categories = CategoryEncoder(x, columns, online=online) if columns else None
         if online and self._categories:
-            self._categories = copy.copy(self._categories)  # an error puts the original back
+            self._categories = self._categories.twin()  # an error puts the original back
             x = self._categories.learn(x)
         else:
             x = self._categories(x) if self._categories else frame_of_numbers(x) if is_frame else x
@@ -237,8 +237,6 @@ class Estimator(BaseEstimator, ABC):
             device=self.device,
             dtype=torch.float64 if double else torch.float32,
         )
-        if hasattr(self, "feature_names_in_"):
-            name_columns(self._learner, self.feature_names_in_[self._source_columns()].tolist())
 
     def _learn(self, x: Any, y: Any, weight: Any, classes: Any, *, online: bool) -> Self:
         """`partial_fit` if `online`, and else `fit`. An error leaves the estimator as it was."""

@@ -5,7 +5,6 @@ A cell is read by its value, and not by its column's dtype, which pandas changes
 
 import datetime
 import math
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -122,7 +121,7 @@ class CategoryEncoder:
     def learn(self, frame: Any) -> np.ndarray:
         """Encode a stream's next rows. A value gets its flag when it comes again.
 
-        The tables are replaced and not changed, so that a shallow copy stays as it was.
+        The tables are replaced and not changed, so that a `twin` stays as it was.
         """
         self._flags, self._singles = [*map(dict, self._flags)], [*map(dict, self._singles)]
         found: list[list[int]] = []
@@ -131,7 +130,7 @@ class CategoryEncoder:
             found.append([])
             for name in names:
                 if name not in flags and len(flags) < self._sizes[i]:
-                    if (key := zlib.crc32(name.encode(errors="replace"))) in singles:
+                    if (key := hash(name)) in singles:
                         flags[name] = len(flags)
                     singles[key] = None
                     if len(singles) > _MAX_SINGLES:
@@ -150,16 +149,25 @@ class CategoryEncoder:
         one_hot = (np.c_[part] == np.arange(n) for part, n in zip(flags, self._sizes, strict=True))
         return np.hstack([numbers, *one_hot], dtype=np.float64)
 
+    def twin(self) -> "CategoryEncoder":
+        """A copy that goes on from here. Unlike a pickle, it knows the values that came once."""
+        twin = object.__new__(CategoryEncoder)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "_singles"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (old := state.pop("_encoder", None)) is not None:  # scikit-learn's, up to format 3
-            state |= {"_flags": [], "_singles": [{} for _ in state["places"]], "_sizes": []}
+            state |= {"_flags": [], "_sizes": []}
             for names, rare in zip(old.categories_, old.infrequent_categories_, strict=True):
                 rare = set() if rare is None else set(rare)
                 common = [name for name in names if name not in rare]
                 flags = {_category(name): len(common) for name in rare}
                 state["_flags"].append(flags | {_category(n): i for i, n in enumerate(common)})
                 state["_sizes"].append(len(common) + bool(rare))
-        vars(self).update(state)
+        vars(self).update(state, _singles=[{} for _ in state["places"]])
 
 
 def frame_of_numbers(frame: Any) -> np.ndarray:

@@ -32,9 +32,6 @@ class AsinhScaler(Map, Restorable[_Columns]):
     def forward(self, x: Tensor) -> Tensor:
         return ((as_full_precision(x) - self.centre) / self.spread).asinh()
 
-    def inverse(self, z: Tensor) -> Tensor:
-        return z.sinh() * self.spread + self.centre
-
     def __traits__(self) -> Traits:
         return Traits({}, lambda width: width)
 

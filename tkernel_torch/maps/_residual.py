@@ -11,7 +11,7 @@ from .._storage.records import damaged
 from .._torch import checks
 from .._torch.guards import atomic_no_grad, in_full_precision
 from ._base import Map, Traits, as_full_precision
-from ._sphere import onto_sphere
+from ._sphere import sphere_parts
 
 
 @dataclass
@@ -19,7 +19,8 @@ class _Parts:
     mean: Tensor  # (width,)
     projection: Tensor  # (width, components), which whitens
     factors: Tensor  # (width,), which scale the columns
-    explained: Tensor  # (components, width): the scaled columns that the components account for
+    explained: Tensor  # (components, width): the scaled columns that the components account for;
+    # or no rows, if the linear kernel is on the whole columns
 
 
 class WhitenWithResidual(Map, Restorable[_Parts]):
@@ -41,15 +42,20 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
         for name in _Parts.__annotations__:
             self.register_buffer(name, atomic_no_grad(lambda: torch.zeros(0)), persistent=False)
 
+    def replace(self, *parts: Tensor) -> None:
+        """Take this mean, projection, factors and explained. A shallow copy keeps its own."""
+        self._buffers = dict(zip(_Parts.__annotations__, parts, strict=True))
+
     def forward(self, x: Tensor) -> Tensor:
-        centred = as_full_precision(x) - self.mean
+        mean, projection, factors, explained = self._buffers.values()
+        centred = as_full_precision(x) - mean
 
         def parts() -> tuple[Tensor, Tensor]:
-            first = product(centred, self.projection)
-            return first, centred * self.factors - product(first, self.explained)
+            first, rest = product(centred, projection), centred * factors
+            return first, rest - product(first, explained) if explained.shape[0] else rest
 
         first, rest = in_full_precision(x.device, parts)
-        return torch.cat([onto_sphere(first, self.scale), onto_sphere(rest, 1.0)], 1)
+        return torch.cat([*sphere_parts(first * self.scale), *sphere_parts(rest)], 1)
 
     def __traits__(self) -> Traits:
         linear, first = self.mean.shape[0] + 1, self.projection.shape[-1] + 1
@@ -64,7 +70,7 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
     def _restore(self, state: _Parts, *, assign: bool) -> None:
         width, components = state.projection.shape
         shapes = state.mean.shape, state.factors.shape, state.explained.shape
-        if shapes != ((width,), (width,), (components, width)):
+        if shapes != ((width,), (width,), (components * bool(len(state.explained)), width)):
             raise damaged("the parts of its map differ in shape")
         like = placed(self.mean, state.mean, assign=assign)
         self._buffers.update({name: adopt(tensor, like) for name, tensor in vars(state).items()})

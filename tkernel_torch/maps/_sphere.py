@@ -18,11 +18,16 @@ class _Scale:
     scale: float
 
 
+def sphere_parts(z: Tensor) -> tuple[Tensor, Tensor]:
+    """The stereographic map of `z`, as its first coordinates and its last."""
+    half = z.new_full((), 0.5)  # arithmetic with a Python number takes several times as long
+    factor = torch.addcmul(half, (z * z).sum(-1, keepdim=True), half).reciprocal()
+    return z * factor, torch.sub(factor, half, alpha=2)
+
+
 def onto_sphere(x: Tensor, scale: float) -> Tensor:
     """The stereographic map of `scale * x`."""
-    lifted = torch.constant_pad_nd(x if scale == 1 else x * scale, (0, 1), 1.0)
-    south = torch.constant_pad_nd(x.new_full((1,), -1.0), (x.shape[-1], 0))
-    return torch.addcdiv(south, lifted, (lifted * lifted).sum(-1, keepdim=True), value=2)
+    return torch.cat(sphere_parts(x if scale == 1 else x * scale), -1)
 
 
 class Stereographic(Map, Restorable[_Scale]):

@@ -72,7 +72,7 @@ def _no_image_model() -> ValueError:
 def _image_shape(stats: InputStats) -> tuple[tuple[int, ...], bool]:
     """The (C, H, W) of a head's training images, and whether their channels came last."""
     shape, side = stats.row_shape, math.isqrt(math.prod(stats.row_shape))
-    if shape == (side**2,) and stats.are_pixels:
+    if shape == (side**2,) and side >= 8:
         shape = side, side
     shape = (1, *shape) if len(shape) == 2 else shape
     if len(shape) != 3 or not {shape[0], shape[2]} & {1, 3}:

@@ -1,15 +1,14 @@
 """A Gaussian for each class. Draws from them stand in for training rows that are not kept."""
 
 import math
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..._math.principal import principal_axes
 from ..._math.products import product
-from ..._math.robust import constant_up_to_rounding, replace_outliers
+from ..._math.robust import constant_up_to_rounding, replace_outliers, rounded_outwards
 from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move, to_host
 
@@ -19,123 +18,184 @@ _MAX_OWN_AXES, _OWN_NUMBERS = 64, 2**17  # bounds on the classes' own covariance
 _SHRINKAGE = 64  # rows' worth of the shared covariance, which is added to each class's own
 _COVARIANCE_ROWS = 4096  # of one batch; the means take all
 _MIN_VARIANCE = 1e-3  # of the mean variance, so that rounding along a null axis is no distance
-_POOL_ROWS, _OUTER_ROWS = 2048, 512
+_KEPT_ROWS = 256  # a class does not forget until it has more rows than this
+_TINY_CLASS = 8  # rows, which its statistics would come near
+_OUTER_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class ClassStats:
-    """K classes of feature vectors, on the CPU. Rows may be added in any order.
+    """K classes of feature vectors, on the CPU. Rows add up in any order and portions.
 
     The classes share a covariance, as in linear discriminant analysis. It is of low rank, as in
     probabilistic PCA: k axes, and one variance for all other directions. Along the first m axes,
-    each class also has a covariance of its own.
+    each class also has a covariance of its own. "Scatter" is a sum of the outer products of
+    deviations from the class means, after the `factors`.
     """
 
     labels: Tensor  # (K,) rising indices of outputs
     counts: Tensor  # (K,)
     means: Tensor  # (K, width)
-    scatters: Tensor  # (K, m, m) sums of the outer products of deviations from the means
+    scatters: Tensor  # (K, m, m)
     bounds: Tensor  # (2, width) extremes of each feature
-    factors: Tensor  # (width,) scale the features before the PCA; all 1 if they share a unit
-    directions: Tensor  # (width, k)
+    sketch: Tensor  # (width, k) the shared scatter times `directions`
+    squares: Tensor  # (width,) its diagonal
+    freedom: Tensor  # () its degrees of freedom
+    # These change only in `with_new_axes`.
+    factors: Tensor  # (width,) scale the features; all alike if they share a unit
+    directions: Tensor  # (width, k) orthonormal
     variances: Tensor  # (k + 1,)
+
+    @classmethod
+    def empty(cls, factors: Tensor, directions: Tensor) -> "ClassStats":
+        zeros, (width, axes) = factors.new_zeros, directions.shape
+        labels, scatters = zeros(0).long(), zeros(0, axes, axes)
+        sums = zeros(0), zeros(0, width), scatters, zeros(0, width), zeros(width, axes)
+        return cls(labels, *sums, zeros(width), zeros(()), factors, directions, zeros(axes + 1) + 1)
 
     @classmethod
     def of(cls, features: Tensor, labels: Tensor, *, one_unit: bool) -> "ClassStats":
         """Of (n, width) `features` on any device, with (n,) `labels` on the CPU."""
-        width, zeros = features.shape[1], features.new_empty(0, device="cpu").new_zeros
-        empty = cls(
-            labels=labels[:0],
-            counts=zeros(0),
-            means=zeros(0, width),
-            scatters=zeros(0, 0, 0),
-            bounds=zeros(0, width),
-            factors=zeros(width) + (1 if one_unit else 2),  # any but 1 are replaced at once
-            directions=zeros(width, 0),
-            variances=zeros(1),
-        )
-        return empty.including(features, labels)
-
-    def to(self, dtype: torch.dtype) -> "ClassStats":
-        largest, parts = torch.finfo(dtype).max, {}
-        for name in (field.name for field in fields(self)[1:]):
-            if (part := getattr(self, name)).dtype != dtype:
-                parts[name] = part.double().clamp(-largest, largest).to(dtype)
-        return replace(self, **parts) if parts else self
-
-    def including(self, features: Tensor, labels: Tensor) -> "ClassStats":
-        """With these rows too. The arguments are those of `of`."""
-        merge = self.to(torch.float64)._merged  # noqa: SLF001
-        merged = in_full_precision(features.device, lambda: merge(features, labels))
-        return merged.to(self.means.dtype)
-
-    def _merged(self, x: Tensor, labels: Tensor) -> "ClassStats":
-        one_unit = bool((self.factors == 1).all())
-        x = x if one_unit else replace_outliers(x)
-        labels, places = torch.cat([self.labels, labels]).unique(return_inverse=True)
-        old, new = places.tensor_split([len(self.labels)])
-        added = new.bincount(minlength=len(labels)).double()[:, None]
-        before = torch.zeros_like(added).index_copy_(0, old, self.counts[:, None])
-
-        index, shifted = move(new, x.device), x - x[0]  # so that large offsets cost no digits
-        centres = x.new_zeros(len(labels), x.shape[1]).index_add_(0, index, shifted)
-        centres /= move(added.clamp(min=1), x.device, x.dtype)
-        new_means, first, *ends = to_host(centres, x[0], x.amin(0), x.amax(0))
-        means = torch.zeros_like(new_means).double().index_copy_(0, old, self.means)
-        gaps, counts = new_means.double() + first - means, before + added
-        low, high = torch.cat([self.bounds, torch.stack(ends)]).aminmax(dim=0)
-
+        x = features if one_unit else replace_outliers(features)
+        low, high = to_host(x.amin(0), x.amax(0))
         # A constant column is measured against its value, so that any real move is a distance.
         constant = constant_up_to_rounding(low, high) | (high - low < 1e-30)
         sizes = torch.where(constant, high.abs().masked_fill(high.abs() < 1e-30, 1), high - low)
-        factors = self.factors if one_unit else 1 / sizes
+        factors = torch.ones_like(sizes) if one_unit else 1 / sizes
+        classes, index = labels.unique(return_inverse=True)
+        step = -(-len(x) // _COVARIANCE_ROWS)
+        rows = _deviations(x, index, len(classes))[1][::step] * move(factors, x.device)
+        rank = min(max(_SHARED_NUMBERS // x.shape[1], _AXES[0]), _AXES[1])
+        rank = min(rank, (len(x) - len(classes)) // _ROWS_PER_AXIS)
+        directions = principal_axes(rows, max(rank, 1), centre=False).directions[:, :rank]
+        return cls.empty(factors, directions.to(factors)).including(x, labels).measured()
 
-        # Three kinds of rows have the whole scatter: new rows' deviations, the moves of the
-        # means (Chan, Golub and LeVeque, 1979), and the old axes.
-        step, moved = -(-len(x) // _COVARIANCE_ROWS), (before * added).nonzero()[:, 0]
-        deviations = (shifted[::step] - centres[index[::step]]).mul_(
-            move(factors * math.sqrt(step), x.device, x.dtype)
-        )
-        moves = (gaps * factors * (before * added / counts).sqrt())[moved]
-        old_freedom, freedom = (int(n.sum()) - int(n.count_nonzero()) for n in (before, counts))
-        old_axes = self.directions.T * (factors / self.factors)
-        old_rows = old_axes * (old_freedom * self.variances[:-1, None]).sqrt()
-        rows = torch.cat([deviations, move(torch.cat([moves, old_rows]), x.device, x.dtype)])
-
-        rank = min(
-            max(_SHARED_NUMBERS // x.shape[1], _AXES[0]), _AXES[1], freedom // _ROWS_PER_AXIS
-        )
-        axes = principal_axes(rows, max(rank, 1), centre=False)
-        directions, varying = axes.directions[:, :rank], max(int((~constant).sum()), 1)
-        leading = axes.variances[:rank] * len(rows) / max(freedom, 1)
-        old_rest = self.variances[-1] * max(varying - len(old_axes), 0) * old_freedom
-        total = (axes.variances.sum() + axes.residual_variance) * len(rows)
-        total = (total + old_rest * (factors / self.factors).square().mean()) / max(freedom, 1)
-        rest = (total - leading.sum()) / max(varying - len(leading), 1)
-        floor = _MIN_VARIANCE * total / varying + 1e-10 * (sizes * factors).square().mean()
-
-        own = directions[:, : min(_MAX_OWN_AXES, math.isqrt(_OWN_NUMBERS // len(labels)))]
-        own = own[:, : own.shape[1] * bool(labels[-1] != UNLABELLED)]
-        # The old scatters turn with the axes. The shared covariance fills what they did not cover.
-        kept = self.scatters.shape[1]
-        turn, uncovered = old_axes[:kept] @ own, old_rows[kept:] @ own
-        scatters = (before - 1).clamp(min=0)[..., None] * (uncovered.T @ uncovered)
-        scatters = (scatters / max(old_freedom, 1)).index_add_(
-            0, old, turn.T @ self.scatters @ turn
-        )
-        along = rows[: len(deviations) + len(moved)] @ move(own, x.device, x.dtype)
-        owners, sums = move(torch.cat([new[::step], moved]), x.device), x.new_zeros(scatters.shape)
-        for part, of in zip(along.split(_OUTER_ROWS), owners.split(_OUTER_ROWS), strict=True):
-            sums.index_add_(0, of, part[:, None] * part[..., None])
+    def to(self, dtype: torch.dtype) -> "ClassStats":
+        largest, floats = torch.finfo(dtype).max, list(vars(self).values())[1:]
         return ClassStats(
+            self.labels, *(t.double().clamp(-largest, largest).to(dtype) for t in floats)
+        )
+
+    def including(self, x: Tensor, labels: Tensor) -> "ClassStats":
+        """With these rows too, along the present axes. The arguments are those of `of`."""
+        return in_full_precision(x.device, lambda: self._merged(x, labels))
+
+    def _merged(self, x: Tensor, labels: Tensor) -> "ClassStats":
+        labels, places = torch.cat([self.labels, labels]).unique(return_inverse=True)
+        old, new = places.tensor_split([len(self.labels)])
+        own = min(self.scatters.shape[1], _own_axes(labels))
+        before, means, scatters = (
+            part.new_zeros(len(labels), *part.shape[1:]).index_copy_(0, old, part)
+            for part in (self.counts[:, None], self.means, self.scatters[:, :own, :own])
+        )
+        added = new.bincount(minlength=len(labels))[:, None].to(before)
+        counts, moved = before + added, (before * added).nonzero()[:, 0]
+
+        # The scatter grows by the new rows' deviations from their own means, and by the gaps
+        # between those and the old means (Chan, Golub and LeVeque, 1979).
+        centres, deviations = _deviations(x, new, len(labels))
+        gaps, step = centres - move(means, x.device), -(-len(x) // _COVARIANCE_ROWS)
+        moves = (gaps * move((before * added / counts).sqrt(), x.device))[move(moved, x.device)]
+        rows = torch.cat([deviations[::step] * math.sqrt(step), moves])
+        rows = rows.mul_(move(self.factors, x.device)).clamp_(-1e15, 1e15)
+        along = product(rows, move(self.directions, x.device))
+        owners, outer = move(torch.cat([new[::step], moved]), x.device), x.new_zeros(scatters.shape)
+        for part, of in zip(
+            along[:, :own].split(_OUTER_ROWS), owners.split(_OUTER_ROWS), strict=True
+        ):
+            outer.index_add_(0, of, part[:, None] * part[..., None])
+        sums = product(rows.T.contiguous(), along), rows.square_().sum(0), outer
+        gaps, sketch, squares, outer, *ends = to_host(gaps, *sums, x.amin(0), x.amax(0))
+        bounds = torch.cat([self.bounds, torch.stack(ends)])
+        return replace(
+            self,
             labels=labels,
             counts=counts[:, 0],
-            means=means + gaps * added / counts,
-            scatters=scatters + sums.cpu(),
-            bounds=torch.stack([low, high]),
-            factors=factors,
-            directions=directions.contiguous(),
-            variances=torch.cat([leading, rest[None]]).clamp(min=floor.item() + 1e-30),
+            means=means.addcmul_(gaps, added / counts),
+            scatters=scatters.add_(outer),
+            bounds=torch.stack([bounds.amin(0), bounds.amax(0)]),
+            sketch=self.sketch + sketch,
+            squares=self.squares + squares,
+            freedom=self.freedom + len(x) - (len(labels) - len(self.labels)),
+        )
+
+    def decayed(self, decay: float, kept: float = _KEPT_ROWS) -> "ClassStats":
+        """With so much of its weight left to each row. A class keeps that of `kept` rows."""
+        counts = torch.maximum(decay * self.counts, self.counts.clamp(max=kept))
+        scatters = self.scatters * (counts / self.counts)[:, None, None]
+        shared = {name: decay * getattr(self, name) for name in ("sketch", "squares", "freedom")}
+        return replace(self, counts=counts, scatters=scatters, **shared)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each feature's mean and deviation over all classes, in float64."""
+        shares, gaps = (self.counts / self.counts.sum()).double(), self.means - self.means[0]
+        shift = shares @ gaps.double()
+        within = self.squares / self.counts.sum() / self.factors.double().square()
+        return self.means[0] + shift, (within + shares @ (gaps - shift).square()).sqrt()
+
+    def measured(self) -> "ClassStats":
+        """With the variances that its scatter has along its axes, as far as the rows can tell."""
+        low, high = self.bounds
+        varying, freedom = (
+            max(int((~constant_up_to_rounding(low, high)).sum()), 1),
+            float(self.freedom),
+        )
+        along = (self.sketch * self.directions).sum(0) / max(freedom, 1)
+        leading = along[: min(int(freedom) // _ROWS_PER_AXIS, varying)]
+        # With one row a class, all that is known is how far the classes lie apart.
+        total = (
+            self.squares.sum() / freedom
+            if freedom
+            else (self.moments()[1] * self.factors).square().sum()
+        )
+        rest = (total - leading.sum()) / max(varying - len(leading), 1)
+        floor = (
+            _MIN_VARIANCE * total / varying + 1e-10 * ((high - low) * self.factors).square().mean()
+        )
+        variances = torch.cat([leading, rest.to(along).expand(len(along) + 1 - len(leading))])
+        return replace(self, variances=variances.clamp(min=floor.item() + 1e-30))
+
+    def with_new_axes(self, factors: Tensor, std: Tensor, rank: int) -> "ClassStats":
+        """Turn to the `rank` leading axes of the shared scatter, under new `factors`.
+
+        The sketch gives the scatter's Nystrom approximation, so each call is one round of subspace
+        iteration. No column's deviation stays above `std`, which a change of scale would leave.
+        """
+        within = (self.squares.double() / self.freedom.clamp(min=1)).sqrt()
+        ratio = (
+            torch.minimum(1 / self.factors.double(), 2 * std / within.clamp(min=1e-300)) * factors
+        )
+        sketch, old = self.sketch.double(), self.directions.double()
+        values, vectors = torch.linalg.eigh(old.T @ sketch)
+        real = values > 1e-6 * values.sum()
+        unscaled = sketch @ (vectors[:, real] * values[real].rsqrt())
+        root = ratio[:, None] * unscaled
+        directions = root @ torch.linalg.eigh(root.T @ root)[1].flip(1)
+        directions = (directions / directions.norm(dim=0).clamp(min=1e-300))[:, :rank]
+        if directions.shape[1] < rank:  # random ones will find the axes that no row has shown yet
+            seeded, missing = torch.Generator().manual_seed(0), rank - directions.shape[1]
+            spare = torch.randn(
+                len(root), missing, generator=seeded, dtype=root.dtype, device="cpu"
+            )
+            directions = torch.linalg.qr(torch.cat([directions, spare], 1))[0]
+
+        # The classes' scatters turn along. The shared one fills what they did not cover.
+        kept, own = self.scatters.shape[1], directions[:, : _own_axes(self.labels)]
+        turn = (old[:, :kept].T * ratio) @ own
+        uncovered = root.T @ own - (old[:, :kept].T @ unscaled).T @ turn
+        shares = (self.counts - 1).clamp(min=0) / self.freedom.clamp(min=1)
+        return (
+            replace(
+                self,
+                scatters=turn.T @ self.scatters.double() @ turn
+                + shares[:, None, None] * (uncovered.T @ uncovered),
+                sketch=root @ (root.T @ directions),
+                squares=self.squares * ratio**2,
+                factors=factors,
+                directions=directions,
+            )
+            .to(self.means.dtype)
+            .measured()
         )
 
     def select_outputs(self, index: Tensor) -> "ClassStats | None":
@@ -148,17 +208,30 @@ class ClassStats:
         parts = {name: getattr(self, name)[kept] for name in ("counts", "means", "scatters")}
         return replace(self, labels=labels[kept], **parts)
 
+    def blurred(self) -> "ClassStats":
+        """For a file that gives no row away. A tiny class loses its scatter, and its mean is
+        rounded to about the distance between its rows. Doing that again changes nothing."""
+        if not (tiny := (self.counts < _TINY_CLASS)[:, None]).any():
+            return self
+        std = (self.directions.square() @ self.variances[:-1] + self.variances[-1]).sqrt()
+        steps = (2 * std / self.factors / self.counts[:, None].sqrt()).log2().round().exp2()
+        rounded = ((self.means / steps - 1 / 3).round() + 1 / 3) * steps
+        shared = (
+            self.variances[: self.scatters.shape[1]].diag()
+            * (self.counts - 1).relu()[:, None, None]
+        )
+        return replace(
+            self,
+            means=rounded.where(tiny, self.means),
+            scatters=shared.where(tiny[..., None], self.scatters),
+            bounds=rounded_outwards(self.bounds),
+        )
+
     def distances(self, features: Tensor) -> Tensor:
         """log(1 + squared Mahalanobis distance to the nearest mean) of (n, width) `features`."""
-        parts = (
-            self.counts / (self.counts + 1),
-            self.means,
-            self.factors,
-            self.directions,
-            self.variances.rsqrt(),
-        )
+        parts = self.counts / (self.counts + 1), self.means, self.factors, self.directions
         shrinkage, means, factors, directions, gains = (
-            move(part, features.device, features.dtype) for part in parts
+            move(part, features.device, features.dtype) for part in (*parts, self.variances.rsqrt())
         )
 
         def whitened(rows: Tensor) -> Tensor:
@@ -187,32 +260,37 @@ class ClassStats:
         return identity + excess * real * freedom / (freedom + _SHRINKAGE)
 
     def sample(
-        self, count: int, generator: torch.Generator, among: Tensor | None = None
+        self, count: int, generator: torch.Generator, shares: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """(count, width) features and their labels, evenly from the classes of the mask `among`."""
+        """(count, width) features and their labels, in the (K,) `shares` or else in equal ones."""
 
         def normal(width: int) -> Tensor:
             return torch.randn(count, width, generator=generator, device="cpu").to(self.means.dtype)
 
         def draw() -> tuple[Tensor, Tensor]:
-            places = (torch.ones_like(self.labels) if among is None else among).nonzero()[:, 0]
-            order = places[torch.randperm(len(places), generator=generator, device="cpu")]
-            places = order.repeat(-(-count // len(order)))[:count]
+            ends = (torch.ones_like(self.counts) if shares is None else shares).double().cumsum(0)
+            order = torch.randperm(count, generator=generator, device="cpu")
+            start = torch.rand((), generator=generator, dtype=ends.dtype, device="cpu")
+            places = torch.searchsorted(ends, (order + start) / count * ends[-1])
             std, own = self.variances.sqrt(), self.scatters.shape[1]
             along, noise = normal(len(std) - 1), normal(len(self.factors))
-            roots = torch.linalg.cholesky_ex(self._own_covariances())[0]
-            for first, place in enumerate(order[:count].tolist() if own else ()):
-                rows = slice(first, None, len(order))
-                along[rows, :own] = along[rows, :own] @ roots[place].T.to(along)
-            along = along * std[:-1] - noise @ self.directions * std[-1]
-            scaled = torch.addmm(noise, along, self.directions.T, beta=std[-1].item())
+            roots = torch.linalg.cholesky_ex(self._own_covariances())[0].to(along)
+            along[:, :own] = (roots[places] @ along[:, :own, None])[..., 0]
+            along = along * std[:-1] - product(noise, self.directions) * std[-1]
+            scaled = product(along, self.directions.T).add_(noise, alpha=std[-1].item())
             features = self.means[places] + scaled / self.factors
             return features.clamp_(*self.bounds), self.labels[places]
 
         return in_full_precision(self.means.device, draw)
 
-    @cached_property
-    def pool(self) -> tuple[Tensor, Tensor]:
-        """A `sample` of the labelled classes for replay, which the statistics alone decide."""
-        generator = torch.Generator().manual_seed(int(self.counts.sum()))
-        return self.sample(_POOL_ROWS, generator, self.labels != UNLABELLED)
+
+def _own_axes(labels: Tensor) -> int:
+    return min(_MAX_OWN_AXES, math.isqrt(_OWN_NUMBERS // len(labels))) * bool(labels[-1] >= 0)
+
+
+def _deviations(x: Tensor, index: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+    """The (classes, width) means of the rows `x`, and each row's deviation from that at `index`."""
+    counts = move(index.bincount(minlength=classes).clamp(min=1)[:, None], x.device, x.dtype)
+    index, shifted = move(index, x.device), x - x[0]  # so that large offsets cost no digits
+    centres = x.new_zeros(classes, x.shape[1]).index_add_(0, index, shifted).div_(counts)
+    return centres + x[0], shifted.sub_(centres.index_select(0, index))

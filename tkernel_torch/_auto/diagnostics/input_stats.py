@@ -6,34 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._math.robust import rounded_outwards
 from ..._torch.transfer import move
 from .class_stats import ClassStats
 
 # A low largest value is the better sign of a row between classes. So a row's distance gets a lower
 # weight, until it is this many deviations above the usual. Without class means it says less still.
 _NEAR_WEIGHT, _NEAR_WEIGHT_WITHOUT_CLASSES, _FAR_DEVIATIONS = 0.5, 0.01, 2.5
-_RANGE_MARGIN = 0.25  # of a column's range: a value is out of range so far beyond its extremes
-_MIN_PIXELS = 64
 _NOTHING = torch.empty(0, device="cpu")
-
-
-class ValueRange(NamedTuple):
-    """Of all the numbers in some inputs."""
-
-    low: float
-    median: float
-    high: float
-    min_row_span: float  # the least difference between one row's largest and smallest number
-
-    @classmethod
-    def of(cls, rows: Tensor) -> "ValueRange":
-        low, high = rows.aminmax(dim=1)
-        return cls(
-            low=low.min().item(),
-            median=rows[:: -(-rows.numel() // 2**16)].flatten().median().item(),
-            high=high.max().item(),
-            min_row_span=(high - low).min().item(),
-        )
 
 
 class InputStats(NamedTuple):
@@ -42,28 +22,55 @@ class InputStats(NamedTuple):
     classes: ClassStats | None = None  # of the features, which follow the user's map
     # These are of the inputs, before any map.
     row_shape: tuple[int, ...] = ()
-    rows: int = 0  # from which the bounds were taken
+    rows: int = 0
     bounds: Tensor = _NOTHING  # (2, width) extremes of each column
     moments: Tensor = _NOTHING  # (2, width) mean and deviation of each column
-    value_range: ValueRange | None = None
-    are_pixels: bool = False  # it follows from the others, and `to` sets it
-    # These are of n validation rows.
+    extent: tuple[float, ...] = ()  # the least value, the largest, and the least span of a row
+    # These are of n validation rows, the latest last.
     reference: Tensor = _NOTHING  # (n, 2) largest model value and distance, for `familiarity`
-    residuals: Tensor = _NOTHING  # (n, C) sorted absolute errors in regression, standardised
+    residuals: Tensor = _NOTHING  # (n, C) absolute errors in regression, standardised
     score: float | None = None  # accuracy or R^2
 
-    @classmethod
-    def of(cls, classes: ClassStats, inputs: Tensor, dtype: torch.dtype) -> "InputStats":
-        """`inputs` are (n, ...) rows on the CPU."""
-        rows = inputs.flatten(1).double()
-        return cls(
-            classes=classes,
+    def including(self, inputs: Tensor, memory: int) -> "InputStats":
+        """With these (n, ...) `inputs` on the CPU. The moments cover about `memory` rows."""
+        rows, total = inputs.flatten(1), self.rows + len(inputs)
+        ends, mean = torch.cat([self.bounds, rows]), rows.mean(0)
+        moments = torch.stack([mean, (rows - mean).square_().mean(0).sqrt_()]).nan_to_num_()
+        if len(self.moments):
+            moments = self.moments.lerp(moments, min(len(rows) / min(total, memory), 1))
+        bounds, spans = torch.stack([ends.amin(0), ends.amax(0)]), rows.amax(1) - rows.amin(1)
+        extent = (
+            bounds.min().item(),
+            bounds.max().item(),
+            min([spans.nan_to_num().min().item(), *self.extent[2:]]),
+        )
+        return self._replace(
             row_shape=tuple(inputs.shape[1:]),
-            rows=len(rows),
-            bounds=torch.stack([rows.amin(0), rows.amax(0)]),
-            moments=torch.stack([rows.mean(0), rows.std(0, correction=0)]),
-            value_range=ValueRange.of(rows),
-        ).to(dtype)
+            rows=total,
+            bounds=bounds,
+            moments=moments,
+            extent=extent,
+        )
+
+    def with_scores(self, values: Tensor, distances: Tensor, errors: Tensor | None) -> "InputStats":
+        """With further new rows' (n, C) `values`, (n,) `distances` and, in regression, `errors`."""
+        largest = values.amax(1) if errors is None else torch.zeros_like(distances)
+        reference = torch.cat([self.reference, torch.stack([largest, distances.to(largest)], 1)])
+        residuals = self.residuals if errors is None else torch.cat([self.residuals, errors.abs()])
+        return self._replace(reference=reference, residuals=residuals)
+
+    def with_latest_scores(self, count: int) -> "InputStats":
+        reference, residuals = (
+            t[-count:] if count else _NOTHING for t in (self.reference, self.residuals)
+        )
+        return self._replace(reference=reference, residuals=residuals)
+
+    def blurred(self) -> "InputStats":
+        """For a file that gives no row away, neither of a tiny class nor an extreme one."""
+        if self.classes is None or not len(self.bounds):
+            return self
+        bounds = rounded_outwards(self.bounds).clamp(*self.extent[:2])
+        return self._replace(classes=self.classes.blurred(), bounds=bounds)
 
     def measured_classes(self) -> ClassStats:
         if self.classes is None:
@@ -78,42 +85,8 @@ class InputStats(NamedTuple):
         tensors = {k: getattr(self, k).cpu().double().clamp(-largest, largest) for k in names}
         return self._replace(
             classes=self.classes and self.classes.to(dtype),
-            are_pixels=self._look_like_pixels(),
             **{name: tensor.to(dtype) for name, tensor in tensors.items()},  # type: ignore[arg-type]
         )
-
-    def _look_like_pixels(self) -> bool:
-        """Whether rows could be images, in which many columns run through the same whole range."""
-        if (
-            self.value_range is None
-            or not self.rows
-            or (width := self.bounds.shape[1]) < _MIN_PIXELS
-        ):
-            return False
-        is_square = any(math.isqrt(width // k) ** 2 * k == width for k in (1, 3))
-        span, (low, high) = self.value_range.high - self.value_range.low, self.bounds
-        whole = (high - low > 0.9 * span).sum().item()
-        return (is_square or len(self.row_shape) > 1) and whole >= width / 4
-
-    def widened_to(self, inputs: Tensor) -> "InputStats":
-        """With bounds that hold these (n, ...) inputs too."""
-        rows, dtype = inputs.flatten(1), inputs.dtype
-        new = torch.stack([rows.amin(0), rows.amax(0)]).cpu()
-        bounds = torch.stack(torch.cat([self.bounds, new]).aminmax(dim=0))
-        values = self.value_range and self.value_range._replace(
-            low=bounds.min().item(), high=bounds.max().item()
-        )
-        return self._replace(bounds=bounds, rows=self.rows + len(rows), value_range=values).to(
-            dtype
-        )
-
-    def out_of_range(self, inputs: Tensor) -> Tensor:
-        """For each column, how many of the (n, width) inputs on the CPU lie beyond its bounds."""
-        if not self.rows:
-            return inputs.new_zeros(inputs.shape[1])
-        low, high = self.bounds
-        margin = _RANGE_MARGIN * (high - low) + 1e-5 * high.abs()
-        return ((inputs < low - margin) | (inputs > high + margin)).to(inputs).sum(0)
 
     def familiarity(self, largest_values: Tensor, distances: Tensor) -> Tensor:
         """For each of (n,) rows, the share of validation rows that are less typical than it."""
@@ -141,4 +114,4 @@ class InputStats(NamedTuple):
                 f"coverage={coverage:g} needs the errors of at least {needed:,} held-out rows, but "
                 f"the head has {rows:,}. Lower it, or fit the head on more rows."
             )
-        return self.residuals[max(rank, 1) - 1]
+        return self.residuals.kthvalue(max(rank, 1), 0).values

@@ -1,1 +1,1 @@
-"""Learning from a stream: the warm-up, drift detection, replay and renewal."""
+"""Learning from rows as they come, with running statistics in place of stored rows."""

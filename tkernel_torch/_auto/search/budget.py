@@ -1,7 +1,7 @@
 """What a fit may cost, counted in floating-point operations. No clock is read, so seeds repeat."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._bases import monomials_cancel, resolve
 from ..._bases.stored_rows import KEPT_PAIRS
@@ -17,7 +17,7 @@ _PLANNED_EPOCHS = 5  # after which a large set gains little
 _MIN_STEPS, _MAX_STEPS = 40_000, 180_000  # a small set affords more epochs; a huge one needs one
 _MAX_EPOCHS = 64
 _MAX_SEQUENTIAL_EPOCHS = 8  # for losses other than the squared one, which have no triangular solve
-_STREAM_ROWS = 60_000  # the length that a stream is planned for
+_STREAM_ROWS = 60_000  # that a set of unknown length is planned for
 _LOSS_BY_ROWS = 0.35  # the exponent with which the loss falls as rows are added
 _ENOUGH_GAIN, _MIN_SHARE = 0.095, 0.15  # see `Budget.for_loss`
 
@@ -36,7 +36,7 @@ _ROWS_PER_CLASS = 24  # that the sample should have, so that those classes fill 
 class Budget(NamedTuple):
     """The model sizes and epochs that `effort` pays for."""
 
-    planned_rows: int | None  # None for a stream
+    planned_rows: int | None  # None if they are not known
     outputs: int
     effort: float
     width: int = 0  # of the features
@@ -130,6 +130,14 @@ def with_basis(params: Hyperparameters, basis: str | None) -> Hyperparameters:
         return params._replace(basis=basis or auto.name)
     cancels = params.kernel != "powers" and monomials_cancel(d, params.degree, params.make_kernel)
     return params._replace(basis="harmonic" if cancels else "monomial")
+
+
+def require_components(fixed: dict[str, Any], width: int) -> None:
+    if (wanted := fixed.get("components", 1)) > width:
+        raise ValueError(
+            f"settings asks for {wanted} components, but there are only {width} features. "
+            "Lower it, or leave it out."
+        )
 
 
 def _clamp(value: int, low: int, high: int) -> int:

@@ -4,8 +4,11 @@ The numbers were chosen on rows held out from training sets. `benchmarks/default
 preset and each candidate against its removal.
 """
 
+import math
 from typing import Any, NamedTuple
 
+from ..hyperparameters import NARROW, Hyperparameters
+from .budget import Budget, require_components, with_basis
 from .sweep import Candidate, Margin, ParameterSweep
 
 STEP = ParameterSweep("step", (1.0, 0.25, 0.06, 0.015))  # noise wants a small one
@@ -120,3 +123,30 @@ _CLASS_MEANS = Candidate(
     _LINEAR | {"constant_weight": 0.1, "scale": 0.4, "step": 0.025, "epochs": 32}
 )
 ONE_SHOT = EMBEDDING._replace(candidates=(_CLASS_MEANS,), trial_epochs=32, few_rows=())
+
+# A stream has no search. Narrow rows get the highest degree that so many functions allow.
+_STREAM_FUNCTIONS, _STREAM_DEGREES = 1000, range(2, 10)
+_WIDE_STREAM_EFFORT = 0.7  # since each step also updates the mean, and rows are scored
+_NARROW_STREAM = Hyperparameters(
+    epochs=4, columns="deviation", power=0.0, scale=0.7, step=0.7, kernel="powers"
+)
+_WIDE_STREAM = Hyperparameters(epochs=4, columns="unscaled", step=1.0, constant_weight=0.1)
+
+
+def stream_settings(
+    width: int, outputs: int, effort: float, fixed: dict[str, Any]
+) -> Hyperparameters:
+    """Those that follow from the shape of the data, and from what the user has `fixed`."""
+    require_components(fixed, width)
+    params = (_NARROW_STREAM if width <= NARROW else _WIDE_STREAM)._replace(**fixed)
+    if width <= NARROW and "degree" not in fixed:
+        d, size = fixed.get("components", width) + 1, _STREAM_FUNCTIONS * max(effort, 1)
+        params = params._replace(
+            degree=max([2, *(k for k in _STREAM_DEGREES if math.comb(d + k, k) <= size)])
+        )
+    if "components" not in fixed:
+        budget = Budget(
+            None, outputs, max(effort, 1) if width <= NARROW else _WIDE_STREAM_EFFORT * effort
+        )
+        params = params._replace(components=budget.largest(params, width, "monomial").components)
+    return with_basis(params, fixed.get("basis", "monomial" if params.kernel == "powers" else None))

@@ -14,7 +14,7 @@ from ..hyperparameters import HUBER_DELTA, Hyperparameters, wants_a_metric
 from ..scores import ValidationScores
 from ..validation.tasks import Multiclass, TargetStats, Task
 from ..weights import MIN_STEP
-from .budget import TRIAL_CLASSES, Budget
+from .budget import TRIAL_CLASSES, Budget, require_components
 from .columns import Columns
 from .folds import Folds
 from .presets import EMBEDDING, MAPPED, METRIC, ONE_SHOT, TABLE, SearchPreset
@@ -31,10 +31,8 @@ _PRICE = 0.004  # the relative gain that a doubling of the model must bring, at 
 _DEFAULT_LOSS = 0.1  # by which a model is sized if there are no trials
 _LINEAR_HANDICAP = 0.035  # per factor e of rows beyond a trial's, since those favour larger models
 _EPOCHS_BY_ROWS = 1 / 3  # the exponent with which more rows bear more epochs before they overfit
-_STREAM_STEP_FACTOR = 4  # a stream has no further epochs that make up for a small step
 _MIN_TAIL_TARGETS = 3  # so many outliers may be a heavy tail
 _TARGET_CLIP = 5.0  # deviations, at which an accelerator clips outlier targets
-_ROWS_PER_COMPONENT = 4  # with fewer, the rows that fitted a map have other norms than new ones
 _GAIN_SHRINKAGE = 1.2  # the winning trial overstates the gain by about this over the rows' root
 _UNSEEN_SHARE = 0.5  # of a small set, whose distances from the other rows are measured
 # "Explains nothing" needs so many validation rows, and something to explain.
@@ -50,8 +48,6 @@ class SearchResult(NamedTuple):
     trials: list[dict[str, Any]]
     explains_nothing: bool  # whether no trial beat a constant
     scores: ValidationScores | None  # of the best trial, if they stand for all classes
-    errors: Tensor | None  # its squared errors
-    radii: Tensor | None  # `params.radii` of the sample, if new rows will be like it
     one_unit: bool  # whether the features' sizes can be compared
     unseen_rows: Tensor  # indices of the first rows of `scores`, to measure usual distances on
 
@@ -65,7 +61,6 @@ def search(
     *,
     groups: Tensor | None,
     usable_rows: int,
-    run_trials: bool,
     mapped: bool,
 ) -> SearchResult:
     """Choose hyperparameters by cross-validation, on the device of `sample.x`.
@@ -75,7 +70,6 @@ def search(
         fixed: Hyperparameters that the user has given.
         groups: A number for each row that its near copies share, if there are any.
         usable_rows: The targets of later rows are kept for validating the final model.
-        run_trials: If False, the first candidate is taken as it is.
         mapped: Whether the features come from a map such as `Patches`, and share one scale.
     """
     counts, (rows, width) = stats.class_counts, sample.x.shape
@@ -91,7 +85,7 @@ def search(
     candidates = _candidates(
         preset, fixed, width, budget.rows / max(folds.train.shape[1], 1), rows_per_class
     )
-    if one_shot or usable_rows < _MIN_ROWS_FOR_SEARCH or not run_trials:
+    if one_shot or usable_rows < _MIN_ROWS_FOR_SEARCH:
         first = candidates[0]  # gets at most one trial, to calibrate on
         start = first.start
         if first.then is not None:  # in coefficients, and of its degree as far as that is cheap
@@ -103,7 +97,7 @@ def search(
             start = start | first.then.start | {"degree": next(cheap, 2)}
         candidates = [Candidate(start)]
         fixed = {"epochs": Hyperparameters(**first.start).epochs} | fixed
-    can_validate = run_trials and folds.validation.numel() > 0
+    can_validate = folds.validation.numel() > 0
 
     def run(targets: Tensor, row_weight: Tensor) -> tuple[Trials, Trial, Trial]:
         """The trials, the best of them, and that of a constant."""
@@ -138,7 +132,7 @@ def search(
 
     def summarise() -> SearchResult:
         view, projection = columns.view(params.columns), trials.projection(params)
-        calibration = scores = errors = radii = None
+        calibration = scores = None
         if best.values is not None:
             trial_scores = trials.scores(best.values)
             calibration = (
@@ -146,15 +140,10 @@ def search(
                 if one_shot
                 else _calibration(trial_scores, task, counts)
             )
-        if best.values is not None and y.shape[1] == budget.outputs:
-            errors = trials.scores(best.values).squared_errors(params.make_loss())
-            if not one_shot:  # whose validation rows are all of unknown classes
-                index = folds.validation.flatten()
-                scores = ValidationScores(
-                    values=best.values, targets=y[index], weight=weight[index]
-                )
-        if can_validate and usable_rows >= _ROWS_PER_COMPONENT * params.components:
-            radii = params.radii(trials.points(params, projection)).cpu()
+        # A one-shot trial's validation rows are all of unknown classes.
+        if best.values is not None and y.shape[1] == budget.outputs and not one_shot:
+            index = folds.validation.flatten()
+            scores = ValidationScores(values=best.values, targets=y[index], weight=weight[index])
         unseen = folds.rows[:0]
         if usable_rows >= rows and scores is not None and budget.rows < MIN_ROWS_FOR_HOLDOUT:
             unseen = folds.rows[folds.validation.flatten()][: int(_UNSEEN_SHARE * rows)]
@@ -168,8 +157,6 @@ def search(
             trials=trials.history,
             explains_nothing=can_judge and not _BASELINE_MARGIN.beats(best, constant),
             scores=scores,
-            errors=errors,
-            radii=radii,
             one_unit=one_unit,
             unseen_rows=unseen,
         )
@@ -191,12 +178,10 @@ def quick_loss(features: Tensor, labels: Tensor, classes: int) -> tuple[float, i
 
 def _components_to_find(budget: Budget, width: int, fixed: dict[str, Any]) -> int:
     """As many as a quadratic model could use. Its linear part covers the rest."""
-    if (wanted := fixed.get("components", 1)) > width:
-        raise ValueError(
-            f"settings asks for {wanted} components, but there are only {width} features. "
-            "Lower it, or leave it out."
-        )
-    return max(budget.largest(Hyperparameters(), width, "monomial").components, wanted)
+    require_components(fixed, width)
+    return max(
+        budget.largest(Hyperparameters(), width, "monomial").components, fixed.get("components", 1)
+    )
 
 
 def _make_folds(
@@ -262,8 +247,6 @@ def _for_all_rows(
 ) -> Hyperparameters:
     """Carry a trial's step and epochs over to the whole set."""
     params, budget = best.params, trials.budget
-    if budget.planned_rows is None:
-        params = params._replace(step=max(min(_STREAM_STEP_FACTOR * params.step, 1.0), params.step))
     rows = budget.rows * tried_outputs / budget.outputs  # of the classes that were tried
     growth = max(rows / max(trials.folds.train.shape[1], 1), 1) ** _EPOCHS_BY_ROWS
     epochs = params.epochs if trials.scales_step(params) else round(params.epochs * growth)

@@ -54,12 +54,14 @@ class FeatureCache:
         return rows._replace(x=x).take(slice(count)), x[len(x) - split.validation_rows :]
 
     def points(self, predictor: Predictor, samples: Samples) -> Tensor:
-        """`predictor.points`. The first call must be for the samples given to `for_search`."""
+        """The rows that `for_search` was given, on the sphere."""
         if self._cached is None:
-            return predictor.points(samples, check=True)
+            remedy = "Pass a loader, with cache=False."
+            size = len(samples.x) * predictor.params.make_kernel(samples.x[0].numel()).width
+            require_memory(size * self._like.element_size(), "The mapped rows", remedy, self._like)
+            return chains.apply_in_chunks(predictor.chain, samples.x, self._like)
         (index, features), self._cached = self._cached, None
         like, chain, count = self._like, predictor.chain, len(samples.x)
-        assert isinstance(chain, nn.Sequential)
         step, known = self._chunk_rows(features), chains.apply_in_chunks(chain[1:], features, like)
         del features
         remedy = "Pass a loader, with cache=False."

@@ -18,6 +18,9 @@ class Schema(NamedTuple):
     row_shape: tuple[int, ...] | None = None  # of the first inputs
     dims: tuple[str, ...] | None = None  # the names of their axes, if they had any
 
+    def training_shape(self, in_features: int | None) -> tuple[int, ...]:
+        return (in_features,) if in_features else self.row_shape or (-1,)
+
     def read_inputs(self, x: Any, chain: nn.Module | None, in_features: int | None) -> Tensor:
         """A user's `x` as a float tensor, checked as far as its names and its shape allow.
 

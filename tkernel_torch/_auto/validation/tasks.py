@@ -11,7 +11,6 @@ from torch import Tensor
 from ..._data.samples import Samples
 from ..._math.robust import INLIER_QUANTILE, OUTLIER_RADII, median_and_radius
 from ..._torch import checks
-from ..._torch.transfer import move
 from ..calibration import DEFAULT_GAIN, Calibration, for_sigmoid, for_softmax
 from ..hyperparameters import HUBER_DELTA
 from ..scores import ValidationScores
@@ -37,6 +36,7 @@ class Task(ABC):
 
     name: ClassVar[str]
     losses: ClassVar[tuple[str, ...]]  # that its model may train with
+    default_calibration = Calibration.of(1.0)
     min_outputs = 1
     is_multiclass = False
     is_classification = True
@@ -66,12 +66,9 @@ class Task(ABC):
         """How many outputs checked targets need, and at least `known`."""
         return max(known, y.shape[1])
 
-    def class_counts(self, samples: Samples, outputs: int) -> Tensor:
-        return samples.weight.new_zeros(0)
-
-    @abstractmethod
     def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
-        """`samples.weight` must have been divided by its `typical_weight`."""
+        """`samples.weight` must have been `normalised`."""
+        return TargetStats(self.default_calibration, torch.zeros(0, device="cpu"))
 
     def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         return y
@@ -121,7 +118,7 @@ def require_repeated_labels(y: np.ndarray) -> None:
 
 class Multiclass(Task):
     name, losses = "multiclass", ("squared", "cross_entropy")
-    min_outputs, is_multiclass = 2, True
+    min_outputs, is_multiclass, default_calibration = 2, True, Calibration.of(DEFAULT_GAIN)
 
     def flatten_targets(self, y: Tensor, rows: tuple[int, ...], outputs: int) -> Tensor:
         if y.shape == rows and not (y.is_floating_point() and y.numel()):
@@ -180,15 +177,10 @@ class Multiclass(Task):
             return max(known, y.shape[1])
         return max(int(y.max()) + 1, known) if len(y) else known
 
-    def class_counts(self, samples: Samples, outputs: int) -> Tensor:
-        y, weight = samples.y, move(samples.weight, samples.y.device, torch.float32)
-        if y.is_floating_point():
-            return (weight[:, None] * samples.targets(outputs)).sum(0)
-        return weight.new_zeros(outputs).index_add_(0, y, weight)
-
     def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
-        counts = self.class_counts(samples, outputs).cpu()
-        return TargetStats(calibration=Calibration.of(DEFAULT_GAIN), class_counts=counts)
+        y, weight = samples.y.cpu(), samples.weight.cpu().float()
+        counts = weight @ y.float() if y.is_floating_point() else y.bincount(weight, outputs)
+        return TargetStats(self.default_calibration, counts)
 
     def fit_calibration(
         self, scores: ValidationScores, class_counts: Tensor | None = None
@@ -205,6 +197,7 @@ class Multiclass(Task):
 
 class Multilabel(Task):
     name, losses = "multilabel", ("squared", "logistic")
+    default_calibration = Calibration.of(DEFAULT_GAIN, -DEFAULT_GAIN / 2)
 
     def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
         _require_rows(
@@ -212,10 +205,6 @@ class Multilabel(Task):
             "must hold booleans or numbers from 0 to 1. Pass y > 0 for -1 and +1, or y.sigmoid() "
             'for logits; for any numbers, use task="regression".',
         )
-
-    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
-        calibration = Calibration.of(DEFAULT_GAIN, -DEFAULT_GAIN / 2)
-        return TargetStats(calibration=calibration, class_counts=torch.zeros(0, device="cpu"))
 
     def fit_calibration(
         self, scores: ValidationScores, class_counts: Tensor | None = None

@@ -1,11 +1,11 @@
 """The one step from a call's x, y and weight to checked rows."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._data.inputs import as_tensor, row_width
 from ..._data.samples import PADDING_WEIGHT, Samples
@@ -18,32 +18,11 @@ from .labels import EncodedLabels, encode_labels, string_labels
 from .options import Options
 from .schema import Schema, column_names, dimension_names, with_column_named
 
-_MAX_ROUTINE_NUMBERS = 2**24  # a larger batch is checked in chunks, and stays on its device
 _MIN_ROWS_FOR_SPREAD, _MAX_ROUNDING = 8, 0.01  # the second is a share of the targets' deviation
 _MAX_SAFE_VALUE = 1e15  # up to here nothing overflows on its way to the sphere
 
 
-class ValidatedBatch(NamedTuple):
-    """Checked rows for `update`."""
-
-    samples: Samples
-    is_step: np.ndarray | None = None  # (n,) whether a row has positive weight; None if routine
-    unweighted: bool = False  # whether it is routine and came without weights
-
-    @property
-    def is_routine(self) -> bool:
-        """Whether it is on the model's device, with no row to skip and no new class."""
-        return self.is_step is None
-
-    def take(self, rows: slice) -> "ValidatedBatch":
-        is_step = None if self.is_step is None else self.is_step[rows]
-        return self._replace(samples=self.samples.take(rows), is_step=is_step)
-
-    def only_steps(self, rows: Tensor) -> Tensor:
-        """From a tensor with an entry for each row, drop those of weight zero."""
-        if self.is_step is None or self.is_step.all():
-            return rows
-        return rows[move(torch.from_numpy(self.is_step.nonzero()[0]), rows.device)]
+Rows = tuple[Tensor, Tensor, Tensor | None]  # x, y and any weights
 
 
 class BatchValidator:
@@ -58,6 +37,7 @@ class BatchValidator:
         options: Options,
         schema: Schema,
         model: TKernelSGD,
+        input_map: nn.Module | None,
         warnings: UsageWarnings,
         dataset_classes: tuple[str, ...] | None = None,
     ) -> None:
@@ -65,6 +45,7 @@ class BatchValidator:
         self.options, self.schema, self.warnings = options, schema, warnings
         self.outputs = model.out_features  # grows with the classes that have been read
         self._model, self._like = model, engine_of(model).space.like
+        self._input_map = input_map
         self._untrained = model.in_features is None
         self._may_name_classes = options.task.is_multiclass and self._untrained
         self._may_sort_classes = dataset_classes is None and schema.classes is None
@@ -78,18 +59,26 @@ class BatchValidator:
         parts = self.flatten(self.read_inputs(x), self.encode(y), weight)
         return self.check_values(parts, x)
 
-    def validate_update(self, x: Any, y: Any, weight: Any) -> tuple[ValidatedBatch, torch.Size]:
+    def validate_update(self, x: Any, y: Any, weight: Any) -> tuple[Rows, torch.Size]:
         """A batch for `update`, and the shape of `x`. Most batches take one look at the values."""
         inputs = self.read_inputs(x)
         parts = self.flatten(inputs, self.encode(y), weight)
-        if (batch := self._routine_batch(parts)) is None:
-            samples = self.check_values(parts, x)
-            batch = ValidatedBatch(samples=samples, is_step=samples.weight.numpy() > 0)
-        return batch, inputs.shape
+        rows, y, weight = (*parts, None)[:3]
+        row_width(rows, self._model.in_features, takes_images=True)
+        if rows.shape[0] and self.outputs == self._model.out_features:
+            if not self.options.validate:
+                return self._mask_ignored_rows(rows, y, weight), inputs.shape
+            if self._in_routine_range(rows, y, weight):
+                return (rows, y, weight), inputs.shape
+        rows, y, checked_weight = self.check_values(parts, x)
+        return (
+            rows,
+            y,
+            None if weight is None and checked_weight.all() else checked_weight,
+        ), inputs.shape
 
     def read_inputs(self, x: Any) -> Tensor:
-        chain, in_features = self._model.input_map, self.options.in_features
-        inputs = self.schema.read_inputs(x, chain, in_features)
+        inputs = self.schema.read_inputs(x, self._input_map, self.options.in_features)
         if self._untrained:
             row_shape = tuple(inputs.shape[1:])
             self.schema = self.schema._replace(
@@ -215,34 +204,28 @@ class BatchValidator:
         except ValueError as error:
             raise with_column_named(error, frame) from None
 
-    def _routine_batch(self, parts: list[Tensor]) -> ValidatedBatch | None:
-        """The batch on the model's device, or None if it needs `check_values`."""
-        (x, y, *given), device, dtype = parts, self._like.device, self._like.dtype
-        too_large = self.options.validate and x.numel() > _MAX_ROUTINE_NUMBERS
-        if x.shape[0] == 0 or self.outputs > self._model.out_features or too_large:
-            return None
-        row_width(x, self._model.in_features, takes_images=True)
-        x, y = move(x, device, dtype), move(y, device, dtype if y.is_floating_point() else None)
-        weight = move(given[0], device, dtype) if given else None
-        if not self.options.validate:
-            return ValidatedBatch(samples=self._mask_ignored_rows(x, y, weight))
-        if not self._in_routine_range(x, y, weight):
-            return None
-        weight = x.new_ones(x.shape[0]) if weight is None else weight
-        return ValidatedBatch(samples=Samples(x=x, y=y, weight=weight), unweighted=not given)
-
-    def _mask_ignored_rows(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Samples:
+    def _mask_ignored_rows(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Rows:
         """Turn ignored rows and unknown labels into padding, without waiting for the device."""
+        device = self._like.device
+        x, y, weight = (
+            move(x, device),
+            move(y, device),
+            weight if weight is None else move(weight, device),
+        )
         ignored, marker = None if weight is None else weight <= 0, self.options.ignore_index
-        weight = x.new_ones(x.shape[0]) if weight is None else weight
         if not y.is_floating_point():
             known = y.clamp(0, self.outputs - 1)
             unknown = (y != known) | (y == marker) if 0 <= marker < self.outputs else y != known
             y, ignored = known, unknown if ignored is None else ignored | unknown
         if ignored is not None:
             x, y = _zero_rows(x, ignored), _zero_rows(y, ignored) if y.is_floating_point() else y
+            weight = (
+                x.new_ones(x.shape[0], dtype=self._like.dtype)
+                if weight is None
+                else weight.to(self._like.dtype)
+            )
             weight = weight.masked_fill(ignored, PADDING_WEIGHT)
-        return Samples(x=x, y=y, weight=weight)
+        return x, y, weight
 
     def _in_routine_range(self, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
         """Whether the extremes of all values are ordinary. This waits for the device once."""
@@ -254,7 +237,10 @@ class BatchValidator:
         if 0 <= marker < self.outputs and not y.is_floating_point():
             ranges.append(((y == marker).long(), 0, 0))
         extremes = [end for values, _, _ in ranges for end in values.aminmax()]
-        found = [end.item() for end in (extremes if x.is_cpu else to_host(*extremes))]
+        found = [
+            end.item()
+            for end in (extremes if x.is_cpu else to_host(*(end.float() for end in extremes)))
+        ]
         return all(
             lower <= low and high <= upper  # NaN fails this
             for (_, lower, upper), low, high in zip(ranges, found[::2], found[1::2], strict=True)

@@ -1,16 +1,16 @@
 """A head around a `TKernelSGD` that was trained without one, to name and calibrate its outputs."""
 
-import torch
 from torch import Tensor
 
+from .._auto.diagnostics.class_stats import ClassStats
+from .._auto.diagnostics.input_stats import InputStats
+from .._auto.fitting import adopt_fit
+from .._auto.head import TKernelHead
+from .._auto.hyperparameters import Hyperparameters, checked_settings
+from .._auto.training.build import EXAMPLE_ROWS, TrainingResult
 from .._data.samples import Samples
-from .._math.duplicates import row_hashes
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
-from .fitting import with_hashes
-from .head import TKernelHead
-from .hyperparameters import Hyperparameters, checked_settings
-from .training.build import EXAMPLE_ROWS, TrainingResult
 
 
 def _equivalent_params(model: TKernelSGD, scale: float, rows: Tensor) -> Hyperparameters:
@@ -54,20 +54,17 @@ def head_around(
     else:  # after one step it is a constant, and a head has at least degree 1
         copy.update(training.x[:1], training.y[:1], like.new_full((1,), 1e-6))
 
-    predictor = engine.predictor._replace(model=copy, params=params)
-    predictor = predictor.including(training)
-    counts = predictor.task.class_counts(training, len(classes)).cpu()
-    if len(validation.x):
-        distances = predictor.distances(validation.x).cpu()
-        scores = predictor.scores_of(values, validation)._replace(distances=distances)
-        predictor = predictor.calibrated(scores, counts)
-    examples = training.subsample(EXAMPLE_ROWS)
-    result = TrainingResult(
-        predictor=predictor,
-        class_counts=counts,
-        radii=params.radii(predictor.points(examples)).cpu(),
+    predictor, some = (
+        engine.predictor._replace(model=copy, params=params),
+        training.subsample(4 * EXAMPLE_ROWS),
     )
-    stream = engine.stream.with_new_model(result, model.samples_seen, final=True)
-    hashes = with_hashes(stream.fitted_hashes, row_hashes(torch.cat([training.x, validation.x])))
-    engine.commit(predictor, stream._replace(fitted_hashes=hashes), engine.schema)
+    normal = ClassStats.of(predictor.features(some.x), some.y.cpu(), one_unit=True)
+    stats = InputStats(normal).including(some.x.cpu(), len(some.x))
+    predictor = predictor._replace(stats=stats.to(like.dtype))
+    if len(validation.x):
+        distances = normal.distances(predictor.features(validation.x)).cpu()
+        scores = predictor.scores_of(values, validation)._replace(distances=distances)
+        predictor = predictor.calibrated(scores, training.y.cpu().bincount(minlength=len(classes)))
+    adopt_fit(engine, TrainingResult(predictor), training, engine.schema)
+    engine.stream.progress.uncounted = model.samples_seen - copy.samples_seen
     return head

@@ -1,0 +1,126 @@
+"""The map of a model that goes on learning, and how it follows the running statistics."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ..._math.principal import principal_axes
+from ..._sgd.peers import Peers
+from ..._storage.model import engine_of
+from ..._torch.transfer import move
+from ...maps._residual import WhitenWithResidual
+from ..diagnostics.class_stats import ClassStats
+from ..predictor import Predictor
+from .stream import Stream
+
+_MAX_UNIT_RATIO = 8  # from the median deviation to the ninth decile, and from that to the largest
+# A narrow stream's metric moves at this rate, from so many rows on. No column falls below a floor.
+_METRIC_RATE, _METRIC_ROWS, _METRIC_FLOOR = 0.1, 100, 0.1
+_PRIOR_ROWS = 20  # of uncorrelated columns, which keep the first axes from being noise
+
+
+def with_linear_part(predictor: Predictor, spread: np.ndarray) -> Predictor:
+    """The same function, in a model that can also learn a linear one of every column.
+
+    `spread` has the columns' (width,) deviations.
+    """
+    chain, width, like = predictor.chain, len(spread), predictor.like
+    links = list(chain)[predictor.has_map + 1 :]  # after the user's map and `nn.Flatten`
+    maps = {name: tensor.cpu() for link in links for name, tensor in link.named_buffers()}
+    factors = torch.from_numpy(1 / spread / math.sqrt(width)).to(like.dtype)
+    engine, state = predictor.engine, predictor.engine.space.state(None, Peers())
+    if isinstance(chain[-1], WhitenWithResidual):  # which ignores columns that were constant
+        maps["factors"] = maps["factors"].where(maps["factors"] != 0, factors)
+    else:
+        projection = (
+            maps["projection"] if maps["projection"].ndim == 2 else maps["projection"].diag()
+        )
+        maps |= {
+            "projection": projection,
+            "factors": factors,
+            "explained": factors.new_zeros(0, width),
+        }
+        # The kernel form has no rows for the linear part, which its points' coordinates carry.
+        rows, columns = (0, width + 1) if predictor.model.basis == "kernel" else (width + 1, 0)
+        padded = {
+            name: pad(getattr(state, name), (0, 0, rows, 0))
+            for name in ("iterate", "settled", "recent")
+        }
+        points = (
+            pad(state.points, (0, columns))
+            if columns
+            else like.new_zeros(0, state.dimension + rows)
+        )
+        state = replace(state, **padded, points=points, linear=width + 1)
+    arguments = {"validate": engine.settings.validate, "precision": engine.settings.precision}
+    forms = {"asinh": "spread" in maps, "linear": True}
+    model = predictor.params.model(
+        predictor.outputs, like, maps, predictor.user_map, **forms, **arguments
+    )
+    state = replace(state, linear_weight=predictor.params.with_linear_part().rest_weight)
+    engine_of(model).space.restore(state, like, Peers())
+    engine_of(model).space.discount_average(state.mean_count)  # as a review leaves it
+    engine_of(model).width = engine.width
+    return predictor._replace(model=model)
+
+
+def share_a_unit(std: np.ndarray) -> bool:
+    """Whether columns of these deviations look like an embedding's or an image's."""
+    median, decile, largest = np.quantile(std[std > 0] if std.any() else [1], [0.5, 0.9, 1])
+    return bool(max(decile / median, largest / decile) < _MAX_UNIT_RATIO)
+
+
+def _whitening(classes: ClassStats, shares: Tensor, old: Tensor, power: float) -> Tensor:
+    """A partial whitening of the scaled features, rotated to match the (width, k) `old` one.
+
+    The kernel does not care how components are rotated, so the coefficients keep their meaning
+    (orthogonal Procrustes). `shares` are the classes' (K,) weights.
+    """
+    shares, old = (shares / shares.sum()).to(classes.means), old.to(classes.means)
+    means = (classes.means - classes.means[0]) * classes.factors
+    between = (means - shares @ means) * shares.sqrt()[:, None]
+    within = (
+        classes.directions * (classes.variances[:-1] + _PRIOR_ROWS / classes.counts.sum()).sqrt()
+    )
+    rows = torch.cat([within.T, between])
+    new = principal_axes(rows * math.sqrt(len(rows)), centre=False).projection(old.shape[1], power)
+    new = pad(new, (0, old.shape[1] - new.shape[1])).to(rows)
+    left, _, right = torch.linalg.svd((rows @ new).T @ (rows @ old))
+    return new @ (left @ right)
+
+
+def move_map(predictor: Predictor, stream: Stream, *, new_axes: bool) -> None:
+    """Give the model a map that follows the statistics. Its coefficients stay."""
+    chain, like, units, (metric, squares) = (
+        predictor.chain,
+        predictor.like,
+        stream.units,
+        stream.metric,
+    )
+    link, before, gradients = copy.copy(chain[-1]), metric.copy(), np.sqrt(squares) * units
+    if stream.progress.rows > _METRIC_ROWS and 0 < gradients.sum() < np.inf:
+        metric += _METRIC_RATE * (
+            (1 - _METRIC_FLOOR) * gradients / gradients.mean() + _METRIC_FLOOR - metric
+        )
+    squares[:] = 0
+    parts = stream.inputs.centre, 1 / units / math.sqrt(len(units)), np.sqrt(metric / before)
+    mean, factors, change = (
+        move(torch.tensor(part, device="cpu"), like.device, like.dtype) for part in parts
+    )
+    if new_axes:
+        classes, scales = (
+            predictor.stats.measured_classes(),
+            torch.from_numpy(np.sqrt(metric) / units)[:, None],
+        )
+        shares = torch.from_numpy(np.r_[stream.shares.share, 1])[classes.labels]
+        axes = _whitening(classes, shares, link.projection.cpu() / scales, predictor.params.power)
+        projection = move(axes * scales, like.device, like.dtype)
+    else:
+        projection = link.projection * (factors / link.factors * change)[:, None]
+    link.replace(mean, projection, factors, like.new_zeros(0, len(units)))
+    predictor.model.input_map = nn.Sequential(*list(chain)[:-1], link)

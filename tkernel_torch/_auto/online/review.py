@@ -1,0 +1,176 @@
+"""The end of a window: the calibration and the map follow the statistics, and the mean forgets."""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..._torch.guards import in_full_precision
+from ..calibration import Calibration, newton_step
+from ..correction import correct, is_forgetting
+from ..diagnostics.class_stats import ClassStats
+from ..engine import HeadEngine
+from .columns import OUTLIER_DEVIATIONS
+from .maps import move_map, share_a_unit
+from .statistics import flush, inlier_bounds, sampled_rows
+from .stream import Stream
+
+_log = logging.getLogger("tkernel_torch")
+_WINDOWS_PER_AGE, _MAX_WINDOW = 4, 256
+_EVIDENCE_DECAY = 0.7  # for each window
+_STD_ERRORS = 1.5  # that the line search takes off its slope
+_AVERAGED_SHARE = 0.35  # of the steps since the latest renewal, at most
+# A renewal needs the error to rise by this share, by this much, and by so many standard errors.
+_MIN_RISE_SHARE, _MIN_RISE, _RISE_STD_ERRORS = 0.5, 0.01, 4.0
+_AXES, _WARMUPS_PER_AXES = 256, 8
+_KEPT_SCORES, _LISTED_RENEWALS = (64, 2048), 100
+
+
+def begin_window(head_steps: int, stream: Stream) -> None:
+    """Windows grow with the age. They end at multiples of a power of two, as most batches do."""
+    progress = stream.progress
+    length = min(1 << max(progress.age // _WINDOWS_PER_AGE, 1).bit_length() - 1, _MAX_WINDOW)
+    progress.window, progress.position = length - head_steps % length, 0
+    stream.draws = Stream.draws
+
+
+def review(head: HeadEngine, *, again: bool = False) -> None:
+    """Call this through `head.write`. With `again`, the window's rows had been learned before."""
+    stream, progress, share = head.stream, head.stream.progress, 0.0
+    try:
+        flush(head)
+        sampled, progress.age = sampled_rows(head), progress.age + progress.position
+        if not again and head.predictor.stats.classes is not None:
+            share = in_full_precision(head.like.device, lambda: _decide(head, sampled))
+    finally:
+        begin_window(head.samples_seen, stream)
+    engine = head.predictor.engine
+    count = min(
+        engine.space.averaged * math.sqrt(1 - share),
+        _AVERAGED_SHARE * progress.age * stream.shares.real_share() ** 0.5,
+    )
+    engine.write(lambda: engine.space.discount_average(max(round(count), 1), share))
+
+
+def _decide(head: HeadEngine, sampled: int) -> float:
+    """Returns the share of the way that the mean should go towards the last iterate."""
+    predictor, stream, warmup = head.predictor, head.stream, head.options.warmup
+    progress, shares, targets, like = stream.progress, stream.shares, stream.targets, head.like
+    steps, eps, classes = (
+        progress.position,
+        torch.finfo(like.dtype).eps,
+        predictor.stats.measured_classes(),
+    )
+    calibration, limit, scale = (
+        predictor.calibration,
+        predictor.target_limit,
+        predictor.weight_scale,
+    )
+    if stream.newton.size:
+        calibration = newton_step(
+            calibration, stream.newton, shares.usual_counts(progress.window)
+        ).to(like)
+        decay = math.exp(-4 * steps / min(progress.age, 4 * warmup))
+        stream.newton *= decay, decay, 0
+    if stream.weights[0]:  # half of the way to the weights' mean, weighted by themselves
+        scale, stream.weights[:] = scale * math.sqrt(stream.weights[1] / stream.weights[0]), 0
+
+    # The statistics forget only as far as the classes are coming, since nothing renews the others.
+    decay = math.exp(-sampled * shares.real_share() / warmup)
+    stream.inputs.review(decay, eps)
+    shares.review(steps, classes.labels.numpy())
+    jumped = (
+        targets.table.size
+        and targets.review(math.exp(-steps / warmup), eps, may_collapse=False).any()
+    )
+    share = _forget(head, jumped=bool(jumped))
+    if targets.table.size:
+        limit = float(
+            np.nan_to_num(targets.limit / targets.spread, posinf=OUTLIER_DEVIATIONS).max()
+        )
+    if targets.table.size and not progress.searched:
+        calibration = Calibration(*map(torch.from_numpy, (targets.spread, targets.centre))).to(like)
+
+    # If all columns start afresh, so do the classes, and the map waits for the next window.
+    afresh = not (stream.inputs.count.any() or shares.missing.any())
+    new_axes = progress.age >= progress.next_axes and not afresh
+    classes = (
+        classes.decayed(0, 1e-9)
+        if afresh
+        else _followed(classes.decayed(decay), head, new_axes=new_axes)
+    )
+    stats = predictor.stats.with_latest_scores(int(np.clip(progress.age // 8, *_KEPT_SCORES)))
+    predictor = predictor._replace(
+        calibration=calibration,
+        weight_scale=scale,
+        target_limit=limit,
+        stats=stats._replace(classes=classes),
+    )
+    if not (progress.searched or afresh):
+        move_map(predictor, stream, new_axes=new_axes)
+    head.adopt(predictor)
+    if new_axes or progress.age % warmup < steps:
+        keep_taught_rows(head)
+    return share
+
+
+def _forget(head: HeadEngine, *, jumped: bool) -> float:
+    """The line search: regress the mean's residuals on the last iterate less the mean.
+
+    If the error has risen markedly, the head is renewed: it counts as young again, so that its mean
+    restarts, its windows are short and its axes are soon found anew.
+    """
+    stream, progress = head.stream, head.stream.progress
+    rows, error, error_squares, slope, slope_squares, curvature = stream.evidence
+    share = (slope - _STD_ERRORS * math.sqrt(slope_squares)) / max(curvature, 1e-300)
+    # `fit` may bring rows that the last iterate knows better only because it has learned them.
+    share = float(np.clip(share, 0, 1)) * progress.streaming
+    stream.evidence *= _EVIDENCE_DECAY * np.repeat([1, 1 - share], 3)
+    usual, steps = progress.error, progress.position
+    needed = max(
+        max(_MIN_RISE_SHARE * usual, _MIN_RISE) * rows, _RISE_STD_ERRORS * math.sqrt(error_squares)
+    )
+    if (usual and error - usual * rows > needed) or (jumped and progress.searched):
+        reason = "the targets moved" if jumped else "the error on new rows rose"
+        entry = {"sample": head.samples_seen, "action": "new mean", "reason": reason}
+        _log.info("Renewed: %s.", describe_renewal(entry))
+        progress.renewals = [*progress.renewals, entry][-_LISTED_RENEWALS:]
+        progress.age, progress.next_axes, progress.searched, usual = steps, 0, False, 0
+        stream.taught, stream.memory = Stream.taught, stream.memory.outdated()
+    if rows:
+        rate = min(steps / min(progress.age, head.options.warmup), 1) if usual else 1
+        progress.error = float(usual + rate * (error / rows - usual))
+    return share
+
+
+def _followed(classes: ClassStats, head: HeadEngine, *, new_axes: bool) -> ClassStats:
+    """Without the means that an early outlier or an earlier scale has left far outside."""
+    stream, progress, params = head.stream, head.stream.progress, head.predictor.params
+    missing = torch.from_numpy(np.r_[stream.shares.missing, 0] > 0)[classes.labels, None]
+    inside = classes.means.clamp(*inlier_bounds(stream, classes.means))
+    classes = replace(classes, means=classes.means.where(missing, inside))
+    if not new_axes:
+        return classes
+    progress.next_axes = progress.age + min(progress.age, _WARMUPS_PER_AXES * head.options.warmup)
+    progress.one_unit = params.columns == "unscaled" and share_a_unit(
+        np.sqrt(stream.inputs.variance)
+    )
+    rank = min(len(stream.units), max(_AXES, params.components), 2 * progress.rows + 16)
+    return classes.with_new_axes(
+        *map(torch.from_numpy, (1 / stream.units, stream.inputs.spread)), rank
+    )
+
+
+def keep_taught_rows(head: HeadEngine) -> None:
+    """Teach them again if the model has begun to forget them. Call this through `head.write`."""
+    predictor, stream = head.predictor, head.stream
+    if is_forgetting(predictor, stream.taught):
+        result = correct(predictor, stream.taught, None, stream.memory.x, stream.shares.count)
+        head.adopt(result.predictor)
+        stream.taught = result.taught
+
+
+def describe_renewal(renewal: dict[str, object]) -> str:
+    return "{action} at sample {sample:,}: {reason}".format(**renewal)

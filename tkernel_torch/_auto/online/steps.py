@@ -1,0 +1,182 @@
+"""A head's `update`: one step for each row, with draws of any missing classes in between.
+
+The stream is cut into windows of fixed sample counts. All that steers the steps is decided in the
+review at a window's end, so the result does not depend on batch sizes.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._math.recursion import joined
+from ..._torch import checks
+from ..._torch.transfer import move
+from ..engine import HeadEngine
+from ..validation.schema import Schema
+from ..validation.validator import Rows
+from .review import review
+from .start import begun, first_model, start_statistics
+from .statistics import flush
+from .stream import Steps, Stream
+
+_ROWS_FOR_MAP = 256
+
+
+def learn(
+    head: HeadEngine,
+    rows: Rows,
+    outputs: int,
+    schema: Schema,
+    *,
+    streaming: bool = False,
+    again: bool = False,
+) -> Tensor:
+    """Learn checked rows in order, and return the (n, C) outputs that each got before its step.
+
+    Args:
+        rows: x, y and any weights. A weight may be 0 only on the CPU.
+        outputs: At least as many as the targets need.
+        schema: With any new names, which are adopted together with the outputs.
+        streaming: Whether they come from `update`.
+        again: Whether they have been learned before, and so count in no statistic.
+    """
+    x, y, weight = rows
+    known, count = head.predictor.outputs, x.shape[0]
+    is_step = np.ones(count, bool) if weight is None or not weight.is_cpu else weight.numpy() > 0
+    if not is_step.any():
+        return head.predictor.calibration(head.model(x, average=False).detach())
+    outputs = head.options.task.num_outputs(y, known) if outputs > known else known
+    if outputs > known or schema != head.schema or not head.stream.progress.window:
+        head.commit(*begun(head, x[is_step.argmax()][None], outputs), schema)
+    first, parts = 0, []
+    while first < count:
+        progress = head.stream.progress
+        progress.streaming = streaming
+        end = (
+            first
+            + is_step[first : first + 2**14]
+            .cumsum()
+            .searchsorted(progress.window - progress.position)
+            + 1
+        )
+        piece = (
+            rows
+            if end >= count and not first
+            else tuple(t if t is None else t[first:end] for t in rows)
+        )
+        take = partial(_take_steps, head, piece, is_step[first:end], again=again)
+        parts.append(checks.with_row_offset(first, take) if first else take())
+        if (
+            head.map_is_pending
+            and not progress.position
+            and progress.age >= min(_ROWS_FOR_MAP, head.options.warmup)
+        ):
+            head.write(lambda: _fit_users_map(head))
+        first = end
+    if outputs > known and y.ndim == 1:  # a class that does not exist yet has the logit 0
+        exists = (
+            torch.arange(outputs, device=y.device)
+            <= y.cummax(0).values.clamp(min=known - 1)[:, None]
+        )
+        return joined(parts) * move(exists, head.like.device)
+    return joined(parts)
+
+
+def _take_steps(head: HeadEngine, rows: Rows, is_step: np.ndarray, *, again: bool) -> Tensor:
+    """Learn rows that end with the window or before it: all of them, or none."""
+    predictor, stream = head.predictor, head.stream
+    progress, like, engine = stream.progress, predictor.like, predictor.engine
+    x, y, weight = (part if part is None else _own_copy(part, like) for part in rows)
+    features, factors, steps = (
+        predictor.features(x, weight, check=head.options.validate),
+        None,
+        int(is_step.sum()),
+    )
+    if weight is not None:  # the very first has no other to be compared with
+        factors = predictor.step_factors(weight) if progress.rows else (weight > 1e-20).to(like)
+    mixed, places = (features, *predictor.as_steps(y, factors)), None
+    raw = mixed[1] if predictor.task.is_classification else y
+    if stream.shares.missing.any():
+        mixed, places = _with_draws(head, mixed, is_step)
+    drawn = mixed[0].shape[0] - x.shape[0]
+
+    def change() -> Tensor:
+        values = engine.step(predictor.chain[-1].forward(mixed[0]), *mixed[1:], steps + drawn)
+        values = values if places is None else values.index_select(0, places)
+        waiting = Steps(x.flatten(1), features, raw, weight, values)
+        if steps < x.shape[0]:
+            index = move(torch.from_numpy(is_step.nonzero()[0]), like.device)
+            waiting = Steps._make(part[index] for part in waiting)  # type: ignore[index]
+        stream.waiting += [waiting] * (not again)
+        progress.position += steps
+        progress.uncounted -= drawn
+        outputs = predictor.calibration(values)
+        if progress.position >= progress.window:
+            review(head, again=again)
+        return outputs
+
+    return head.write(change)
+
+
+def _own_copy(part: Tensor, like: Tensor) -> Tensor:
+    """On `like`'s device. It waits for the review, while the caller may reuse its memory."""
+    moved = move(part, like.device, like.dtype if part.is_floating_point() else None)
+    return moved.clone() if moved is part else moved
+
+
+def _with_draws(head: HeadEngine, rows: Rows, is_step: np.ndarray) -> tuple[Rows, Tensor]:
+    """Follow each row by those of missing classes that fall due with it: the memory's, or draws.
+
+    `rows` are features, targets and step factors. Also returns their places among the result.
+    """
+    predictor, stream, like = head.predictor, head.stream, head.like
+    progress, shares, (rate, factor) = stream.progress, stream.shares, stream.shares.balance()
+    start = head.samples_seen - progress.position
+    if len(stream.draws[1]) == 0:
+        generator, classes = (
+            torch.Generator().manual_seed(start),
+            predictor.stats.measured_classes(),
+        )
+        wanted = torch.from_numpy(np.r_[shares.drawn_shares(), 0])[classes.labels]
+        features, labels = classes.sample(int(rate * progress.window) + 1, generator, wanted)
+        is_kept, x = stream.memory.rows_of(labels, generator)
+        if len(x):
+            features[is_kept] = predictor.features(x).cpu()
+        stream.draws = features, labels
+    due = (rate * (progress.position + np.r_[0, is_step.cumsum()]) + rate * start % 1).astype(int)
+    features, labels = (part[due[0] : due[-1]] for part in stream.draws)
+    places = np.arange(len(is_step)) + due[:-1] - due[0]
+    order = np.r_[places, np.delete(np.arange(len(places) + len(labels)), places)].argsort()
+    index, places = (move(torch.from_numpy(array), like.device) for array in (order, places))
+    real = *rows[:2], factor * (like.new_ones(len(is_step)) if rows[2] is None else rows[2])
+    drawn = (
+        features,
+        predictor.as_steps(move(labels, like.device), None)[0],
+        torch.from_numpy(shares.mean_weight)[labels],
+    )
+    x, y, factors = (
+        torch.cat([a, move(b, like.device, like.dtype)])[index]
+        for a, b in zip(real, drawn, strict=True)
+    )
+    return (x, y, factors), places
+
+
+def _fit_users_map(head: HeadEngine) -> None:
+    """Fit the user's map on draws that are like the first rows, and go on behind it.
+
+    Those rows were learned without it. The draws carry that over to the new model.
+    """
+    old, before, seen = head.predictor, head.stream, head.samples_seen
+    x, _ = old.stats.measured_classes().sample(_ROWS_FOR_MAP, torch.Generator().manual_seed(0))
+    x = move(x, old.like.device).view(-1, *old.stats.row_shape)
+    y = old.calibration(old.model(x))
+    y = old.task.probabilities(y) if old.task.is_classification else y
+    predictor, stream = first_model(head, x, head.builder.fitted_map(x)), Stream()
+    head.commit(start_statistics(predictor, stream, head.options.warmup), stream, head.schema)
+    learn(head, (x, y, None), old.outputs, head.schema, streaming=before.progress.streaming)
+    flush(head)
+    stream.memory, stream.taught = before.memory, before.taught
+    stream.progress.uncounted += seen - head.samples_seen
+    head.adopt(head.predictor._replace(weight_scale=old.weight_scale))
