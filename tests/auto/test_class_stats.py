@@ -33,6 +33,7 @@ def test_they_add_up_to_numpys_however_rows_arrive(one_unit, cuts):
     stats = ClassStats.of(x[first], y[first], one_unit=one_unit)
     for rows in others:
         stats = stats.including(x[rows], y[rows])
+    stats = stats.with_new_axes(stats.factors, x.std(0), 5)
     means = np.stack([x[y == label].mean(0) for label in range(3)])
     deviations = x.numpy() - means[y]
     shared, axes = deviations.T @ deviations / (2000 - 3), stats.directions / stats.factors[:, None]
@@ -124,8 +125,20 @@ def test_a_constant_column_that_moves_is_unfamiliar(value):
     assert (head.familiarity(x[500:]) < 0.05).all()
 
 
-def test_so_does_a_warm_up():
+def test_a_short_stream_keeps_its_classes_too():
     x, y = clusters(1400)
     head = TKernelHead(effort=0.02)
     feed(head, x[y.argsort()], y.sort().values, 130)
     assert accuracy(head, *TEST) > 0.88
+
+
+@pytest.mark.parametrize("paused", [1, 3])
+@pytest.mark.parametrize("start", ["fit", "update"])
+def test_classes_that_pause_are_kept(paused, start):
+    x, y = clusters(14_000)
+    head, tested = TKernelHead(effort=0.1), TEST[1] < paused
+    getattr(head, start)(x[:2000], y[:2000])
+    before = [accuracy(head, TEST[0][rows], TEST[1][rows]) for rows in (tested, ~tested)]
+    head.update(x[2000:][y[2000:] >= paused], y[2000:][y[2000:] >= paused])
+    for rows, earlier in zip((tested, ~tested), before, strict=True):
+        assert accuracy(head, TEST[0][rows], TEST[1][rows]) > earlier - 0.05

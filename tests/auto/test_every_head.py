@@ -104,8 +104,8 @@ def test_rows_that_are_passed_over_may_hold_anything(kind, rows, tmp_path):
             head.update(x, y.float().masked_fill(weight[:, None] == 0, junk), weight)
         assert kind.score(kind.stored(head, "file", tmp_path)) > 0.75
         assert head.renewals == []
-        kept = head.state_dict()["replay_weight"]
-        assert len(kept) == kind.arguments.get("memory", 0) == (kept == 1).sum()
+        kept = head.state_dict()["replay_x"]
+        assert len(kept) == kind.arguments.get("memory", 0) == kept.reshape(-1, 16).all(1).sum()
     close(heads[0](X), heads[1](X), 0)
 
 

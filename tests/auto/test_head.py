@@ -89,11 +89,10 @@ def test_batches_of_one_seven_and_everything(device):
     assert accuracy(heads[0], TEST_X, TEST_Y) > 0.85
 
 
-def test_it_predicts_sensibly_while_warming_up_and_forward_changes_nothing():
+def test_it_predicts_sensibly_early_on_and_forward_changes_nothing():
     head = TKernelHead(4)
     feed(head, X[:300], Y[:300], 50)
     before = fingerprint(head)
-    assert head.settings is None
     assert accuracy(head, TEST_X, TEST_Y) > 0.8
     assert fingerprint(head) == before
 
@@ -180,14 +179,14 @@ def test_a_backbone_runs_once_per_row_in_eval_mode_and_is_put_back(as_loader):
     assert accuracy(head, TEST_X, TEST_Y) > 0.9
 
 
-def test_fit_takes_over_the_warm_up_then_continues_until_reset():
+def test_fit_goes_on_from_a_stream_until_reset():
     head = TKernelHead(4)
     head.update(X[:100], Y[:100])
     head.fit(X[100:400], Y[100:400], 2, progress=False)
     settings = head.settings
-    assert head.samples_seen == 800
+    assert head.samples_seen == 700
     head.fit(X[400:], Y[400:], 1, progress=False)
-    assert (head.samples_seen, head.settings) == (1900, settings)
+    assert (head.samples_seen, head.settings) == (1800, settings)
     head.reset()
     assert fingerprint(head) == fingerprint(TKernelHead(4))
 
@@ -195,13 +194,11 @@ def test_fit_takes_over_the_warm_up_then_continues_until_reset():
 @pytest.mark.parametrize(
     "drift", [lambda x: x + 3, lambda x: 3 + 4 * (x - 3), lambda x: 3 + (x - 3) / 4]
 )
-def test_a_further_fit_refuses_other_features(drift):
+def test_a_further_fit_follows_other_features(drift):
     head = TKernelHead(4, effort=0.05).fit(X[:600], Y[:600], progress=False)
-    head.fit(X[600:], Y[600:], 1, progress=False)
-    before = fingerprint(head)
-    with pytest.raises(ValueError, match=r"drifted.*reset"):
-        head.fit(drift(X[:200]), Y[:200], 1, progress=False)
-    assert fingerprint(head) == before
+    before = accuracy(head, TEST_X, TEST_Y)
+    head.fit(drift(X), Y, progress=False)
+    assert accuracy(head, drift(TEST_X), TEST_Y) > before - 0.02
 
 
 @pytest.mark.parametrize("rows", [10, 300])

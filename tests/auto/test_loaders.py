@@ -37,7 +37,6 @@ def fit(data, head=None, **options):
 @pytest.fixture
 def _small_buffers(monkeypatch):
     monkeypatch.setattr(validation.loader, "_GROUP_ROWS", (200, 200))
-    monkeypatch.setattr(validation.loader, "_POOL_ROWS", (400, 400))
 
 
 @pytest.mark.usefixtures("_small_buffers")

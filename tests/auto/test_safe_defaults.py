@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import close, fingerprint
 from problems import QUICK, accuracy, fit
+from safetensors.torch import load_file
 from torch import nn
 from torch.nn.functional import cross_entropy, normalize
 from torch.utils.data import DataLoader, TensorDataset
@@ -22,7 +23,7 @@ def rows_in(content):
     return sum(row.numpy().tobytes() in content for row in X)
 
 
-@pytest.mark.parametrize("rows", [300, 1000, 1500])  # warming up, before a review, and drifting
+@pytest.mark.parametrize("rows", [300, 1000, 1500])
 def test_a_file_holds_no_row_and_goes_on_learning(rows, tmp_path):
     head, y = TKernelHead(3, **QUICK), torch.cat([Y[:1000], (Y[1000:] + 1) % 3])
     head.update(X[:rows], y[:rows])
@@ -42,13 +43,46 @@ def test_a_file_holds_no_row_and_goes_on_learning(rows, tmp_path):
     assert loaded.settings
 
 
-def test_a_steady_checkpoint_holds_scores_in_place_of_rows_and_resumes():
-    head = TKernelHead(3, **QUICK)
-    head.update(X[:1000], Y[:1000])
-    content = pickle.dumps(head)
-    assert rows_in(content) == 0
-    twin = pickle.loads(content)
-    close(twin.update(X[1000:], Y[1000:]), head.update(X[1000:], Y[1000:]), 1e-3)
+def nearest(tensors, rows):
+    """The least distance, in its largest cell, of any of these rows to a row of a tensor."""
+    floats = [
+        t.view(torch.float64) if t.dtype == torch.int64 and t.ndim == 2 else t for t in tensors
+    ]
+    alike = [
+        t.double().reshape(-1, rows.shape[1]) for t in floats if t.shape[-1:] == rows.shape[1:]
+    ]
+    return torch.cdist(torch.cat(alike).nan_to_num(), rows.double(), torch.inf).min()
+
+
+def test_no_checkpoint_holds_a_row_or_a_target_and_each_resumes():
+    head, y = TKernelHead(task="regression", dtype=torch.float64), 60_000 + 9000 * VALUES.double()
+    head.update(X[:40], y[:40])
+    for row in [*range(40, 70), *range(1020, 1030)]:
+        head.update(X[head.samples_seen : row + 1], y[head.samples_seen : row + 1])
+        state = head.state_dict()
+        assert nearest(state.values(), X) > 0.1
+        numbers = torch.cat([t.flatten() for t in state.values() if t.is_floating_point()])
+        standardised = (y[row] - head.offset) / head.gain
+        assert min((numbers - y[row]).abs().min(), (numbers - standardised).abs().min()) > 1e-9
+    twin = pickle.loads(pickle.dumps(head))
+    close(twin.update(X[1030:], y[1030:]), head.update(X[1030:], y[1030:]), 0)
+
+
+@pytest.mark.parametrize("way", ["fit", "update", "teach"])
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_a_plain_file_blurs_a_tiny_class_that_stands_out(way, size, tmp_path):
+    rows, labels = 5 + torch.rand(8) + 1e-3 * torch.randn(size, 8), torch.full((size,), 3)
+    head = TKernelHead(effort=0.05)
+    if way == "fit":
+        fit(head, torch.cat([X[:400], rows]), torch.cat([Y[:400], labels]))
+    else:
+        getattr(fit(head, X[:450], Y[:450], 1), way)(rows, labels)
+    assert nearest(head.state_dict().values(), rows) < 0.01
+    head.save(tmp_path / "head")
+    first = load_file(tmp_path / "head")
+    assert nearest(first.values(), rows) > 0.1
+    TKernelHead.load(tmp_path / "head").save(tmp_path / "head")
+    close(load_file(tmp_path / "head")["class_means"], first["class_means"], 0)
 
 
 @pytest.mark.parametrize("wild", [-9999, 40])
@@ -64,13 +98,10 @@ def test_late_outliers_are_passed_over(way, wild):
     assert errors[1] < 1.1 * errors[0]
 
 
-def test_a_lasting_jump_of_the_targets_is_followed_by_update_and_refused_by_fit():
+@pytest.mark.parametrize("way", ["fit", "update"])
+def test_a_lasting_jump_of_the_targets_is_followed(way):
     head = fit(TKernelHead(task="regression", **QUICK), X[:500], VALUES[:500])
-    before = fingerprint(head)
-    with pytest.raises(ValueError, match="100% of the targets"):
-        head.fit(X[:500], VALUES[:500] + 1000)
-    assert fingerprint(head) == before
-    head.update(X[:2500], VALUES[:2500] + 1000)
+    getattr(head, way)(X[:2500], VALUES[:2500] + 1000)
     assert (head(X[2500:])[:, 0] - VALUES[2500:] - 1000).square().mean() < 0.2
 
 

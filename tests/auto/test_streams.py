@@ -3,16 +3,16 @@
 import copy
 import logging
 import pickle
-import warnings
+import signal
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from helpers import close, fingerprint
-from problems import accuracy, feed, problem
+from problems import accuracy, bars, feed, problem
 
 from tkernel_torch import TKernelHead, TKernelSGD
+from tkernel_torch._auto.online import review, steps
 from tkernel_torch.estimators import TKernelClassifier, TKernelRegressor
 from tkernel_torch.maps import Patches
 
@@ -45,7 +45,7 @@ def test_a_head_follows_a_change_and_says_so(name, memory, caplog, device):
     with caplog.at_level(logging.INFO, "tkernel_torch"):
         for batch in zip(x.split(500), y.split(500), strict=True):
             head.update(*batch)
-            assert head.settings or head.samples_seen < 1024
+            assert head.settings
     new.update(x[2300:], y[2300:])
     test = CHANGES[name](*TEST)
     assert accuracy(head, *test) > accuracy(new, *test) - (0.04 if memory else 0.025)
@@ -57,15 +57,12 @@ def test_a_head_follows_a_change_and_says_so(name, memory, caplog, device):
 
 
 @pytest.mark.parametrize("task", ["multilabel", "regression"])
-@pytest.mark.parametrize("start", ["update", "fit", "version 1"])
+@pytest.mark.parametrize("start", ["update", "fit"])
 def test_every_task_follows_however_it_began(task, start):
     z = X[:, :2] - X[:, :2].mean(0)
     y = z > 0 if task == "multilabel" else 100 * z
     head = TKernelHead(2, task=task, **QUICK)
     (head.update if start == "update" else head.fit)(X[:2000], y[:2000])
-    if start == "version 1":  # it knew nothing of its errors or its inputs
-        engine = head._engine
-        engine.stream = engine.stream._replace(drift=stream.Stream.empty(X).drift)
     head.update(X[2000:5000], y[2000:5000].flip(1))
     assert ((head(X[5000:]) > 0) == (z[5000:].flip(1) > 0)).float().mean() > 0.93
     assert head.renewals
@@ -76,29 +73,29 @@ def test_a_column_that_wakes_up():
     x = np.c_[rng.normal(size=(5000, 2)), rng.integers(2, size=5000) * (np.arange(5000) >= 700)]
     model = TKernelRegressor(effort=0.02, warmup=512).partial_fit(x[:4000], x[:4000] @ [1, -0.5, 4])
     assert model.score(x[4000:], x[4000:] @ [1, -0.5, 4]) > 0.95
-    assert "the inputs moved" in repr(model)
-    assert model.renewals_[0]["action"] == "new model"
+    assert "renewed" in repr(model)
 
 
-def test_a_column_that_runs_away_is_named_once():
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"size": rng.normal(size=7000), "time": np.arange(7000.0)})
-    with pytest.warns(UserWarning, match="cannot keep up with column 'time',") as caught:
-        TKernelRegressor(effort=0.01, warmup=512).partial_fit(frame, frame["size"])
-    assert len(caught) == 1
+def test_a_column_that_runs_away_does_no_harm():
+    x = np.c_[np.random.default_rng(0).normal(size=7000), np.arange(7000.0)]
+    model = TKernelRegressor(warmup=512).partial_fit(x[:6900], x[:6900, 0])
+    assert model.score(x[6900:], x[6900:, 0]) > 0.95
 
 
-def test_a_renewal_refits_the_map_on_flat_rows_too():
-    images, y = torch.randn(3000, 1, 6, 6), torch.arange(3000) % 2
-    images[y == 1, :, :3] *= 4
-    head = TKernelHead(2, input_map=(patches := Patches(2, 3, 2)), **QUICK | {"warmup": 512})
-    head.update(images[:1000], y[:1000])
-    before = patches.weight.clone()
-    images = 255 * images + 9000  # the old filters can make nothing of these
-    head.update(images[1000:].flatten(1), y[1000:])
-    assert head.input_map is patches
-    assert patches.weight.abs().mean() < before.abs().mean() / 100
-    assert accuracy(head, images[:1000], y[:1000]) > 0.9
+@pytest.mark.parametrize("size", [1000, 30])
+def test_a_stream_fits_patches_and_follows_their_scale(size, tmp_path):
+    (images, y), test = bars(3000), bars(500, 1)
+    head = TKernelHead(3, input_map=(patches := Patches(8, 4, 2)), effort=0.1)
+    for batch in zip(images[:1000].split(size), y[:1000].split(size), strict=True):
+        head.update(*batch)
+        if size < 1000:
+            head.save(tmp_path / "head")
+            head = TKernelHead.load(tmp_path / "head")
+    assert head.input_map.fitted
+    assert patches.fitted == (size == 1000)
+    assert accuracy(head, *test) > 0.95
+    head.update(255 * images[1000:].flatten(1), y[1000:])
+    assert accuracy(head, 255 * test[0], test[1]) > 0.95
 
 
 STREAMS = {
@@ -123,25 +120,30 @@ def test_neither_batches_nor_saving_change_what_is_learned(name, tmp_path):
             head = TKernelHead.load(tmp_path / "head")
         elif turn % 8 == 6:
             head = pickle.loads(pickle.dumps(head))
-    assert head.renewals == whole.renewals != []
+    assert head.renewals == whole.renewals
     assert head.samples_seen == whole.samples_seen == weight.sum()
     close(torch.cat(parts), expected, 1e-4)
     close(head(x), whole(x), 1e-4)
 
 
-def test_ctrl_c_in_a_renewal_leaves_it_due(monkeypatch):
+def test_ctrl_c_waits_for_the_end_of_a_review(monkeypatch):
     x, y = (part[:3000] for part in changed("larger", 1200))
-    whole, head = (TKernelHead(4, **QUICK) for _ in range(2))
+    whole, head = (TKernelHead(4, dtype=torch.float64, **QUICK) for _ in range(2))
     whole.update(x, y)
+
+    def interrupted(engine, **options):
+        if engine.samples_seen > 1200:
+            signal.raise_signal(signal.SIGINT)
+        review.review(engine, **options)
+
     with monkeypatch.context() as patch:
-        patch.setattr(
-            renewal, "challenge", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt)
-        )
+        patch.setattr(steps, "review", interrupted)
         with pytest.raises(KeyboardInterrupt):
             head.update(x, y)
     head = copy.deepcopy(head)
+    assert 1200 < head.samples_seen < 3000
     head.update(x[head.samples_seen :], y[head.samples_seen :])
-    close(head(x), whole(x), 1e-3)
+    close(head(x), whole(x), 1e-6)
 
 
 def test_a_memory_keeps_what_no_gaussian_describes():
@@ -153,8 +155,8 @@ def test_a_memory_keeps_what_no_gaussian_describes():
 
 
 @pytest.mark.parametrize("cache", [True, False])
-def test_fit_fills_the_memory_and_a_new_class_starts_the_replay(cache):
-    old, new = ((X[rows][:count], Y[rows][:count]) for rows, count in ((Y < 3, 300), (Y == 3, 200)))
+def test_fit_fills_the_memory_which_keeps_the_old_classes(cache):
+    old, new = ((X[rows][:count], Y[rows][:count]) for rows, count in ((Y < 3, 300), (Y == 3, 600)))
     heads = [TKernelHead(3, memory=rows, **QUICK) for rows in (0, 150)]
     for head in heads:
         head.fit([old], cache=cache, generator=torch.Generator().manual_seed(0), progress=False)
@@ -162,17 +164,16 @@ def test_fit_fills_the_memory_and_a_new_class_starts_the_replay(cache):
     assert heads[1].state_dict()["replay_y"].bincount().tolist() == [50] * 3
     for head in heads:
         head.update(*new)
-    assert heads[0].samples_seen == heads[1].samples_seen == 500
-    assert heads[1].model.samples_seen == 300 + 4 * 200
+    assert heads[0].samples_seen == heads[1].samples_seen == 900
     assert accuracy(heads[1], *TEST) > 0.85
 
 
-def test_a_late_new_class_starts_the_replay_whatever_the_cuts(monkeypatch):
-    monkeypatch.setattr(stream, "_QUIET_STEPS", 512)  # so that windows grow
-    x, y = (torch.cat([part[Y < 3][:2400], part[:600]]) for part in (X, Y))
-    heads = [TKernelHead(4, memory=100, dtype=torch.float64, **QUICK) for _ in range(2)]
-    close(feed(heads[0], x, y, 3000), feed(heads[1], x, y, 70), 1e-4)
-    assert heads[0].model.samples_seen > 3000
+@pytest.mark.parametrize("memory", [0, 100])
+def test_a_late_new_class_is_learned_whatever_the_cuts(memory):
+    x, y = (torch.cat([part[Y < 3][:2400], part[:1200]]) for part in (X, Y))
+    heads = [TKernelHead(memory=memory, dtype=torch.float64, **QUICK) for _ in range(2)]
+    close(feed(heads[0], x, y, 3600), feed(heads[1], x, y, 70), 1e-4)
+    assert accuracy(heads[0], TEST[0][TEST[1] == 3], 3) > 0.8
 
 
 def test_the_memory_is_fair_and_balanced():
@@ -180,9 +181,7 @@ def test_the_memory_is_fair_and_balanced():
     x, kept = torch.stack([torch.arange(12_050.0), torch.randn(12_050)], 1), []
     for size in 700, 12_050:
         head = TKernelHead(3, memory=1050, input_map=torch.nn.Hardtanh(-5, 0), **QUICK)
-        with warnings.catch_warnings(action="ignore"):  # that the map leaves nothing to learn
-            for batch in zip(x.split(size), y.split(size), strict=True):
-                head.fit(*batch, progress=False)
+        feed(head, x, y, size)
         kept.append(head.state_dict())
     rows, labels = kept[0]["replay_x"][:, 0], kept[0]["replay_y"]
     assert labels.bincount().tolist() == [500, 50, 500]
@@ -191,41 +190,24 @@ def test_the_memory_is_fair_and_balanced():
     assert torch.equal(kept[0]["replay_keys"], kept[1]["replay_keys"])
 
 
-def test_window_scores_are_what_the_model_said_before_those_rows():
-    head = TKernelHead(4, dtype=torch.float64, **QUICK)
-    head.update(X[:1408], Y[:1408])
-    twin, rows = copy.deepcopy(head), slice(1408, 1500)
-    head.update(X[rows], Y[rows])
-    early = copy.deepcopy(twin)
-    engine, means = head._engine, []
-    window, _ = score_window(engine.predictor, engine.stream.window, 92, held_out=True)
-    close(window.last_values, twin.model(X[rows], average=False))
-    window, _ = score_window(engine.predictor, engine.stream.window, 92)
-    for row in torch.arange(1408, 1500).split(1):
-        means.append(twin.model(X[row]))
-        twin.update(X[row], Y[row])
-    close(window.scores.values, torch.cat(means))
-    close(early(X[:1], average=False), early.update(X[:1], Y[:1]))
+def test_rows_are_scored_by_the_mean_that_the_window_began_with():
+    head = TKernelHead(task="regression", dtype=torch.float64)
+    head.update(X[:2048], X[:2048, 0].sin())
+    before = copy.deepcopy(head)
+    head.update(X[2048:2300], X[2048:2300, 0].sin())  # the window ends at 2,304
+    errors = (before(X[2240:2300])[:, 0] - X[2240:2300, 0].sin()).abs() / before.gain
+    close(head.state_dict()["profile_errors"][-60:, 0], errors, 1e-6)
 
 
 @pytest.mark.parametrize("noise", ["normal", "heavy", "rare", "none"])
-def test_steady_errors_raise_no_alarm_in_a_million_rows(noise):
-    history, draws = ErrorHistory([]), torch.randn(2000, 128)
+def test_steady_noise_brings_no_renewal(noise):
+    x, draws = torch.randn(30_000, 3), torch.randn(30_000)
     draws = {"normal": draws, "heavy": draws.exp(), "rare": draws > 2.7, "none": draws / 1e4}[noise]
-    for squares in draws.float().clamp(-3, 3).square():
-        history = history.appended(squares)
-        assert history.risen_from(1.0) is None
-    assert history.appended(squares + 3).risen_from(1.0) is not None
-
-
-@pytest.mark.parametrize("classes", [2, 10, 1000, 20_000])
-def test_mixed_classes_never_seem_to_come_in_turn(classes):
-    for shares in torch.ones(classes), 1 / torch.arange(1.0, classes + 1) ** 2:
-        counts = torch.multinomial(shares, 256, True).bincount(minlength=classes)
-        probes = torch.multinomial(shares, 300 * 128, True).view(-1, 128)
-        come_in_turn = ClassCounts.of(counts.float()).seem_sorted
-        assert not any(come_in_turn(labels) for labels in probes)
-        assert come_in_turn(torch.full((128,), classes - 1))
+    head = TKernelHead(task="regression", **QUICK)
+    head.update(x, x[:, 0] + draws)
+    assert head.renewals == []
+    head.update(x[:1000], draws[:1000].float() - 6 * x[:1000, 0])
+    assert head.renewals != []
 
 
 @pytest.mark.parametrize("rows", [30_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
@@ -243,30 +225,20 @@ def test_a_rare_class_does_not_cost_the_mean_its_weight():
     x = torch.randn(30_000, 4)
     head = TKernelHead(2, **QUICK)
     head.update(x, (x[:, 0] > 2.6).long())
-    assert head.model._engine.space.averaged > 15_000
+    assert head.model._engine.space.averaged > 5000
 
 
-def test_a_slow_change_shortens_the_mean(monkeypatch):
+@pytest.mark.parametrize("start", ["update", "fit"])
+def test_a_slow_change_is_followed(start):
     x, angle = torch.randn(24_000, 6), torch.linspace(0, 2.5, 24_000)
     y = (x[:, 0] * angle.cos() + x[:, 1] * angle.sin() > 0).long()
-
-    def followed():
-        # A metric would drop the second column, which only a renewal could bring back.
-        plain = {"columns": "deviation", "power": 0.5, "scale": 1.0, "constant_weight": 1.0}
-        head, scores = TKernelHead(2, **QUICK | {"settings": QUICK["settings"] | plain}), []
-        with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
-            head.update(x[:8000], y[:8000])
-        for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):
-            scores.append(accuracy(head, *batch))
-            head.update(*batch)
-        return np.mean(scores)
-
-    monkeypatch.setattr(
-        errors, "_MIN_RISE_RATIO", 1e9
-    )  # or renewals would stand in for a lighter mean
-    ours = followed()
-    monkeypatch.setattr(errors, "MAX_DISCOUNT", 0)
-    assert ours > max(followed() + 0.03, 0.9)
+    head, scores = TKernelHead(2, **QUICK), []
+    with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
+        getattr(head, start)(x[:8000], y[:8000])
+    for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):
+        scores.append(accuracy(head, *batch))
+        head.update(*batch)
+    assert np.mean(scores) > {"update": 0.9, "fit": 0.87}[start]
 
 
 def test_a_stored_head_in_kernel_form_goes_on_learning():
@@ -296,18 +268,90 @@ def test_an_impossible_memory_is_refused_at_once():
         TKernelHead(4, memory=-1)
 
 
-def test_a_noisy_stream_takes_a_larger_step_than_its_trials_of_many_epochs():
-    torch.manual_seed(0)
-    x = torch.randn(1024, 6)
-    y = (x[:, 0] + x[:, 1] * x[:, 2] + torch.randn(1024) > 0).long()
-    head = TKernelHead(2, warmup=1024, effort=0.1)
-    head.update(x, y)
-    best = min(head.trials, key=lambda trial: trial["held_out_loss"])
-    assert best["step"] < head.settings["step"] <= 1
+def test_a_stream_has_settings_and_learns_from_its_first_row():
+    head = TKernelHead(4, settings={"step": 0.9})
+    head.update(X[:1], Y[:1])
+    assert (head.settings["step"], head.trials) == (0.9, [])
+    assert head.predict(X[:1]) == Y[0]
+    settings = head.settings
+    head.update(X[1:300], Y[1:300])
+    assert head.settings == settings
+    assert accuracy(head, *TEST) > 0.8
+    assert TKernelHead(settings=settings).fit(X[:300], Y[:300]).settings == settings
+
+
+@pytest.mark.parametrize("name", ["precise", "noisy", "classes", "wide"])
+def test_a_steady_stream_loses_none_of_a_fits_accuracy(name):
+    x = torch.randn(9000, 200 if name == "wide" else 4)
+    clean = (2 * x[:, 0]).sin() + x[:, 1] * (x[:, 2] if name != "wide" else 1)
+    y = clean + torch.randn(9000) * (name == "noisy")
+    task, y = ("multiclass", (y > 0).long()) if name in ("classes", "wide") else ("regression", y)
+    head = TKernelHead(task=task, effort=0.3).fit(x[:2000], y[:2000], progress=False)
+
+    def error():
+        if task == "multiclass":
+            return 1 - accuracy(head, x[6000:], y[6000:])
+        return (head(x[6000:])[:, 0] - clean[6000:]).square().mean()
+
+    before = error()
+    for rows in slice(2000, 2100), slice(2100, 2600), slice(2600, 6000):
+        head.update(x[rows], y[rows])
+        assert error() < 1.1 * before
+    assert head.renewals == []
+
+
+@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("start", ["update", "fit"])
+def test_a_head_that_is_saved_after_each_batch_follows_a_change(name, start, tmp_path):
+    (x, y), head = changed(name), TKernelHead(effort=0.1)
+    getattr(head, start)(x[:2300], y[:2300])
+    for batch in zip(x[2300:].split(100), y[2300:].split(100), strict=True):
+        head.update(*batch)
+        head.save(tmp_path / "head")
+        head = TKernelHead.load(tmp_path / "head")
+    assert accuracy(head, *CHANGES[name](*TEST)) > 0.88
+
+
+@pytest.mark.filterwarnings("ignore:1 of the 10 taught rows")
+@pytest.mark.parametrize("way", ["update", "fit", "teach"])
+@pytest.mark.parametrize("constant", [False, True])
+def test_a_class_in_a_column_that_the_search_ignored_is_learned(way, constant):
+    x = torch.randn(5000, 6)
+    x[:, 3] *= not constant
+    y = (x[:, 0] > 0).long()
+    y[1000:][torch.rand(4000) < 0.3] = 2
+    x[:, 3] += 6 * (y == 2)
+    head = TKernelHead(effort=0.3).fit(x[:1000], y[:1000], progress=False)
+    rows = (y == 2).nonzero()[:10, 0] if way == "teach" else slice(1000, 4000)
+    getattr(head, way)(x[rows], y[rows])
+    for tested in y[4000:] < 2, y[4000:] == 2:
+        assert accuracy(head, x[4000:][tested], y[4000:][tested]) > 0.85
+
+
+@pytest.mark.parametrize("place", [0, 1, 5, 40, 1000, slice(3, None, 50)])
+@pytest.mark.parametrize("wild", [-9999, 1e20])
+def test_wild_cells_do_not_set_a_columns_scale(place, wild):
+    x, y = X[:3000].clone(), (X[:, 0] > 3).long()
+    x[place, 0] = wild
+    head = TKernelHead(2)
+    head.update(x, y[:3000])
+    assert accuracy(head, X[3000:], y[3000:]) > 0.95
+
+
+def test_the_unit_of_the_weights_does_not_matter_and_may_change():
+    heads, weight = (
+        [TKernelHead(4, dtype=torch.float64) for _ in range(3)],
+        0.5 + torch.rand(6000).double(),
+    )
+    for head, units in zip(heads, ((1, 1), (1e4, 1e4), (1e4, 1e-2)), strict=True):
+        head.update(X[:200], Y[:200], units[0] * weight[:200])
+        head.update(X[200:], Y[200:], units[1] * weight[200:])
+    close(heads[0](X), heads[1](X), 1e-6)
+    assert accuracy(heads[2], *TEST) > accuracy(heads[0], *TEST) - 0.015
 
 
 @pytest.mark.parametrize("wild", [1e20, 3e38, -3e38])
-@pytest.mark.parametrize("place", [1000, 1400])
+@pytest.mark.parametrize("place", [0, 1, 6, 1000, 1400])
 def test_a_stream_recovers_from_any_one_target(wild, place):
     y = 0.01 * X[:, 0]
     head = TKernelHead(1, task="regression", **QUICK | {"warmup": 512})

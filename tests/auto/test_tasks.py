@@ -50,7 +50,8 @@ def test_regression_at_any_scale(device, method, tmp_path):
         return torch.stack([1e25 * x[:, 0] * x[:, 1], 1e-20 * x[:, 2], 300 + x[:, 3]], 1)
 
     cubic = head(task="regression", settings={"degree": 3, "power": 0.7}, device=device)
-    model = learned(cubic, method, X, targets(X))
+    x = X if method == "fit" else torch.cat([X, torch.randn(900, 5)])  # a stream has one pass
+    model = learned(cubic, method, x, targets(x))
     scores = r2_score(
         targets(TEST_X).double(), model(TEST_X).cpu().double(), multioutput="raw_values"
     )
@@ -69,7 +70,15 @@ def test_multilabel_logits_are_calibrated(device, method, outputs, tmp_path):
     logits = 2 * x[:, :outputs] + shifts
     y = torch.rand_like(logits) < logits.sigmoid()
     model = learned(
-        head(outputs, task="multilabel", device=device), method, x[:3000], y[:3000].squeeze(1)
+        head(
+            outputs,
+            task="multilabel",
+            device=device,
+            settings={"degree": 2, "step": 0.25} if method == "update" else {},
+        ),
+        method,
+        x[:3000],
+        y[:3000].squeeze(1),
     )
     found, best = (
         binary_cross_entropy_with_logits(z.cpu(), y[3000:].float(), reduction="none").mean(0)
@@ -246,7 +255,11 @@ def test_some_settings_stay_pinned(method, tmp_path):
     model = TKernelHead.load(tmp_path / "head")
     for _ in range(2):
         assert all(pinned.items() <= found.items() for found in (model.settings, *model.trials))
-        assert (model.model.degree, model.model.basis, len(model.trials) > 1) == (4, "kernel", True)
+        assert (model.model.degree, model.model.basis, len(model.trials) > 1) == (
+            4,
+            "kernel",
+            method == "fit",
+        )
         model.reset()
         learned(model, method, X[:400], LABELS[:400])
     assert head(settings=pinned).fit(X[:50], LABELS[:50], 3, progress=False).samples_seen == 150

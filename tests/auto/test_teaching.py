@@ -90,7 +90,7 @@ def test_mistakes_are_mended(head):
 
 
 def test_many_lessons_neither_wear_the_model_nor_keep_every_row(head, monkeypatch):
-    monkeypatch.setattr(correction, "MAX_EXEMPLARS", 6)
+    monkeypatch.setattr(correction, "MAX_TAUGHT_ROWS", 6)
     rows, before = np.flatnonzero(~TRAIN & ~NINE), right(head, ~TRAIN & ~NINE)
     for row in rows[head(X[rows]).amax(1).argsort()[:10]]:
         head.teach(X[[row]], Y[[row]])
@@ -114,7 +114,7 @@ def test_other_tasks_are_taught(task):
 
 
 def test_a_lesson_that_contradicts_itself_says_so(head):
-    with pytest.warns(UserWarning, match="without harm: . of the 2 are"):
+    with pytest.warns(UserWarning, match=". of the 2 taught rows are"):
         head.teach(X[[0, 0]], ["one", "two"])
 
 

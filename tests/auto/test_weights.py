@@ -14,13 +14,14 @@ TEST = problem(3000, width=8, seed=1)
 
 
 @pytest.mark.parametrize(("step", "weight", "factor"), [(1.5, 2, 1.9 / 1.5), (0.03, 10, 10)])
-@pytest.mark.parametrize("rows", [1, 300])
+@pytest.mark.parametrize("rows", [1, 50])
 def test_weights_scale_a_step_until_it_would_overshoot(step, weight, factor, rows):
     settings = {"degree": 2, "step": step, "epochs": 1, "loss": "squared"}
     head = fit(
         TKernelHead(4, effort=0.02, settings=settings, dtype=torch.float64), X[:500], Y[:500]
     )
-    model, x, y = copy.deepcopy(head.model), X[500 : 500 + rows], Y[500 : 500 + rows]
+    head.update(X[500:512], Y[500:512])  # it gets its linear part, and a window begins
+    model, x, y = copy.deepcopy(head.model), X[512 : 512 + rows], Y[512 : 512 + rows]
     head.update(x, y, torch.full((rows,), weight))
     model.update(x, y, torch.full((rows,), factor, dtype=torch.float64))
     close(head.model(X, average=False), model(X, average=False))

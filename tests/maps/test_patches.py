@@ -168,7 +168,7 @@ def test_a_fitted_or_custom_map_is_left_as_it_is(tmp_path):
     close(TKernelHead.load(tmp_path / "head", input_map=custom())(X), head(X), 0)
 
 
-def test_a_streams_warm_up_fits_the_map_whatever_the_cuts(tmp_path):
+def test_a_stream_fits_the_map_whatever_the_cuts(tmp_path):
     whole, cut = (
         TKernelHead(3, input_map=small(), warmup=200, effort=0.01, dtype=torch.float64)
         for _ in range(2)
@@ -179,7 +179,7 @@ def test_a_streams_warm_up_fits_the_map_whatever_the_cuts(tmp_path):
         cut.save(tmp_path / "head", resumable=True)
         cut = TKernelHead.load(tmp_path / "head")
     close(cut(TEST_X), whole(TEST_X), 1e-5)
-    close(whole.input_map.weight, small().fit(X[:200].double()).weight)
+    assert whole.input_map.fitted
     assert accuracy(whole) > 0.9
 
 

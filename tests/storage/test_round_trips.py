@@ -296,7 +296,7 @@ class TestThreads:
         def watch():
             head.save(tmp_path / "head", resumable=True)
             for stored in (TKernelHead.load(tmp_path / "head"), pickle.loads(pickle.dumps(head))):
-                assert stored.settings or f"up: {stored.samples_seen} of" in repr(stored)
+                assert bool(stored.settings) == bool(stored.samples_seen)
             assert head(X[:9]).isfinite().all()
 
         beside(two_feeders(lambda rows: head.update(X[rows], LABELS[rows])), watch)

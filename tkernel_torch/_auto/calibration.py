@@ -219,44 +219,58 @@ def match_label_rates(calibration: Calibration, scores: ValidationScores) -> Cal
     return Calibration(gain=gain, offset=offset)
 
 
-def newton_sums(logits: Tensor, targets: Tensor, weight: Tensor, counts: np.ndarray) -> np.ndarray:
-    """What a stream needs of new rows to calibrate on, without keeping their targets.
+def _rarity_terms(counts: np.ndarray) -> np.ndarray:
+    """(2, C) what `for_softmax` lets the gains and the offsets vary with, about their means."""
+    terms = _rarity(counts)
+    terms[0] = np.exp(terms[0]).clip(max=_MAX_BOOST)
+    return terms - terms.mean(1, keepdims=True)
 
-    A calibration moves to (1 + a) logits + b u, where u is a class's rarity, or 1 for a label.
-    Returns the Hessian and, as its last column, the gradient of the cross-entropy in (a, b):
-    (1, 2, 3) for classes, which have (C,) `counts`, and (C, 2, 3) for labels.
+
+def newton_sums(old: Calibration, scores: ValidationScores, counts: np.ndarray) -> np.ndarray:
+    """What a stream needs of new rows' scores to calibrate on, without keeping their targets.
+
+    That is the Hessian and, as its last column, the gradient of the cross-entropy. Each label has
+    two parameters: a factor on its logit, and a shift. Classes, which have (C,) `counts`, share
+    three: that factor, and how much their offsets and their gains vary with their rarity.
     """
+    (values, targets, weight, _), logits = scores, old(scores.values)
     if len(counts) == 0:
         features, targets = (
             torch.stack([logits, torch.ones_like(logits)], 2),
             targets.clamp(_SURE, 1 - _SURE),
         )
-        objective = _sigmoid_objective(features, targets, weight[:, None])
+        _, gradient, hessian = _sigmoid_objective(features, targets, weight[:, None])(
+            logits.new_tensor([1, 0])
+        )
     else:  # over the classes that it knew. Another's first rows could not be expected
         seen = torch.from_numpy(counts.nonzero()[0])
-        logits, targets = logits.index_select(1, seen), targets.index_select(1, seen)
-        rarity = torch.from_numpy(_rarity(counts[counts > 0])[1]).to(logits).expand_as(logits)
-        smoothed = targets * (1 - _SURE) + _SURE / len(seen)
+        logits, values, targets = (t.index_select(1, seen) for t in (logits, values, targets))
+        boost, rarity = torch.from_numpy(_rarity_terms(counts[counts > 0])).to(logits)
+        features = torch.stack([logits, rarity.expand_as(logits), values * boost * old.gain.mean()])
         objective = _softmax_objective(
-            torch.stack([logits, rarity]), smoothed, weight * targets.sum(1)
+            features, targets * (1 - _SURE) + _SURE / len(seen), weight * targets.sum(1)
         )
-    _, gradient, hessian = objective(logits.new_tensor([[1.0, 0.0]]))
+        _, gradient, hessian = objective(logits.new_tensor([[1, 0, 0]]))
     return torch.cat([hessian, gradient[..., None]], 2).double().numpy()
 
 
 def newton_step(old: Calibration, sums: np.ndarray, counts: np.ndarray) -> Calibration:
     """One bounded step of Newton's method, from the `newton_sums` of recent rows."""
-    step = -np.linalg.solve(sums[..., :2] + _PRIOR_ROWS * np.eye(2), sums[..., 2:])
-    (a, b), (gain, offset) = (
-        step[..., 0].clip(-0.5, 1).T,
-        (t.double().numpy() for t in to_host(*old)),
-    )
-    gain, offset = (gain * (1 + a)).clip(_MIN_GAIN, _MAX_GAIN), offset * (1 + a)
-    if len(counts) == 0:
-        return Calibration(*map(torch.from_numpy, (gain, offset + b)))
-    # The offsets stay a multiple of the rarities, as those change. An unseen class is the rarest.
-    seen, offset = counts > 0, offset + 0 * counts
-    rarity = (rarity := _rarity(counts[seen])[1]) - rarity.mean()
-    offset[seen] = rarity * (offset[seen] @ rarity / (rarity @ rarity + 1e-3) + b)
-    offset[~seen] = offset[seen].min()
-    return Calibration(*map(torch.from_numpy, (gain + 0 * counts, offset)))
+    step = -np.linalg.solve(sums[..., :-1] + _PRIOR_ROWS * np.eye(sums.shape[1]), sums[..., -1:])[
+        ..., 0
+    ]
+    factor, shift, *boosted = (
+        step / np.maximum(2 * np.abs(step[:, :1]), np.abs(step).max(1, keepdims=True)).clip(1)
+    ).T
+    gain, offset = (t.double().numpy() * (1 + factor) for t in to_host(*old))
+    if len(counts):  # both stay linear in the classes' rarities, as those change
+        seen, terms = counts > 0, np.zeros((2, len(counts)))
+        terms[:, seen] = _rarity_terms(counts[seen])
+        slopes = (terms * [gain + 0 * counts, offset + 0 * counts]).sum(1) / (
+            (terms**2).sum(1) + 1e-3
+        )
+        mean = (gain + 0 * counts)[seen].mean()
+        gain = (mean + (slopes[0] + boosted[0] * mean) * terms[0]).clip(mean / _MAX_BOOST)
+        offset = (slopes[1] + shift) * terms[1]
+        offset, shift = np.where(seen, offset, offset.min()), 0  # an unseen class is the rarest
+    return Calibration(*map(torch.from_numpy, (gain.clip(_MIN_GAIN, _MAX_GAIN), offset + shift)))

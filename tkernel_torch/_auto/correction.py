@@ -1,7 +1,7 @@
 """A correction that makes a model fit a few taught rows, and leaves it as it is elsewhere.
 
 It is learned by the same recursion. Its targets are the model's errors on the taught rows, and zero
-on anchors: rows like those that the model knows. Anchors are real rows where the head has some,
+on anchors: rows like those that the model knows. Anchors are the memory's rows if there are any,
 and otherwise draws from the class statistics. Draws also fill out a class that has few rows.
 """
 
@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from .._data.samples import Samples
 from .._math.kernel import Kernel
-from .._math.losses import Squared
+from .._math.losses import Loss, Squared
 from .._torch.generators import shuffled
 from .._torch.guards import in_full_precision
 from .._torch.transfer import move
@@ -26,6 +26,7 @@ from .search.folds import averaged_coefficients, gram_matrices
 MAX_TAUGHT_ROWS = 1024  # the latest are kept, so that later learning does not undo them
 _ANCHORS, _TEST_ANCHORS = 2000, 400  # the latter only measure the side effects
 _STAGES = [4, 4, 8, 16]  # epochs. The first stage is never used, and the others only if needed
+_HINGE_EXTRA = 0.25  # on an output that is no longer asked to be smooth around its class
 _TOLERANCE = 0.2  # of the change that a taught row asks for: what may be left undone
 _MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of a taught row's class over the next, in values and in logits
 _RARE_SHARE = 0.25  # of the mean count; a rarer class is learned in full, and not to a margin
@@ -93,14 +94,25 @@ def correct(
         index = move(_latest_distinct(points, len(new.x)), points.device)
         rows, points = rows.take(index), points[index]
         earlier = earlier[index[: -len(new.x)]] if len(earlier) else earlier
-    values, rare = engine.values_at(points), torch.from_numpy(is_rare(counts))
-    changes = _wanted_changes(predictor, values, predictor.as_steps(rows.to(like).y, None)[0], rare)
+    values, rare = engine.values_at(points), move(torch.from_numpy(is_rare(counts)), like.device)
+    y = predictor.as_steps(rows.to(like).y, None)[0]
+    drawn, drawn_y = _draws_of_rare_classes(predictor, rows, counts, generator)
+    test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
+    centres = torch.cat([points, drawn, anchors])
+    known, y = engine.values_at(centres[: len(centres) - len(anchors)]), torch.cat([y, drawn_y])
+    changes = pad(_wanted_changes(predictor, known, y, rare), (0, 0, 0, len(anchors)))
     if len(earlier):
         changes[: len(earlier)] = earlier - values[: len(earlier)]
-    drawn, drawn_changes = _draws_of_rare_classes(predictor, rows, rare, generator)
-    test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
-    arguments = engine.space.expansion().kernel, points, changes, torch.cat([anchors, drawn])
-    sections = in_full_precision(like.device, lambda: _fit(*arguments, drawn_changes, generator))
+    kernel = engine.space.expansion().kernel
+    if predictor.model.basis == "kernel":  # whose points, the anchors, may lack the linear part
+        centres[:, kernel.d :], kernel = 0, kernel.plus_linear(kernel.linear, 0.0)
+    loss: Loss = Squared()
+    # A linear model, or one that ignores columns, has only a linear kernel to set a class apart.
+    if len(drawn) and (predictor.params.by_metric or predictor.params.degree == 1):
+        added = rare & (y[len(earlier) : len(points)] > 0).any(0)
+        loss, changes = _SquaredHinge(added), changes * (1 + _HINGE_EXTRA * added)
+    problem = kernel, centres, changes, loss, len(points), generator
+    sections = in_full_precision(like.device, lambda: _fit(*problem))
     corrected = predictor.with_model_changed(lambda space: space.add_sections(*sections))
     before, after = (
         p.calibration(p.engine.values_at(torch.cat([test_anchors, points[:1]]))[:-1])  # never empty
@@ -120,30 +132,41 @@ def _latest_distinct(points: Tensor, new: int) -> Tensor:
     ]
 
 
+class _SquaredHinge(Loss):
+    """The squared loss, but that a rare class's output may overshoot: upwards where it is to rise,
+    and downwards elsewhere."""
+
+    def __init__(self, rare: Tensor) -> None:
+        self._rare = rare
+
+    def residual(self, p: Tensor, y: Tensor) -> Tensor:
+        return (y - p).masked_fill_(((p > y) == (y > 0)) & self._rare, 0)
+
+
 def _fit(
     kernel: Kernel,
-    points: Tensor,
+    centres: Tensor,
     changes: Tensor,
-    anchors: Tensor,
-    last_changes: Tensor,
+    loss: Loss,
+    taught: int,
     generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Centres and coefficients of a function that is `changes` at `points` and 0 at `anchors`.
-
-    At the last few anchors it should be `last_changes`, as far as it can.
-    """
-    order = move(shuffled(len(anchors) + len(points), generator), points.device)
-    y = pad(torch.cat([last_changes, changes]), (0, 0, len(anchors) - len(last_changes), 0))
-    centres, y = torch.cat([anchors, points])[order], y[order]
-    gamma = y.new_full((1, len(y), 1), 1 / kernel.peak)
-    gram = gram_matrices(kernel, centres[None], centres[None])
-    at_points, sizes = kernel.between(points, centres), changes.norm(dim=1)
-    stages = averaged_coefficients(gram, kernel.peak, y[None], gamma, Squared(), _STAGES)
-    for (coefficients,) in islice(stages, 1, None):
-        errors = (at_points @ coefficients - changes).norm(dim=1)
+    """The centres and coefficients of a function that is `changes` at `centres`, above all at the
+    first `taught`."""
+    order, wanted = move(shuffled(len(centres), generator), centres.device), changes[:taught]
+    at_taught, sizes = kernel.between(centres[:taught], centres[order]), wanted.norm(dim=1)
+    centres, y = centres[order][None], changes[order][None]
+    gram, gamma = (
+        gram_matrices(kernel, centres, centres),
+        torch.full_like(y[..., :1], 1 / kernel.peak),
+    )
+    for (coefficients,) in islice(
+        averaged_coefficients(gram, kernel.peak, y, gamma, loss, _STAGES), 1, None
+    ):
+        errors = loss.residual(at_taught @ coefficients, wanted).norm(dim=1)
         if (errors <= _TOLERANCE * sizes.clamp(min=sizes.max() / 2)).all():
             break
-    return centres, coefficients
+    return centres[0], coefficients
 
 
 def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, rare: Tensor) -> Tensor:
@@ -170,10 +193,11 @@ def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, rare: Tenso
 
 
 def _draws_of_rare_classes(
-    predictor: Predictor, rows: Samples, rare: Tensor, generator: torch.Generator
+    predictor: Predictor, rows: Samples, counts: np.ndarray, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Points around the taught rows' rare classes, and the changes that they ask for."""
+    """Points around the taught rows' rare classes, and their one-hot targets."""
     classes, like = predictor.stats.classes, predictor.like
+    rare = torch.from_numpy(is_rare(counts))
     nothing = like.new_empty(0), like.new_empty(0, predictor.outputs)
     if classes is None or len(rare) == 0 or predictor.model.basis == "kernel":
         return nothing
@@ -182,9 +206,7 @@ def _draws_of_rare_classes(
         return nothing
     count = math.ceil(_ANCHORS * among.float().mean().item())  # as many as any other class has
     features, labels = classes.sample(count, generator, among)
-    points = predictor.points_of(features)
-    y = predictor.as_steps(move(labels, like.device), None)[0]
-    return points, _wanted_changes(predictor, predictor.engine.values_at(points), y, rare)
+    return predictor.points_of(features), predictor.as_steps(labels, None)[0]
 
 
 def _anchor_points(predictor: Predictor, memory: Tensor, generator: torch.Generator) -> Tensor:

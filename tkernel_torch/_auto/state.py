@@ -33,7 +33,7 @@ _SHAPES = {
     "freedom, factors W, directions W k, variances v",
     "profile": "bounds 2 I, inputs 2 I, signs s 2, errors e C",
     "stream": "shares 7 C, inputs 11 W, targets 11 C, evidence 6, weights 2, "
-    "newton p 2 3, metric 2 W",
+    "newton p q u, metric 2 W",
     "draws": "x d W, y d",
     "replay": "x r ..., y r, keys r",
     "lessons": "x t ..., y t C, values t C",

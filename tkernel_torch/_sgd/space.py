@@ -17,6 +17,7 @@ from .._math.losses import Loss
 from .._storage.module import adopt
 from .._torch.guards import atomic_no_grad
 from .._torch.module import BufferAttribute, Component, ModuleState
+from .._torch.transfer import move
 from .iterates import Iterates, enlarged
 from .peers import Peers
 from .pending import PendingUpdates
@@ -103,6 +104,12 @@ class FunctionSpace(Component):
             if new.keeps_points:
                 self._points_per_degree += (0,) * (new.kernel.degree - old.kernel.degree)
         self.outputs = count
+
+    def scale_outputs(self, factors: Tensor) -> None:
+        """Multiply the last iterate and the mean by (C,) `factors`."""
+        self.flush()
+        basis, factors = self.expansion(), move(factors, self.like.device, self.like.dtype)
+        self.iterates.convert(lambda coefficients: basis.pack(basis.unpack(coefficients) * factors))
 
     def follow_buffers(self) -> None:
         """Adapt to wherever the module has moved the buffers."""

@@ -73,7 +73,8 @@ class ClassStats:
     def to(self, dtype: torch.dtype) -> "ClassStats":
         largest, floats = torch.finfo(dtype).max, list(vars(self).values())[1:]
         return ClassStats(
-            self.labels, *(t.double().clamp(-largest, largest).to(dtype) for t in floats)
+            self.labels,
+            *(t.double().clamp(-largest, largest).to(dtype).contiguous() for t in floats),
         )
 
     def including(self, x: Tensor, labels: Tensor) -> "ClassStats":
@@ -150,7 +151,8 @@ class ClassStats:
         )
         rest = (total - leading.sum()) / max(varying - len(leading), 1)
         floor = (
-            _MIN_VARIANCE * total / varying + 1e-10 * ((high - low) * self.factors).square().mean()
+            _MIN_VARIANCE * total / varying
+            + 1e-10 * ((high - low) * self.factors).clamp(max=1e3).square().mean()
         )
         variances = torch.cat([leading, rest.to(along).expand(len(along) + 1 - len(leading))])
         return replace(self, variances=variances.clamp(min=floor.item() + 1e-30))
@@ -167,11 +169,12 @@ class ClassStats:
         )
         sketch, old = self.sketch.double(), self.directions.double()
         values, vectors = torch.linalg.eigh(old.T @ sketch)
-        real = values > 1e-6 * values.sum()
+        real = values > 1e-5 * values.sum()
         unscaled = sketch @ (vectors[:, real] * values[real].rsqrt())
         root = ratio[:, None] * unscaled
-        directions = root @ torch.linalg.eigh(root.T @ root)[1].flip(1)
-        directions = (directions / directions.norm(dim=0).clamp(min=1e-300))[:, :rank]
+        directions = (
+            principal_axes(root.T, centre=False).directions[:, :rank] if real.any() else root
+        )
         if directions.shape[1] < rank:  # random ones will find the axes that no row has shown yet
             seeded, missing = torch.Generator().manual_seed(0), rank - directions.shape[1]
             spare = torch.randn(

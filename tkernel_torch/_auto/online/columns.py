@@ -28,6 +28,9 @@ class ColumnStats:
         self.count, self.mean, self.variance, self.farthest = table[:4]
         self.centre, self.spread, self.limit = table[4:7]
 
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        return ColumnStats, (self.table,)  # so that a copy's attributes are views of its own table
+
     @classmethod
     def empty(cls, width: int) -> "ColumnStats":
         stats = cls(np.zeros((11, width)))
@@ -44,20 +47,20 @@ class ColumnStats:
         stats.review(1.0, 0.0)
         return stats
 
-    def add(self, x: np.ndarray, weight: np.ndarray) -> None:
-        """Merge in (n, width) rows of (n,) weights (Chan, Golub and LeVeque, 1979)."""
-        rows = added = weight.sum()
+    def add(self, x: np.ndarray) -> None:
+        """Merge in (n, width) rows (Chan, Golub and LeVeque, 1979)."""
+        rows = added = len(x)
         distances = np.maximum(x.max(0) - self.centre, self.centre - x.min(0))
         origin, shifted = x[0].astype(float), x - x[0]  # so that an offset costs no digits
         if (distances > self.limit).any():
             distances = np.abs(x - self.centre)
             inliers = distances <= self.limit
             origin = np.where(inliers[0], origin, self.centre)
-            added, distances = weight @ inliers, np.where(inliers, distances, 0).max(0)
+            added, distances = inliers.sum(0), np.where(inliers, distances, 0).max(0)
             shifted = np.where(inliers, x - origin, 0)
         shifted, some = shifted.astype(float, copy=False), np.maximum(added, 1e-300)
-        shift = weight @ shifted / some
-        variance = np.maximum(weight @ np.square(shifted, out=shifted) / some - shift**2, 0)
+        shift = shifted.sum(0) / some
+        variance = np.maximum(np.einsum("ij,ij->j", shifted, shifted) / some - shift**2, 0)
 
         self.count += added
         share, gap = added / np.maximum(self.count, 1e-300), origin - self.mean + shift

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,12 +9,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..._math.principal import principal_axes
+from ..._sgd.iterates import COEFFICIENTS
 from ..._sgd.peers import Peers
+from ..._sgd.state import State
 from ..._storage.model import engine_of
 from ..._torch.transfer import move
-from ...maps._residual import WhitenWithResidual
 from ..diagnostics.class_stats import ClassStats
 from ..predictor import Predictor
+from .columns import ColumnStats
 from .stream import Stream
 
 _MAX_UNIT_RATIO = 8  # from the median deviation to the ninth decile, and from that to the largest
@@ -24,49 +25,66 @@ _METRIC_RATE, _METRIC_ROWS, _METRIC_FLOOR = 0.1, 100, 0.1
 _PRIOR_ROWS = 20  # of uncorrelated columns, which keep the first axes from being noise
 
 
+def _map_state(predictor: Predictor) -> dict[str, Tensor]:
+    links = list(predictor.chain)[predictor.has_map + 1 :]  # after the user's map and `nn.Flatten`
+    return {name: tensor.cpu() for link in links for name, tensor in link.named_buffers()}
+
+
+def _rebuilt(predictor: Predictor, maps: dict[str, Tensor], state: State) -> Predictor:
+    """With a new model of its `params`, which has these `maps` and these coefficients."""
+    settings, like, params = predictor.engine.settings, predictor.like, predictor.params
+    options = {
+        "asinh": "spread" in maps,
+        "validate": settings.validate,
+        "precision": settings.precision,
+    }
+    model = params.model(predictor.outputs, like, maps, predictor.user_map, linear=True, **options)
+    engine, state.linear_weight = engine_of(model), params.with_linear_part().rest_weight
+    engine.space.restore(state, like, Peers())
+    engine.space.discount_average(state.mean_count)  # as a review leaves it
+    engine.width = predictor.engine.width
+    return predictor._replace(model=model)
+
+
 def with_linear_part(predictor: Predictor, spread: np.ndarray) -> Predictor:
     """The same function, in a model that can also learn a linear one of every column.
 
     `spread` has the columns' (width,) deviations.
     """
-    chain, width, like = predictor.chain, len(spread), predictor.like
-    links = list(chain)[predictor.has_map + 1 :]  # after the user's map and `nn.Flatten`
-    maps = {name: tensor.cpu() for link in links for name, tensor in link.named_buffers()}
-    factors = torch.from_numpy(1 / spread / math.sqrt(width)).to(like.dtype)
-    engine, state = predictor.engine, predictor.engine.space.state(None, Peers())
-    if isinstance(chain[-1], WhitenWithResidual):  # which ignores columns that were constant
-        maps["factors"] = maps["factors"].where(maps["factors"] != 0, factors)
-    else:
-        projection = (
-            maps["projection"] if maps["projection"].ndim == 2 else maps["projection"].diag()
-        )
-        maps |= {
-            "projection": projection,
-            "factors": factors,
-            "explained": factors.new_zeros(0, width),
-        }
-        # The kernel form has no rows for the linear part, which its points' coordinates carry.
-        rows, columns = (0, width + 1) if predictor.model.basis == "kernel" else (width + 1, 0)
-        padded = {
-            name: pad(getattr(state, name), (0, 0, rows, 0))
-            for name in ("iterate", "settled", "recent")
-        }
-        points = (
-            pad(state.points, (0, columns))
-            if columns
-            else like.new_zeros(0, state.dimension + rows)
-        )
-        state = replace(state, **padded, points=points, linear=width + 1)
-    arguments = {"validate": engine.settings.validate, "precision": engine.settings.precision}
-    forms = {"asinh": "spread" in maps, "linear": True}
-    model = predictor.params.model(
-        predictor.outputs, like, maps, predictor.user_map, **forms, **arguments
+    maps, state, width = (
+        _map_state(predictor),
+        predictor.engine.space.state(None, Peers()),
+        len(spread),
     )
-    state = replace(state, linear_weight=predictor.params.with_linear_part().rest_weight)
-    engine_of(model).space.restore(state, like, Peers())
-    engine_of(model).space.discount_average(state.mean_count)  # as a review leaves it
-    engine_of(model).width = engine.width
-    return predictor._replace(model=model)
+    factors = torch.from_numpy(1 / spread / math.sqrt(width)).to(predictor.like.dtype)
+    if "factors" in maps:  # it has one, but ignores the columns that were constant
+        return _rebuilt(
+            predictor,
+            maps | {"factors": maps["factors"].where(maps["factors"] != 0, factors)},
+            state,
+        )
+    projection = maps["projection"] if maps["projection"].ndim == 2 else maps["projection"].diag()
+    maps |= {"projection": projection, "factors": factors, "explained": factors.new_zeros(0, width)}
+    state.points, state.linear = pad(state.points, (0, width + 1)), width + 1
+    for name in COEFFICIENTS * (predictor.model.basis != "kernel"):  # whose points carry that part
+        setattr(state, name, pad(getattr(state, name), (0, 0, width + 1, 0)))
+    return _rebuilt(predictor, maps, state)
+
+
+def unsearched(predictor: Predictor, stream: Stream, step: float) -> Predictor:
+    """For data that are no longer what the search saw: with at least this `step`.
+
+    An asinh, which could not follow them, is replaced by its tangent, and the statistics behind it
+    start afresh. It stays while classes are missing, since nothing could renew theirs.
+    """
+    maps, params = _map_state(predictor), predictor.params
+    if "spread" in maps and not stream.shares.missing.any():
+        centre, spread, mean = maps.pop("centre"), maps.pop("spread"), maps["mean"]
+        slopes, stream.inputs = 1 / (spread * mean.cosh()), ColumnStats.empty(len(mean))
+        maps |= {"mean": centre + spread * mean.sinh(), "factors": maps["factors"] * slopes}
+        maps["projection"] = maps["projection"] * slopes[:, None]
+    predictor = predictor._replace(params=params._replace(step=max(params.step, step)))
+    return _rebuilt(predictor, maps, predictor.engine.space.state(None, Peers()))
 
 
 def share_a_unit(std: np.ndarray) -> bool:
@@ -82,11 +100,15 @@ def _whitening(classes: ClassStats, shares: Tensor, old: Tensor, power: float) -
     (orthogonal Procrustes). `shares` are the classes' (K,) weights.
     """
     shares, old = (shares / shares.sum()).to(classes.means), old.to(classes.means)
-    means = (classes.means - classes.means[0]) * classes.factors
+    means = ((classes.means - classes.means[0]) * classes.factors).clamp(-1e6, 1e6)
     between = (means - shares @ means) * shares.sqrt()[:, None]
-    within = (
-        classes.directions * (classes.variances[:-1] + _PRIOR_ROWS / classes.counts.sum()).sqrt()
+    # The prior falls along the axes, so that no two tie, and rounding cannot choose between them.
+    prior = (
+        _PRIOR_ROWS
+        / classes.counts.sum()
+        * torch.linspace(1, 0.5, classes.sketch.shape[1], device="cpu")
     )
+    within = classes.directions * (classes.variances[:-1] + prior).sqrt()
     rows = torch.cat([within.T, between])
     new = principal_axes(rows * math.sqrt(len(rows)), centre=False).projection(old.shape[1], power)
     new = pad(new, (0, old.shape[1] - new.shape[1])).to(rows)
@@ -102,7 +124,7 @@ def move_map(predictor: Predictor, stream: Stream, *, new_axes: bool) -> None:
         stream.units,
         stream.metric,
     )
-    link, before, gradients = copy.copy(chain[-1]), metric.copy(), np.sqrt(squares) * units
+    link, before, gradients = copy.copy(chain[-1]), metric.copy(), np.sqrt(squares)
     if stream.progress.rows > _METRIC_ROWS and 0 < gradients.sum() < np.inf:
         metric += _METRIC_RATE * (
             (1 - _METRIC_FLOOR) * gradients / gradients.mean() + _METRIC_FLOOR - metric

@@ -8,53 +8,56 @@ import numpy as np
 import torch
 
 from ..._torch.guards import in_full_precision
+from ..._torch.transfer import to_host
 from ..calibration import Calibration, newton_step
 from ..correction import correct, is_forgetting
 from ..diagnostics.class_stats import ClassStats
 from ..engine import HeadEngine
+from ..predictor import Predictor
+from ..search.presets import STREAM_STEP
 from .columns import OUTLIER_DEVIATIONS
-from .maps import move_map, share_a_unit
-from .statistics import flush, inlier_bounds, sampled_rows
+from .maps import move_map, share_a_unit, unsearched
+from .statistics import SCORED_ROWS, flush, inlier_bounds, sampled_rows
 from .stream import Stream
 
 _log = logging.getLogger("tkernel_torch")
-_WINDOWS_PER_AGE, _MAX_WINDOW = 4, 256
+_MIN_WINDOW, _MAX_WINDOW = 64, 256  # shorter ones are for a young head
 _EVIDENCE_DECAY = 0.7  # for each window
 _STD_ERRORS = 1.5  # that the line search takes off its slope
 _AVERAGED_SHARE = 0.35  # of the steps since the latest renewal, at most
 # A renewal needs the error to rise by this share, by this much, and by so many standard errors.
 _MIN_RISE_SHARE, _MIN_RISE, _RISE_STD_ERRORS = 0.5, 0.01, 4.0
+_CALIBRATED_ROWS = 1024
 _AXES, _WARMUPS_PER_AXES = 256, 8
 _KEPT_SCORES, _LISTED_RENEWALS = (64, 2048), 100
 
 
-def begin_window(head_steps: int, stream: Stream) -> None:
-    """Windows grow with the age. They end at multiples of a power of two, as most batches do."""
+def begin_window(stream: Stream, samples_seen: int, averaged: float) -> None:
+    """Windows are about as long as the mean. They end at multiples of a power of two, as most
+    batches do."""
     progress = stream.progress
-    length = min(1 << max(progress.age // _WINDOWS_PER_AGE, 1).bit_length() - 1, _MAX_WINDOW)
-    progress.window, progress.position = length - head_steps % length, 0
+    length = min(max(averaged, min(progress.age / 4, _MIN_WINDOW), 1), _MAX_WINDOW)
+    length = 2 ** int(math.log2(length))
+    progress.window, progress.position = length - samples_seen % length, 0
     stream.draws = Stream.draws
 
 
 def review(head: HeadEngine, *, again: bool = False) -> None:
     """Call this through `head.write`. With `again`, the window's rows had been learned before."""
     stream, progress, share = head.stream, head.stream.progress, 0.0
-    try:
-        flush(head)
-        sampled, progress.age = sampled_rows(head), progress.age + progress.position
-        if not again and head.predictor.stats.classes is not None:
-            share = in_full_precision(head.like.device, lambda: _decide(head, sampled))
-    finally:
-        begin_window(head.samples_seen, stream)
-    engine = head.predictor.engine
-    count = min(
-        engine.space.averaged * math.sqrt(1 - share),
-        _AVERAGED_SHARE * progress.age * stream.shares.real_share() ** 0.5,
-    )
-    engine.write(lambda: engine.space.discount_average(max(round(count), 1), share))
+    calibration, sampled = flush(head), sampled_rows(head)
+    progress.age += progress.position
+    if not again and head.predictor.stats.classes is not None:
+        share = in_full_precision(head.like.device, lambda: _decide(head, calibration, sampled))
+    engine, longest = head.predictor.engine, _AVERAGED_SHARE * progress.age
+    # Beside draws, a short mean lets the latest classes count.
+    longest *= math.sqrt(stream.shares.real_share())
+    count = max(round(min(engine.space.averaged * math.sqrt(1 - share), longest)), 1)
+    engine.write(lambda: engine.space.discount_average(count, share))
+    begin_window(stream, head.samples_seen, count)
 
 
-def _decide(head: HeadEngine, sampled: int) -> float:
+def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
     """Returns the share of the way that the mean should go towards the last iterate."""
     predictor, stream, warmup = head.predictor, head.stream, head.options.warmup
     progress, shares, targets, like = stream.progress, stream.shares, stream.targets, head.like
@@ -63,17 +66,12 @@ def _decide(head: HeadEngine, sampled: int) -> float:
         torch.finfo(like.dtype).eps,
         predictor.stats.measured_classes(),
     )
-    calibration, limit, scale = (
-        predictor.calibration,
-        predictor.target_limit,
-        predictor.weight_scale,
-    )
+    scale = predictor.weight_scale
     if stream.newton.size:
-        calibration = newton_step(
-            calibration, stream.newton, shares.usual_counts(progress.window)
-        ).to(like)
-        decay = math.exp(-4 * steps / min(progress.age, 4 * warmup))
-        stream.newton *= decay, decay, 0
+        calibration = newton_step(calibration, stream.newton, shares.usual_counts(progress.window))
+        decay = math.exp(-min(steps, SCORED_ROWS) / min(progress.age / 8, _CALIBRATED_ROWS))
+        stream.newton *= decay
+        stream.newton[..., -1] = 0
     if stream.weights[0]:  # half of the way to the weights' mean, weighted by themselves
         scale, stream.weights[:] = scale * math.sqrt(stream.weights[1] / stream.weights[0]), 0
 
@@ -85,13 +83,12 @@ def _decide(head: HeadEngine, sampled: int) -> float:
         targets.table.size
         and targets.review(math.exp(-steps / warmup), eps, may_collapse=False).any()
     )
-    share = _forget(head, jumped=bool(jumped))
+    searched, share = progress.searched, _forget(head, jumped=bool(jumped))
+    predictor = predictor._replace(calibration=calibration, weight_scale=scale)
+    if searched and not progress.searched:
+        predictor = unsearched(predictor, stream, head.options.settings.get("step", STREAM_STEP))
     if targets.table.size:
-        limit = float(
-            np.nan_to_num(targets.limit / targets.spread, posinf=OUTLIER_DEVIATIONS).max()
-        )
-    if targets.table.size and not progress.searched:
-        calibration = Calibration(*map(torch.from_numpy, (targets.spread, targets.centre))).to(like)
+        predictor = _in_new_units(predictor, stream)
 
     # If all columns start afresh, so do the classes, and the map waits for the next window.
     afresh = not (stream.inputs.count.any() or shares.missing.any())
@@ -103,10 +100,7 @@ def _decide(head: HeadEngine, sampled: int) -> float:
     )
     stats = predictor.stats.with_latest_scores(int(np.clip(progress.age // 8, *_KEPT_SCORES)))
     predictor = predictor._replace(
-        calibration=calibration,
-        weight_scale=scale,
-        target_limit=limit,
-        stats=stats._replace(classes=classes),
+        stats=stats._replace(classes=classes), calibration=predictor.calibration.to(like)
     )
     if not (progress.searched or afresh):
         move_map(predictor, stream, new_axes=new_axes)
@@ -145,12 +139,33 @@ def _forget(head: HeadEngine, *, jumped: bool) -> float:
     return share
 
 
+def _in_new_units(predictor: Predictor, stream: Stream) -> Predictor:
+    """Let a regression's offset follow the targets, and its gain if that is far off."""
+    targets, (gain, offset) = (
+        stream.targets,
+        (t.double().numpy() for t in to_host(*predictor.calibration)),
+    )
+    if not stream.progress.searched:
+        is_off, offset = np.abs(np.log2(targets.spread / gain)) > 1, targets.centre
+        if is_off.any():  # the function stays, unless an outlier had made it far too large
+            factors = torch.from_numpy(np.where(is_off, (gain / targets.spread).clip(max=4), 1))
+            predictor = predictor.with_model_changed(lambda space: space.scale_outputs(factors))
+            stream.progress.error, stream.evidence[:] = 0.0, 0
+        gain = np.where(is_off, targets.spread, gain)
+    limit = np.nan_to_num(targets.limit / gain, posinf=OUTLIER_DEVIATIONS).max()
+    units = Calibration(*(torch.tensor(part, device="cpu") for part in (gain, offset)))
+    return predictor._replace(calibration=units, target_limit=float(limit))
+
+
 def _followed(classes: ClassStats, head: HeadEngine, *, new_axes: bool) -> ClassStats:
     """Without the means that an early outlier or an earlier scale has left far outside."""
     stream, progress, params = head.stream, head.stream.progress, head.predictor.params
     missing = torch.from_numpy(np.r_[stream.shares.missing, 0] > 0)[classes.labels, None]
-    inside = classes.means.clamp(*inlier_bounds(stream, classes.means))
-    classes = replace(classes, means=classes.means.where(missing, inside))
+    limits = inlier_bounds(stream, classes.means)
+    bounds = classes.bounds if missing.any() else classes.bounds.clamp(*limits)
+    classes = replace(
+        classes, means=classes.means.where(missing, classes.means.clamp(*limits)), bounds=bounds
+    )
     if not new_axes:
         return classes
     progress.next_axes = progress.age + min(progress.age, _WARMUPS_PER_AXES * head.options.warmup)

@@ -25,6 +25,9 @@ class ClassShares:
         self.count, self.weight, self.span, self.pause = table[:4]
         self.share, self.mean_weight, self.missing = table[4:]
 
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        return ClassShares, (self.table,)  # so that a copy's attributes are views of its own table
+
     @classmethod
     def empty(cls, classes: int) -> "ClassShares":
         return cls(np.zeros((7, classes)))
@@ -43,7 +46,8 @@ class ClassShares:
     def review(self, rows: int, drawable: np.ndarray) -> None:
         """Decide, after a window of so many `rows`. Only `drawable` labels can be missing."""
         if (came := (self.pause < rows) & (self.count > 0)).any():
-            self.share[came] = self.count[came] / self.count[came].max()
+            coming = came | (self.missing == 0)
+            self.share[coming] = np.minimum(self.count[coming] / self.count[came].max(), 1)
             self.mean_weight[came] = self.weight[came] / self.count[came]
         # A pause is judged by the class's share of all rows, and by how densely it used to come.
         expected = self.pause * self.share / max(self.share.sum(), 1e-300)

@@ -24,7 +24,8 @@ def begun(head: HeadEngine, x: Tensor, outputs: int) -> tuple[Predictor, Stream]
     predictor, stream, options = head.predictor, copy.deepcopy(head.stream), head.options
     if predictor.model.in_features is None:
         head.require_room(x)
-        predictor = first_model(head, x, None if options.refitted else head.builder.fitted_map(x))
+        input_map = head.builder.fitted_map(x)  # one that needs fitting is only tried on them
+        predictor = first_model(head, x, None if options.refitted else input_map)
     predictor = with_outputs(predictor, stream, outputs)
     if not stream.progress.window:
         predictor = atomic_no_grad(lambda: start_statistics(predictor, stream, options.warmup))
@@ -64,7 +65,7 @@ def start_statistics(predictor: Predictor, stream: Stream, warmup: int) -> Predi
             rows, offset, gain * (rows > 0), gain * predictor.target_limit / 2
         )
     progress.age = predictor.model.samples_seen
-    begin_window(progress.age + progress.uncounted, stream)
+    begin_window(stream, progress.age + progress.uncounted, progress.age / 4)
     if not progress.age:
         return predictor
     progress.next_axes = progress.age + rows

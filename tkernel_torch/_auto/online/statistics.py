@@ -19,11 +19,12 @@ from ..diagnostics.class_stats import ClassStats
 from ..engine import HeadEngine
 from ..hyperparameters import HUBER_DELTA, NARROW
 from ..predictor import Predictor
-from ..scores import MIN_VALIDATION_ROWS
+from ..scores import MIN_VALIDATION_ROWS, ValidationScores
 from .columns import OUTLIER_DEVIATIONS
 from .stream import Stream
 
-_SCORED_ROWS = 64
+SCORED_ROWS, _PROBED_ROWS = 64, 32
+_NUDGE = 0.1  # of a column's deviation
 
 
 def sampled_rows(head: HeadEngine) -> int:
@@ -31,7 +32,7 @@ def sampled_rows(head: HeadEngine) -> int:
     comes in turn, and find the axes of wide rows."""
     stream, window = head.stream, head.stream.progress.window
     young = len(stream.inputs.mean) > NARROW and stream.progress.age < 2 * head.options.warmup
-    return window if young or stream.shares.missing.any() else min(window, _SCORED_ROWS)
+    return window if young or stream.shares.missing.any() else min(window, SCORED_ROWS)
 
 
 def inlier_bounds(stream: Stream, like: Tensor) -> list[Tensor]:
@@ -40,14 +41,18 @@ def inlier_bounds(stream: Stream, like: Tensor) -> list[Tensor]:
     return [torch.from_numpy(stream.inputs.centre + side * reach).to(like) for side in (-1, 1)]
 
 
-def flush(head: HeadEngine) -> None:
-    """Take the waiting steps in. When that is done changes nothing but rounding."""
+def flush(head: HeadEngine) -> Calibration:
+    """Take the waiting steps in. When that is done changes nothing but rounding.
+
+    Returns the calibration, which has come to the CPU with them at no further wait.
+    """
     with head.module_state.write_lock:  # and no other, so that a second thread may save meanwhile
-        if head.stream.waiting:
-            atomic_write(head.like.device, lambda: _flush(head))
+        if not head.stream.waiting:
+            return head.predictor.calibration
+        return atomic_write(head.like.device, lambda: _flush(head))
 
 
-def _flush(head: HeadEngine) -> None:
+def _flush(head: HeadEngine) -> Calibration:
     predictor, stream, options = head.predictor, head.stream, head.options
     progress, task, stats = stream.progress, predictor.task, predictor.stats
     waiting = (
@@ -58,8 +63,8 @@ def _flush(head: HeadEngine) -> None:
     )
     x, features, y, weight, last = map(torch.cat, zip(*waiting, strict=True))
     to_come = progress.window - progress.position  # rows of the window that follow these
-    sampled, scored = (max(len(x) + to_come - n, 0) for n in (sampled_rows(head), _SCORED_ROWS))
-    mean, gradients = _mean_at(head, features[scored:])
+    sampled, scored = (max(len(x) + to_come - n, 0) for n in (sampled_rows(head), SCORED_ROWS))
+    mean, gradients = _mean_at(head, features[scored:], _PROBED_ROWS - to_come)
     parts = x[0 if options.memory else sampled :], features[sampled:], y, weight, last, mean
     x, features, y, weight, last, mean, gradients, *units = to_host(
         *parts, gradients, *predictor.calibration
@@ -72,14 +77,14 @@ def _flush(head: HeadEngine) -> None:
         parts = x, features, y, weight, last, mean
         x, features, y, weight, last, mean = (t[real[len(real) - len(t) :]] for t in parts)
     if len(y) == 0:
-        return
+        return predictor.calibration
     factors = predictor.step_factors(weight) if progress.rows else torch.ones_like(weight)
     labels, numbers = predictor.labels(y), factors.double().numpy()
     stream.weights += numbers.sum(), numbers @ numbers
     if task.is_multiclass:
         stream.shares.add(labels.numpy(), numbers)
     elif not task.is_classification:
-        stream.targets.add(y.numpy(), np.ones(len(y)))
+        stream.targets.add(y.numpy())
     if not progress.rows:
         predictor = predictor._replace(weight_scale=weight[0].item())
     x = x.view(len(x), *(stats.row_shape or head.schema.training_shape(options.in_features)))
@@ -99,33 +104,37 @@ def _flush(head: HeadEngine) -> None:
         inliers = features.clamp(*inlier_bounds(stream, features))
         classes = stats.classes or ClassStats.empty(torch.ones_like(inliers[0]), inliers.T[:, :0])
         stats = stats._replace(classes=classes.including(inliers, labels[-len(features) :]))
-        stats = stats.including(x[-min(len(features), _SCORED_ROWS) :], options.warmup)
-        stream.inputs.add(features.numpy(), np.ones(len(features)))
+        stats = stats.including(x[-min(len(features), SCORED_ROWS) :], options.warmup)
+        stream.inputs.add(features.numpy())
     progress.rows += len(y)
     head.predictor = head.predictor._replace(stats=stats, weight_scale=predictor.weight_scale)
+    return predictor.calibration
 
 
-def _mean_at(head: HeadEngine, features: Tensor) -> tuple[Tensor, Tensor]:
+def _mean_at(head: HeadEngine, features: Tensor, probed: int) -> tuple[Tensor, Tensor]:
     """The (n, C) values that the mean had when the window began.
 
-    For the metric of narrow rows, also the (width,) sum of squared gradients of a random mix.
+    For the metric of narrow rows, also each column's (width,) sum of squared finite differences,
+    at the last `probed` rows.
     """
-    space, link, progress = (
-        head.predictor.engine.space,
-        head.predictor.chain[-1],
-        head.stream.progress,
+    space, (count, width) = head.predictor.engine.space, features.shape
+    if count == 0:
+        return features.new_empty(0, space.outputs), features.new_zeros(width)
+    first = (
+        count
+        if width > NARROW or head.stream.progress.searched
+        else count - min(max(probed, 0), count)
     )
-    function, nothing = space.expansion().function(space.iterates.settled), features[:0].sum(0)
-    if len(features) == 0:
-        return features.new_empty(0, space.outputs), nothing
-    if features.shape[1] > NARROW or progress.searched:
-        return function(link(features)), nothing
-    mix = np.random.default_rng(head.samples_seen - progress.position).normal(size=space.outputs)
-    with torch.enable_grad():
-        values = function(link(features := features.detach().requires_grad_()))
-    direction = move(torch.from_numpy(mix), values.device, values.dtype).expand_as(values)
-    (gradients,) = torch.autograd.grad(values, features, direction)
-    return values.detach(), gradients.nan_to_num_(0, 0, 0).square_().sum(0)
+    if first < count:
+        nudges = move(
+            torch.from_numpy(np.diag(_NUDGE * head.stream.units)), features.device, features.dtype
+        )
+        features = torch.cat([features, (features[first:, None] + nudges).flatten(0, 1)])
+    values = space.expansion().function(space.iterates.settled)(head.predictor.chain[-1](features))
+    changes = (
+        values[count:].reshape(count - first, width, space.outputs) - values[first:count, None]
+    )
+    return values[:count], changes.square_().sum((0, 2))
 
 
 def _add_evidence(
@@ -146,11 +155,7 @@ def _add_evidence(
         slope @ slope,
         curvature.sum(),
     )
-    if predictor.task.is_classification and stream.progress.rows:
-        sums = newton_sums(
-            predictor.calibration(mean),
-            y,
-            weight,
-            stream.shares.usual_counts(stream.progress.window),
-        )
+    counts = stream.shares.usual_counts(stream.progress.window)
+    if predictor.task.is_classification and (counts.any() or not predictor.task.is_multiclass):
+        sums = newton_sums(predictor.calibration, ValidationScores(mean, y, weight), counts)
         stream.newton = stream.newton + sums if stream.newton.size else sums

@@ -54,6 +54,8 @@ def learn(
     while first < count:
         progress = head.stream.progress
         progress.streaming = streaming
+        if progress.position >= progress.window:  # its review has failed, and says why again
+            head.write(lambda: review(head, again=again))
         end = (
             first
             + is_step[first : first + 2**14]
@@ -88,7 +90,8 @@ def _take_steps(head: HeadEngine, rows: Rows, is_step: np.ndarray, *, again: boo
     """Learn rows that end with the window or before it: all of them, or none."""
     predictor, stream = head.predictor, head.stream
     progress, like, engine = stream.progress, predictor.like, predictor.engine
-    x, y, weight = (part if part is None else _own_copy(part, like) for part in rows)
+    x, y = _own_copy(rows[0], like), _own_copy(rows[1], like)
+    weight = None if rows[2] is None else _own_copy(rows[2].to(like.dtype), like)
     features, factors, steps = (
         predictor.features(x, weight, check=head.options.validate),
         None,

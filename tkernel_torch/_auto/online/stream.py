@@ -53,7 +53,7 @@ class Stream:
             slope of that error towards the last iterate, and its square; the curvature there.
         weights: The window's sums of the factors on the step size, and of their squares.
         newton: `newton_sums`, for the calibration.
-        metric: (2, width) each column's weight in the map, and the window's squared gradients.
+        metric: (2, width) each column's weight in the map, and its squared effect in this window.
         draws: The features and labels of the rows that are mixed into this window.
     """
 
@@ -63,7 +63,7 @@ class Stream:
     targets: ColumnStats = field(default_factory=lambda: ColumnStats.empty(0))
     evidence: np.ndarray = field(default_factory=lambda: np.zeros(6))
     weights: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    newton: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 3)))
+    newton: np.ndarray = field(default_factory=lambda: np.zeros(0))
     metric: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
     draws: tuple[Tensor, Tensor] = (_FLOATS, _LABELS)
     memory: Memory = Memory(_FLOATS, _LABELS, _LABELS)  # noqa: RUF009
@@ -85,7 +85,7 @@ class Stream:
                 setattr(self, name, kind(np.c_[table, kind.empty(1).table].take(index.numpy(), 1)))
         taught = TaughtRows(self.taught.x, *(select_columns(t, index) for t in self.taught[1:]))
         if not multiclass:
-            self.newton = np.zeros((0, 2, 3))
+            self.newton = np.zeros(0)
         elif index[-1] >= 0:
             x, y, keys = (part[torch.isin(self.memory.y, index)] for part in self.memory)
             self.memory, self.draws = Memory(x, torch.searchsorted(index, y), keys), Stream.draws

@@ -125,10 +125,10 @@ _CLASS_MEANS = Candidate(
 ONE_SHOT = EMBEDDING._replace(candidates=(_CLASS_MEANS,), trial_epochs=32, few_rows=())
 
 # A stream has no search. Narrow rows get the highest degree that so many functions allow.
-_STREAM_FUNCTIONS, _STREAM_DEGREES = 1000, range(2, 10)
+STREAM_STEP, _STREAM_FUNCTIONS, _STREAM_DEGREES = 0.7, 1000, range(2, 10)
 _WIDE_STREAM_EFFORT = 0.7  # since each step also updates the mean, and rows are scored
 _NARROW_STREAM = Hyperparameters(
-    epochs=4, columns="deviation", power=0.0, scale=0.7, step=0.7, kernel="powers"
+    epochs=4, columns="deviation", power=0.0, scale=0.7, step=STREAM_STEP, kernel="powers"
 )
 _WIDE_STREAM = Hyperparameters(epochs=4, columns="unscaled", step=1.0, constant_weight=0.1)
 

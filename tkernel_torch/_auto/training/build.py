@@ -20,7 +20,7 @@ from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
 from ..predictor import Predictor, split_map
 from ..scores import MIN_VALIDATION_ROWS
-from ..search.budget import Budget, trial_bytes
+from ..search.budget import Budget, trial_bytes, with_basis
 from ..search.search import SearchResult, search
 from ..validation.options import Options
 from ..validation.tasks import OUTLIER_TARGET
@@ -86,6 +86,11 @@ class Builder(NamedTuple):
         require_memory(
             trial_bytes(len(samples.x), outputs), what, "Use fewer outputs or classes.", like
         )
+        if {"components", "degree"} <= options.settings.keys():  # refuse that before any trial
+            fixed = with_basis(Hyperparameters(**options.settings), options.settings.get("basis"))
+            self.untrained(
+                outputs, fixed._replace(rest_weight=0.0), input_map=None
+            ).engine.kernel_for(fixed.components + 1)
         if plan.validation_rows:
             split = Split.of(samples, plan.validation_rows, generator, last=True)
         else:
