@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import affine_grid, grid_sample, one_hot
+from torch.nn.functional import affine_grid, cross_entropy, grid_sample, one_hot
 
 from .._auto.calibration import for_softmax
 from .._auto.scores import ValidationScores
@@ -85,7 +85,7 @@ def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentati
         model.fit(*data, epochs, generator=generator, progress=False)
         values, targets = model(unseen).cpu(), one_hot(labels[held], model.out_features)
         scores = ValidationScores(values=values, targets=targets, weight=values.new_ones(len(held)))
-        return for_softmax(scores)[1].mean().item()
+        return cross_entropy(for_softmax(scores)(values), labels[held].cpu()).item()
 
     least, share = min((loss(Augmentation(share, mirror=False)), share) for share in _DISTORTED)
     return Augmentation(share, loss(Augmentation(share, mirror=True)) < _MIRROR_ALLOWANCE * least)

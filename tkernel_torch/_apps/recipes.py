@@ -10,14 +10,19 @@ from torch import Tensor, nn
 from .._auto.fitting import fit
 from .._auto.head import TKernelHead
 from .._auto.holdout import validation_size_without_trials
+from .._auto.hyperparameters import Hyperparameters
 from .._auto.search.budget import Budget
-from .._auto.search.search import quick_loss
+from .._auto.search.presets import MAPPED
+from .._auto.search.search import columns_of, make_folds
+from .._auto.search.trials import Trials
 from .._auto.training.build import TrainingPlan
+from .._auto.validation.tasks import Multiclass
 from .._data.samples import Samples
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch.display import progress_bar
+from .._torch.guards import in_full_precision
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic
 from .augment import Augmentation
@@ -122,7 +127,15 @@ def _size_share(images: Tensor, labels: Tensor) -> float:
     x, y = images[move(order[:_TRIAL_IMAGES], images.device)], labels.cpu()[order[:_TRIAL_IMAGES]]
     features = Patches(*_SMALL_MAP).to(x.device).fit(x[:64])(x)
     budget = Budget(planned_rows=len(images), outputs=int(labels.max()) + 1, effort=1.0)
-    return budget.for_loss(*quick_loss(features, y, budget.outputs)).share
+    small = Budget(len(y), budget.outputs, effort=0.1, width=features.shape[1])
+    sample = Samples(x=features, y=y, weight=torch.ones(len(y), device="cpu"))
+    folds, targets, weight = make_folds(sample, budget.outputs, None, len(y) * 3 // 4)
+    columns = columns_of(features, small, {}, mapped=True)
+    trials = Trials(targets, weight, columns, folds, Multiclass(), small, {}, max_epochs=2)
+    trial = in_full_precision(
+        x.device, lambda: trials(Hyperparameters(**MAPPED.candidates[0].start))
+    )
+    return budget.for_loss(trial.loss, folds.train.shape[1]).share
 
 
 def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:

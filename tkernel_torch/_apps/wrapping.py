@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
+from .._auto.calibration import for_softmax
 from .._auto.diagnostics.class_stats import ClassStats
 from .._auto.diagnostics.input_stats import InputStats
 from .._auto.fitting import adopt_fit
 from .._auto.head import TKernelHead
 from .._auto.hyperparameters import Hyperparameters, checked_settings
-from .._auto.training.build import EXAMPLE_ROWS, TrainingResult
+from .._auto.training.build import EXAMPLE_ROWS
 from .._data.samples import Samples
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
@@ -54,17 +55,16 @@ def head_around(
     else:  # after one step it is a constant, and a head has at least degree 1
         copy.update(training.x[:1], training.y[:1], like.new_full((1,), 1e-6))
 
-    predictor, some = (
-        engine.predictor._replace(model=copy, params=params),
-        training.subsample(4 * EXAMPLE_ROWS),
-    )
+    predictor = engine.predictor._replace(model=copy, params=params)
+    some = training.subsample(4 * EXAMPLE_ROWS)
     normal = ClassStats.of(predictor.features(some.x), some.y.cpu(), one_unit=True)
     stats = InputStats(normal).including(some.x.cpu(), len(some.x))
     predictor = predictor._replace(stats=stats.to(like.dtype))
     if len(validation.x):
         distances = normal.distances(predictor.features(validation.x)).cpu()
-        scores = predictor.scores_of(values, validation)._replace(distances=distances)
-        predictor = predictor.calibrated(scores, training.y.cpu().bincount(minlength=len(classes)))
-    adopt_fit(engine, TrainingResult(predictor), training, engine.schema)
+        scores = predictor.scores_of(values, validation)
+        calibration = for_softmax(scores, training.y.cpu().bincount(minlength=len(classes)))
+        predictor = predictor.evaluated(scores, distances, calibration)
+    adopt_fit(engine, predictor, 0.0, training, engine.schema)
     engine.stream.progress.uncounted = model.samples_seen - copy.samples_seen
     return head

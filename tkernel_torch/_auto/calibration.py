@@ -21,7 +21,7 @@ _SIGMOID_GAIN_PRIOR = 8  # the prior's deviation for a label's gain on standardi
 _UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
 _SURE, _PRIOR_ROWS = 1e-3, 4.0  # a stream's label smoothing, and its rows' worth of staying put
 _MAX_ITERATIONS = 20
-_TOLERANCE = 1e-4  # of the mean loss
+_TOLERANCE, _GAIN_TOLERANCE = 1e-4, 0.02  # of the mean loss, and relative
 
 # From (K, P) parameters to K losses, their (K, P) gradients and their (K, P, P) Hessians.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -125,48 +125,58 @@ def _rarity(counts: np.ndarray) -> np.ndarray:
     return np.log(both.mean(1, keepdims=True) / both)
 
 
-def for_softmax(
-    scores: ValidationScores, class_counts: Tensor | None = None
-) -> tuple[Calibration, Tensor]:
-    """The calibration with the least cross-entropy, and each row's cross-entropy under it.
+def _smoothed(scores: ValidationScores) -> tuple[Tensor, Tensor, Tensor]:
+    """Values, targets and each row's share. Label smoothing by one pseudo-count keeps the gain
+    finite when every row is right."""
+    (values, targets, weight), smoothing = map(Tensor.float, scores), 2 / (len(scores.values) + 2)
+    return values, targets * (1 - smoothing) + smoothing / values.shape[1], weight / weight.sum()
+
+
+def best_gain(scores: ValidationScores) -> float:
+    """The inverse temperature with the least cross-entropy, by Newton's method.
+
+    It starts where Gaussian values would have it: at the label's mean lead over their variance.
+    """
+    (values, targets, shares), (rows, classes) = _smoothed(scores), scores.values.shape
+    values = values - values.mean(1, keepdim=True)
+    own = ((values * targets).sum(1) @ shares).item()
+    lead = own * classes / (classes - 1)
+    noise = (values - lead * (targets - 1 / classes)).square_().sum(1) @ shares / (classes - 1)
+    gain = min(lead / (noise.item() + 1e-30), math.log(rows * classes) / (abs(lead) + 1e-30))
+    for _ in range(_MAX_ITERATIONS):
+        gain = min(max(gain, _MIN_GAIN), _MAX_GAIN)
+        mean = (weighted := (gain * values).softmax(1).mul_(values)).sum(1)
+        variance = (((weighted * values).sum(1) - mean.square()) @ shares).item()
+        step = min(max((own - (mean @ shares).item()) / (abs(variance) + 1e-30), -gain / 2), gain)
+        gain += step
+        if abs(step) < _GAIN_TOLERANCE * gain:
+            break
+    return min(max(gain, _MIN_GAIN), _MAX_GAIN)
+
+
+def for_softmax(scores: ValidationScores, class_counts: Tensor | None = None) -> Calibration:
+    """The calibration with the least cross-entropy.
 
     Least squares gives rare classes small values. So if the (C,) `class_counts` are imbalanced,
     gain and offset vary with a class's rarity. That adds two parameters, whatever C is.
     """
-    values, shares = scores.values.float(), (scores.weight / scores.weight.sum()).float()
-    rows, classes = values.shape
-    # Label smoothing by one pseudo-count keeps the gain finite when every row is right.
-    smoothing = 2 / (rows + 2)
-    targets = scores.targets.float() * (1 - smoothing) + smoothing / classes
-
-    def fit(features: Tensor, gain: float, precision: list[float]) -> Tensor:
-        start, lower, prior = torch.tensor(
-            [[gain, 0, 0], [_MIN_GAIN, 0, -math.inf], precision], dtype=torch.float64, device="cpu"
-        )[:, : len(features)]
-        objective = _softmax_objective(features, targets, shares)
-        return _minimise(objective, start[None], prior / rows + 1e-12, lower)[0]
-
-    # If the values were Gaussian, the best gain would be the label's mean lead over their variance.
-    centred = values - values.mean(1, keepdim=True)
-    lead = ((centred * targets).sum(1) @ shares).item() * classes / (classes - 1)
-    noise = (centred - lead * (targets - 1 / classes)).square_().sum(1) @ shares / (classes - 1)
-    guess = min(lead / (noise.item() + 1e-30), math.log(rows * classes) / (abs(lead) + 1e-30))
-    guess = max(guess, _MIN_GAIN)
-    gain = min(fit(values[None], min(guess, _MAX_GAIN), [0, 0, 0]).item(), _MAX_GAIN)
-    calibration = Calibration.of(gain)
-    if class_counts is not None and len(class_counts):
-        in_training, in_population = torch.from_numpy(_rarity(class_counts.numpy())).float()
-        if max(in_training.abs().max(), in_population.abs().max()) > _MIN_RARITY:
-            boost = in_training.exp().clamp(max=_MAX_BOOST)
-            features = torch.stack([values, values * boost, in_population.expand_as(values)])
-            base, boosted, shift = fit(features, gain, [0, 1 / gain**2, 0.25])
-            offset = shift * in_population
-            calibration = Calibration(gain=base + boosted * boost, offset=offset - offset.mean())
-    return calibration, -(targets * calibration.to(values)(values).log_softmax(1)).sum(1)
+    gain, (values, targets, shares) = best_gain(scores), _smoothed(scores)
+    rarity = _rarity(np.ones(1) if class_counts is None else class_counts.numpy())
+    if np.abs(rarity).max() <= _MIN_RARITY:
+        return Calibration.of(gain)
+    in_training, in_population = torch.from_numpy(rarity).float()
+    boost = in_training.exp().clamp(max=_MAX_BOOST)
+    features = torch.stack([values, values * boost, in_population.expand_as(values)])
+    table = [[gain, 0, 0], [_MIN_GAIN, 0, -math.inf], [0, 1 / gain**2, 0.25]]
+    start, lower, prior = torch.tensor(table, device="cpu", dtype=torch.float64)
+    objective = _softmax_objective(features, targets, shares)
+    base, boosted, shift = _minimise(objective, start[None], prior / len(values) + 1e-12, lower)[0]
+    offset = shift * in_population
+    return Calibration(gain=base + boosted * boost, offset=offset - offset.mean())
 
 
-def for_sigmoid(scores: ValidationScores) -> tuple[Calibration, Tensor]:
-    """Platt scaling of each label with a weak prior, and each row's mean cross-entropy."""
+def for_sigmoid(scores: ValidationScores) -> Calibration:
+    """Platt scaling of each label, with a weak prior."""
     values, weight = scores.values.double(), scores.weight
     weight = (weight * weight.sum() / weight.square().sum()).double()[:, None]
     total, positive = weight.sum(), (weight * scores.targets).sum(0)  # effective numbers of rows
@@ -182,9 +192,7 @@ def for_sigmoid(scores: ValidationScores) -> tuple[Calibration, Tensor]:
     precision = values.new_tensor([_SIGMOID_GAIN_PRIOR**-2, 0.01]) / total
     slope, bias = _minimise(objective, start, precision, values.new_full((2,), -math.inf)).T
     gain = slope.clamp(min=1e-3) / std
-    calibration = Calibration(gain=gain, offset=bias - gain * mean)
-    losses = binary_cross_entropy_with_logits(calibration(values), targets, reduction="none")
-    return calibration, losses.mean(1).float()
+    return Calibration(gain=gain, offset=bias - gain * mean)
 
 
 def for_unseen_classes(values: Tensor, class_counts: Tensor) -> Calibration:
@@ -204,21 +212,6 @@ def for_unseen_classes(values: Tensor, class_counts: Tensor) -> Calibration:
     return common._replace(gain=common.gain / class_counts.clamp(min=1))
 
 
-def match_label_rates(calibration: Calibration, scores: ValidationScores) -> Calibration:
-    """Shift the offsets until each label is predicted as often as it occurs.
-
-    Training rows suffice for that, so it can correct a calibration from a smaller trial model.
-    """
-    values = scores.values
-    gain, offset = (part.double().expand(values.shape[1]) for part in calibration.to(values))
-    weight = scores.weight.double()[:, None] * scores.size / scores.weight.sum()
-    for _ in range(_MAX_ITERATIONS):
-        p = (values * gain + offset).sigmoid()
-        excess = (weight * (p - scores.targets)).sum(0) / (1 + (weight * p * (1 - p)).sum(0))
-        offset = offset - excess.clamp(-1, 1)
-    return Calibration(gain=gain, offset=offset)
-
-
 def _rarity_terms(counts: np.ndarray) -> np.ndarray:
     """(2, C) what `for_softmax` lets the gains and the offsets vary with, about their means."""
     terms = _rarity(counts)
@@ -233,43 +226,34 @@ def newton_sums(old: Calibration, scores: ValidationScores, counts: np.ndarray) 
     two parameters: a factor on its logit, and a shift. Classes, which have (C,) `counts`, share
     three: that factor, and how much their offsets and their gains vary with their rarity.
     """
-    (values, targets, weight, _), logits = scores, old(scores.values)
+    (values, targets, weight), logits = scores, old(scores.values)
     if len(counts) == 0:
-        features, targets = (
-            torch.stack([logits, torch.ones_like(logits)], 2),
-            targets.clamp(_SURE, 1 - _SURE),
-        )
-        _, gradient, hessian = _sigmoid_objective(features, targets, weight[:, None])(
-            logits.new_tensor([1, 0])
-        )
+        features = torch.stack([logits, torch.ones_like(logits)], 2)
+        targets = targets.clamp(_SURE, 1 - _SURE)
+        objective, at = _sigmoid_objective(features, targets, weight[:, None]), [1, 0]
     else:  # over the classes that it knew. Another's first rows could not be expected
         seen = torch.from_numpy(counts.nonzero()[0])
         logits, values, targets = (t.index_select(1, seen) for t in (logits, values, targets))
         boost, rarity = torch.from_numpy(_rarity_terms(counts[counts > 0])).to(logits)
         features = torch.stack([logits, rarity.expand_as(logits), values * boost * old.gain.mean()])
-        objective = _softmax_objective(
-            features, targets * (1 - _SURE) + _SURE / len(seen), weight * targets.sum(1)
-        )
-        _, gradient, hessian = objective(logits.new_tensor([[1, 0, 0]]))
+        targets, weight = targets * (1 - _SURE) + _SURE / len(seen), weight * targets.sum(1)
+        objective, at = _softmax_objective(features, targets, weight), [1, 0, 0]
+    _, gradient, hessian = objective(logits.new_tensor([at]))
     return torch.cat([hessian, gradient[..., None]], 2).double().numpy()
 
 
 def newton_step(old: Calibration, sums: np.ndarray, counts: np.ndarray) -> Calibration:
     """One bounded step of Newton's method, from the `newton_sums` of recent rows."""
-    step = -np.linalg.solve(sums[..., :-1] + _PRIOR_ROWS * np.eye(sums.shape[1]), sums[..., -1:])[
-        ..., 0
-    ]
-    factor, shift, *boosted = (
-        step / np.maximum(2 * np.abs(step[:, :1]), np.abs(step).max(1, keepdims=True)).clip(1)
-    ).T
+    hessian = sums[..., :-1] + _PRIOR_ROWS * np.eye(sums.shape[1])
+    step = -np.linalg.solve(hessian, sums[..., -1:])[..., 0].T
+    factor, shift, *boosted = step / np.maximum(2 * np.abs(step[0]), np.abs(step).max(0)).clip(1)
     gain, offset = (t.double().numpy() * (1 + factor) for t in to_host(*old))
     if len(counts):  # both stay linear in the classes' rarities, as those change
         seen, terms = counts > 0, np.zeros((2, len(counts)))
         terms[:, seen] = _rarity_terms(counts[seen])
-        slopes = (terms * [gain + 0 * counts, offset + 0 * counts]).sum(1) / (
-            (terms**2).sum(1) + 1e-3
-        )
-        mean = (gain + 0 * counts)[seen].mean()
+        gain, offset, _ = np.broadcast_arrays(gain, offset, counts)
+        slopes = (terms * [gain, offset]).sum(1) / ((terms**2).sum(1) + 1e-3)
+        mean = gain[seen].mean()
         gain = (mean + (slopes[0] + boosted[0] * mean) * terms[0]).clip(mean / _MAX_BOOST)
         offset = (slopes[1] + shift) * terms[1]
         offset, shift = np.where(seen, offset, offset.min()), 0  # an unseen class is the rarest

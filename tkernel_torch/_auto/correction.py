@@ -72,31 +72,26 @@ def correct(
 
     `memory` has real inputs, and `counts` the classes' rows so far.
     """
-    engine, like, generator = (
-        predictor.engine,
-        predictor.like,
-        torch.Generator().manual_seed(len(taught.x)),
-    )
-    rows, earlier = (
-        Samples(taught.x, taught.y, taught.x.new_ones(len(taught.x))),
-        move(taught.values, like.device, like.dtype),
-    )
+    engine = predictor.engine
+    like = predictor.like
+    generator = torch.Generator().manual_seed(len(taught.x))
+    rows = Samples(taught.x, taught.y, taught.x.new_ones(len(taught.x)))
+    earlier = move(taught.values, like.device, like.dtype)
     if new is not None:
         rows = new._replace(y=new.targets(predictor.outputs)).to(like.cpu()).after(rows)
     features = predictor.features(rows.x, check=True)
     points, anchors = predictor.points_of(features), _anchor_points(predictor, memory, generator)
     if new is not None:
-        if predictor.stats.classes is not None:
-            classes = predictor.stats.classes.including(
-                features[-len(new.x) :], predictor.labels(new.y)
-            )
-            predictor = predictor._replace(stats=predictor.stats._replace(classes=classes))
+        if (stats := predictor.stats).classes is not None:
+            classes = stats.classes.including(features[-len(new.x) :], predictor.labels(new.y))
+            predictor = predictor._replace(stats=stats._replace(classes=classes))
         index = move(_latest_distinct(points, len(new.x)), points.device)
         rows, points = rows.take(index), points[index]
         earlier = earlier[index[: -len(new.x)]] if len(earlier) else earlier
     values, rare = engine.values_at(points), move(torch.from_numpy(is_rare(counts)), like.device)
     y = predictor.as_steps(rows.to(like).y, None)[0]
-    drawn, drawn_y = _draws_of_rare_classes(predictor, rows, counts, generator)
+    rare &= (y > 0.5).any(0)[: len(rare)]
+    drawn, drawn_y = _draws_of_rare_classes(predictor, rare, generator)
     test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
     centres = torch.cat([points, drawn, anchors])
     known, y = engine.values_at(centres[: len(centres) - len(anchors)]), torch.cat([y, drawn_y])
@@ -111,25 +106,20 @@ def correct(
     if len(drawn) and (predictor.params.by_metric or predictor.params.degree == 1):
         added = rare & (y[len(earlier) : len(points)] > 0).any(0)
         loss, changes = _SquaredHinge(added), changes * (1 + _HINGE_EXTRA * added)
-    problem = kernel, centres, changes, loss, len(points), generator
-    sections = in_full_precision(like.device, lambda: _fit(*problem))
-    corrected = predictor.with_model_changed(lambda space: space.add_sections(*sections))
-    before, after = (
-        p.calibration(p.engine.values_at(torch.cat([test_anchors, points[:1]]))[:-1])  # never empty
-        for p in (predictor, corrected)
+    sections = in_full_precision(
+        like.device, lambda: _fit(kernel, centres, changes, loss, len(points))
     )
+    corrected = predictor.with_model_changed(lambda space: space.add_sections(*sections))
+    tested = torch.cat([test_anchors, points[:1]])  # never empty
+    before, after = (p.calibration(p.engine.values_at(tested)[:-1]) for p in (predictor, corrected))
     taught = TaughtRows(rows.x, rows.y, corrected.engine.values_at(points).cpu())
     return Correction(predictor=corrected, taught=taught, before=before, after=after)
 
 
 def _latest_distinct(points: Tensor, new: int) -> Tensor:
     """Indices of the taught rows to keep. One of the `new` last replaces an equal, earlier one."""
-    distances = torch.cdist(
-        points[:-new], points[-new:], compute_mode="donot_use_mm_for_euclid_dist"
-    )
-    return pad((distances.amin(1) > 1e-5).cpu(), (0, new), value=True).nonzero()[
-        -MAX_TAUGHT_ROWS:, 0
-    ]
+    gaps = torch.cdist(points[:-new], points[-new:], compute_mode="donot_use_mm_for_euclid_dist")
+    return pad((gaps.amin(1) > 1e-5).cpu(), (0, new), value=True).nonzero()[-MAX_TAUGHT_ROWS:, 0]
 
 
 class _SquaredHinge(Loss):
@@ -144,25 +134,16 @@ class _SquaredHinge(Loss):
 
 
 def _fit(
-    kernel: Kernel,
-    centres: Tensor,
-    changes: Tensor,
-    loss: Loss,
-    taught: int,
-    generator: torch.Generator,
+    kernel: Kernel, centres: Tensor, changes: Tensor, loss: Loss, taught: int
 ) -> tuple[Tensor, Tensor]:
     """The centres and coefficients of a function that is `changes` at `centres`, above all at the
     first `taught`."""
-    order, wanted = move(shuffled(len(centres), generator), centres.device), changes[:taught]
-    at_taught, sizes = kernel.between(centres[:taught], centres[order]), wanted.norm(dim=1)
-    centres, y = centres[order][None], changes[order][None]
-    gram, gamma = (
-        gram_matrices(kernel, centres, centres),
-        torch.full_like(y[..., :1], 1 / kernel.peak),
-    )
-    for (coefficients,) in islice(
-        averaged_coefficients(gram, kernel.peak, y, gamma, loss, _STAGES), 1, None
-    ):
+    order = move(shuffled(len(centres), torch.Generator().manual_seed(0)), centres.device)
+    at_taught, wanted = kernel.between(centres[:taught], centres[order]), changes[:taught]
+    centres, y, sizes = centres[order][None], changes[order][None], wanted.norm(dim=1)
+    gram, gamma = gram_matrices(kernel, centres, centres), torch.ones_like(y[..., :1]) / kernel.peak
+    stages = averaged_coefficients(gram, kernel.peak, y, gamma, loss, _STAGES)
+    for (coefficients,) in islice(stages, 1, None):
         errors = loss.residual(at_taught @ coefficients, wanted).norm(dim=1)
         if (errors <= _TOLERANCE * sizes.clamp(min=sizes.max() / 2)).all():
             break
@@ -187,23 +168,17 @@ def _wanted_changes(predictor: Predictor, values: Tensor, y: Tensor, rare: Tenso
     least = torch.where(is_label, raised, lowered) - values
     if loss != "squared" or len(rare) == 0:
         return least
-    return torch.where(
-        (move(rare, y.device)[y.argmax(1)] | (y.amax(1) < 1))[:, None], errors, least
-    )
+    return errors.where((rare[y.argmax(1)] | (y.amax(1) < 1))[:, None], least)
 
 
 def _draws_of_rare_classes(
-    predictor: Predictor, rows: Samples, counts: np.ndarray, generator: torch.Generator
+    predictor: Predictor, rare: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Points around the taught rows' rare classes, and their one-hot targets."""
+    """Points around the classes that the mask `rare` selects, and their one-hot targets."""
     classes, like = predictor.stats.classes, predictor.like
-    rare = torch.from_numpy(is_rare(counts))
-    nothing = like.new_empty(0), like.new_empty(0, predictor.outputs)
-    if classes is None or len(rare) == 0 or predictor.model.basis == "kernel":
-        return nothing
-    taught = predictor.labels(rows.y).unique()
-    if not (among := torch.isin(classes.labels, taught[rare[taught]])).any():
-        return nothing
+    if classes is None or not rare.any() or predictor.model.basis == "kernel":
+        return like.new_empty(0), like.new_empty(0, predictor.outputs)
+    among = rare.cpu()[classes.labels]
     count = math.ceil(_ANCHORS * among.float().mean().item())  # as many as any other class has
     features, labels = classes.sample(count, generator, among)
     return predictor.points_of(features), predictor.as_steps(labels, None)[0]
@@ -215,9 +190,8 @@ def _anchor_points(predictor: Predictor, memory: Tensor, generator: torch.Genera
     points = predictor.engine.space.points
     if predictor.model.basis != "kernel":
         if len(memory):
-            points = predictor.points_of(
-                predictor.features(memory[shuffled(len(memory), generator)[:wanted]])
-            )
+            some = memory[shuffled(len(memory), generator)[:wanted]]
+            points = predictor.points_of(predictor.features(some))
         if len(points) == 0 or (predictor.stats.classes and len(points) < wanted):
             draws, _ = predictor.stats.measured_classes().sample(wanted - len(points), generator)
             points = torch.cat([points, predictor.points_of(draws)])

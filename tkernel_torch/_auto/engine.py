@@ -14,7 +14,6 @@ from .._torch.memory import require_memory
 from .._torch.module import Component, ModuleState
 from ..maps._copies import SharedMap
 from .calibration import Calibration
-from .messages import UsageWarnings
 from .online.stream import Stream
 from .predictor import Predictor
 from .training.build import Builder
@@ -39,7 +38,7 @@ class HeadEngine(Component):
         self, module_state: ModuleState, options: Options, input_map: nn.Module | None
     ) -> None:
         super().__init__(module_state)
-        self.options, self.schema, self.warnings = options, Schema(), UsageWarnings()
+        self.options, self.schema = options, Schema()
         self.shared_map, self.stream = SharedMap(input_map), Stream()
         self.notes, self.removed_outputs = dict[str, Any](), False
 
@@ -73,11 +72,10 @@ class HeadEngine(Component):
             calibration = Calibration(gain=buffers["gain"], offset=buffers["offset"])
             return self.predictor._replace(model=self.model, calibration=calibration)
 
-    def validator(self, dataset_classes: tuple[str, ...] | None = None) -> BatchValidator:
+    def validator(self, classes: tuple[str, ...] | None = None) -> BatchValidator:
+        """`classes` are the names that integer labels stand for, if their source says."""
         chain = self.shared_map.users_map
-        return BatchValidator(
-            self.options, self.schema, self.model, chain, self.warnings, dataset_classes
-        )
+        return BatchValidator(self.options, self.schema, self.model, chain, classes)
 
     def write(self, change: Callable[[], T]) -> T:
         with self.module_state.training_lock, self.module_state.write_lock:

@@ -4,14 +4,14 @@ import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from threading import get_ident
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._data import datasets
-from .._data.features import Backbone
-from .._data.inputs import as_tensor
+from .._data.features import Backbone, run_frozen
 from .._data.loaders import is_loader
 from .._data.samples import Samples
 from .._math.products import PRECISIONS
@@ -31,18 +31,15 @@ from .engine import HeadEngine, with_outputs
 from .frozen import FrozenHead
 from .importances import importances
 from .inference import InferenceMixin, InferenceState
-from .messages import with_head_remedies
 from .online import review, steps
 from .online.statistics import flush
 from .predictor import Predictor
 from .state import HeadState, load_head, load_params, save_head
 from .training.build import TrainingPlan
-from .validation.labels import checked_classes, string_labels
-from .validation.loader import LoaderSource
+from .validation.labels import checked_classes
+from .validation.loader import LoaderSource, in_batches
 from .validation.options import Options
 from .validation.schema import Schema
-
-_BACKBONE_BATCH = 256
 
 
 class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
@@ -101,19 +98,10 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
     ) -> None:
         super().__init__()
         refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
-        options = Options.of(
-            task=task,
-            effort=effort,
-            warmup=warmup,
-            in_features=in_features,
-            ignore_index=ignore_index,
-            settings=settings,
-            refitted=refitted,
-            memory=memory,
-            validate=validate,
-            precision=precision,
-            open_outputs=out_features is None and classes is None,
+        options = Options(
+            task, effort, warmup, in_features, ignore_index, memory, validate, precision, settings
         )
+        options.refitted, options.open_outputs = refitted, out_features is None and classes is None
         names = None if classes is None else checked_classes(classes)
         outputs = max(len(names or ()), options.task.min_outputs)
         if out_features is not None:
@@ -179,19 +167,11 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         return self._engine.snapshot()
 
     def _inference_state(self) -> InferenceState:
-        engine = self._engine
+        engine, options = self._engine, self._engine.options
         with self._module_state.state_lock():
-            predictor = engine.snapshot()
-            return InferenceState(
-                task=predictor.task,
-                calibration=predictor.calibration,
-                stats=predictor.stats,
-                schema=engine.schema,
-                chain=predictor.chain,
-                in_features=engine.options.in_features,
-                warnings=engine.warnings,
-                checks_scale=self._checks_scale(),
-            )
+            now = engine.snapshot()
+            known = now.task, now.stats, engine.schema, options.in_features, self._checks_scale()
+            return InferenceState(*known, now.calibration, now.chain)
 
     def _checks_scale(self) -> bool:
         """A stream's scale may change, and `update` then follows it."""
@@ -203,10 +183,8 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             predictor, state = self._engine.snapshot(), self._inference_state()
         return self._forward(predictor, x, average=True), state
 
-    @with_head_remedies
     def _forward(self, predictor: Predictor, x: Tensor, *, average: bool) -> Tensor:
         model, options = predictor.model, self._engine.options
-        self._engine.warnings.on_forward()
         if options.open_outputs and model.in_features is None:
             raise ValueError(
                 "The head has seen no targets, and so has no outputs yet. Call fit() or update() "
@@ -235,7 +213,6 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             require_same_scale(x, predictor.stats)
         return self._forward(predictor, x, average=average)
 
-    @with_head_remedies
     def update(self, x: Any, y: Any, weight: Any = None) -> Tensor:
         """Take one step for each row, in order, and follow the stream if it drifts.
 
@@ -257,7 +234,6 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             return outputs
         return outputs.reshape(*shape[:-1], outputs.shape[1])
 
-    @with_head_remedies
     def teach(self, x: Any, y: Any) -> Self:
         """Make a few rows count now: a new class, or mistakes with their right targets.
 
@@ -286,7 +262,6 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         with self._module_state.training_lock:
             teaching.remove_outputs(self._engine, which)
 
-    @with_head_remedies
     def fit(
         self,
         x: Any,
@@ -331,23 +306,14 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
                 data = validator.validate(x, y, weight)
             else:
                 if y is not None:
-                    x, rows = _in_batches(x, y, weight), len(x)
-                data = LoaderSource(
-                    x,
-                    validator,
-                    backbone=backbone,
-                    cache=cache,
-                    epochs=epochs,
-                    progress=progress,
-                    rows=rows,
-                )
+                    x, rows = in_batches(x, y, weight), len(x)
+                backbone = None if backbone is None else partial(self._run_backbone, backbone)
+                data = LoaderSource(x, validator, backbone, cache, epochs, progress, rows)
             # Rows that are read as training goes cannot be checked ahead, so a copy is kept.
             unchecked = isinstance(data, LoaderSource) and not data.cached
             before = self.state_dict() if unchecked else None
             try:
-                fitting.fit(
-                    engine, data, validator, TrainingPlan(epochs), generator, progress=progress
-                )
+                fitting.fit(engine, data, validator, TrainingPlan(epochs), generator, progress)
             except Exception:
                 if before is not None:
                     engine.reset(engine.options.task.min_outputs, engine.like, Schema())
@@ -355,28 +321,29 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
                 raise
         return self
 
-    @with_head_remedies
+    def _run_backbone(self, backbone: Backbone, x: Any) -> Tensor:
+        def refuse(*_: object, thread: int = get_ident()) -> None:
+            if get_ident() == thread:  # others may predict meanwhile
+                raise ValueError(
+                    "The backbone runs this head, which would then learn its own outputs. Set "
+                    "net.fc = nn.Identity(), call head.fit(..., backbone=net), then net.fc = head."
+                )
+
+        with self.register_forward_pre_hook(refuse):
+            return run_frozen(backbone, x)
+
     def add_outputs(self, k: int) -> None:
         """Append classes or outputs that have not been seen yet.
 
         Args:
             k: How many.
         """
-        engine, k = self._engine, checks.whole_number("k", k, 0)
-        engine.write(
-            lambda: engine.adopt(
-                with_outputs(self._current(), engine.stream, self.model.out_features + k)
-            )
-        )
+        engine, outputs = self._engine, self.model.out_features + checks.whole_number("k", k, 0)
+        engine.write(lambda: engine.adopt(with_outputs(self._current(), engine.stream, outputs)))
 
     def restart_average(self) -> None:
         """Start the mean afresh from the current iterate, to follow data that have changed."""
-        engine = self._engine
-
-        def restart() -> None:
-            self._current().model.restart_average()
-
-        engine.write(restart)
+        self._engine.write(lambda: self._current().model.restart_average())
 
     def reset(self) -> None:
         """Forget everything but the outputs and their names, unless targets decided those."""
@@ -387,7 +354,6 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             else:
                 engine.reset(self.model.out_features, engine.like, Schema(engine.schema.classes))
 
-    @with_head_remedies
     def freeze(self) -> nn.Module:
         """Take a snapshot for serving or export.
 
@@ -396,9 +362,8 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         """
         with self._module_state.state_lock():
             state = self._inference_state()
-            return engine_of(self.model).frozen(
-                FrozenHead, state._replace(stats=state.stats.blurred())
-            )
+            state = state._replace(stats=state.stats.blurred())
+            return engine_of(self.model).frozen(FrozenHead, state)
 
     def extra_repr(self) -> str:
         predictor = self._engine.predictor
@@ -422,7 +387,6 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         saved = {name: value for name, value in self._arguments().items() if name != "precision"}
         return saved | {"input_map": chains.describe(self.input_map)}
 
-    @with_head_remedies
     def save(self, path: files.PathLike, *, resumable: bool = False) -> None:
         """Write the head to a safetensors file, atomically.
 
@@ -489,9 +453,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         """Put in an untrained model of the saved kind, which then loads its own state."""
         engine, task = self._engine, self._engine.options.task
         builder = engine.builder._replace(like=placed(engine.like, state.gain, assign=assign))
-        may_shrink = (
-            state.shrunk or engine.options.open_outputs or state.names["classes"] is not None
-        )
+        may_shrink = state.shrunk or engine.options.open_outputs or state.names["classes"]
         outputs = task.min_outputs if may_shrink else self.model.out_features
         maps = {"asinh": state.maps["asinh"], "linear": state.maps["linear"]}
         maps |= {"input_map": None} if state.maps["input_map"] is False else {}
@@ -505,7 +467,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
 
     def _unpickle(self, state: Any, input_map: nn.Module | None = None, **arguments: Any) -> None:
         arguments.pop("out_features", None)
-        options = Options.of(**arguments)
+        options = Options(**arguments)
         if options.refitted is not None and input_map is None:
             input_map = self.model.get_submodule("input_map.0")
         self._engine = HeadEngine(self._module_state, options, private_copy(input_map))
@@ -521,7 +483,7 @@ def _rebuild(cls: type[Any], own_map: nn.Module | None, precision: str, **saved:
     open_outputs = saved.pop("open_outputs", False)
     engine = engine_of(head := cls(**saved, input_map=chain, precision=precision))
     refitted = None if chain is None else refitted
-    engine.options = engine.options._replace(refitted=refitted, open_outputs=open_outputs)
+    engine.options.refitted, engine.options.open_outputs = refitted, open_outputs
     return head
 
 
@@ -536,13 +498,3 @@ def head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
 def renewal_summary(head: TKernelHead) -> list[str]:
     """For a repr: the latest renewal, if there was one."""
     return [f"renewed ({review.describe_renewal(entry)})" for entry in head.renewals[-1:]]
-
-
-def _in_batches(x: Any, y: Any, weight: Any) -> list[Any]:
-    """Rows in memory as a loader, so that a backbone gets a few at a time."""
-    y = as_tensor(y, "y") if (names := string_labels(y)) is None else names
-    parts = [x, y] if weight is None else [x, y, as_tensor(weight, "weight")]
-    if len(set(lengths := [len(part) for part in parts])) > 1:
-        raise ValueError(f"The arguments have the lengths {lengths}. Pass one target per row.")
-    starts = range(0, len(x), _BACKBONE_BATCH)
-    return [[part[start : start + _BACKBONE_BATCH] for part in parts] for start in starts]

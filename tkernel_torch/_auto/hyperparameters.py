@@ -58,13 +58,9 @@ class Hyperparameters(NamedTuple):
         return BASES[self.basis].count(self.components + 1, self.degree)
 
     def effective(self) -> dict[str, Any]:
-        """For display: without those that have no effect."""
-        idle = ["constant_weight", "linear_weight", "rest_weight", "clip", "kernel"]
-        idle += ["diagonal_rounds", "full_rounds"]
-        hidden = {name for name in idle if getattr(self, name) == self._field_defaults[name]}
-        hidden |= {"power"} if self.by_metric else set()
-        hidden |= set() if self.learns_metric else {"metric_step"}
-        return {name: value for name, value in self._asdict().items() if name not in hidden}
+        """For display: the main ones, and those of the rest that are not at their default."""
+        main, defaults = self._fields[: self._fields.index("loss") + 1], self._field_defaults
+        return {k: v for k, v in self._asdict().items() if k in main or v != defaults[k]}
 
     def make_loss(self) -> Loss:
         return Huber(HUBER_DELTA) if self.loss == "huber" else LOSSES[self.loss]()
@@ -75,11 +71,8 @@ class Hyperparameters(NamedTuple):
     def make_kernel(self, width: int = 0) -> Kernel:
         """`width` is that of the features, which only the linear part depends on."""
         d, factors = self.components + 1, {0: self.constant_weight, 1: self.linear_weight}
-        weights = (
-            flat_weights(d, self.degree)
-            if self.kernel == "powers"
-            else (default_weight(d, k, SMOOTHNESS) for k in range(self.degree + 1))
-        )
+        paper = (default_weight(d, k, SMOOTHNESS) for k in range(self.degree + 1))
+        weights = flat_weights(d, self.degree) if self.kernel == "powers" else paper
         kernel = Kernel.of(d, tuple(a * factors.get(k, 1) for k, a in enumerate(weights)))
         return kernel.plus_linear(width + 1, self.rest_weight) if self.rest_weight else kernel
 
@@ -92,9 +85,8 @@ class Hyperparameters(NamedTuple):
         self,
         outputs: int,
         like: Tensor,
-        maps: dict[str, Tensor] | None = None,
+        maps: Any = None,
         input_map: nn.Module | None = None,
-        *,
         asinh: bool | None = None,
         linear: bool = False,
         **arguments: Any,
@@ -105,10 +97,7 @@ class Hyperparameters(NamedTuple):
         """
         self = self.with_linear_part() if linear else self
         asinh = self.by_metric if asinh is None else asinh
-        links: list[nn.Module] = [
-            Whiten(self.components, self.power),
-            Stereographic(self.scale, warn=False),
-        ]
+        links = [Whiten(self.components, self.power), Stereographic(self.scale, warn=False)]
         if self.rest_weight:
             links = [WhitenWithResidual(self.scale, self.rest_weight)]
         links = [AsinhScaler(), *links] if asinh else links
@@ -127,11 +116,8 @@ class Hyperparameters(NamedTuple):
             dtype=like.dtype,
             **arguments,
         )
-        if maps is not None:
-            for link in links[: 1 + asinh]:
-                link.load_state_dict(
-                    {name: maps[name] for name in link.state_dict() if name in maps}
-                )
+        for link in links[: 1 + asinh] if maps else ():
+            link.load_state_dict({k: v for k, v in maps.items() if k in link.state_dict()})
         return model
 
 
@@ -149,28 +135,21 @@ def checked_settings(settings: Any, losses: Collection[str]) -> dict[str, Any]:
         "epochs": partial(_count, 2**50),
         "columns": partial(one_of, options=("range", "deviation", "unscaled", "tamed")),
         "power": partial(real_number, low=0, high=1, closed=True),
-        "scale": positive,
-        "step": partial(real_number, low=0, high=2),
         "loss": partial(one_of, options=losses),
-        "constant_weight": positive,
-        "linear_weight": positive,
-        "rest_weight": partial(positive, closed=True),
-        "clip": partial(positive, closed=True),
         "kernel": partial(one_of, options=("paper", "powers")),
-        "diagonal_rounds": partial(_count, 20, least=0),
-        "full_rounds": partial(_count, 20, least=0),
-        "metric_step": partial(real_number, low=0, high=2),
+        **dict.fromkeys(["scale", "constant_weight", "linear_weight"], positive),
+        **dict.fromkeys(["step", "metric_step"], partial(real_number, low=0, high=2)),
+        **dict.fromkeys(["rest_weight", "clip"], partial(positive, closed=True)),
+        **dict.fromkeys(["diagonal_rounds", "full_rounds"], partial(_count, 20, least=0)),
     }
     if not isinstance(settings, Mapping):
         raise TypeError(f"settings must be a dict, such as head.settings, but is {settings!r}.")
     if unknown := [key for key in settings if key not in rules]:
-        raise ValueError(f"The setting {unknown[0]!r} is unknown. Choose from {', '.join(rules)}.")
+        known = ", ".join(Hyperparameters._fields)
+        raise ValueError(f"The setting {unknown[0]!r} is unknown. Choose from {known}.")
     checked = {key: rules[key](key, value) for key, value in settings.items()}
-    if wants_a_metric(checked) and (
-        checked.get("columns", "tamed") != "tamed"
-        or checked.get("power")
-        or checked.get("rest_weight")
-    ):
+    whitens = checked.get("power") or checked.get("rest_weight")
+    if wants_a_metric(checked) and (whitens or checked.get("columns", "tamed") != "tamed"):
         raise ValueError(
             'A metric (columns="tamed", diagonal_rounds, full_rounds) takes the place of the '
             "whitening (other columns, power, rest_weight). Give settings of only one."
@@ -179,6 +158,5 @@ def checked_settings(settings: Any, losses: Collection[str]) -> dict[str, Any]:
 
 
 def wants_a_metric(settings: dict[str, Any]) -> bool:
-    return settings.get("columns") == "tamed" or any(
-        settings.get(f"{n}_rounds") for n in ("diagonal", "full")
-    )
+    rounds = settings.get("diagonal_rounds") or settings.get("full_rounds")
+    return bool(rounds) or settings.get("columns") == "tamed"

@@ -33,10 +33,8 @@ def importances(predictor: Predictor) -> Tensor:
         values = predictor.engine.values_at(chain(x))
         values = values - values.mean(1, keepdim=True) if predictor.task.is_multiclass else values
         total = (values * move(signs - 1, like.device, like.dtype)).sum()
-        gradients = (
-            torch.autograd.grad(total, x, allow_unused=True)[0] if total.requires_grad else None
-        )
-    if gradients is None:
+        gradients = total.requires_grad and torch.autograd.grad(total, x, allow_unused=True)[0]
+    if not isinstance(gradients, Tensor):
         raise ValueError(
             "No gradient passes through input_map. Use sklearn.inspection.permutation_importance."
         )

@@ -14,8 +14,7 @@ from .._torch.guards import without_grad
 from ..maps import _chain as chains
 from .calibration import Calibration
 from .diagnostics.input_stats import InputStats
-from .diagnostics.mismatch import is_mismatch, require_same_scale
-from .messages import UsageWarnings
+from .diagnostics.mismatch import require_same_scale, warn_of_mismatch
 from .predictor import split_map
 from .scores import MIN_VALIDATION_ROWS
 from .validation.schema import Schema, with_column_named
@@ -28,16 +27,18 @@ class InferenceState(NamedTuple):
     """A consistent snapshot of what prediction needs, besides the model."""
 
     task: Task
-    calibration: Calibration
     stats: InputStats
     schema: Schema
-    chain: nn.Module | None  # from inputs to the sphere
     in_features: int | None  # the head's argument
-    warnings: UsageWarnings
     checks_scale: bool  # whether inputs of another scale are refused
+    calibration: Calibration
+    chain: nn.Module | None  # from inputs to the sphere
 
     def read_inputs(self, x: Any) -> Tensor:
-        return self.schema.read_inputs(x, self.chain, self.in_features)
+        x = self.schema.read_inputs(x, self.chain, self.in_features)
+        if self.checks_scale:
+            require_same_scale(x, self.stats)
+        return x
 
     def rows_of(self, x: Tensor) -> Tensor:
         """Inputs with a single axis of rows."""
@@ -67,25 +68,15 @@ class InferenceMixin(ABC):
 
     def _checked_outputs(self, x: Any) -> tuple[Tensor, InferenceState]:
         """`_outputs_and_state`, with a warning if `x` is unlike the training inputs."""
-        state = self._inference_state()
-        inputs = state.read_inputs(x)
-        if state.checks_scale:
-            require_same_scale(inputs, state.stats)
+        inputs = self._inference_state().read_inputs(x)
         try:
             outputs, state = self._outputs_and_state(inputs)
         except ValueError as error:
             raise with_column_named(error, x) from None
-        can_check = checks.enabled() and len(state.stats.reference) and outputs.numel()
-        if can_check and "mismatch" not in state.warnings.topics:
+        if checks.enabled() and len(state.stats.reference) and outputs.numel():
             rows = state.rows_of(inputs)
-            if is_mismatch(
-                state.distances(rows[:: -(-len(rows) // _CHECKED_ROWS)]).cpu(), state.stats
-            ):
-                state.warnings.warn_once(
-                    "mismatch",
-                    "x is plainly unlike the training input, so the answers mean little. It may be "
-                    "scaled in another way, be inverted, or have its columns in another order.",
-                )
+            distances = state.distances(rows[:: -(-len(rows) // _CHECKED_ROWS)])
+            warn_of_mismatch(distances.cpu(), state.stats)
         return outputs, state
 
     def predict_proba(self, x: Any) -> Tensor:
@@ -145,7 +136,7 @@ class InferenceMixin(ABC):
             (...,) numbers from 0 to 1. One normal row in twenty falls below 0.05, as do most rows
             that are unlike the training data.
         """
-        inputs = self._inference_state().read_inputs(x)
+        inputs = self._inference_state()._replace(checks_scale=False).read_inputs(x)
         outputs, state = without_grad(lambda: self._outputs_and_state(inputs))
         if len(state.stats.reference) < MIN_VALIDATION_ROWS:
             raise ValueError(

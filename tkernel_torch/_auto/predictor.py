@@ -13,7 +13,6 @@ from .._sgd.model import TKernelSGD
 from .._sgd.space import FunctionSpace
 from .._storage.model import engine_of
 from .._torch import checks
-from .._torch.guards import in_full_precision
 from .._torch.transfer import move, to_host
 from ..maps import Stereographic
 from ..maps import _chain as chains
@@ -22,7 +21,7 @@ from .diagnostics.class_stats import UNLABELLED
 from .diagnostics.input_stats import InputStats
 from .hyperparameters import Hyperparameters
 from .scores import MIN_VALIDATION_ROWS, ValidationScores
-from .validation.tasks import OUTLIER_TARGET, Task
+from .validation.tasks import MIN_TARGET_LIMIT, Task
 from .weights import MIN_STEP, step_factors
 
 
@@ -41,7 +40,7 @@ class Predictor(NamedTuple):
     params: Hyperparameters
     has_map: bool  # whether the model's map starts with a copy of the user's `input_map`
     weight_scale: float = 1.0  # the sample weight that takes a step of size `params.step`
-    target_limit: float = OUTLIER_TARGET  # in deviations; a row beyond it is passed over
+    target_limit: float = MIN_TARGET_LIMIT  # in deviations; a row beyond it is passed over
     trials: tuple[dict[str, Any], ...] = ()
     stats: InputStats = InputStats()
 
@@ -78,10 +77,10 @@ class Predictor(NamedTuple):
         A new class starts as unlikely as the rarest one, and any new output has the mean gain.
         """
         (gain, offset), stats = self.calibration, self.stats
-        new_offset = offset.min() if self.task.is_classification else None
-        calibration = Calibration(
-            gain=select_columns(gain, index, gain.mean()),
-            offset=select_columns(offset, index, new_offset),
+        least = offset.min() if self.task.is_classification else None
+        gain, offset = (
+            select_columns(gain, index, gain.mean()),
+            select_columns(offset, index, least),
         )
         stats = stats._replace(classes=stats.classes and stats.classes.select_outputs(index))
         if index[-1] < 0:  # a new output has no residuals yet
@@ -89,23 +88,21 @@ class Predictor(NamedTuple):
         else:
             stats = stats._replace(residuals=select_columns(stats.residuals, index), score=None)
         changed = self.with_model_changed(lambda space: space.rearrange(outputs=index))
-        return changed._replace(calibration=calibration, stats=stats)
+        return changed._replace(calibration=Calibration(gain, offset), stats=stats)
 
-    def calibrated(self, scores: ValidationScores, class_counts: Tensor) -> "Predictor":
-        """With the calibration and the diagnostics that validation `scores` give."""
-        calibration, _ = in_full_precision(
-            scores.values.device, lambda: self.task.fit_calibration(scores, class_counts)
-        )
-        return self.evaluated(scores, calibration or self.calibration)
+    def evaluated(
+        self, scores: ValidationScores, distances: Tensor, calibration: Calibration
+    ) -> "Predictor":
+        """With this calibration, and the diagnostics that validation `scores` give under it.
 
-    def evaluated(self, scores: ValidationScores, calibration: Calibration) -> "Predictor":
-        """With this calibration, which may still be on the CPU, and the diagnostics under it."""
-        errors = None if self.task.is_classification else scores.values - scores.targets
-        count = len(scores.distances) * (len(scores.distances) >= MIN_VALIDATION_ROWS)
-        stats = self.stats.with_latest_scores(0).with_scores(
-            scores.values[:count], scores.distances[:count], errors
-        )
-        stats = stats._replace(score=self.task.score(scores, calibration)).to(self.like.dtype)
+        `distances` are those of their first rows.
+        """
+        (values, targets, _), is_classes = scores, self.task.is_classification
+        count = len(distances) * (len(distances) >= MIN_VALIDATION_ROWS)
+        errors = None if is_classes else values - targets
+        stats = self.stats.with_scores(values[:count], distances[:count], errors)
+        score = self.task.score(calibration.to(values)(values) if is_classes else values, targets)
+        stats = stats._replace(score=score).to(self.like.dtype)
         return self._replace(stats=stats, calibration=calibration.to(self.like))
 
     def scores_of(self, values: Tensor, samples: Samples) -> ValidationScores:
@@ -120,9 +117,8 @@ class Predictor(NamedTuple):
             return move(x, self.like.device, self.like.dtype).flatten(1)
         features = chains.apply_in_chunks(split_map(self.chain)[0], x, self.like)
         if self.has_map and weight is not None:  # it may turn an ignored row's zeros into NaN
-            features = features.masked_fill(
-                (weight <= 2 * PADDING_WEIGHT)[:, None] & ~features.isfinite(), 0
-            )
+            is_real = (weight > 2 * PADDING_WEIGHT)[:, None]
+            features = features.where(is_real | features.isfinite(), 0)
         if check and chains.has_custom_modules(self.user_map):
             checks.checked(lambda: checks.require_finite(features, "input_map(x)"), validate=True)
         return features
@@ -146,10 +142,8 @@ class Predictor(NamedTuple):
             return self.engine.one_hot(move(y, self.like.device)), factors
         if self.task.is_classification:
             return nn.functional.pad(y, (0, self.outputs - y.shape[1])), factors
-        y, limit = (
-            self.task.to_model_units(y, self.calibration),
-            self.params.clip or self.target_limit,
-        )
+        y = self.task.to_model_units(y, self.calibration)
+        limit = self.params.clip or self.target_limit
         factors = y.new_ones(y.shape[0]) if factors is None else factors
         outliers = move(y.abs().amax(1) > self.target_limit, factors.device)
         return y.clamp_(-limit, limit), factors.where(~outliers, factors.clamp(max=MIN_STEP))

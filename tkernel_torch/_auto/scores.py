@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._math.losses import Loss
@@ -17,12 +16,6 @@ class ValidationScores(NamedTuple):
     values: Tensor  # (n, C) uncalibrated values, from before the model learned these rows
     targets: Tensor  # (n, C) one-hot or soft labels, or standardised regression targets
     weight: Tensor  # (n,)
-    # (m,) with m <= n: `ClassStats.distances` of the first m rows, where those are known
-    distances: Tensor = torch.empty(0, device="cpu")
-
-    @property
-    def size(self) -> int:
-        return len(self.values)
 
     def mean_error(self, loss: Loss) -> float:
         """The weighted mean of the rows' squared errors, clipped so that no outlier dominates."""

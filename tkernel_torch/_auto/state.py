@@ -43,15 +43,11 @@ _TENSORS = {
     for group, entries in _SHAPES.items()
     for name, *sizes in map(str.split, entries.split(","))
 }
-_RECORDS = dict.fromkeys(
-    ["arguments", "choice", "maps", "names", "notes", "profile", "stream"], dict
-)
+_RECORDS = "arguments", "choice", "maps", "names", "notes", "profile", "stream"
 _OTHERS = {"task": str, "trials": list, "weight_scale": float, "target_limit": float, "shrunk": int}
 # `weight` is empty. It makes a loader that expects `nn.Linear` fail, and not start afresh.
-HeadState: Any = make_dataclass(
-    "HeadState",
-    (_RECORDS | _OTHERS | dict.fromkeys(["weight", "gain", "offset", *_TENSORS], Tensor)).items(),
-)
+_FIELDS = dict.fromkeys(["weight", "gain", "offset", *_TENSORS], Tensor) | _OTHERS
+HeadState: Any = make_dataclass("HeadState", (_FIELDS | dict.fromkeys(_RECORDS, dict)).items())
 _SCHEMA = {"classes": str, "columns": str, "row": int, "dims": str}
 
 
@@ -72,16 +68,14 @@ def save_head(head: HeadEngine, arguments: dict[str, Any], *, plain: bool) -> An
     predictor, stream, chain = head.snapshot(), head.stream, head.predictor.chain
     parts = (getattr(stream, key.removeprefix("stream_")) for key in _keys("stream"))
     arrays = (getattr(part, "table", part).copy().view(np.int64) for part in parts)
+    asinh = any(isinstance(link, AsinhScaler) for link in chain)
+    linear = not isinstance(chain[-1], Stereographic)
     return HeadState(
         arguments=arguments,
         weight=predictor.like.new_zeros(0),
         task=predictor.task.name,
         choice=predictor.params._asdict(),
-        maps={
-            "input_map": predictor.has_map,
-            "asinh": any(isinstance(link, AsinhScaler) for link in chain),
-            "linear": not isinstance(chain[-1], Stereographic),
-        },
+        maps={"input_map": predictor.has_map, "asinh": asinh, "linear": linear},
         trials=list(predictor.trials),
         weight_scale=predictor.weight_scale,
         target_limit=predictor.target_limit,
@@ -113,47 +107,33 @@ def load_head(head: HeadEngine, state: Any) -> None:
     outputs, scales = model.out_features, (state.weight_scale, state.target_limit)
     require_shapes(state, _TENSORS, C=outputs, I=model.in_features)
     kinds = {name: type(value) for name, value in asdict(Progress()).items()}
-    stream = Stream(Progress(**vars(read_record(state.stream, ("uncounted",), **kinds))))
-    labels = torch.cat(
-        [t.cpu().long() for t in (state.class_labels, state.draws_y, state.replay_y)]
+    stream = Stream(
+        progress := Progress(**vars(read_record(state.stream, ("uncounted",), **kinds)))
     )
+    labels = torch.cat([t.cpu() for t in (state.class_labels, state.draws_y, state.replay_y)])
     faults = {
         "gain or offset": {state.gain.shape, state.offset.shape} - {(), (outputs,)},
         "scale of weights or targets": min(scales) <= 0,
         "trials": not all(isinstance(trial, dict) for trial in state.trials),
         "labels": ((labels < UNLABELLED) | (labels >= outputs)).any(),
-        "place in the stream": stream.progress.position > stream.progress.window,
-        "renewals": any(
-            e.keys() != {"sample", "action", "reason"} for e in stream.progress.renewals
-        ),
+        "place in the stream": progress.position > progress.window,
+        "renewals": any(e.keys() != {"sample", "action", "reason"} for e in progress.renewals),
         "running statistics": any(t.dtype != torch.int64 for t in _group(state, "stream")),
     }
     if fault := next((name for name, is_fault in faults.items() if is_fault), None):
         raise damaged(f"its {fault} cannot be right")
     for key, bits in zip(_keys("stream"), _group(state, "stream"), strict=True):
-        empty, array = (
-            getattr(stream, name := key.removeprefix("stream_")),
-            bits.numpy().view(float),
-        )
+        empty = getattr(stream, name := key.removeprefix("stream_"))
+        array = bits.numpy().view(float)
         if array.size:
             setattr(stream, name, type(empty)(array) if hasattr(empty, "table") else array)
     stream.draws = tuple(_group(state, "draws"))  # type: ignore[assignment]
-    stream.memory, stream.taught = (
-        Memory(*_group(state, "replay")),
-        TaughtRows(*_group(state, "lessons")),
-    )
+    stream.memory = Memory(*_group(state, "replay"))
+    stream.taught = TaughtRows(*_group(state, "lessons"))
     calibration, params = Calibration(state.gain, state.offset).to(like), load_params(state, task)
     has_map = head.options.refitted is not None and state.maps["input_map"] is not False
-    predictor = Predictor(
-        model,
-        calibration,
-        task,
-        params,
-        has_map,
-        *scales,
-        tuple(state.trials),
-        load_stats(state, like.dtype),
-    )
+    trials, stats = tuple(state.trials), load_stats(state, like.dtype)
+    predictor = Predictor(model, calibration, task, params, has_map, *scales, trials, stats)
     head.commit(predictor, stream, load_schema(state.names))
     head.notes, head.removed_outputs = dict(state.notes), bool(state.shrunk)
     head.shared_map.copy_from(predictor.user_map)
@@ -164,9 +144,7 @@ def save_schema(schema: Schema) -> dict[str, Any]:
 
 
 def load_schema(record: dict[str, Any]) -> Schema:
-    if not all(
-        isinstance(item, kind) for key, kind in _SCHEMA.items() for item in record.get(key) or ()
-    ):
+    if any(not isinstance(v, kind) for key, kind in _SCHEMA.items() for v in record.get(key) or ()):
         raise damaged("its names cannot be read")
     return Schema._make(None if record.get(key) is None else tuple(record[key]) for key in _SCHEMA)
 
@@ -174,33 +152,23 @@ def load_schema(record: dict[str, Any]) -> Schema:
 def save_stats(stats: InputStats) -> dict[str, Any]:
     nothing = stats.reference.new_empty(0)
     score = [] if stats.score is None else [stats.score]
-    return {
-        "profile": {
-            "rows": stats.rows,
-            "shape": list(stats.row_shape),
-            "extent": list(stats.extent),
-            "score": score,
-        },
-        **_named("class", (getattr(stats.classes, f.name, nothing) for f in fields(ClassStats))),
-        **_named("profile", (stats.bounds, stats.moments, stats.reference, stats.residuals)),
-    }
+    record = {"rows": stats.rows, "shape": list(stats.row_shape), "extent": list(stats.extent)}
+    entries = _named("class", (getattr(stats.classes, f.name, nothing) for f in fields(ClassStats)))
+    entries |= _named("profile", (stats.bounds, stats.moments, stats.reference, stats.residuals))
+    return entries | {"profile": record | {"score": score}}
 
 
 def load_stats(state: Any, dtype: torch.dtype) -> InputStats:
     """`state` has the entries of `save_stats` as attributes."""
     labels, *parts = _group(state, "class")
-    classes, (bounds, moments, reference, residuals) = (
-        ClassStats(labels.long(), *parts),
-        _group(state, "profile"),
-    )
+    classes = ClassStats(labels.long(), *parts)
+    bounds, moments, reference, residuals = _group(state, "profile")
     record = read_record(state.profile, rows=int, shape=list, extent=list, score=list)
     positive = torch.cat([classes.counts, classes.factors, classes.variances]) > 0
     fits = moments.numel() in (0, 2 * math.prod(record.shape)) and len(record.extent) in (0, 3)
-    if not (fits and positive.all()) or len(classes.variances) != classes.directions.shape[
-        -1
-    ] + bool(len(labels)):
+    fits &= len(classes.variances) == classes.directions.shape[-1] + bool(len(labels))
+    if not (fits and positive.all()):
         raise damaged("its input statistics cannot be read")
     inputs = tuple(record.shape), record.rows, bounds, moments, tuple(record.extent)
-    return InputStats(
-        classes if len(labels) else None, *inputs, reference, residuals, *record.score
-    ).to(dtype)
+    scores = reference, residuals, *record.score
+    return InputStats(classes if len(labels) else None, *inputs, *scores).to(dtype)

@@ -1,12 +1,16 @@
 """Column statistics that a few outliers do not move."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-INLIER_QUANTILE = 0.9  # a column's radius is this quantile of the distances from its median
-OUTLIER_RADII = 10  # a value beyond so many radii is an outlier; for a Gaussian, 16 deviations
+_INLIER_QUANTILE = 0.9  # a column's radius is this quantile of the distances from its median
+_OUTLIER_RADII = 10  # a value beyond so many radii is an outlier; for a Gaussian, 16 deviations
 _SAMPLE_ROWS = 128
-_MIN_DISTINCT, _MAX_ISOLATED, _MIN_GAP = 16, 16, 20.0
+# A gap that sets values apart is this factor on the distance from the median, or more if there are
+# few distinct values: then this other number over theirs.
+_MIN_GAP, _GAP_AMONG_FEW = 4.0, 200
+_MAX_SIZE_RATIO = 8  # from the median size to the ninth decile, and from that to the largest
 
 
 def median_and_radius(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
@@ -22,7 +26,7 @@ def median_and_radius(x: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 def replace_outliers(x: Tensor) -> Tensor:
     """`x`, or a copy with the median for each outlier."""
-    share, factor = INLIER_QUANTILE, OUTLIER_RADII
+    share, factor = _INLIER_QUANTILE, _OUTLIER_RADII
     median, radius = median_and_radius(x[:_SAMPLE_ROWS], share)
     farthest = torch.maximum(x.amax(0) - median, median - x.amin(0))
     suspects = (farthest > factor / 2 * radius).nonzero()[:, 0]  # only these are sorted whole
@@ -36,21 +40,26 @@ def replace_outliers(x: Tensor) -> Tensor:
     )
 
 
-def isolated_outliers(values: Tensor, usual: Tensor) -> Tensor:
-    """Which of (n,) values are outliers, such as -9999, among themselves and the `usual` ones.
+def isolated_outliers(values: Tensor) -> Tensor:
+    """Which of (n,) values stand far apart from all others, as -9999 would.
 
-    A few distinct values must lie beyond a wide gap, so that a peak or a heavy tail is left alone.
-    A fill value counts once, however often it comes.
+    They lie beyond a wide gap, and are few: at most a quarter of the distinct values, among which
+    a fill value counts once, and under half of all. A long tail is left alone.
     """
-    distinct = torch.cat([values, usual]).unique()
-    if len(distinct) < _MIN_DISTINCT:
-        return torch.zeros_like(values, dtype=torch.bool)
-    median = distinct[len(distinct) // 2]
-    distances = (distinct - median).abs().sort().values
-    far = distances[-1 - min(_MAX_ISOLATED, len(distinct) // 4) :]
-    tail = far[:-1] / distances[len(distinct) * 3 // 4 - 1]  # a long tail has wide gaps by nature
-    inside = far[:-1][far[1:] > far[:-1] * tail.clamp(min=_MIN_GAP)]
-    return (values - median).abs() > (inside[0] if len(inside) else torch.inf)
+    distances = (values - values.sort().values[(len(values) - 1) // 2]).abs()
+    distinct = distances.unique()
+    far = distinct[max(len(distinct) - 1 - max(len(distinct) // 4, 1), 1) :]
+    tail = far[:-1] / far[:1]  # a long tail has wide gaps by nature
+    inside = far[:-1][
+        far[1:] > far[:-1] * tail.clamp(min=max(_MIN_GAP, _GAP_AMONG_FEW / len(distinct)))
+    ]
+    return distances > (inside[0] if len(inside) else torch.inf)
+
+
+def are_alike(sizes: np.ndarray) -> bool:
+    """Whether columns of these ranges or deviations seem to share a unit, as pixels do."""
+    median, decile, largest = np.quantile(sizes[sizes > 0] if sizes.any() else [1], [0.5, 0.9, 1])
+    return bool(max(decile / median, largest / decile) < _MAX_SIZE_RATIO)
 
 
 def constant_up_to_rounding(low: Tensor, high: Tensor) -> Tensor:

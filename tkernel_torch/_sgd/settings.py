@@ -10,7 +10,7 @@ from .._math import losses, schedules
 from .._math.kernel import Kernel, default_weight, space_dimension
 from .._math.losses import LOSSES
 from .._math.products import PRECISIONS
-from .._torch.checks import ModelTooLargeError, flag, one_of, real_number, whole_number
+from .._torch.checks import flag, one_of, real_number, whole_number
 from .._torch.memory import format_bytes
 
 _EXPECTED_STEPS = 10**7  # for which a growing degree's basis is chosen
@@ -130,28 +130,27 @@ class Settings:
 
     def size_error(
         self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
-    ) -> ModelTooLargeError | None:
+    ) -> ValueError | None:
         """Why a model of this size is refused, if it is."""
         kept = 4 * steps * (d + 2 * outputs) if basis.keeps_points else 0
         limit = f"That is above max_bytes={format_bytes(self.max_bytes)}."
         if kept > self.max_bytes:
-            return ModelTooLargeError(
+            return ValueError(
                 f"The kernel form would hold {steps:,} samples at d={d} with {outputs} output(s), "
-                f"which needs {format_bytes(kept)}.",
-                f'{limit} Use basis="monomial" or "harmonic", which keep no samples, or raise it.',
+                f"which needs {format_bytes(kept)}. "
+                f'{limit} Use basis="monomial" or "harmonic", which keep no samples, or raise it.'
             )
         size = 8 * outputs * basis.count(d, degree)
         if size > self.max_bytes:
-            return ModelTooLargeError(
-                f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}.",
-                f"{limit} Lower the degree, reduce the dimension with maps.Whiten(n_components), "
-                "or raise max_bytes.",
+            return ValueError(
+                f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}. "
+                f"{limit} Use a lower degree, or fewer outputs or input dimensions. A TKernelSGD "
+                "can also be given a higher max_bytes."
             )
         if degree > basis.max_degree(d):
-            return ModelTooLargeError(
+            return ValueError(
                 f"Degree {degree} is past {basis.max_degree(d)}, the highest that float64 can hold "
-                f"in the {basis.name} basis at d={d}.",
-                "Lower the degree.",
+                f"in the {basis.name} basis at d={d}. Lower the degree."
             )
         return None
 

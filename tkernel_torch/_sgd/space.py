@@ -151,10 +151,8 @@ class FunctionSpace(Component):
     def _keep(self, points: Tensor) -> None:
         self.iterates.convert(lambda coefficients: enlarged(coefficients, len(points)))
         *lower, top = self._points_per_degree
-        self.points, self._points_per_degree = (
-            torch.cat([self.points, points]),
-            (*lower, top + len(points)),
-        )
+        self.points = torch.cat([self.points, points])
+        self._points_per_degree = (*lower, top + len(points))
 
     def store_points(self, points: Tensor) -> StoredRows:
         """Add `points` to the kernel form with zero coefficients, to be learned for many epochs."""

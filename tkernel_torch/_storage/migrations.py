@@ -274,6 +274,7 @@ _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
     ),
     (4, "TKernelHead"): _head_4,
     (4, "FrozenHead"): _stats_4,
+    (4, "SphereField"): lambda old: old | {"outliers": 0, "outlier": 0.0},
     (2, "Patches"): lambda old: old | {"floor": 0.0},
 }
 

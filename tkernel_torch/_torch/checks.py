@@ -34,27 +34,11 @@ def warn(message: str) -> None:
     warnings.warn(message, TKernelWarning, stacklevel=level)
 
 
-class ErrorWithRemedy(Exception):
-    """An error whose remedy is a `TKernelSGD`'s. A module with other arguments gives its own."""
-
-    def __init__(self, cause: str, remedy: str = "") -> None:
-        super().__init__(f"{cause} {remedy}".strip())
-        self.cause = cause
-
-
-class ModelTooLargeError(ErrorWithRemedy, ValueError):
-    pass
-
-
-class DivergenceError(ErrorWithRemedy, RuntimeError):
-    pass
-
-
-def diverged(*_: int) -> DivergenceError:
-    return DivergenceError(
-        "The model has diverged: its coefficients are no longer finite.",
-        "Lower gamma0 or the sample weights (steps are stable while weight * gamma * K_L(1) <= 2), "
-        "then call reset() or load a checkpoint.",
+def diverged(*_: int) -> RuntimeError:
+    return RuntimeError(
+        "The model has diverged: its coefficients are no longer finite. Unchecked rows may have "
+        "held NaN, or a TKernelSGD's steps were too long (they are stable while weight * gamma * "
+        "K_L(1) <= 2). Call reset(), or load a checkpoint."
     )
 
 

@@ -246,11 +246,9 @@ class Estimator(BaseEstimator, ABC):
                 x, y, weight = self._encode(x, y, weight, classes, first=first, online=online)
                 if first:
                     self._start(x, y, online=online)
-                x, y, random = (
-                    self._centred(x),
-                    self._for_head(y),
-                    check_random_state(self.random_state),
-                )
+                x = self._centred(x)
+                y = self._for_head(y)
+                random = check_random_state(self.random_state)
                 if online:
                     self._learner.update(x, y, weight)
                 else:

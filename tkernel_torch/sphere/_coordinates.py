@@ -17,9 +17,10 @@ class Observations(NamedTuple):
     values: Tensor  # (n,)
     weight: Tensor | None
 
-    def without_outliers(self, usual: Tensor) -> "Observations":
-        outliers = isolated_outliers(self.values, usual)
-        return self.take(~outliers) if outliers.any() else self
+    def outliers(self, usual: Tensor) -> Tensor:
+        """Which values stand far apart from all others, and from the `usual` ones."""
+        values = torch.cat([usual, self.values])
+        return isolated_outliers(values)[len(usual) :] if len(values) else values.bool()
 
     def take(self, index: Tensor) -> "Observations":
         weight = None if self.weight is None else self.weight[index]

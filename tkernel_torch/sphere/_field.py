@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _MAX_STEP = 1.5  # times the step that fits a point exactly
 _USUAL_VALUES = 64  # stand for those learned so far, when new ones are checked for outliers
+_JUMP_VALUES = 32  # so many different outliers in a row are a lasting jump
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class _FieldState:
     weight_scale: float = 1.0  # the mean of the weights so far
     weighted: int = 0  # points that have come with a weight
     reach: float = 0.0  # the largest distance of a learned value from `offset`
+    outliers: int = 0  # different values in the latest unbroken run of outliers
+    outlier: float = 0.0  # the last of them
 
 
 class SphereField(TunedModel[_FieldState, Component]):
@@ -103,7 +106,7 @@ class SphereField(TunedModel[_FieldState, Component]):
             The field itself.
         """
         data = observations(lat, lon, values, weight)
-        points, values, weight = data.without_outliers(data.values[:0])
+        points, values, weight = data.take(~data.outliers(data.values[:0]))
         if len(values) == 0:
             raise ValueError("There is nothing to fit. Pass at least one point of positive weight.")
         weight_scale = 1.0 if weight is None else weight.mean().item()
@@ -138,20 +141,25 @@ class SphereField(TunedModel[_FieldState, Component]):
     def update(self, *, lat: Any, lon: Any, values: Any, weight: Any = None) -> Self:
         """Take one step for each point, in order; a stream should not sweep the globe row by row.
 
-        As in `fit`, only the ratios of weights matter, and fill values are passed over.
+        As in `fit`, only the ratios of weights matter, and fill values are passed over. A
+        lasting jump is learned, from a few dozen points after it on.
         """
         data = observations(lat, lon, values, weight)
         with self._module_state.training_lock:
             units, seen = self._units, self.model.samples_seen
             usual = torch.linspace(-1, 1, _USUAL_VALUES, dtype=torch.float64, device="cpu")
             usual = units.offset + units.reach * usual[: len(usual) * (seen >= _USUAL_VALUES)]
-            points, values, weight = data.without_outliers(usual)
+            outliers = data.outliers(usual[: len(usual) * (units.outliers < _JUMP_VALUES)])
+            points, values, weight = data.take(~outliers)
             if len(values) == 0:
+                for value in data.values.unique().tolist():  # a fill value counts only once
+                    count = units.outliers + (value != units.outlier)
+                    self._units = units = replace(units, outliers=count, outlier=value)
                 return self
             # The first value, unlike a batch's mean, does not depend on how the stream is cut.
             offset = units.offset if seen else values[0].item()
             reach = max(units.reach, (values - offset).abs().max().item())
-            units = replace(units, offset=offset, reach=reach)
+            units = replace(units, offset=offset, reach=reach, outliers=0)
             if weight is not None:  # each is divided by the mean of all weights up to its own
                 counts = units.weighted + torch.arange(1, len(weight) + 1, device="cpu")
                 means = (units.weighted * units.weight_scale + weight.cumsum(0)) / counts

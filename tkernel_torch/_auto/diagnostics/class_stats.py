@@ -71,11 +71,8 @@ class ClassStats:
         return cls.empty(factors, directions.to(factors)).including(x, labels).measured()
 
     def to(self, dtype: torch.dtype) -> "ClassStats":
-        largest, floats = torch.finfo(dtype).max, list(vars(self).values())[1:]
-        return ClassStats(
-            self.labels,
-            *(t.double().clamp(-largest, largest).to(dtype).contiguous() for t in floats),
-        )
+        labels, *floats = vars(self).values()
+        return ClassStats(labels, *(in_dtype(part, dtype) for part in floats))
 
     def including(self, x: Tensor, labels: Tensor) -> "ClassStats":
         """With these rows too, along the present axes. The arguments are those of `of`."""
@@ -101,24 +98,15 @@ class ClassStats:
         rows = rows.mul_(move(self.factors, x.device)).clamp_(-1e15, 1e15)
         along = product(rows, move(self.directions, x.device))
         owners, outer = move(torch.cat([new[::step], moved]), x.device), x.new_zeros(scatters.shape)
-        for part, of in zip(
-            along[:, :own].split(_OUTER_ROWS), owners.split(_OUTER_ROWS), strict=True
-        ):
-            outer.index_add_(0, of, part[:, None] * part[..., None])
+        for part, of in zip(along.split(_OUTER_ROWS), owners.split(_OUTER_ROWS), strict=True):
+            outer.index_add_(0, of, part[:, None, :own] * part[:, :own, None])
         sums = product(rows.T.contiguous(), along), rows.square_().sum(0), outer
         gaps, sketch, squares, outer, *ends = to_host(gaps, *sums, x.amin(0), x.amax(0))
-        bounds = torch.cat([self.bounds, torch.stack(ends)])
-        return replace(
-            self,
-            labels=labels,
-            counts=counts[:, 0],
-            means=means.addcmul_(gaps, added / counts),
-            scatters=scatters.add_(outer),
-            bounds=torch.stack([bounds.amin(0), bounds.amax(0)]),
-            sketch=self.sketch + sketch,
-            squares=self.squares + squares,
-            freedom=self.freedom + len(x) - (len(labels) - len(self.labels)),
-        )
+        bounds = torch.stack(torch.cat([self.bounds, torch.stack(ends)]).aminmax(dim=0))
+        freedom = self.freedom + len(x) - (len(labels) - len(self.labels))
+        by_class = labels, counts[:, 0], means.addcmul_(gaps, added / counts), scatters.add_(outer)
+        shared = bounds, self.sketch + sketch, self.squares + squares, freedom
+        return ClassStats(*by_class, *shared, self.factors, self.directions, self.variances)
 
     def decayed(self, decay: float, kept: float = _KEPT_ROWS) -> "ClassStats":
         """With so much of its weight left to each row. A class keeps that of `kept` rows."""
@@ -137,23 +125,16 @@ class ClassStats:
     def measured(self) -> "ClassStats":
         """With the variances that its scatter has along its axes, as far as the rows can tell."""
         low, high = self.bounds
-        varying, freedom = (
-            max(int((~constant_up_to_rounding(low, high)).sum()), 1),
-            float(self.freedom),
-        )
+        varying = max(int((~constant_up_to_rounding(low, high)).sum()), 1)
+        freedom = float(self.freedom)
         along = (self.sketch * self.directions).sum(0) / max(freedom, 1)
         leading = along[: min(int(freedom) // _ROWS_PER_AXIS, varying)]
-        # With one row a class, all that is known is how far the classes lie apart.
-        total = (
-            self.squares.sum() / freedom
-            if freedom
-            else (self.moments()[1] * self.factors).square().sum()
-        )
+        total = self.squares.sum() / max(freedom, 1e-9)
+        if not freedom:  # with one row a class, all that is known is how far the classes lie apart
+            total = (self.moments()[1] * self.factors).square().sum()
         rest = (total - leading.sum()) / max(varying - len(leading), 1)
-        floor = (
-            _MIN_VARIANCE * total / varying
-            + 1e-10 * ((high - low) * self.factors).clamp(max=1e3).square().mean()
-        )
+        ranges = ((high - low) * self.factors).clamp(max=1e3)
+        floor = _MIN_VARIANCE * total / varying + 1e-10 * ranges.square().mean()
         variances = torch.cat([leading, rest.to(along).expand(len(along) + 1 - len(leading))])
         return replace(self, variances=variances.clamp(min=floor.item() + 1e-30))
 
@@ -163,43 +144,32 @@ class ClassStats:
         The sketch gives the scatter's Nystrom approximation, so each call is one round of subspace
         iteration. No column's deviation stays above `std`, which a change of scale would leave.
         """
-        within = (self.squares.double() / self.freedom.clamp(min=1)).sqrt()
-        ratio = (
-            torch.minimum(1 / self.factors.double(), 2 * std / within.clamp(min=1e-300)) * factors
-        )
+        within = (self.squares.double() / self.freedom.clamp(min=1)).sqrt().clamp(min=1e-300)
+        ratio = torch.minimum(1 / self.factors.double(), 2 * std / within) * factors
         sketch, old = self.sketch.double(), self.directions.double()
         values, vectors = torch.linalg.eigh(old.T @ sketch)
         real = values > 1e-5 * values.sum()
         unscaled = sketch @ (vectors[:, real] * values[real].rsqrt())
         root = ratio[:, None] * unscaled
-        directions = (
-            principal_axes(root.T, centre=False).directions[:, :rank] if real.any() else root
-        )
+        directions = principal_axes(root.T, centre=False).directions if real.any() else root
+        directions = directions[:, :rank]
         if directions.shape[1] < rank:  # random ones will find the axes that no row has shown yet
-            seeded, missing = torch.Generator().manual_seed(0), rank - directions.shape[1]
-            spare = torch.randn(
-                len(root), missing, generator=seeded, dtype=root.dtype, device="cpu"
+            seeded, shape = (
+                torch.Generator().manual_seed(0),
+                (len(root), rank - directions.shape[1]),
             )
+            spare = torch.randn(shape, generator=seeded, dtype=root.dtype, device="cpu")
             directions = torch.linalg.qr(torch.cat([directions, spare], 1))[0]
 
         # The classes' scatters turn along. The shared one fills what they did not cover.
         kept, own = self.scatters.shape[1], directions[:, : _own_axes(self.labels)]
         turn = (old[:, :kept].T * ratio) @ own
         uncovered = root.T @ own - (old[:, :kept].T @ unscaled).T @ turn
-        shares = (self.counts - 1).clamp(min=0) / self.freedom.clamp(min=1)
-        return (
-            replace(
-                self,
-                scatters=turn.T @ self.scatters.double() @ turn
-                + shares[:, None, None] * (uncovered.T @ uncovered),
-                sketch=root @ (root.T @ directions),
-                squares=self.squares * ratio**2,
-                factors=factors,
-                directions=directions,
-            )
-            .to(self.means.dtype)
-            .measured()
-        )
+        shares = (self.counts[:, None, None] - 1).relu() / self.freedom.clamp(min=1)
+        scatters = turn.T @ self.scatters.double() @ turn + shares * (uncovered.T @ uncovered)
+        sums = {"sketch": root @ (root.T @ directions), "squares": self.squares * ratio**2}
+        turned = replace(self, scatters=scatters, factors=factors, directions=directions, **sums)
+        return turned.to(self.means.dtype).measured()
 
     def select_outputs(self, index: Tensor) -> "ClassStats | None":
         """Follow `Predictor.select_outputs`. None if no class is left."""
@@ -219,23 +189,15 @@ class ClassStats:
         std = (self.directions.square() @ self.variances[:-1] + self.variances[-1]).sqrt()
         steps = (2 * std / self.factors / self.counts[:, None].sqrt()).log2().round().exp2()
         rounded = ((self.means / steps - 1 / 3).round() + 1 / 3) * steps
-        shared = (
-            self.variances[: self.scatters.shape[1]].diag()
-            * (self.counts - 1).relu()[:, None, None]
-        )
-        return replace(
-            self,
-            means=rounded.where(tiny, self.means),
-            scatters=shared.where(tiny[..., None], self.scatters),
-            bounds=rounded_outwards(self.bounds),
-        )
+        own, freedom = self.scatters.shape[1], (self.counts[:, None, None] - 1).relu()
+        scatters = (self.variances[:own].diag() * freedom).where(tiny[..., None], self.scatters)
+        means, bounds = rounded.where(tiny, self.means), rounded_outwards(self.bounds)
+        return replace(self, means=means, scatters=scatters, bounds=bounds)
 
     def distances(self, features: Tensor) -> Tensor:
         """log(1 + squared Mahalanobis distance to the nearest mean) of (n, width) `features`."""
-        parts = self.counts / (self.counts + 1), self.means, self.factors, self.directions
-        shrinkage, means, factors, directions, gains = (
-            move(part, features.device, features.dtype) for part in (*parts, self.variances.rsqrt())
-        )
+        parts = self.counts, self.means, self.factors, self.directions, self.variances.rsqrt()
+        counts, means, factors, directions, gains = (move(t, features.device) for t in parts)
 
         def whitened(rows: Tensor) -> Tensor:
             scaled = (rows - means[0]) * factors
@@ -246,7 +208,7 @@ class ClassStats:
         def squares() -> Tensor:  # a mean of few rows is itself off, which adds to the distance
             both = whitened(torch.cat([features, means]))
             distances = torch.cdist(both[: len(features)], both[len(features) :])
-            return (distances.square_() * shrinkage).nan_to_num(1e30, 1e30).amin(1)
+            return (distances.square_() / (1 + 1 / counts)).nan_to_num(1e30, 1e30).amin(1)
 
         return in_full_precision(features.device, squares).log1p()
 
@@ -285,6 +247,12 @@ class ClassStats:
             return features.clamp_(*self.bounds), self.labels[places]
 
         return in_full_precision(self.means.device, draw)
+
+
+def in_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """On the CPU, and clipped to what `dtype` can hold."""
+    largest = torch.finfo(dtype).max
+    return values.cpu().double().clamp(-largest, largest).to(dtype).contiguous()
 
 
 def _own_axes(labels: Tensor) -> int:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._math.robust import rounded_outwards
 from ..._torch.transfer import move
-from .class_stats import ClassStats
+from .class_stats import ClassStats, in_dtype
 
 # A low largest value is the better sign of a row between classes. So a row's distance gets a lower
 # weight, until it is this many deviations above the usual. Without class means it says less still.
-_NEAR_WEIGHT, _NEAR_WEIGHT_WITHOUT_CLASSES, _FAR_DEVIATIONS = 0.5, 0.01, 2.5
+_NEAR_WEIGHT, _UNLABELLED_WEIGHT, _FAR_DEVIATIONS = 0.5, 0.01, 2.5
 _NOTHING = torch.empty(0, device="cpu")
 
 
@@ -39,18 +39,10 @@ class InputStats(NamedTuple):
         if len(self.moments):
             moments = self.moments.lerp(moments, min(len(rows) / min(total, memory), 1))
         bounds, spans = torch.stack([ends.amin(0), ends.amax(0)]), rows.amax(1) - rows.amin(1)
-        extent = (
-            bounds.min().item(),
-            bounds.max().item(),
-            min([spans.nan_to_num().min().item(), *self.extent[2:]]),
-        )
-        return self._replace(
-            row_shape=tuple(inputs.shape[1:]),
-            rows=total,
-            bounds=bounds,
-            moments=moments,
-            extent=extent,
-        )
+        narrowest = min([spans.nan_to_num().min().item(), *self.extent[2:]])
+        extent = bounds.min().item(), bounds.max().item(), narrowest
+        known = self._replace(row_shape=tuple(inputs.shape[1:]), rows=total)
+        return known._replace(bounds=bounds, moments=moments, extent=extent)
 
     def with_scores(self, values: Tensor, distances: Tensor, errors: Tensor | None) -> "InputStats":
         """With further new rows' (n, C) `values`, (n,) `distances` and, in regression, `errors`."""
@@ -60,10 +52,7 @@ class InputStats(NamedTuple):
         return self._replace(reference=reference, residuals=residuals)
 
     def with_latest_scores(self, count: int) -> "InputStats":
-        reference, residuals = (
-            t[-count:] if count else _NOTHING for t in (self.reference, self.residuals)
-        )
-        return self._replace(reference=reference, residuals=residuals)
+        return self._replace(reference=self.reference[-count:], residuals=self.residuals[-count:])
 
     def blurred(self) -> "InputStats":
         """For a file that gives no row away, neither of a tiny class nor an extreme one."""
@@ -81,20 +70,14 @@ class InputStats(NamedTuple):
         return self.classes
 
     def to(self, dtype: torch.dtype) -> "InputStats":
-        largest, names = torch.finfo(dtype).max, ("bounds", "moments", "reference", "residuals")
-        tensors = {k: getattr(self, k).cpu().double().clamp(-largest, largest) for k in names}
-        return self._replace(
-            classes=self.classes and self.classes.to(dtype),
-            **{name: tensor.to(dtype) for name, tensor in tensors.items()},  # type: ignore[arg-type]
-        )
+        stats = self._replace(classes=self.classes and self.classes.to(dtype))
+        return self._make(in_dtype(v, dtype) if isinstance(v, Tensor) else v for v in stats)
 
     def familiarity(self, largest_values: Tensor, distances: Tensor) -> Tensor:
         """For each of (n,) rows, the share of validation rows that are less typical than it."""
         reference = move(self.reference, distances.device, distances.dtype)
         mean, std = reference.mean(0), reference.std(0)
-        weight = (
-            _NEAR_WEIGHT if self.measured_classes().labels[0] >= 0 else _NEAR_WEIGHT_WITHOUT_CLASSES
-        )
+        weight = _NEAR_WEIGHT if self.measured_classes().labels[0] >= 0 else _UNLABELLED_WEIGHT
 
         def typicality(pairs: Tensor) -> Tensor:
             value, distance = torch.where(std > 1e-9, (pairs - mean) / std, 0).unbind(1)

@@ -19,21 +19,14 @@ def require_same_scale(x: Tensor, stats: InputStats) -> None:
     Either a twentieth of the values lie outside the training range by half of its width, or all of
     them span far less than any one training row did.
     """
-    if (
-        not (stats.extent and checks.enabled())
-        or x.is_meta
-        or min(x.numel(), stats.moments.shape[1]) < _MIN_VALUES
-    ):
+    is_wide = stats.extent and min(x.numel(), stats.moments.shape[1]) >= _MIN_VALUES
+    if not (is_wide and checks.enabled()) or x.is_meta:
         return
-    (least, most, narrowest), (low, high) = (
-        stats.extent,
-        (end.item() for end in x.detach().aminmax()),
-    )
+    least, most, narrowest = stats.extent
+    low, high = (end.item() for end in x.detach().aminmax())
     middle, reach = (least + most) / 2, most - least
-    too_wide = (
-        max(high - middle, middle - low) > reach
-        and ((x - middle).abs() > reach).sum() > _MAX_OUTSIDE * x.numel()
-    )
+    outside = ((x - middle).abs() > reach).sum() if max(high - middle, middle - low) > reach else 0
+    too_wide = outside > _MAX_OUTSIDE * x.numel()
     if (too_wide or 0 < _MAX_NARROWING * (high - low) < narrowest) and math.isfinite(high - low):
         raise ValueError(
             f"The values of x run from {low:.3g} to {high:.3g}, but the training values ran from "
@@ -42,9 +35,13 @@ def require_same_scale(x: Tensor, stats: InputStats) -> None:
         )
 
 
-def is_mismatch(distances: Tensor, stats: InputStats) -> bool:
-    """Whether most rows with these (n,) `distances` lie farther out than any validation row."""
+def warn_of_mismatch(distances: Tensor, stats: InputStats) -> None:
+    """Warn if most rows with these (n,) `distances` lie farther out than any validation row."""
     excess = distances.median().item() - stats.reference[:, 1].max().item()
     ratio = 1.0 if len(distances) >= _MANY else _MAX_DISTANCE_RATIO
     # The farthest of few validation rows is not very far, so the limit is higher then.
-    return excess > 2 * math.log(ratio) + _MANY / len(stats.reference)
+    if excess > 2 * math.log(ratio) + _MANY / len(stats.reference):
+        checks.warn(
+            "x is plainly unlike the training input, so the answers mean little. It may be scaled "
+            "in another way, be inverted, or have its columns in another order."
+        )

@@ -19,7 +19,6 @@ from ..predictor import Predictor
 from .columns import ColumnStats
 from .stream import Stream
 
-_MAX_UNIT_RATIO = 8  # from the median deviation to the ninth decile, and from that to the largest
 # A narrow stream's metric moves at this rate, from so many rows on. No column falls below a floor.
 _METRIC_RATE, _METRIC_ROWS, _METRIC_FLOOR = 0.1, 100, 0.1
 _PRIOR_ROWS = 20  # of uncorrelated columns, which keep the first axes from being noise
@@ -33,12 +32,9 @@ def _map_state(predictor: Predictor) -> dict[str, Tensor]:
 def _rebuilt(predictor: Predictor, maps: dict[str, Tensor], state: State) -> Predictor:
     """With a new model of its `params`, which has these `maps` and these coefficients."""
     settings, like, params = predictor.engine.settings, predictor.like, predictor.params
-    options = {
-        "asinh": "spread" in maps,
-        "validate": settings.validate,
-        "precision": settings.precision,
-    }
-    model = params.model(predictor.outputs, like, maps, predictor.user_map, linear=True, **options)
+    options = {"validate": settings.validate, "precision": settings.precision, "linear": True}
+    asinh, users_map = "spread" in maps, predictor.user_map
+    model = params.model(predictor.outputs, like, maps, users_map, asinh, **options)
     engine, state.linear_weight = engine_of(model), params.with_linear_part().rest_weight
     engine.space.restore(state, like, Peers())
     engine.space.discount_average(state.mean_count)  # as a review leaves it
@@ -51,18 +47,13 @@ def with_linear_part(predictor: Predictor, spread: np.ndarray) -> Predictor:
 
     `spread` has the columns' (width,) deviations.
     """
-    maps, state, width = (
-        _map_state(predictor),
-        predictor.engine.space.state(None, Peers()),
-        len(spread),
-    )
+    maps = _map_state(predictor)
+    state = predictor.engine.space.state(None, Peers())
+    width = len(spread)
     factors = torch.from_numpy(1 / spread / math.sqrt(width)).to(predictor.like.dtype)
     if "factors" in maps:  # it has one, but ignores the columns that were constant
-        return _rebuilt(
-            predictor,
-            maps | {"factors": maps["factors"].where(maps["factors"] != 0, factors)},
-            state,
-        )
+        maps["factors"] = maps["factors"].where(maps["factors"] != 0, factors)
+        return _rebuilt(predictor, maps, state)
     projection = maps["projection"] if maps["projection"].ndim == 2 else maps["projection"].diag()
     maps |= {"projection": projection, "factors": factors, "explained": factors.new_zeros(0, width)}
     state.points, state.linear = pad(state.points, (0, width + 1)), width + 1
@@ -87,12 +78,6 @@ def unsearched(predictor: Predictor, stream: Stream, step: float) -> Predictor:
     return _rebuilt(predictor, maps, predictor.engine.space.state(None, Peers()))
 
 
-def share_a_unit(std: np.ndarray) -> bool:
-    """Whether columns of these deviations look like an embedding's or an image's."""
-    median, decile, largest = np.quantile(std[std > 0] if std.any() else [1], [0.5, 0.9, 1])
-    return bool(max(decile / median, largest / decile) < _MAX_UNIT_RATIO)
-
-
 def _whitening(classes: ClassStats, shares: Tensor, old: Tensor, power: float) -> Tensor:
     """A partial whitening of the scaled features, rotated to match the (width, k) `old` one.
 
@@ -103,11 +88,8 @@ def _whitening(classes: ClassStats, shares: Tensor, old: Tensor, power: float) -
     means = ((classes.means - classes.means[0]) * classes.factors).clamp(-1e6, 1e6)
     between = (means - shares @ means) * shares.sqrt()[:, None]
     # The prior falls along the axes, so that no two tie, and rounding cannot choose between them.
-    prior = (
-        _PRIOR_ROWS
-        / classes.counts.sum()
-        * torch.linspace(1, 0.5, classes.sketch.shape[1], device="cpu")
-    )
+    falling = torch.linspace(1, 0.5, classes.sketch.shape[1], device="cpu")
+    prior = _PRIOR_ROWS / classes.counts.sum() * falling
     within = classes.directions * (classes.variances[:-1] + prior).sqrt()
     rows = torch.cat([within.T, between])
     new = principal_axes(rows * math.sqrt(len(rows)), centre=False).projection(old.shape[1], power)
@@ -118,31 +100,22 @@ def _whitening(classes: ClassStats, shares: Tensor, old: Tensor, power: float) -
 
 def move_map(predictor: Predictor, stream: Stream, *, new_axes: bool) -> None:
     """Give the model a map that follows the statistics. Its coefficients stay."""
-    chain, like, units, (metric, squares) = (
-        predictor.chain,
-        predictor.like,
-        stream.units,
-        stream.metric,
-    )
+    chain, like, units = predictor.chain, predictor.like, stream.units
+    metric, squares = stream.metric
     link, before, gradients = copy.copy(chain[-1]), metric.copy(), np.sqrt(squares)
     if stream.progress.rows > _METRIC_ROWS and 0 < gradients.sum() < np.inf:
-        metric += _METRIC_RATE * (
-            (1 - _METRIC_FLOOR) * gradients / gradients.mean() + _METRIC_FLOOR - metric
-        )
+        wanted = (1 - _METRIC_FLOOR) * gradients / gradients.mean() + _METRIC_FLOOR
+        metric += _METRIC_RATE * (wanted - metric)
     squares[:] = 0
     parts = stream.inputs.centre, 1 / units / math.sqrt(len(units)), np.sqrt(metric / before)
-    mean, factors, change = (
-        move(torch.tensor(part, device="cpu"), like.device, like.dtype) for part in parts
-    )
+    mean, factors, change = move(torch.from_numpy(np.stack(parts)), like.device, like.dtype)
     if new_axes:
-        classes, scales = (
-            predictor.stats.measured_classes(),
-            torch.from_numpy(np.sqrt(metric) / units)[:, None],
-        )
+        classes = predictor.stats.measured_classes()
+        scales = torch.from_numpy(np.sqrt(metric) / units)[:, None]
         shares = torch.from_numpy(np.r_[stream.shares.share, 1])[classes.labels]
         axes = _whitening(classes, shares, link.projection.cpu() / scales, predictor.params.power)
         projection = move(axes * scales, like.device, like.dtype)
     else:
         projection = link.projection * (factors / link.factors * change)[:, None]
-    link.replace(mean, projection, factors, like.new_zeros(0, len(units)))
+    link.replace(mean.clone(), projection, factors.clone(), like.new_zeros(0, len(units)))
     predictor.model.input_map = nn.Sequential(*list(chain)[:-1], link)

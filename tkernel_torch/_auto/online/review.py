@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..._math.robust import are_alike
 from ..._torch.guards import in_full_precision
 from ..._torch.transfer import to_host
 from ..calibration import Calibration, newton_step
@@ -16,7 +17,7 @@ from ..engine import HeadEngine
 from ..predictor import Predictor
 from ..search.presets import STREAM_STEP
 from .columns import OUTLIER_DEVIATIONS
-from .maps import move_map, share_a_unit, unsearched
+from .maps import move_map, unsearched
 from .statistics import SCORED_ROWS, flush, inlier_bounds, sampled_rows
 from .stream import Stream
 
@@ -42,6 +43,12 @@ def begin_window(stream: Stream, samples_seen: int, averaged: float) -> None:
     stream.draws = Stream.draws
 
 
+def end_window(head: HeadEngine, *, again: bool = False) -> None:
+    """Review the steps so far, if there are any."""
+    if head.stream.progress.position:
+        head.write(lambda: review(head, again=again))
+
+
 def review(head: HeadEngine, *, again: bool = False) -> None:
     """Call this through `head.write`. With `again`, the window's rows had been learned before."""
     stream, progress, share = head.stream, head.stream.progress, 0.0
@@ -61,11 +68,9 @@ def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
     """Returns the share of the way that the mean should go towards the last iterate."""
     predictor, stream, warmup = head.predictor, head.stream, head.options.warmup
     progress, shares, targets, like = stream.progress, stream.shares, stream.targets, head.like
-    steps, eps, classes = (
-        progress.position,
-        torch.finfo(like.dtype).eps,
-        predictor.stats.measured_classes(),
-    )
+    steps = progress.position
+    eps = torch.finfo(like.dtype).eps
+    classes = predictor.stats.measured_classes()
     scale = predictor.weight_scale
     if stream.newton.size:
         calibration = newton_step(calibration, stream.newton, shares.usual_counts(progress.window))
@@ -79,10 +84,7 @@ def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
     decay = math.exp(-sampled * shares.real_share() / warmup)
     stream.inputs.review(decay, eps)
     shares.review(steps, classes.labels.numpy())
-    jumped = (
-        targets.table.size
-        and targets.review(math.exp(-steps / warmup), eps, may_collapse=False).any()
-    )
+    jumped = targets.review(math.exp(-steps / warmup), eps, may_collapse=False).any()
     searched, share = progress.searched, _forget(head, jumped=bool(jumped))
     predictor = predictor._replace(calibration=calibration, weight_scale=scale)
     if searched and not progress.searched:
@@ -93,15 +95,10 @@ def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
     # If all columns start afresh, so do the classes, and the map waits for the next window.
     afresh = not (stream.inputs.count.any() or shares.missing.any())
     new_axes = progress.age >= progress.next_axes and not afresh
-    classes = (
-        classes.decayed(0, 1e-9)
-        if afresh
-        else _followed(classes.decayed(decay), head, new_axes=new_axes)
-    )
+    classes = classes.decayed(0, 1e-9) if afresh else _followed(classes, head, decay, new_axes)
     stats = predictor.stats.with_latest_scores(int(np.clip(progress.age // 8, *_KEPT_SCORES)))
-    predictor = predictor._replace(
-        stats=stats._replace(classes=classes), calibration=predictor.calibration.to(like)
-    )
+    stats, calibration = stats._replace(classes=classes), predictor.calibration.to(like)
+    predictor = predictor._replace(stats=stats, calibration=calibration)
     if not (progress.searched or afresh):
         move_map(predictor, stream, new_axes=new_axes)
     head.adopt(predictor)
@@ -123,9 +120,8 @@ def _forget(head: HeadEngine, *, jumped: bool) -> float:
     share = float(np.clip(share, 0, 1)) * progress.streaming
     stream.evidence *= _EVIDENCE_DECAY * np.repeat([1, 1 - share], 3)
     usual, steps = progress.error, progress.position
-    needed = max(
-        max(_MIN_RISE_SHARE * usual, _MIN_RISE) * rows, _RISE_STD_ERRORS * math.sqrt(error_squares)
-    )
+    noise = _RISE_STD_ERRORS * math.sqrt(error_squares)
+    needed = max(_MIN_RISE_SHARE * usual * rows, _MIN_RISE * rows, noise)
     if (usual and error - usual * rows > needed) or (jumped and progress.searched):
         reason = "the targets moved" if jumped else "the error on new rows rose"
         entry = {"sample": head.samples_seen, "action": "new mean", "reason": reason}
@@ -141,10 +137,8 @@ def _forget(head: HeadEngine, *, jumped: bool) -> float:
 
 def _in_new_units(predictor: Predictor, stream: Stream) -> Predictor:
     """Let a regression's offset follow the targets, and its gain if that is far off."""
-    targets, (gain, offset) = (
-        stream.targets,
-        (t.double().numpy() for t in to_host(*predictor.calibration)),
-    )
+    targets = stream.targets
+    gain, offset = (t.double().numpy() for t in to_host(*predictor.calibration))
     if not stream.progress.searched:
         is_off, offset = np.abs(np.log2(targets.spread / gain)) > 1, targets.centre
         if is_off.any():  # the function stays, unless an outlier had made it far too large
@@ -157,33 +151,29 @@ def _in_new_units(predictor: Predictor, stream: Stream) -> Predictor:
     return predictor._replace(calibration=units, target_limit=float(limit))
 
 
-def _followed(classes: ClassStats, head: HeadEngine, *, new_axes: bool) -> ClassStats:
-    """Without the means that an early outlier or an earlier scale has left far outside."""
+def _followed(classes: ClassStats, head: HeadEngine, decay: float, new_axes: bool) -> ClassStats:
+    """Decayed, and without the means that an outlier or an earlier scale has left far out."""
     stream, progress, params = head.stream, head.stream.progress, head.predictor.params
     missing = torch.from_numpy(np.r_[stream.shares.missing, 0] > 0)[classes.labels, None]
     limits = inlier_bounds(stream, classes.means)
     bounds = classes.bounds if missing.any() else classes.bounds.clamp(*limits)
-    classes = replace(
-        classes, means=classes.means.where(missing, classes.means.clamp(*limits)), bounds=bounds
-    )
+    means = classes.means.where(missing, classes.means.clamp(*limits))
+    classes = replace(classes, means=means, bounds=bounds).decayed(decay)
     if not new_axes:
         return classes
     progress.next_axes = progress.age + min(progress.age, _WARMUPS_PER_AXES * head.options.warmup)
-    progress.one_unit = params.columns == "unscaled" and share_a_unit(
-        np.sqrt(stream.inputs.variance)
-    )
+    progress.one_unit = params.columns == "unscaled" and are_alike(np.sqrt(stream.inputs.variance))
     rank = min(len(stream.units), max(_AXES, params.components), 2 * progress.rows + 16)
-    return classes.with_new_axes(
-        *map(torch.from_numpy, (1 / stream.units, stream.inputs.spread)), rank
-    )
+    factors, std = torch.from_numpy(1 / stream.units), torch.from_numpy(stream.inputs.spread)
+    return classes.with_new_axes(factors, std, rank)
 
 
 def keep_taught_rows(head: HeadEngine) -> None:
-    """Teach them again if the model has begun to forget them. Call this through `head.write`."""
+    """Teach them again if the model has begun to forget them."""
     predictor, stream = head.predictor, head.stream
     if is_forgetting(predictor, stream.taught):
         result = correct(predictor, stream.taught, None, stream.memory.x, stream.shares.count)
-        head.adopt(result.predictor)
+        head.write(lambda: head.adopt(result.predictor))
         stream.taught = result.taught
 
 

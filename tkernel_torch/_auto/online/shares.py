@@ -87,9 +87,7 @@ class ClassShares:
         usual = self.share.sum() / max(np.count_nonzero(self.share), 1) or 1
         self.count += counts
         self.weight += counts
-        self.share[rare], self.pause[rare], self.mean_weight[rare], self.missing[rare] = (
-            usual,
-            _FOR_EVER,
-            1,
-            1,
-        )
+        self.share[rare] = usual
+        self.pause[rare] = _FOR_EVER
+        self.mean_weight[rare] = 1
+        self.missing[rare] = 1

@@ -37,9 +37,8 @@ def first_model(head: HeadEngine, x: Tensor, input_map: nn.Module | None) -> Pre
     options, like, outputs = head.options, head.like, head.predictor.outputs
     width = chains.apply_in_chunks(input_map or nn.Flatten(), x[:1], like).shape[1]
     params = stream_settings(width, outputs, options.effort, options.settings)
-    predictor = head.builder.untrained(
-        outputs, params, input_map=input_map, asinh=False, linear=True
-    )
+    links = {"input_map": input_map, "asinh": False, "linear": True}
+    predictor = head.builder.untrained(outputs, params, **links)
     engine, shapes = predictor.engine, (width, (width, params.components), width, (0, width))
     atomic_no_grad(lambda: predictor.chain[-1].replace(*map(like.new_zeros, shapes)))
     kind, kernel = engine.kernel_for(params.components + width + 2)
@@ -61,9 +60,8 @@ def start_statistics(predictor: Predictor, stream: Stream, warmup: int) -> Predi
         stream.shares = ClassShares.empty(outputs)
     if not predictor.task.is_classification:
         gain, offset = (t.cpu().double().expand(outputs).numpy() for t in predictor.calibration)
-        stream.targets = ColumnStats.of(
-            rows, offset, gain * (rows > 0), gain * predictor.target_limit / 2
-        )
+        far = gain * predictor.target_limit / 2
+        stream.targets = ColumnStats.of(rows, offset, gain * (rows > 0), far)
     progress.age = predictor.model.samples_seen
     begin_window(stream, progress.age + progress.uncounted, progress.age / 4)
     if not progress.age:

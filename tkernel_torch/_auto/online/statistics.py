@@ -55,26 +55,23 @@ def flush(head: HeadEngine) -> Calibration:
 def _flush(head: HeadEngine) -> Calibration:
     predictor, stream, options = head.predictor, head.stream, head.options
     progress, task, stats = stream.progress, predictor.task, predictor.stats
-    waiting = (
-        steps._replace(weight=steps.values.new_full(steps.values.shape[:1], predictor.weight_scale))
-        if steps.weight is None
-        else steps
-        for steps in stream.waiting
+    steps, usual = (
+        stream.waiting,
+        predictor.like.new_full((progress.window,), predictor.weight_scale),
     )
+    waiting = (s._replace(weight=usual[: len(s.y)]) if s.weight is None else s for s in steps)
     x, features, y, weight, last = map(torch.cat, zip(*waiting, strict=True))
     to_come = progress.window - progress.position  # rows of the window that follow these
     sampled, scored = (max(len(x) + to_come - n, 0) for n in (sampled_rows(head), SCORED_ROWS))
     mean, gradients = _mean_at(head, features[scored:], _PROBED_ROWS - to_come)
     parts = x[0 if options.memory else sampled :], features[sampled:], y, weight, last, mean
-    x, features, y, weight, last, mean, gradients, *units = to_host(
-        *parts, gradients, *predictor.calibration
-    )
+    *parts, gradients, gain, offset = to_host(*parts, gradients, *predictor.calibration)
+    x, features, y, weight, last, mean = parts
     if not math.isfinite(last.sum().item()):
         raise checks.diverged()
-    stream.waiting, predictor = [], predictor._replace(calibration=Calibration(*units))
+    stream.waiting, predictor = [], predictor._replace(calibration=Calibration(gain, offset))
 
     if not (real := weight > 2 * PADDING_WEIGHT).all():
-        parts = x, features, y, weight, last, mean
         x, features, y, weight, last, mean = (t[real[len(real) - len(t) :]] for t in parts)
     if len(y) == 0:
         return predictor.calibration
@@ -97,9 +94,8 @@ def _flush(head: HeadEngine) -> Calibration:
         stream.metric[1] += gradients.double().numpy()
         if stats.classes is not None and progress.rows >= MIN_VALIDATION_ROWS:
             distances = stats.classes.distances(features[-len(mean) :])
-            stats = stats.with_scores(
-                mean, distances, None if task.is_classification else mean - targets
-            )
+            errors = None if task.is_classification else mean - targets
+            stats = stats.with_scores(mean, distances, errors)
     if len(features):
         inliers = features.clamp(*inlier_bounds(stream, features))
         classes = stats.classes or ClassStats.empty(torch.ones_like(inliers[0]), inliers.T[:, :0])
@@ -117,24 +113,17 @@ def _mean_at(head: HeadEngine, features: Tensor, probed: int) -> tuple[Tensor, T
     For the metric of narrow rows, also each column's (width,) sum of squared finite differences,
     at the last `probed` rows.
     """
-    space, (count, width) = head.predictor.engine.space, features.shape
+    space, like, (count, width) = head.predictor.engine.space, head.like, features.shape
     if count == 0:
         return features.new_empty(0, space.outputs), features.new_zeros(width)
-    first = (
-        count
-        if width > NARROW or head.stream.progress.searched
-        else count - min(max(probed, 0), count)
-    )
+    has_metric = width <= NARROW and not head.stream.progress.searched
+    first = count - has_metric * min(max(probed, 0), count)
     if first < count:
-        nudges = move(
-            torch.from_numpy(np.diag(_NUDGE * head.stream.units)), features.device, features.dtype
-        )
+        nudges = move(torch.from_numpy(_NUDGE * head.stream.units), like.device, like.dtype).diag()
         features = torch.cat([features, (features[first:, None] + nudges).flatten(0, 1)])
     values = space.expansion().function(space.iterates.settled)(head.predictor.chain[-1](features))
-    changes = (
-        values[count:].reshape(count - first, width, space.outputs) - values[first:count, None]
-    )
-    return values[:count], changes.square_().sum((0, 2))
+    nudged = values[count:].reshape(count - first, width, space.outputs)
+    return values[:count], (nudged - values[first:count, None]).square_().sum((0, 2))
 
 
 def _add_evidence(
@@ -142,19 +131,12 @@ def _add_evidence(
 ) -> None:
     """From the (n, C) values of the `mean` and the `last` iterate at rows that were new to both."""
     loss = predictor.engine.loss
-    residuals, change = (
-        t.clamp_(-HUBER_DELTA, HUBER_DELTA) for t in (loss.residual(mean, y), last - mean)
-    )
+    both = torch.stack([loss.residual(mean, y), last - mean])
+    residuals, change = both.clamp_(-HUBER_DELTA, HUBER_DELTA)
     terms = torch.stack([residuals.square(), residuals * change, loss.curvature * change.square()])
     error, slope, curvature = (terms.sum(2) * weight).double().numpy()
-    stream.evidence += (
-        weight.sum().item(),
-        error.sum(),
-        error @ error,
-        slope.sum(),
-        slope @ slope,
-        curvature.sum(),
-    )
+    stream.evidence[:3] += weight.sum().item(), error.sum(), error @ error
+    stream.evidence[3:] += slope.sum(), slope @ slope, curvature.sum()
     counts = stream.shares.usual_counts(stream.progress.window)
     if predictor.task.is_classification and (counts.any() or not predictor.task.is_multiclass):
         sums = newton_sums(predictor.calibration, ValidationScores(mean, y, weight), counts)

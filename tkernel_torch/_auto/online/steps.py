@@ -16,7 +16,7 @@ from ..._torch.transfer import move
 from ..engine import HeadEngine
 from ..validation.schema import Schema
 from ..validation.validator import Rows
-from .review import review
+from .review import end_window, review
 from .start import begun, first_model, start_statistics
 from .statistics import flush
 from .stream import Steps, Stream
@@ -29,7 +29,6 @@ def learn(
     rows: Rows,
     outputs: int,
     schema: Schema,
-    *,
     streaming: bool = False,
     again: bool = False,
 ) -> Tensor:
@@ -55,33 +54,18 @@ def learn(
         progress = head.stream.progress
         progress.streaming = streaming
         if progress.position >= progress.window:  # its review has failed, and says why again
-            head.write(lambda: review(head, again=again))
-        end = (
-            first
-            + is_step[first : first + 2**14]
-            .cumsum()
-            .searchsorted(progress.window - progress.position)
-            + 1
-        )
-        piece = (
-            rows
-            if end >= count and not first
-            else tuple(t if t is None else t[first:end] for t in rows)
-        )
+            end_window(head, again=again)
+        room = progress.window - progress.position
+        end = first + 1 + is_step[first : first + 2**14].cumsum().searchsorted(room)
+        piece = tuple(t if t is None or count == 1 else t[first:end] for t in rows)
         take = partial(_take_steps, head, piece, is_step[first:end], again=again)
         parts.append(checks.with_row_offset(first, take) if first else take())
-        if (
-            head.map_is_pending
-            and not progress.position
-            and progress.age >= min(_ROWS_FOR_MAP, head.options.warmup)
-        ):
+        if head.map_is_pending and progress.age >= min(_ROWS_FOR_MAP, head.options.warmup):
             head.write(lambda: _fit_users_map(head))
         first = end
     if outputs > known and y.ndim == 1:  # a class that does not exist yet has the logit 0
-        exists = (
-            torch.arange(outputs, device=y.device)
-            <= y.cummax(0).values.clamp(min=known - 1)[:, None]
-        )
+        highest = y.cummax(0).values.clamp(min=known - 1)
+        exists = torch.arange(outputs, device=y.device) <= highest[:, None]
         return joined(parts) * move(exists, head.like.device)
     return joined(parts)
 
@@ -92,11 +76,9 @@ def _take_steps(head: HeadEngine, rows: Rows, is_step: np.ndarray, *, again: boo
     progress, like, engine = stream.progress, predictor.like, predictor.engine
     x, y = _own_copy(rows[0], like), _own_copy(rows[1], like)
     weight = None if rows[2] is None else _own_copy(rows[2].to(like.dtype), like)
-    features, factors, steps = (
-        predictor.features(x, weight, check=head.options.validate),
-        None,
-        int(is_step.sum()),
-    )
+    features = predictor.features(x, weight, check=head.options.validate)
+    factors = None
+    steps = int(is_step.sum())
     if weight is not None:  # the very first has no other to be compared with
         factors = predictor.step_factors(weight) if progress.rows else (weight > 1e-20).to(like)
     mixed, places = (features, *predictor.as_steps(y, factors)), None
@@ -138,10 +120,8 @@ def _with_draws(head: HeadEngine, rows: Rows, is_step: np.ndarray) -> tuple[Rows
     progress, shares, (rate, factor) = stream.progress, stream.shares, stream.shares.balance()
     start = head.samples_seen - progress.position
     if len(stream.draws[1]) == 0:
-        generator, classes = (
-            torch.Generator().manual_seed(start),
-            predictor.stats.measured_classes(),
-        )
+        generator = torch.Generator().manual_seed(start)
+        classes = predictor.stats.measured_classes()
         wanted = torch.from_numpy(np.r_[shares.drawn_shares(), 0])[classes.labels]
         features, labels = classes.sample(int(rate * progress.window) + 1, generator, wanted)
         is_kept, x = stream.memory.rows_of(labels, generator)
@@ -154,15 +134,10 @@ def _with_draws(head: HeadEngine, rows: Rows, is_step: np.ndarray) -> tuple[Rows
     order = np.r_[places, np.delete(np.arange(len(places) + len(labels)), places)].argsort()
     index, places = (move(torch.from_numpy(array), like.device) for array in (order, places))
     real = *rows[:2], factor * (like.new_ones(len(is_step)) if rows[2] is None else rows[2])
-    drawn = (
-        features,
-        predictor.as_steps(move(labels, like.device), None)[0],
-        torch.from_numpy(shares.mean_weight)[labels],
-    )
-    x, y, factors = (
-        torch.cat([a, move(b, like.device, like.dtype)])[index]
-        for a, b in zip(real, drawn, strict=True)
-    )
+    mean_weight = torch.from_numpy(shares.mean_weight)[labels]
+    drawn = features, predictor.as_steps(labels, None)[0], mean_weight
+    pairs = zip(real, (move(part, like.device, like.dtype) for part in drawn), strict=True)
+    x, y, factors = (torch.cat(pair)[index] for pair in pairs)
     return (x, y, factors), places
 
 

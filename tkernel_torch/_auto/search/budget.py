@@ -97,11 +97,9 @@ class Budget(NamedTuple):
         return min(costs, key=lambda form: costs[form][0] + params.epochs * costs[form][1])
 
     def max_epochs(self, params: Hyperparameters) -> int:
-        planned = max(self.steps / self.rows, 1)
+        planned, costs = max(self.steps / self.rows, 1), self._costs(params)
         total = planned * self._epoch_cost("monomial", self.functions)
-        affordable = {
-            form: (total - fixed) / each for form, (fixed, each) in self._costs(params).items()
-        }
+        affordable = {form: (total - once) / each for form, (once, each) in costs.items()}
         if params.basis != "kernel" and (own := affordable[params.basis]) > planned:
             affordable[params.basis] = math.sqrt(planned * own)  # a cheap model saves time too
         epochs = max(affordable.values())

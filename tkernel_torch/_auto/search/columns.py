@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 
 from ..._math.principal import PrincipalAxes, principal_axes
 from ..._math.products import product
-from ..._math.robust import constant_up_to_rounding, replace_outliers
+from ..._math.robust import are_alike, constant_up_to_rounding, replace_outliers
 from ..._torch.transfer import move, to_host
+from ...maps._sphere import onto_sphere
 from ..hyperparameters import Hyperparameters
 from .budget import search_rows
 
 _MIN_EMBEDDING_WIDTH = 64  # from so many columns, similar ranges suggest a common unit
-_MAX_RANGE_RATIO = 8  # from the median range to the ninth decile, and from that to the largest
 _MIN_RESIDUAL_VARIANCE = 0.01  # of the total, for a linear kernel on it to be worth its cost
 _MAX_LINEAR_REST_WEIGHT, _MAX_REST_WEIGHT = 100.0, 3.0  # above degree 1 it would starve the others
 
@@ -47,10 +47,7 @@ class Columns:
         if len(rows) > 2 * _MIN_EMBEDDING_WIDTH and binary.sum() > self.varies.sum() / 2:
             return False  # one-hot categories
         ranges = torch.where(self.varies, self.high - self.low, 0).cpu()
-        if len(ranges := ranges[ranges > 0]) < _MIN_EMBEDDING_WIDTH:
-            return False
-        median, decile = ranges.quantile(ranges.new_tensor([0.5, 0.9])).tolist()
-        return max(decile / median, ranges.max().item() / decile) < _MAX_RANGE_RATIO
+        return int(ranges.count_nonzero()) >= _MIN_EMBEDDING_WIDTH and are_alike(ranges.numpy())
 
 
 class ScaledColumns:
@@ -144,9 +141,11 @@ class Projection(NamedTuple):
             state |= {"factors": view.factors * self.residual_scale, "explained": self.explained}
         return view.asinh_state | state
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    def points(self, x: Tensor, scale: float) -> Tensor:
+        """What the model's maps make of standardised rows."""
         components = product(x, move(self.matrix, x.device, x.dtype))
         if self.explained is None:
-            return components, None
+            return onto_sphere(components, scale)
         explained = product(components, move(self.explained, x.device, x.dtype))
-        return components, (x * self.residual_scale).sub_(explained)
+        residual = x * self.residual_scale - explained
+        return torch.cat([onto_sphere(components, scale), onto_sphere(residual, 1.0)], 1)

@@ -1,7 +1,7 @@
-"""Where the search starts. The data's shape picks a preset, which orders the candidates.
+"""The search's three candidates, and where the data's shape makes them start.
 
 The numbers were chosen on rows held out from training sets. `benchmarks/defaults.py` measures each
-preset and each candidate against its removal.
+candidate against its removal.
 """
 
 import math
@@ -9,128 +9,75 @@ from typing import Any, NamedTuple
 
 from ..hyperparameters import NARROW, Hyperparameters
 from .budget import Budget, require_components, with_basis
-from .sweep import Candidate, Margin, ParameterSweep
+from .sweep import Candidate, Margin, Sweep
 
-STEP = ParameterSweep("step", (1.0, 0.25, 0.06, 0.015))  # noise wants a small one
-SCALE = ParameterSweep("scale", (1.0, 0.5, 0.25))
-DEGREE = ParameterSweep("degree", (2, 3, 4, 6, 9, 14, 20, 30), patience=0.05)
-ROUNDS = tuple(ParameterSweep(f"{part}_rounds", (0, 1, 2, 3, 4)) for part in ("diagonal", "full"))
+STEP = Sweep("step", (1.0, 0.25, 0.06, 0.015))  # noise wants a small one
+_POWER = Sweep("power", (0.7, 1.0))
+_ROUNDS = [Sweep(f"{part}_rounds", (0, 1, 2, 3, 4)) for part in ("diagonal", "full")]
+_DEGREE = Sweep("degree", (2, 3, 5, 7, 15, 31, 127), 0.02)
+_SCALE = Sweep("scale", (0.7, 0.35, 0.17))
 
 # A learned metric. It is learned in kernel form, under a kernel that coefficients could not afford.
 # The model that is kept takes its leading directions, at the lowest degree that does as well.
-METRIC = Candidate(
-    {
-        "columns": "tamed",
-        "power": 0.0,
-        "scale": 0.7,
-        "kernel": "powers",
-        "degree": 7,
-        "basis": "kernel",
-    },
-    (STEP, *ROUNDS),
-    then=Candidate(
-        {"degree": 2, "basis": "monomial"},
-        (
-            ParameterSweep("degree", (2, 3, 5, 7, 15, 31, 127), patience=0.02),
-            ParameterSweep("scale", (0.7, 0.35, 0.17)),
-            STEP,
-        ),
-        max_start_ratio=2.0,
-    ),
-)
-# A high degree, for a wave in a few directions, of which no low degree explains anything.
-WAVE = Candidate(
-    {"degree": 30, "power": 0.0},
-    (ParameterSweep("degree", (60,)), STEP),
-    max_start_ratio=1.5,
-    handicap=0.02,
-    max_width=4,  # on more columns, the sweeps of the degree look for it
-)
-# Columns of any units, of which some may nearly repeat others.
-WHITENED = Candidate(
-    {"columns": "deviation", "power": 0.7},
-    (STEP, ParameterSweep("power", (1.0,)), DEGREE, SCALE),
-    max_start_ratio=1.0,
-    handicap=0.01,
-)
-# Features of one unit. A class's mean is tiny among many, and a_0 would waste half of each step.
-_ONE_UNIT: dict[str, Any] = {"columns": "unscaled", "constant_weight": 0.03, "rest_weight": 1.0}
-QUADRATIC = Candidate(
-    _ONE_UNIT, (STEP, DEGREE._replace(patience=0.0), ParameterSweep("power", (0.7, 1.0)))
-)
-_LINEAR: dict[str, Any] = _ONE_UNIT | {"degree": 1, "power": 0.0}
-# Near the class means, in steps so small that noise averages out.
-LINEAR = Candidate(
-    _LINEAR | {"columns": "range", "step": 0.06},
-    (ParameterSweep("step", (0.015, 0.003)), ParameterSweep("step", (0.25,))),
-    max_start_ratio=1.03,
-)
-SOFTMAX = Candidate(
-    _LINEAR | {"step": 1.9, "loss": "cross_entropy"},
-    (ParameterSweep("step", (0.25, 0.06)), ParameterSweep("degree", (2,))),
-    max_start_ratio=1.0,
-    handicap=0.02,
-)
-SCALED_SOFTMAX = Candidate(
-    _LINEAR
-    | {
-        "columns": "deviation",
-        "power": 0.4,
-        "scale": 0.5,
-        "constant_weight": 0.1,
-        "loss": "cross_entropy",
-    },
-    (STEP, ParameterSweep("power", (0.7, 1.0)), ParameterSweep("power", (0.1,)), SCALE),
-    max_start_ratio=1.03,
-)
-# As one candidate among others, the metric gets few sweeps, and only on narrow inputs.
-QUICK_METRIC = METRIC._replace(sweeps=ROUNDS, max_start_ratio=1.3, handicap=0.02, max_width=1024)
+_TAMED = {"columns": "tamed", "power": 0.0, "scale": 0.7, "kernel": "powers"}
+_KEPT = Candidate({"degree": 2, "basis": "monomial"}, (_DEGREE, _SCALE, STEP), reach=2.0)
+METRIC = Candidate(_TAMED | {"degree": 7, "basis": "kernel"}, (STEP, *_ROUNDS), 1.4, _KEPT)
+# A polynomial in the principal components, and a linear function of the rest. A class's mean is
+# tiny among many, and a_0 would waste half of each step.
+_WHITENED = {"columns": "unscaled", "constant_weight": 0.03, "rest_weight": 1.0}
+QUADRATIC = Candidate(_WHITENED, (STEP, Sweep("degree", (2, 3)), _POWER))
+_LINEAR = _WHITENED | {"degree": 1, "power": 0.0, "step": 0.25}
+LINEAR = Candidate(_LINEAR, (Sweep("step", (0.25, 0.06, 0.015, 0.003)),), reach=1.1)
 
-
-class SearchPreset(NamedTuple):
-    candidates: tuple[Candidate, ...]  # a later one must beat the earlier ones
-    margin: Margin
-    trial_rows: int  # that a trial trains on
-    trial_epochs: int  # at most
-    min_epochs: int = 1  # of the model; small steps need a few for all rows to weigh alike
-    # The first candidate's start for few rows a class. With more, it moves towards its own.
-    few_rows: tuple[tuple[str, float], ...] = ()
-
-
-TABLE = SearchPreset(
-    (METRIC, WAVE, WHITENED, SCALED_SOFTMAX, LINEAR._replace(handicap=0.02)),
-    Margin(relative=0.005, std_errors=0.5),
-    trial_rows=1100,
-    trial_epochs=32,
-)
+_WAVE_WIDTH = 4  # up to here, a wave may need a degree of which no lower one explains anything
+_METRIC_NUMBERS = 2**14  # columns times outputs, up to which an embedding can pay for a metric
 # Few rows cannot estimate the axes' variances. New rows lie partly outside their span, and a small
-# scale keeps that from inflating their confidence.
-EMBEDDING = SearchPreset(
-    (QUADRATIC, LINEAR, SOFTMAX, QUICK_METRIC),
-    Margin(relative=0.02, std_errors=1.5),
-    trial_rows=1600,
-    trial_epochs=8,
-    min_epochs=4,
-    few_rows=(("power", 0.0), ("scale", 0.4), ("step", 0.3), ("constant_weight", 0.03)),
-)
-# The features of a map such as `Patches`, whose small components are no noise. No other candidate
-# has gained on them.
-MAPPED = EMBEDDING._replace(
-    candidates=(QUADRATIC._replace(start={"columns": "unscaled", "power": 0.65, "scale": 0.75}),)
-)
-# With one row a class, no trial can be scored on a class that it has learned.
-_CLASS_MEANS = Candidate(
-    _LINEAR | {"constant_weight": 0.1, "scale": 0.4, "step": 0.025, "epochs": 32}
-)
-ONE_SHOT = EMBEDDING._replace(candidates=(_CLASS_MEANS,), trial_epochs=32, few_rows=())
+# scale keeps that from inflating their confidence. These starts hold for 20 and 200 rows a class.
+_FEW_AND_MANY = {"power": (0.0, 0.4), "scale": (0.4, 1.0), "step": (0.3, 1.0)}
+
+
+class Preset(NamedTuple):
+    candidates: list[Candidate]  # a later one must beat the earlier ones
+    margin: Margin = Margin(relative=0.02, std_errors=1.5)
+    trial_rows: int = 1600  # that a trial trains on
+    trial_epochs: int = 8  # at most
+    min_epochs: int = 4  # of the model; small steps need a few for all rows to weigh alike
+
+
+def _started(candidate: Candidate, **start: Any) -> Candidate:
+    return candidate._replace(start=candidate.start | start)
+
+
+def table(width: int) -> Preset:
+    """For columns in different units."""
+    linear = _started(LINEAR, columns="deviation", power=0.7, scale=0.4, constant_weight=0.1)
+    curved = Candidate({"columns": "deviation", "power": 1.0}, (STEP,), reach=1.0)
+    if width <= _WAVE_WIDTH:
+        curved = Candidate({"degree": 30, "power": 0.0}, (Sweep("degree", (60,)), STEP), reach=1.5)
+    return Preset([METRIC, linear, curved], Margin(relative=0.005, std_errors=0.5), 1100, 32, 1)
+
+
+def embedding(width: int, outputs: int, rows_per_class: float) -> Preset:
+    """For many columns of one unit."""
+    plenty = min(max(math.log10(rows_per_class / 20), 0), 1)
+    start = {k: round(few + plenty * (many - few), 2) for k, (few, many) in _FEW_AND_MANY.items()}
+    metric = _started(METRIC, diagonal_rounds=1)._replace(sweeps=tuple(_ROUNDS), reach=1.0)
+    can_pay = width * outputs <= _METRIC_NUMBERS
+    return Preset([_started(QUADRATIC, **start), LINEAR] + [metric] * can_pay)
+
+
+# The features of a map such as `Patches`, whose small components are no noise.
+_MAPPED = {"columns": "unscaled", "power": 0.65, "scale": 0.75}
+MAPPED = Preset([Candidate(_MAPPED, (STEP, _POWER))])
+# The class means. With one row a class, no trial can be scored on a class that it has learned.
+_MEANS = _started(LINEAR, constant_weight=0.1, scale=0.4, step=0.025, epochs=32)
+ONE_SHOT = Preset([_MEANS], trial_epochs=32)
 
 # A stream has no search. Narrow rows get the highest degree that so many functions allow.
-STREAM_STEP, _STREAM_FUNCTIONS, _STREAM_DEGREES = 0.7, 1000, range(2, 10)
+STREAM_STEP, _STREAM_FUNCTIONS, _DEGREES = 0.7, 1000, range(3, 10)
 _WIDE_STREAM_EFFORT = 0.7  # since each step also updates the mean, and rows are scored
-_NARROW_STREAM = Hyperparameters(
-    epochs=4, columns="deviation", power=0.0, scale=0.7, step=STREAM_STEP, kernel="powers"
-)
-_WIDE_STREAM = Hyperparameters(epochs=4, columns="unscaled", step=1.0, constant_weight=0.1)
+_NARROW_STREAM = _TAMED | {"columns": "deviation", "step": STREAM_STEP}
+_WIDE_STREAM = {"columns": "unscaled", "constant_weight": 0.1}
 
 
 def stream_settings(
@@ -138,15 +85,12 @@ def stream_settings(
 ) -> Hyperparameters:
     """Those that follow from the shape of the data, and from what the user has `fixed`."""
     require_components(fixed, width)
-    params = (_NARROW_STREAM if width <= NARROW else _WIDE_STREAM)._replace(**fixed)
-    if width <= NARROW and "degree" not in fixed:
-        d, size = fixed.get("components", width) + 1, _STREAM_FUNCTIONS * max(effort, 1)
-        params = params._replace(
-            degree=max([2, *(k for k in _STREAM_DEGREES if math.comb(d + k, k) <= size)])
-        )
+    start, effort = _WIDE_STREAM, _WIDE_STREAM_EFFORT * effort
+    if width <= NARROW:
+        d, effort = fixed.get("components", width) + 1, max(effort, 1)
+        affordable = sum(math.comb(d + k, k) <= _STREAM_FUNCTIONS * effort for k in _DEGREES)
+        start = _NARROW_STREAM | {"degree": 2 + affordable}
+    params = Hyperparameters(**{"epochs": 4} | start | fixed)
     if "components" not in fixed:
-        budget = Budget(
-            None, outputs, max(effort, 1) if width <= NARROW else _WIDE_STREAM_EFFORT * effort
-        )
-        params = params._replace(components=budget.largest(params, width, "monomial").components)
+        params = Budget(None, outputs, effort).largest(params, width, params.basis)
     return with_basis(params, fixed.get("basis", "monomial" if params.kernel == "powers" else None))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move, to_host
 from ...maps._sphere import onto_sphere
 from ..holdout import MIN_ROWS_FOR_HOLDOUT
@@ -22,7 +22,7 @@ from .columns import Columns, Projection
 from .folds import Folds, averaged_coefficients, evaluate, gram_matrices
 from .sweep import Trial
 
-_MAX_SEQUENTIAL_EPOCHS = 2  # for losses other than the squared one, which have no triangular solve
+_SEQUENTIAL_EPOCHS = 2  # for losses other than the squared one, which have no triangular solve
 _EPOCH_GAIN = 0.995  # twice the epochs must lower the loss to this ratio
 _SMALL_STEP = 0.3  # below it, how far a model gets depends on its number of steps
 
@@ -37,234 +37,165 @@ class _FoldKernels(NamedTuple):
     roots: Tensor | None  # `metric.roots`, if there is a metric
 
 
+@dataclass
 class Trials:
     """Call it with hyperparameters to run a trial. It caches what trials have in common."""
 
-    def __init__(
-        self,
-        targets: Tensor,
-        weight: Tensor,
-        columns: Columns,
-        folds: Folds,
-        task: Task,
-        budget: Budget,
-        fixed: dict[str, Any],
-        max_epochs: int,
-    ) -> None:
-        """(n, C) `targets` and (n,) `weight` are those of `folds.rows`, on the CPU."""
-        self.folds, self.history = folds, list[dict[str, Any]]()
-        self._columns, self._task, self.budget, self._fixed = columns, task, budget, fixed
-        self._max_epochs, self._device = max_epochs, columns.device
-        validation = folds.validation.flatten()
-        self._validation_targets, self._validation_weight = targets[validation], weight[validation]
-        self._rows, self._train, self._validation, self._targets, self._weight = (
-            move(part, self._device)
-            for part in (
-                folds.rows,
-                folds.train,
-                folds.validation,
-                targets[folds.train],
-                weight[folds.train],
-            )
-        )
-        self._results: dict[Hyperparameters, Trial] = {}
-        self._kernels: _FoldKernels | None = None  # only the latest, since they are large
+    targets: Tensor  # (n, C) of `folds.rows`, on the CPU
+    weight: Tensor  # (n,) likewise
+    columns: Columns
+    folds: Folds
+    task: Task
+    budget: Budget
+    fixed: dict[str, Any]  # the user's settings
+    max_epochs: int
+
+    def __post_init__(self) -> None:
+        folds, self.history = self.folds, list[dict[str, Any]]()
+        parts = *folds, self.targets[folds.train], self.weight[folds.train]
+        *indices, self._targets, self._weight = (move(t, self.columns.device) for t in parts)
+        self._folds, self._kernels = Folds(*indices), list[_FoldKernels]()  # only the latest
+        self._results: dict[tuple[Hyperparameters, int, int | None], Trial] = {}
         self._metrics: dict[Hyperparameters, Tensor] = {}
         self._metric_models: dict[Hyperparameters, metric.FoldModels] = {}
-        self._standardised: dict[str, Tensor] = {}
-
-    def _rank(self, params: Hyperparameters) -> int:
-        view = self._columns.view(params.columns)
-        return view.varying if params.by_metric else len(view.axes.variances)
 
     def completed(self, params: Hyperparameters) -> Hyperparameters:
-        """Apply the fixed settings, and fill in a usable loss and the largest affordable size."""
-        fixed = self._fixed
-        usable = params.loss in self._task.losses and self._device.type == "cpu"
-        params = params._replace(loss=params.loss if usable else "squared")._replace(**fixed)
+        """Apply the fixed settings, and fill in the largest affordable size."""
+        fixed, params = self.fixed, params._replace(**self.fixed)
+        view = self.columns.view(params.columns)
         if not params.learns_metric and "metric_step" not in fixed:
             params = params._replace(metric_step=params.step if params.by_metric else 1.0)
         basis = fixed.get("basis", "kernel" if params.basis == "kernel" else None)
-        if "components" in fixed:
-            params = with_basis(params, basis)
-        else:
-            params = self.budget.largest(params, self._rank(params), basis)
+        if "components" not in fixed:
+            rank = view.varying if params.by_metric else len(view.axes.variances)
+            params = self.budget.largest(params, rank, basis)
         if params.rest_weight and "rest_weight" not in fixed:
-            weight = self._columns.view(params.columns).rest_weight(params)
-            params = params._replace(rest_weight=weight)
-        return params
-
-    def _is_allowed(self, params: Hyperparameters) -> bool:
-        fixed, too_wide = self._fixed, self._columns.width > metric.MAX_FULL_WIDTH
-        if params.full_rounds and too_wide and "full_rounds" not in fixed:
-            return False
-        return "degree" in fixed or params.degree == 1 or self.budget.affords(params)
+            params = params._replace(rest_weight=view.rest_weight(params))
+        return with_basis(params, basis)
 
     def __call__(self, params: Hyperparameters) -> Trial:
-        return in_full_precision(self._device, lambda: self._try(self.completed(params)))
-
-    def _try(self, params: Hyperparameters) -> Trial:
-        if not self._is_allowed(params):
+        params, fixed = self.completed(params), self.fixed
+        too_wide = params.full_rounds and self.columns.width > metric.MAX_FULL_WIDTH
+        too_large = params.degree > 1 and not self.budget.affords(params)
+        if (too_wide and "full_rounds" not in fixed) or (too_large and "degree" not in fixed):
             return Trial(loss=math.inf, params=params)
-        affordable = self.budget.max_epochs(params)
-        if params.basis == "kernel" and "basis" not in self._fixed:  # it only learns a metric
-            affordable = self._max_epochs
-        trial = self._run(params, epochs=self._fixed.get("epochs"), affordable_epochs=affordable)
+        learns_only_a_metric = params.basis == "kernel" and "basis" not in fixed
+        affordable = self.max_epochs if learns_only_a_metric else self.budget.max_epochs(params)
+        trial = self._run(params, fixed.get("epochs"), affordable)
         trial = trial._replace(params=trial.params._replace(basis=params.basis))
         entry = {**trial.params._asdict(), "held_out_loss": trial.loss}
         if math.isfinite(trial.loss) and entry not in self.history:
             self.history.append(entry)
         return trial
 
-    def scores(self, values: Tensor) -> ValidationScores:
-        """Pair (F h, C) values, or one (C,) constant, with the validation rows' targets."""
-        targets, weight = self._validation_targets, self._validation_weight
-        return ValidationScores(values=values.expand_as(targets), targets=targets, weight=weight)
-
     def judge(self, params: Hyperparameters, values: Tensor) -> Trial:
-        scores = self.scores(values)
-        losses = self._task.validation_losses(scores)
-        loss = (losses @ scores.weight / scores.weight.sum()).item()
-        loss = loss if math.isfinite(loss) else math.inf
-        return Trial(loss=loss, params=params, row_losses=losses, values=values)
+        """By (F h, C) `values` at the validation rows, or by one (C,) constant."""
+        targets, weight = (t[self.folds.validation.flatten()] for t in (self.targets, self.weight))
+        scores = ValidationScores(values.expand_as(targets), targets, weight)
+        losses = self.task.validation_losses(scores)
+        loss = (losses @ weight / weight.sum()).item()
+        return Trial(loss, params, losses, values) if loss < math.inf else Trial(math.inf, params)
 
     def _metric(self, params: Hyperparameters) -> Tensor:
         """Each fold's own metric, so that no row validates a metric that it helped to learn."""
         if not params.learns_metric or self.folds.validation.numel() == 0:
-            return torch.ones(1, self._columns.width, dtype=torch.float64, device="cpu")
+            return torch.ones(1, self.columns.width, dtype=torch.float64, device="cpu")
+        own = {k: getattr(params, k) for k in ("metric_step", "diagonal_rounds", "full_rounds")}
+        rank = max(self.columns.view("tamed").varying, 1)
         key = metric.REFERENCE._replace(
-            components=max(self._rank(params), 1),
-            step=params.metric_step,
-            metric_step=params.metric_step,
-            diagonal_rounds=params.diagonal_rounds,
-            full_rounds=params.full_rounds,
+            components=rank, step=params.metric_step, basis="kernel", **own
         )
         if key not in self._metrics:
             rounds = "full_rounds" if params.full_rounds else "diagonal_rounds"
             previous = key._replace(**{rounds: getattr(key, rounds) - 1})
-            self._run(previous, epochs=None, affordable_epochs=self._max_epochs)
+            self._run(previous, None, self.max_epochs)
             models = self._metric_models[previous]
             self._metrics[key] = metric.outer_products(models, full=params.full_rounds > 0)
         return self._metrics[key]
 
     def _roots(self, params: Hyperparameters, metrics: Tensor) -> Tensor:
-        view = self._columns.view(params.columns)
+        view = self.columns.view(params.columns)
         moments = view.variances if metrics.ndim == 2 else view.covariance
         return metric.roots(metrics, moments, params.components)
 
     def projection(self, params: Hyperparameters) -> Projection:
         """For the final model, which takes the mean of the folds' metrics."""
         if not params.by_metric:
-            return Projection.whitening(self._columns.view(params.columns), params)
+            return Projection.whitening(self.columns.view(params.columns), params)
         root = self._roots(params, metric.pooled(self._metric(params)))[0]
         return Projection(matrix=metric.as_matrix(root, params.components))
 
-    def _standardised_rows(self, columns: str) -> Tensor:
-        if columns not in self._standardised:
-            self._standardised[columns] = self._columns.view(columns).standardise(self._rows)
-        return self._standardised[columns]
-
-    def points(self, params: Hyperparameters, projection: Projection) -> Tensor:
-        """`folds.rows` on the sphere."""
-        components, residual = projection(self._standardised_rows(params.columns))
-        points = onto_sphere(components, params.scale)
-        return points if residual is None else torch.cat([points, onto_sphere(residual, 1.0)], 1)
-
     def _fold_kernels(self, params: Hyperparameters) -> _FoldKernels:
-        key = params._replace(step=1, loss="squared")
-        key = key if params.learns_metric else key._replace(metric_step=1)
-        if self._kernels is not None and self._kernels.key == key:
-            return self._kernels
-        if params.by_metric:
-            roots = self._roots(params, self._metric(params))
-            x = self._standardised_rows(params.columns)
-            moved = (x * r if r.ndim == 1 else x @ r for r in move(roots, self._device, x.dtype))
-            points = [onto_sphere(rows, params.scale) for rows in moved]
+        key = params._replace(step=1, metric_step=params.metric_step * params.learns_metric)
+        if self._kernels and self._kernels[0].key == key:
+            return self._kernels[0]
+        roots = self._roots(params, self._metric(params)) if params.by_metric else None
+        rows, *splits = self._folds
+        x = self.columns.view(params.columns).standardise(rows)
+        if roots is None:
+            points = [self.projection(params).points(x, params.scale)]
         else:
-            roots, points = None, [self.points(params, self.projection(params))]
-        points *= len(self._train) // len(points)
-        train, validation = (
-            torch.stack([p.index_select(0, i) for p, i in zip(points, index, strict=True)])
-            for index in (self._train, self._validation)
-        )
-        self._kernels, kernel = None, params.make_kernel(self._columns.width)  # frees the old ones
-        self._kernels = _FoldKernels(
-            key=key,
-            train_gram=gram_matrices(kernel, train, train),
-            validation_gram=gram_matrices(kernel, train, validation).mT,
-            points=train,
-            roots=roots,
-        )
-        return self._kernels
+            moved = (x * r if r.ndim == 1 else x @ r for r in move(roots, x.device, x.dtype))
+            points = [onto_sphere(part, params.scale) for part in moved]
+        each = torch.stack(points).expand(len(splits[0]), -1, -1)
+        train, validation = (each.take_along_dim(split[..., None], 1) for split in splits)
+        self._kernels, kernel = [], params.make_kernel(self.columns.width)  # frees the old ones
+        grams = gram_matrices(kernel, train, train), gram_matrices(kernel, train, validation).mT
+        self._kernels = [_FoldKernels(key, *grams, train, roots)]
+        return self._kernels[0]
 
-    def _train_in_stages(
+    def _train(
         self, params: Hyperparameters, kernels: _FoldKernels, stages: list[int]
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """After each stage, the averaged coefficients and their (F h, C) validation values."""
         step = params.step
         if self.scales_step(params):
             step = min(step * self.budget.rows / self.folds.train.shape[1], _SMALL_STEP)
-        gamma = (
-            step_factors(self._weight, 1.0, step)[..., None] * params._replace(step=step).gamma()
-        )
+        gamma = params._replace(step=step).gamma() * step_factors(self._weight, 1, step)[..., None]
         # With two classes only the difference matters, and the squared loss is linear in it.
-        y = self._targets
-        binary = self._task.is_multiclass and y.shape[2] == 2 and params.loss == "squared"
-        y, peak = y.diff(dim=2) if binary else y, params.make_kernel(self._columns.width).peak
-        loss = params.make_loss()
-        for coefficients in averaged_coefficients(kernels.train_gram, peak, y, gamma, loss, stages):
+        y, peak = self._targets, params.make_kernel(self.columns.width).peak
+        binary = self.task.is_multiclass and y.shape[2] == 2 and params.loss == "squared"
+        problem = kernels.train_gram, peak, y.diff(dim=2) if binary else y, gamma
+        for coefficients in averaged_coefficients(*problem, params.make_loss(), stages):
             values = evaluate(kernels.validation_gram, coefficients).flatten(0, 1)
             yield coefficients, torch.cat([1 - values, 1 + values], 1) / 2 if binary else values
 
-    def _run(self, params: Hyperparameters, *, epochs: int | None, affordable_epochs: int) -> Trial:
+    def _run(self, params: Hyperparameters, epochs: int | None, affordable: int) -> Trial:
         """Train for the given `epochs`, or else for 1, 2, 4, ... while that helps.
 
         Each stage doubles the epochs so far, and is averaged on its own.
         """
-        limit = self._max_epochs if params.loss == "squared" else _MAX_SEQUENTIAL_EPOCHS
-        limit = min(limit, affordable_epochs)
-        canonical = params._replace(epochs=8, basis="kernel")
-        if (key := canonical._replace(epochs=-(epochs or 0) or limit)) in self._results:
+        limit = min(self.max_epochs if params.loss == "squared" else _SEQUENTIAL_EPOCHS, affordable)
+        canonical = params._replace(epochs=metric.REFERENCE.epochs, basis="kernel")
+        if (key := (canonical, limit, epochs)) in self._results:
             return self._results[key]
+        totals = [2**n for n in range(limit.bit_length())]
+        if epochs:
+            totals = [n for n in (min(epochs, limit) // 2, min(epochs, limit)) if n]
         kernels = self._fold_kernels(canonical)
-        if epochs is None:
-            best, coefficients = self._best_stage(params, kernels, limit, affordable_epochs)
-            if params.by_metric and limit == self._max_epochs:
-                self._metric_models[canonical] = metric.FoldModels(
-                    points=kernels.points, coefficients=coefficients, roots=kernels.roots
-                )
-        else:
-            total = min(epochs, limit)
-            halves = [n for n in (total // 2, total - total // 2) if n]
-            *_, (_, values) = self._train_in_stages(params, kernels, halves)
-            best = self.judge(params._replace(epochs=epochs), values.cpu())
-        self._results[key] = best
-        return best
-
-    def _best_stage(
-        self, params: Hyperparameters, kernels: _FoldKernels, limit: int, affordable_epochs: int
-    ) -> tuple[Trial, Tensor]:
-        """The best trial of 1, 2, 4, ... up to `limit` epochs, and its coefficients."""
-        stages = [1, *(2**n for n in range(int(math.log2(limit))))]
-        totals = [2**n for n in range(len(stages))]
-        totals[-1] = min(affordable_epochs, 2 * totals[-1])  # still gaining there, so allow more
-        results = self._train_in_stages(params, kernels, stages)
-        # The first three stages always run, and so share one wait for the device.
-        first, values = zip(*islice(results, 3), strict=True)
-        results = chain(zip(first, to_host(*values), strict=True), results)
-        best, kept = Trial(loss=math.inf, params=params), first[0]
-        for stage, (coefficients, stage_values) in enumerate(results):
-            trial = self.judge(params._replace(epochs=totals[stage]), stage_values.cpu())
+        stages = [b - a for a, b in zip([0, *totals], totals, strict=False)]
+        totals[-1] = epochs or min(affordable, 2 * totals[-1])  # if it still gains, allow more
+        best, results = Trial(math.inf, params), self._train(params, kernels, stages)
+        first = list(islice(results, 3))  # which always run, and so share one wait for the device
+        on_host, kept = to_host(*(values for _, values in first)), first[0][0]
+        results = chain(zip((c for c, _ in first), on_host, strict=True), results)
+        for stage, (total, (coefficients, values)) in enumerate(zip(totals, results, strict=True)):
+            if epochs and total < epochs:
+                continue
+            trial = self.judge(params._replace(epochs=total), values.cpu())
             if trial.loss < _EPOCH_GAIN * best.loss:
                 best, kept = trial, coefficients
             elif stage >= 2:
                 break
-        return best, kept
+        if params.by_metric and limit == self.max_epochs and not epochs:
+            self._metric_models[canonical] = metric.FoldModels(kernels.points, kept, kernels.roots)
+        self._results[key] = best
+        return best
 
     def scales_step(self, params: Hyperparameters) -> bool:
         """Whether a trial takes larger steps, to get as far on its rows as the final model on all.
 
         That matters if the final model will use the trial's calibration.
         """
-        uses_calibration = self._task.is_classification and self.budget.rows < MIN_ROWS_FOR_HOLDOUT
+        uses_calibration = self.task.is_classification and self.budget.rows < MIN_ROWS_FOR_HOLDOUT
         return uses_calibration and params.step < _SMALL_STEP

@@ -1,7 +1,8 @@
 """A first fit: search for hyperparameters, train on all rows, and calibrate."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,27 +11,25 @@ from ..._data.samples import Samples
 from ..._math.robust import replace_outliers
 from ..._sgd.model import TKernelSGD
 from ..._torch import checks
+from ..._torch.guards import in_full_precision
 from ..._torch.memory import require_memory
+from ..._torch.transfer import move
 from ...maps import _chain as chains
 from ...maps._copies import private_copy
-from ..calibration import Calibration, match_label_rates
+from ..calibration import Calibration
 from ..diagnostics.class_stats import ClassStats
 from ..diagnostics.input_stats import InputStats
 from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
 from ..predictor import Predictor, split_map
 from ..scores import MIN_VALIDATION_ROWS
-from ..search.budget import Budget, trial_bytes, with_basis
+from ..search.budget import Budget, search_rows, trial_bytes, with_basis
 from ..search.search import SearchResult, search
 from ..validation.options import Options
-from ..validation.tasks import OUTLIER_TARGET
 from ..weights import normalised
-from .features import FeatureCache
-from .train import Report, train
+from .train import SCREENED_ROWS, Report, hard_rows, train
 
 EXAMPLE_ROWS = 1024  # of a large set, from which the range of its inputs is taken
-# A regression target within this many deviations of the mean never counts as an outlier.
-_MIN_TARGET_LIMIT = 16.0
 
 
 class TrainingPlan(NamedTuple):
@@ -41,36 +40,35 @@ class TrainingPlan(NamedTuple):
     callback: Callable[[TKernelSGD], object] = lambda _: None  # sees the model as it trains
 
 
-class TrainingResult(NamedTuple):
-    predictor: Predictor
-    error: float = 0.0  # its mean squared error on new rows; 0 if unknown
-
-
 class Builder(NamedTuple):
     options: Options
     like: Tensor
     input_map: nn.Module | None  # the user's, which is only copied
 
     def untrained(
-        self, outputs: int, params: Hyperparameters | None = None, **maps: object
+        self, outputs: int, params: Hyperparameters | None = None, **maps: Any
     ) -> Predictor:
         """A predictor of zeros. `maps` are arguments of `Hyperparameters.model`."""
-        params = params or Hyperparameters()
+        options, params = self.options, params or Hyperparameters()
         if "input_map" not in maps:
-            maps["input_map"] = private_copy(self.input_map, self.options.refitted)
-        return Predictor(
-            model=params.model(outputs, self.like, **maps, **self.options.for_model),
-            calibration=Calibration(gain=self.like.new_ones(()), offset=self.like.new_zeros(())),
-            task=self.options.task,
-            params=params,
-            has_map=maps["input_map"] is not None,
-        )
+            maps["input_map"] = private_copy(self.input_map, options.refitted)
+        model = params.model(outputs, self.like, **maps, **options.for_model)
+        calibration = Calibration(gain=self.like.new_ones(()), offset=self.like.new_zeros(()))
+        return Predictor(model, calibration, options.task, params, maps["input_map"] is not None)
 
     def fitted_map(self, x: Tensor) -> nn.Module | None:
         input_map = private_copy(self.input_map, self.options.refitted)
         if input_map is not None and self.options.refitted:
             chains.fit(input_map, x, self.like)
         return input_map
+
+    def _require_room(self, rows: int, outputs: int) -> None:
+        """Refuse at once what would be refused after the trials."""
+        what, fixed = f"Choosing settings for {outputs:,} outputs", self.options.settings
+        require_memory(trial_bytes(rows, outputs), what, "Use fewer outputs or classes.", self.like)
+        if {"components", "degree"} <= fixed.keys():
+            params = with_basis(Hyperparameters(**fixed | {"rest_weight": 0.0}), fixed.get("basis"))
+            self.untrained(outputs, params, input_map=None).engine.kernel_for(params.components + 1)
 
     def build(
         self,
@@ -79,119 +77,92 @@ class Builder(NamedTuple):
         plan: TrainingPlan,
         generator: torch.Generator,
         on_start: Callable[[Predictor, int], Report],
-    ) -> TrainingResult:
-        """`on_start` gets the untrained predictor and its number of steps."""
-        options, task, like = self.options, self.options.task, self.like
-        what = f"Choosing settings for {outputs:,} outputs"
-        require_memory(
-            trial_bytes(len(samples.x), outputs), what, "Use fewer outputs or classes.", like
-        )
-        if {"components", "degree"} <= options.settings.keys():  # refuse that before any trial
-            fixed = with_basis(Hyperparameters(**options.settings), options.settings.get("basis"))
-            self.untrained(
-                outputs, fixed._replace(rest_weight=0.0), input_map=None
-            ).engine.kernel_for(fixed.components + 1)
-        if plan.validation_rows:
-            split = Split.of(samples, plan.validation_rows, generator, last=True)
-        else:
-            whole, samples = plan.rows == len(samples.x), samples.merge_duplicates()
-            plan = plan._replace(rows=len(samples.x)) if whole else plan
-            size = validation_size(min(len(samples.x), plan.steps or len(samples.x)), outputs)
-            split = Split.of(samples, size, generator)
-        rows, known = len(samples.x), len(samples.x) - split.validation_rows
-        features = FeatureCache(self.fitted_map(samples.x), like)
-        weight, weight_scale = normalised(
-            samples, samples.classes().cpu() if task.is_multiclass else None
-        )
-        stats = task.target_stats(samples._replace(weight=weight), outputs)
-        sample, unseen = features.for_search(
-            samples._replace(weight=weight.float()), split, len(stats.class_counts)
-        )
-        found = search(
-            sample._replace(y=task.to_model_units(sample.y, stats.calibration)),
-            task,
-            stats,
-            Budget(planned_rows=plan.rows, outputs=outputs, effort=options.effort),
-            options.settings | ({"epochs": plan.epochs} if plan.epochs else {}),
-            groups=None if split.groups is None else split.groups[split.order],
-            usable_rows=known,
-            mapped=chains.has_common_scale(features.input_map),
-        )
-        if found.explains_nothing:
-            checks.warn(
-                "The best model explains nothing: on held-out rows it does no better than a "
-                "constant. Check that x and y belong together row by row; if they do, the features "
-                "hold no signal that these rows can show."
-            )
-        params, maps = found.params, {"maps": found.maps, "input_map": features.input_map}
-        limit = OUTLIER_TARGET
-        if not (task.is_classification or params.loss == "huber" or params.clip):
-            largest = task.to_model_units(samples.y, stats.calibration).abs().max().item()
-            limit = max(2 * largest, _MIN_TARGET_LIMIT)
-        predictor = self.untrained(
-            outputs, params._replace(basis=found.trains_as), **maps
-        )._replace(
-            calibration=found.calibration.to(like),
-            params=params,
-            weight_scale=weight_scale,
-            target_limit=limit,
-            trials=tuple(found.trials),
-        )
-        classes, distances = _class_stats(predictor, sample, unseen, known, found)
-        examples = samples.subsample(EXAMPLE_ROWS).x.cpu()
-        inputs = InputStats(classes).including(examples, len(examples))
-        predictor = predictor._replace(stats=inputs.to(like.dtype))
+    ) -> tuple[Predictor, float]:
+        """The trained predictor, and its mean squared error on new rows, or 0 if that is unknown.
 
+        `on_start` gets the untrained predictor and its number of steps.
+        """
+        options, task, like = self.options, self.options.task, self.like
+        is_all = plan.rows == len(samples.x)
+        self._require_room(len(samples.x), outputs)
+        samples = samples if plan.validation_rows else samples.merge_duplicates()
+        rows, input_map = len(samples.x), self.fitted_map(samples.x)
+        size = plan.validation_rows or validation_size(min(rows, plan.steps or rows), outputs)
+        split = Split.of(samples, size, generator, last=plan.validation_rows > 0)
+        features = samples.x.flatten(1)
+        if input_map is not None:
+            features = chains.apply_in_chunks(input_map, samples.x, like)
+        if chains.has_custom_modules(input_map):
+            checks.checked(partial(checks.require_finite, features, "input_map(x)"), validate=True)
+
+        labels = samples.classes().cpu() if task.is_multiclass else None
+        weight, weight_scale = normalised(samples, labels)
+        units, counts, limit = task.target_stats(samples.y.cpu(), weight, outputs)
+        index = split.order[: search_rows(features.shape[1], len(counts))]
+        x, y, weight = Samples(features, samples.y.cpu(), weight.float()).take(index)
+        dtype = torch.promote_types(x.dtype, torch.float32) if like.is_cpu else like.dtype
+        x = move(x, like.device, dtype)
+        y, known = task.to_model_units(y, units), rows - split.validation_rows
+        if not task.is_classification:  # as `Predictor.as_steps` does
+            weight, y = weight * (y.abs().amax(1) <= limit), y.masked_fill(y.abs() > limit, 0)
+        budget = Budget(rows if is_all else plan.rows, outputs, options.effort, x.shape[1])
+        fixed = options.settings | ({"epochs": plan.epochs} if plan.epochs else {})
+        problem = Samples(x, y[:known], weight[:known]), task, counts, budget, fixed
+        groups = None if split.groups is None else split.groups[index]
+        mapped = chains.has_common_scale(input_map)
+        found = in_full_precision(like.device, lambda: search(*problem, groups, mapped=mapped))
+
+        params, calibration = found.params, found.calibration or units
+        make = partial(self.untrained, outputs, maps=found.maps, input_map=input_map)
+        predictor = make(params._replace(basis=found.trains_as))._replace(
+            params=params, weight_scale=weight_scale, target_limit=limit, trials=tuple(found.trials)
+        )
+        predictor = predictor._replace(calibration=calibration.to(like))
+        points = samples._replace(x=features)
+        classes, distances = _class_stats(predictor, points, index, split, found)
+        stats = InputStats(classes).including(samples.subsample(EXAMPLE_ROWS).x.cpu(), EXAMPLE_ROWS)
+        predictor, trained = predictor._replace(stats=stats.to(like.dtype)), predictor.engine
+        features = chains.apply_in_chunks(predictor.chain[predictor.has_map :], features, like)
+        points = samples._replace(x=features)
+        trained.width = samples.x[0].numel()
         steps = plan.steps or params.epochs * rows
-        points = samples._replace(x=features.points(predictor, samples))
-        predictor.engine.width = samples.x[0].numel()
-        scores = train(predictor, points, split, steps, generator, on_start(predictor, steps))
+        is_hard = None
+        screens = task.is_multiclass and params.degree > 1 and not (plan.steps or plan.epochs)
+        if screens and rows >= 2 * SCREENED_ROWS and weight.min() == weight.max():
+            is_hard = in_full_precision(like.device, lambda: hard_rows(points, split, outputs))
+        scores = train(predictor, points, split, steps, is_hard, generator, on_start)
         if found.trains_as != params.basis:  # it was trained in kernel form, to save time
-            trained, predictor = (
-                predictor.engine,
-                predictor._replace(model=self.untrained(outputs, params, **maps).model),
-            )
-            engine, predictor.engine.width = predictor.engine, trained.width
+            engine = (predictor := predictor._replace(model=make(params).model)).engine
+            engine.width = trained.width
             engine.write(lambda: engine.space.convert_from(trained.space, params.basis))
 
-        if scores is not None and scores.size >= MIN_VALIDATION_ROWS:
-            predictor = predictor.calibrated(
-                scores._replace(distances=distances), stats.class_counts
-            )
-        elif (scores := found.scores) is not None:  # the best trial's stand in
-            calibration = found.calibration
-            if task.is_classification and not task.is_multiclass:
-                some = points.subsample(2 * EXAMPLE_ROWS)
-                calibration = match_label_rates(
-                    calibration, predictor.scores_of(predictor.engine.values_at(some.x), some)
-                )
-            predictor = predictor.evaluated(
-                scores._replace(distances=distances[: len(found.unseen_rows)]), calibration
-            )
-        return TrainingResult(
-            predictor, 0.0 if scores is None else scores.mean_error(predictor.engine.loss)
-        )
+        if scores is not None and len(scores.values) >= MIN_VALIDATION_ROWS:
+            fit = partial(task.fit_calibration, scores, counts)
+            calibration = in_full_precision(scores.values.device, fit) or units
+        elif (scores := found.scores) is None:
+            return predictor, 0.0
+        return predictor.evaluated(scores, distances, calibration), scores.mean_error(trained.loss)
 
 
 def _class_stats(
-    predictor: Predictor, sample: Samples, unseen: Tensor, known: int, found: SearchResult
+    predictor: Predictor, rows: Samples, index: Tensor, split: Split, found: SearchResult
 ) -> tuple[ClassStats, Tensor]:
-    """Those of the search's `sample`, whose first `known` rows are no validation rows.
+    """Those of the `rows` at `index`, which have been through the user's map.
 
-    Also returns the distances of the `unseen` validation rows, or else of the trials' own. They
-    are measured before their rows join the statistics, as those of new rows are.
+    Also returns the distances of the validation rows, or else of some that trials were scored on.
+    They are measured before their rows join the statistics, as those of new rows are.
     """
-    after_users_map, like = split_map(predictor.chain)[0][predictor.has_map :], predictor.like
-    x, labels = chains.apply_in_chunks(after_users_map, sample.x, like), predictor.labels(sample.y)
-    is_known = (torch.arange(len(x), device="cpu") < known).index_fill_(0, found.unseen_rows, False)
-    first, rest = (Samples(x, labels, labels).take(mask) for mask in (is_known, ~is_known))
-    classes = ClassStats.of(first.x, first.y, one_unit=found.one_unit)
-    unseen = unseen if len(unseen) else sample.take(found.unseen_rows).x
-    distances = like.new_empty(0, device="cpu")
-    if len(unseen):
-        distances = classes.distances(chains.apply_in_chunks(after_users_map, unseen, like)).cpu()
-    if len(rest.x):
-        classes = classes.including(
-            rest.x if found.one_unit else replace_outliers(rest.x), rest.y
-        ).measured()
-    return classes, distances
+    after_users_map = split_map(predictor.chain)[0][predictor.has_map :]
+
+    def features(index: Tensor) -> tuple[Tensor, Tensor]:
+        x, y, _ = rows.take(index)
+        return chains.apply_in_chunks(after_users_map, x, predictor.like), predictor.labels(y)
+
+    scored = found.scored_rows[: len(index) // 2 if found.scores else 0]
+    unseen = split.validation if split.validation_rows else index[scored]
+    classes = ClassStats.of(*features(index[~torch.isin(index, unseen)]), one_unit=found.one_unit)
+    if len(unseen) == 0:
+        return classes, classes.counts[:0]
+    x, labels = features(unseen)
+    inliers = x if found.one_unit else replace_outliers(x)
+    return classes.including(inliers, labels).measured(), classes.distances(x).cpu()

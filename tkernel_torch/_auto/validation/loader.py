@@ -6,14 +6,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._data.features import Backbone, feature_batches, run_frozen
+from ..._data.features import Backbone, feature_batches
+from ..._data.inputs import as_tensor
 from ..._data.loaders import MixedClasses, loader_rows, regroup, require_loader
 from ..._data.samples import Samples
 from ..._torch import checks
 from ..._torch.display import progress_bar
 from ..._torch.memory import fits, require_memory
+from .labels import string_labels
 from .validator import BatchValidator
 
+_BACKBONE_BATCH = 256
 _PEAK_COPIES = 2.5  # of the features, while their batches are concatenated
 _CACHE_SHARE = 0.75  # of the memory; beyond it, `cache=None` does not cache
 # Without a cache, rows are read and shuffled in groups of about so many numbers, within these
@@ -36,7 +39,6 @@ class LoaderSource:
         self,
         loader: Any,
         validator: BatchValidator,
-        *,
         backbone: Backbone | None,
         cache: bool | None,
         epochs: int | None,
@@ -47,9 +49,7 @@ class LoaderSource:
             raise TypeError(f"cache must be True, False or None, but is {cache!r}.")
         require_loader(loader, (epochs or 1) if cache is False else 1)
         self._loader, self._validator, self._cache = loader, validator, cache
-        self._backbone = None
-        if backbone is not None:
-            self._backbone = validator.warnings.watching(partial(run_frozen, backbone))
+        self._backbone = backbone
         self.rows, self.grouped = rows or loader_rows(loader), cache is False
         self.is_iterator = isinstance(loader, Iterator)
         self._require_mixed = MixedClasses("Shuffle the loader, or pass cache=True.")
@@ -116,3 +116,13 @@ class LoaderSource:
             raise ValueError(
                 "The loader gave no rows when it was read again. Pass cache=True, to read it once."
             )
+
+
+def in_batches(x: Any, y: Any, weight: Any) -> list[Any]:
+    """Rows in memory as a loader, so that a backbone gets a few at a time."""
+    y = as_tensor(y, "y") if (names := string_labels(y)) is None else names
+    parts = [x, y] if weight is None else [x, y, as_tensor(weight, "weight")]
+    if len(set(lengths := [len(part) for part in parts])) > 1:
+        raise ValueError(f"The arguments have the lengths {lengths}. Pass one target per row.")
+    starts = range(0, len(x), _BACKBONE_BATCH)
+    return [[part[start : start + _BACKBONE_BATCH] for part in parts] for start in starts]

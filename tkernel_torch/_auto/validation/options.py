@@ -1,7 +1,7 @@
 """A head's arguments, checked once."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -9,60 +9,39 @@ from ..._data.inputs import row_width
 from ..._math.products import PRECISIONS
 from ..._torch import checks
 from ..hyperparameters import checked_settings
-from .tasks import TASKS, Task
+from .tasks import TASKS
 
 
-class Options(NamedTuple):
+@dataclass
+class Options:
     """Files and pickles hold these by their field names."""
 
-    task: Task
-    in_features: int | None
-    ignore_index: int
+    task: Any  # its name, which becomes the `Task`
     effort: float
     warmup: int
-    memory: int
-    validate: bool
-    precision: str
-    settings: dict[str, Any]  # hyperparameters that the user has fixed
-    refitted: list[str] | None  # submodules of the input map that the head fits; None if no map
-    open_outputs: bool  # whether the first targets decide the number of outputs
+    in_features: int | None = None
+    ignore_index: int = -100
+    memory: int = 0
+    validate: bool = True
+    precision: str = "highest"
+    settings: Any = field(default_factory=dict)  # hyperparameters that the user has fixed
+    refitted: list[str] | None = None  # submodules of the input map that the head fits, if any
+    open_outputs: bool = False  # whether the first targets decide the number of outputs
 
-    @classmethod
-    def of(
-        cls,
-        *,
-        task: str,
-        effort: float,
-        warmup: int,
-        in_features: int | None = None,
-        ignore_index: int = -100,
-        settings: Mapping[str, Any] | None = None,
-        refitted: list[str] | None = None,
-        memory: int = 0,
-        validate: bool = True,
-        precision: str = "highest",
-        open_outputs: bool = False,
-    ) -> "Options":
-        kind = TASKS[checks.one_of("task", task, TASKS)]
-        return cls(
-            task=kind,
-            in_features=(
-                None if in_features is None else checks.whole_number("in_features", in_features, 1)
-            ),
-            ignore_index=checks.whole_number("ignore_index", ignore_index, -(2**63)),
-            effort=checks.real_number("effort", effort, 0),
-            warmup=checks.whole_number("warmup", warmup, 1),
-            memory=checks.whole_number("memory", memory, 0),
-            validate=checks.flag("validate", validate),
-            precision=checks.one_of("precision", precision, PRECISIONS),
-            settings=checked_settings({} if settings is None else settings, kind.losses),
-            refitted=refitted,
-            open_outputs=checks.flag("open_outputs", open_outputs),
-        )
+    def __post_init__(self) -> None:
+        self.task = TASKS[checks.one_of("task", self.task, TASKS)]
+        least = {"warmup": 1, "memory": 0, "ignore_index": -(2**63), "in_features": 1}
+        for name in list(least)[: 3 + (self.in_features is not None)]:
+            setattr(self, name, checks.whole_number(name, getattr(self, name), least[name]))
+        self.effort = checks.real_number("effort", self.effort, 0)
+        self.validate = checks.flag("validate", self.validate)
+        self.precision = checks.one_of("precision", self.precision, PRECISIONS)
+        given = {} if self.settings is None else self.settings
+        self.settings = checked_settings(given, self.task.losses)
 
     def describe(self) -> dict[str, Any]:
-        """As the JSON values that `of` takes."""
-        return self._asdict() | {"task": self.task.name}
+        """As the JSON values that build it."""
+        return vars(self) | {"task": self.task.name}
 
     @property
     def for_model(self) -> dict[str, Any]:
@@ -73,11 +52,10 @@ class Options(NamedTuple):
         """The axes of `x` that count its rows."""
         if self.in_features is None:
             row_width(x, None, takes_images=True)
-            return tuple(x.shape[:1])
-        if x.shape[-1] != self.in_features:
+        elif x.shape[-1] != self.in_features:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but its last size must be in_features="
                 f"{self.in_features}. Move the features last, or leave in_features out to have "
                 "each row flattened."
             )
-        return tuple(x.shape[:-1])
+        return tuple(x.shape[: -1 if self.in_features else 1])

@@ -48,9 +48,8 @@ def in_order_of(columns: tuple[str, ...] | None, frame: Any) -> Any:
         return frame
     if not (missing := [name for name in columns if name not in given]):
         return frame[[given[name] for name in columns]]
-    if tuple(map(str, range(len(columns)))) in (columns, tuple(given)) and len(missing) == len(
-        columns
-    ):
+    numbered = tuple(map(str, range(len(columns)))) in (columns, tuple(given))
+    if numbered and len(missing) == len(columns):
         return frame
     raise ValueError(
         f"The frame lacks {len(missing)} of the model's columns "

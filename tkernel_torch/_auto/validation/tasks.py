@@ -2,33 +2,26 @@
 
 from abc import ABC, abstractmethod
 from itertools import pairwise
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._data.samples import Samples
-from ..._math.robust import INLIER_QUANTILE, OUTLIER_RADII, median_and_radius
+from ..._math.robust import isolated_outliers
 from ..._torch import checks
-from ..calibration import DEFAULT_GAIN, Calibration, for_sigmoid, for_softmax
-from ..hyperparameters import HUBER_DELTA
+from ..calibration import DEFAULT_GAIN, Calibration, best_gain, for_sigmoid, for_softmax
 from ..scores import ValidationScores
 
-OUTLIER_TARGET = 50.0  # deviations; a robust fit passes over such a target
+MIN_TARGET_LIMIT = 16.0  # deviations from the mean, within which no target is an outlier
 _MAX_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are ids or measurements
 _MAX_NEW_CLASSES = 100  # beyond twice the known ones; a higher label is refused
 _SUSPECT_GAP = 20  # a label that skips so many unseen classes may be a marker such as 255
-_QUANTILE_ROWS = 8192  # that medians are taken from
 _MIN_LOSS = 1e-4  # added to validation losses, so that tinier gains do not justify a larger model
 
 
-class TargetStats(NamedTuple):
-    """What the training targets show before any model is tried."""
-
-    calibration: Calibration  # a default for logits, or the units of regression targets
-    class_counts: Tensor  # (C,) weighted; empty unless the task is multiclass
-    outlier_limits: Tensor | None = None  # (C,) standardised, if any target lies beyond them
+# A first calibration, the classes' (C,) weighted counts or none, and where outliers begin.
+TargetStats = tuple[Calibration, Tensor, float]
 
 
 class Task(ABC):
@@ -49,14 +42,11 @@ class Task(ABC):
                 f"{outputs} needs {(*rows, outputs)}. Set out_features to y's last size; for one "
                 'class label per row, use task="multiclass".'
             )
-        dtype = (
-            torch.promote_types(y.dtype, torch.float32) if y.is_floating_point() else torch.float64
-        )
-        return y.reshape(-1, outputs).to(torch.float32 if y.is_mps else dtype)
+        is_double = not y.is_mps and (y.dtype == torch.float64 or not y.is_floating_point())
+        return y.reshape(-1, outputs).to(torch.float64 if is_double else torch.float32)
 
-    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
+    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:  # noqa: B027
         """Raise or warn about the values of flat targets. Rows of weight zero hold zeros."""
-        return None
 
     def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
         """Numbers, and bounds within which they show that `check_targets` can be skipped."""
@@ -66,33 +56,36 @@ class Task(ABC):
         """How many outputs checked targets need, and at least `known`."""
         return max(known, y.shape[1])
 
-    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
-        """`samples.weight` must have been `normalised`."""
-        return TargetStats(self.default_calibration, torch.zeros(0, device="cpu"))
+    def target_stats(self, y: Tensor, weight: Tensor, outputs: int) -> TargetStats:
+        """From the targets and the normalised weights, on the CPU."""
+        return self.default_calibration, weight.new_zeros(0), MIN_TARGET_LIMIT
 
     def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         return y
 
-    @abstractmethod
-    def fit_calibration(
-        self, scores: ValidationScores, class_counts: Tensor | None = None
-    ) -> tuple[Calibration | None, Tensor]:
-        """The best calibration, if the task fits one, and each row's loss under it."""
+    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:  # noqa: B027
+        """The best `Calibration`, or None if the task fits none."""
 
-    @abstractmethod
-    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
-        """Accuracy or R^2."""
+    def score(self, outputs: Tensor, targets: Tensor) -> float:
+        """The accuracy of (n, C) logits, or the R^2 of values."""
+        if not self.is_classification:
+            variance = targets.var(0, correction=0).mean().item() or 1
+            return 1 - (outputs - targets).square().mean().item() / variance
+        if self.is_multiclass:
+            return (outputs.argmax(1) == targets.argmax(1)).double().mean().item()
+        return ((outputs > 0) == (targets > 0.5)).double().mean().item()
 
     def validation_losses(self, scores: ValidationScores) -> Tensor:
         """Each row's squared error after calibration, by which the search compares trials.
 
         For classes this is the Brier score, which follows accuracy better than cross-entropy does.
         """
-        calibration, losses = self.fit_calibration(scores)
-        if calibration is None:
-            return losses
-        probabilities = self.probabilities(calibration.to(scores.values)(scores.values))
-        errors = (probabilities - scores.targets).square_()
+        values = scores.values
+        if self.is_multiclass:
+            values = (best_gain(scores) * values).softmax(1)
+        elif self.is_classification:
+            values = for_sigmoid(scores).to(values)(values).sigmoid()
+        errors = (values - scores.targets).square_()
         return _MIN_LOSS + (errors.sum(1) if self.is_multiclass else errors.mean(1))
 
     @abstractmethod
@@ -100,16 +93,13 @@ class Task(ABC):
 
 
 def _require_rows(good: Tensor, fault: str) -> None:
-    checks.checked(
-        lambda: checks.require(good, lambda row, _: ValueError(f"Row {row} of y {fault}")),
-        validate=True,
-    )
+    if not good.all():
+        checks.require(good, lambda row, _: ValueError(f"Row {row} of y {fault}"))
 
 
 def require_repeated_labels(y: np.ndarray) -> None:
-    if len(y) > _MAX_UNREPEATED_LABELS and (distinct := len(np.unique(y))) > max(
-        _MAX_UNREPEATED_LABELS, len(y) / 2
-    ):
+    distinct = len(np.unique(y)) if len(y) > _MAX_UNREPEATED_LABELS else 0
+    if distinct > max(_MAX_UNREPEATED_LABELS, len(y) / 2):
         raise ValueError(
             f"y has {distinct:,} distinct labels in {len(y):,} rows, too few rows to learn classes "
             'from. If these are measurements, use task="regression" or TKernelRegressor.'
@@ -177,19 +167,12 @@ class Multiclass(Task):
             return max(known, y.shape[1])
         return max(int(y.max()) + 1, known) if len(y) else known
 
-    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
-        y, weight = samples.y.cpu(), samples.weight.cpu().float()
-        counts = weight @ y.float() if y.is_floating_point() else y.bincount(weight, outputs)
-        return TargetStats(self.default_calibration, counts)
+    def target_stats(self, y: Tensor, weight: Tensor, outputs: int) -> TargetStats:
+        counts = weight @ y.double() if y.is_floating_point() else y.bincount(weight, outputs)
+        return self.default_calibration, counts, MIN_TARGET_LIMIT
 
-    def fit_calibration(
-        self, scores: ValidationScores, class_counts: Tensor | None = None
-    ) -> tuple[Calibration, Tensor]:
-        return for_softmax(scores, class_counts)
-
-    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
-        logits = calibration.to(scores.values)(scores.values)
-        return (logits.argmax(1) == scores.targets.argmax(1)).double().mean().item()
+    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:
+        return for_softmax(scores, counts)
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.softmax(-1)
@@ -206,14 +189,8 @@ class Multilabel(Task):
             'for logits; for any numbers, use task="regression".',
         )
 
-    def fit_calibration(
-        self, scores: ValidationScores, class_counts: Tensor | None = None
-    ) -> tuple[Calibration, Tensor]:
+    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:
         return for_sigmoid(scores)
-
-    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
-        logits = calibration.to(scores.values)(scores.values)
-        return ((logits > 0) == (scores.targets > 0.5)).double().mean().item()
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.sigmoid()
@@ -226,38 +203,20 @@ class Regression(Task):
     def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
         return y, -1e30, 1e30
 
-    def target_stats(self, samples: Samples, outputs: int) -> TargetStats:
-        """Standardise each output. One that has outliers is clipped before it is measured."""
-        y, weight = samples.y.cpu().double(), samples.weight.cpu().double()
-        subset = y[:: -(-len(y) // _QUANTILE_ROWS)]
-        median, radius = median_and_radius(subset, INLIER_QUANTILE)
-        has_outliers = ((y - median).abs().amax(0) > OUTLIER_RADII * radius) & (radius > 0)
-        robust_std = median_and_radius(subset, 0.68)[1]
-        bound = torch.where(has_outliers, HUBER_DELTA * robust_std, torch.inf)
-        y, shares = (y - median).clamp(-bound, bound), weight / weight.sum()
-        unit = y.abs().amax(0).clamp(min=1e-300)  # so that the squares stay in range
-        std = unit * (shares @ ((y - shares @ y) / unit).square()).sqrt()
-        gain = torch.where(std > 1e-30, std, torch.where(median.abs() > 1e-30, median.abs(), 1.0))
-        limits = torch.where(has_outliers, OUTLIER_RADII * radius / gain, torch.inf)
-        return TargetStats(
-            calibration=Calibration(gain=gain, offset=median + shares @ y),
-            class_counts=y.new_zeros(0),
-            outlier_limits=limits if has_outliers.any() else None,
-        )
+    def target_stats(self, y: Tensor, weight: Tensor, outputs: int) -> TargetStats:
+        """Standardise each output, without the rows that are to be passed over."""
+        kept = ~torch.stack([isolated_outliers(column) for column in y.T]).any(0)
+        y, shares = y[kept].double(), weight[kept] / weight[kept].sum()
+        mean = y[0] + shares @ (y - y[0])
+        unit = (y - mean).abs().amax(0).clamp(min=1e-300)  # so that the squares stay in range
+        std = unit * (shares @ ((y - mean) / unit).square()).sqrt()
+        gain = std.where(std > 1e-30, mean.abs().where(mean.abs() > 1e-30, 1.0))
+        limit = max(2 * (unit / gain).max().item(), MIN_TARGET_LIMIT)
+        return Calibration(gain=gain, offset=mean), y.new_zeros(0), limit
 
     def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         gain, offset = calibration if y.is_cpu and calibration.gain.is_cpu else calibration.to(y)
         return (y - offset) / gain
-
-    def fit_calibration(
-        self, scores: ValidationScores, class_counts: Tensor | None = None
-    ) -> tuple[None, Tensor]:
-        return None, _MIN_LOSS + (scores.values - scores.targets).square().mean(1)
-
-    def score(self, scores: ValidationScores, calibration: Calibration) -> float:
-        y = scores.targets
-        variance = (y - y.mean(0)).square().mean().item()
-        return 1 - (scores.values - y).square().mean().item() / (variance or 1)
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         raise TypeError('A head with task="regression" has no probabilities. Call head(x).')

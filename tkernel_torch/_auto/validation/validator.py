@@ -13,7 +13,6 @@ from ..._math.robust import constant_up_to_rounding
 from ..._sgd.model import TKernelSGD
 from ..._storage.model import engine_of
 from ..._torch.transfer import move, to_host
-from ..messages import UsageWarnings
 from .labels import EncodedLabels, encode_labels, string_labels
 from .options import Options
 from .schema import Schema, column_names, dimension_names, with_column_named
@@ -38,11 +37,10 @@ class BatchValidator:
         schema: Schema,
         model: TKernelSGD,
         input_map: nn.Module | None,
-        warnings: UsageWarnings,
         dataset_classes: tuple[str, ...] | None = None,
     ) -> None:
         """`dataset_classes` are the names that integer labels stand for, if their source says."""
-        self.options, self.schema, self.warnings = options, schema, warnings
+        self.options, self.schema = options, schema
         self.outputs = model.out_features  # grows with the classes that have been read
         self._model, self._like = model, engine_of(model).space.like
         self._input_map = input_map
@@ -71,21 +69,14 @@ class BatchValidator:
             if self._in_routine_range(rows, y, weight):
                 return (rows, y, weight), inputs.shape
         rows, y, checked_weight = self.check_values(parts, x)
-        return (
-            rows,
-            y,
-            None if weight is None and checked_weight.all() else checked_weight,
-        ), inputs.shape
+        is_plain = weight is None and checked_weight.all()
+        return (rows, y, None if is_plain else checked_weight), inputs.shape
 
     def read_inputs(self, x: Any) -> Tensor:
         inputs = self.schema.read_inputs(x, self._input_map, self.options.in_features)
         if self._untrained:
-            row_shape = tuple(inputs.shape[1:])
-            self.schema = self.schema._replace(
-                columns=column_names(x),
-                row_shape=row_shape,
-                dims=self.schema.dims or dimension_names(x),
-            )
+            dims, shape = self.schema.dims or dimension_names(x), tuple(inputs.shape[1:])
+            self.schema = self.schema._replace(columns=column_names(x), row_shape=shape, dims=dims)
         return inputs
 
     def encode(self, y: Any) -> Tensor:
@@ -207,11 +198,9 @@ class BatchValidator:
     def _mask_ignored_rows(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Rows:
         """Turn ignored rows and unknown labels into padding, without waiting for the device."""
         device = self._like.device
-        x, y, weight = (
-            move(x, device),
-            move(y, device),
-            weight if weight is None else move(weight, device),
-        )
+        x = move(x, device)
+        y = move(y, device)
+        weight = weight if weight is None else move(weight, device)
         ignored, marker = None if weight is None else weight <= 0, self.options.ignore_index
         if not y.is_floating_point():
             known = y.clamp(0, self.outputs - 1)
@@ -219,16 +208,12 @@ class BatchValidator:
             y, ignored = known, unknown if ignored is None else ignored | unknown
         if ignored is not None:
             x, y = _zero_rows(x, ignored), _zero_rows(y, ignored) if y.is_floating_point() else y
-            weight = (
-                x.new_ones(x.shape[0], dtype=self._like.dtype)
-                if weight is None
-                else weight.to(self._like.dtype)
-            )
+            weight = self._like.new_ones(x.shape[0]) if weight is None else weight.to(self._like)
             weight = weight.masked_fill(ignored, PADDING_WEIGHT)
         return x, y, weight
 
     def _in_routine_range(self, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
-        """Whether the extremes of all values are ordinary. This waits for the device once."""
+        """Whether the extremes of all values are ordinary. NaN is not. This waits once."""
         task, marker = self.options.task, self.options.ignore_index
         ranges: list[tuple[Tensor, float, float]] = [(x, -_MAX_SAFE_VALUE, _MAX_SAFE_VALUE)]
         ranges.append(task.routine_range(y, self.outputs))
@@ -236,15 +221,10 @@ class BatchValidator:
             ranges.append((weight, 2 * PADDING_WEIGHT, _MAX_SAFE_VALUE))
         if 0 <= marker < self.outputs and not y.is_floating_point():
             ranges.append(((y == marker).long(), 0, 0))
-        extremes = [end for values, _, _ in ranges for end in values.aminmax()]
-        found = [
-            end.item()
-            for end in (extremes if x.is_cpu else to_host(*(end.float() for end in extremes)))
-        ]
-        return all(
-            lower <= low and high <= upper  # NaN fails this
-            for (_, lower, upper), low, high in zip(ranges, found[::2], found[1::2], strict=True)
-        )
+        ends = [end for values, _, _ in ranges for end in values.aminmax()]
+        found = [end.item() for end in (ends if x.is_cpu else to_host(*map(Tensor.float, ends)))]
+        pairs = zip(ranges, found[::2], found[1::2], strict=True)
+        return all(lower <= low and high <= upper for (_, lower, upper), low, high in pairs)
 
 
 def _require_digits(y: Tensor, dtype: torch.dtype) -> None:
