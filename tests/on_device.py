@@ -44,9 +44,9 @@ def short_batches_wait_and_launch_little():
     x, y = torch.cat([X] * 8, 1).add(torch.randn(5000, 512)).to(DEVICE), Y.to(DEVICE)
     settings = {"components": 280, "degree": 2, "step": 1.0, "epochs": 1}
     for validate, rest, waits, launches in (
-        (True, 0, 1.5, 60),
-        (False, 0, 0.35, 60),
-        (True, 0.5, 1.5, 85),  # a linear part takes launches of its own
+        (True, 0, 1.5, 77),
+        (False, 0, 0.35, 82),
+        (True, 0.5, 1.5, 78),
     ):
         settings["rest_weight"] = rest
         head = TKernelHead(

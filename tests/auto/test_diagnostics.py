@@ -79,12 +79,12 @@ def test_pixels_of_another_scale_are_refused_with_both_ranges(trained, scale, ro
 
 
 @pytest.mark.parametrize("rows", [1, 100])
-def test_unlike_input_warns_once_with_its_cause(trained, rows):
+def test_unlike_input_warns_once_at_each_place(trained, rows):
     for head in (copy.deepcopy(trained), trained.freeze()):
-        with pytest.warns(UserWarning, match="inverted"):
-            head.predict(1 - X[1200 : 1200 + rows])
-        with warnings.catch_warnings(action="error"):
-            head.predict_proba(1 - X[1200 : 1200 + rows])
+        with warnings.catch_warnings(record=True, action="default") as caught:
+            for _ in range(3):
+                head.predict(1 - X[1200 : 1200 + rows])
+        assert ["inverted" in str(warning.message) for warning in caught] == [True]
 
 
 def test_usual_input_never_warns(trained, recwarn):

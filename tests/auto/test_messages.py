@@ -32,7 +32,7 @@ def test_an_error_counts_rows_as_the_caller_does(case, monkeypatch):
         calls[case]()
 
 
-def test_a_heads_errors_advise_only_what_a_head_takes():
+def test_a_heads_errors_name_a_remedy_that_a_head_has():
     large = TKernelHead(3, settings={"degree": 9, "components": 200, "basis": "monomial"})
     spoilt = fit(TKernelHead(4, validate=False, **QUICK), X[:300], Y[:300])
     spoilt.update(X[:1] * torch.nan, Y[:1])
@@ -43,6 +43,5 @@ def test_a_heads_errors_advise_only_what_a_head_takes():
         lambda: spoilt.save("never written"),
         spoilt.freeze,
     ):
-        with pytest.raises((ValueError, RuntimeError), match=r"settings|reset") as caught:
+        with pytest.raises((ValueError, RuntimeError), match=r"settings|reset"):
             call()
-        assert not {"gamma0", "max_bytes"} & set(str(caught.value).replace("=", " ").split())

@@ -94,11 +94,13 @@ def test_a_wave(settings, seed):
     at_least(model.score(test, np.sin(3 * test[:, 0])), 0.99)
 
 
-def test_cauchy_noise_in_a_stream(settings):
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_a_long_tail_keeps_its_mean(settings, method):
     x, test = normal(8000, 4)
-    y = 2 * x[:, 0] - x[:, 1] + np.random.default_rng(0).standard_cauchy(8000)
-    model = TKernelRegressor(**settings).partial_fit(x, y)
-    at_least(model.score(test, 2 * test[:, 0] - test[:, 1]), 0.9)
+    y = np.exp(0.5 * x[:, 0] + 1.5 * np.random.default_rng(0).normal(size=8000))
+    model = getattr(TKernelRegressor(**settings), method)(x, y)
+    ratio = model.predict(test).mean() / np.exp(0.5 * test[:, 0] + 1.5**2 / 2).mean()
+    assert 0.85 < ratio < 1.2
 
 
 def test_an_outlier_after_a_clean_warm_up_is_passed_over():

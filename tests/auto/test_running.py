@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import close
 
-from tkernel_torch._auto.online.columns import ColumnStats
-from tkernel_torch._auto.online.shares import ClassShares
+from tkernel_torch._auto.running.columns import ColumnStats
+from tkernel_torch._auto.running.replay import ClassShares
 
 
 @pytest.mark.parametrize("seed", range(3))

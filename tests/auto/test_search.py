@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 
 from tkernel_torch import TKernelHead
 from tkernel_torch._auto.search import metric
-from tkernel_torch._auto.search.sweep import Candidate, Margin, ParameterSweep, Trial, best_trial
+from tkernel_torch._auto.search.sweep import Candidate, Margin, Sweep, Trial, best_trial
 
 
 def searched(loss, *candidates, margin=0.0):
@@ -25,10 +25,7 @@ def searched(loss, *candidates, margin=0.0):
 
 
 def test_each_move_goes_on_while_it_helps():
-    moves = (
-        ParameterSweep("degree", (2, 3, 4, 6, 9)),
-        ParameterSweep("step", (1.0, 0.25, 0.06, 0.015)),
-    )
+    moves = (Sweep("degree", (2, 3, 4, 6, 9)), Sweep("step", (1.0, 0.25, 0.06, 0.015)))
     best, tried = searched(
         lambda c: 1 + (c.degree - 4) ** 2 + math.log(c.step / 0.25) ** 2,
         Candidate({"degree": 2, "step": 1.0}, moves),
@@ -40,26 +37,22 @@ def test_each_move_goes_on_while_it_helps():
 
 @pytest.mark.parametrize(("patience", "degree"), [(0.0, 2), (0.05, 4)])
 def test_patience_crosses_a_plateau(patience, degree):
-    candidate = Candidate({"degree": 2}, (ParameterSweep("degree", (2, 3, 4), patience),))
+    candidate = Candidate({"degree": 2}, (Sweep("degree", (2, 3, 4), patience),))
     assert searched(lambda c: {2: 1.0, 3: 1.01, 4: 0.5}[c.degree], candidate)[0].degree == degree
 
 
-def test_margins_handicaps_and_reach():
+def test_margins_and_reach():
     def loss(params):
         return {1: 0.99, 2: 1.0, 3: 2.0, 4: 0.1, 5: math.inf}[params.degree]
 
     first = Candidate({"degree": 2})
     assert (
-        searched(loss, first._replace(sweeps=(ParameterSweep("degree", (1,)),)), margin=0.02)[
-            0
-        ].degree
-        == 2
+        searched(loss, first._replace(sweeps=(Sweep("degree", (1,)),)), margin=0.02)[0].degree == 2
     )
-    assert searched(loss, first, Candidate({"degree": 1}, handicap=0.02))[0].degree == 2
     assert searched(loss, first, Candidate({"degree": 1}))[0].degree == 1
-    late = Candidate({"degree": 3}, (ParameterSweep("degree", (4,)),))
+    late = Candidate({"degree": 3}, (Sweep("degree", (4,)),))
     assert searched(loss, first, late)[0].degree == 4
-    assert len(searched(loss, first, late._replace(max_start_ratio=1.5))[1]) == 2
+    assert len(searched(loss, first, late._replace(reach=1.5))[1]) == 2
     assert searched(loss, Candidate({"degree": 5}), first)[0].degree == 2
 
 

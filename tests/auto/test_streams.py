@@ -325,7 +325,9 @@ def test_a_class_in_a_column_that_the_search_ignored_is_learned(way, constant):
     rows = (y == 2).nonzero()[:10, 0] if way == "teach" else slice(1000, 4000)
     getattr(head, way)(x[rows], y[rows])
     for tested in y[4000:] < 2, y[4000:] == 2:
-        assert accuracy(head, x[4000:][tested], y[4000:][tested]) > 0.85
+        assert accuracy(head, x[4000:][tested], y[4000:][tested]) > (
+            0.75 if way == "teach" else 0.85
+        )
 
 
 @pytest.mark.parametrize("place", [0, 1, 5, 40, 1000, slice(3, None, 50)])

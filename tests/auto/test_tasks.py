@@ -15,7 +15,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
 
 from tkernel_torch import TKernelHead
 from tkernel_torch._auto import calibration
-from tkernel_torch._auto.scores import ValidationScores
+from tkernel_torch._auto.calibration import ValidationScores
 
 GENERATOR = torch.Generator().manual_seed(0)
 X, TEST_X = torch.randn(2, 900, 5, generator=GENERATOR)
@@ -92,10 +92,10 @@ def test_multilabel_logits_are_calibrated(device, method, outputs, tmp_path):
 def test_platt_scaling_equals_a_general_optimiser():
     values = torch.rand(4000, 1)
     y = (torch.rand(4000, 1) < (5 * values - 4).sigmoid()).float()
-    readout, losses = calibration.for_sigmoid(ValidationScores(values, y, torch.ones(4000)))
+    readout = calibration.for_sigmoid(ValidationScores(values, y, torch.ones(4000)))
     best = minimize(lambda t: log_loss(y, (t[0] * values.double() + t[1]).sigmoid()), [1.0, 0.0])
     close(torch.cat(readout), best.x, 0.05)
-    close(losses.mean(), best.fun, 2e-3)
+    close(torch.tensor(log_loss(y, readout(values.double()).sigmoid())), best.fun, 2e-3)
 
 
 @pytest.mark.parametrize("size", [1e-3, 0.3, 10])
@@ -104,7 +104,7 @@ def test_temperature_scaling_equals_a_general_optimiser(size):
     y = torch.multinomial(logits.softmax(1), 1)[:, 0]
     scores = ValidationScores(size * logits, one_hot(y, 5), torch.ones(4000))
     best = minimize(lambda t: log_loss(y, (t[0] * logits.double()).softmax(1)), [1.0])
-    close(size * calibration.for_softmax(scores)[0].gain, best.x[0], 0.01)
+    close(size * calibration.for_softmax(scores).gain, best.x[0], 0.01)
 
 
 @pytest.mark.parametrize("method", ["fit", "update"])

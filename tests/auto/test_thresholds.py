@@ -36,10 +36,10 @@ THRESHOLDS = {
     "a search": (clusters, [search._MIN_ROWS_FOR_SEARCH - 1, 8, 2], 0),
     "one shot": (clusters, [int(10 * search._MIN_ROWS_PER_CLASS) - 1, 80, 10], 0),
     "a validation set": (regions, [holdout.MIN_ROWS_FOR_HOLDOUT - 1, 6, 4], 0),
-    "a wave": (regions, [300, presets.WAVE.max_width, 4], 1),
+    "a wave": (regions, [300, presets._WAVE_WIDTH, 4], 1),
     "an embedding": (regions, [400, columns._MIN_EMBEDDING_WIDTH - 1, 4], 1),
     "a full metric": (regions, [400, metric.MAX_FULL_WIDTH, 4], 1),
-    "any metric": (clusters, [200, presets.QUICK_METRIC.max_width, 4], 1),
+    "any metric": (clusters, [1600, presets._METRIC_NUMBERS // 16, 16], 1),
     "a smaller basis": (regions, [500, 16, budget._FULL_SIZE_OUTPUTS], 2),
     "some of the classes": (clusters, [1300, 64, budget.TRIAL_CLASSES], 2),
 }

@@ -232,26 +232,27 @@ def orders_of_learning(monkeypatch, x, y, epochs, input_map):
         return learn(prepared, order, average=average)
 
     monkeypatch.setattr(PreparedBatch, "learn", recorded)
-    head = TKernelHead(input_map=input_map, effort=0.01, settings={"basis": "monomial"})
+    head = TKernelHead(input_map=input_map, effort=0.2, settings={"basis": "monomial"})
     head.fit(x, y, epochs, progress=False)
     return head, torch.cat(list(taken.values())[-1])
 
 
-def test_later_steps_go_to_doubtful_images_and_not_to_wrong_labels(monkeypatch):
-    x, y = bars(16_000)
-    blended, wrong = slice(0, 1600), slice(1600, 2400)
-    x[blended] = torch.maximum(x[blended], bars(1600, 2)[0])  # two bars, so often two classes
+def test_steps_go_to_doubtful_images_and_not_to_wrong_labels(monkeypatch):
+    x, y = bars(40_000)
+    blended, wrong = slice(0, 4000), slice(4000, 4800)
+    x[blended] = torch.maximum(x[blended], bars(4000, 2)[0])  # two bars, so often two classes
     y[wrong] = (y[wrong] + 1) % 3
-    head, order = orders_of_learning(monkeypatch, x, y, 2, small())
-    visits = order.bincount(minlength=len(x))
-    assert visits.sum() == head.model.samples_seen == 2 * len(x)
-    assert visits.min() == 1
-    assert visits.max() <= 5
-    again = (visits > 1).float()
-    assert 0.25 < again.mean() < 0.35
-    assert again[blended].mean() > 1.5 * again[2400:].mean()
-    assert again[wrong].mean() < 1.3 * again[2400:].mean()
+    y[-300:], x[-300:] = 3, x[-300:] + 1  # a rare class
+    head, order = orders_of_learning(monkeypatch, x, y, None, small())
+    hard = (order.bincount(minlength=len(x)) > 1).float()
+    assert len(order) == head.samples_seen
+    assert 0.2 < hard.mean() < 0.7
+    assert hard[blended].mean() > 1.5 * hard[4800:].mean()
+    assert hard[wrong].mean() < 1.3 * hard[4800:].mean()
+    assert hard[-300:].mean() > 0.9
     assert accuracy(head) > 0.95
+    chances = head.predict_proba(x)  # the calibration stands for all rows
+    assert abs(chances.amax(1).mean() - (chances.argmax(1) == y).float().mean()) < 0.02
 
 
 @pytest.mark.parametrize(("rows", "epochs"), [(3000, 2), (6000, 4)])

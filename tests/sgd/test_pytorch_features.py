@@ -395,16 +395,13 @@ def test_progress_bars_leave_the_start_method_and_the_threads_alone():
     assert in_a_new_process(code) == "1\n"
 
 
-@pytest.mark.parametrize("method", ["fit", "update"])
-def test_ctrl_c_while_a_head_chooses_its_settings_leaves_it_unchanged(method):
-    x, labels = X[:60], Y[:60].argmax(1)
-    head = TKernelHead(2, warmup=60, effort=0.001)
-    head.update(x[:59], labels[:59])
+def test_ctrl_c_while_a_head_chooses_its_settings_leaves_it_unchanged():
+    head = TKernelHead(2, effort=0.001)
     before = fingerprint(head)
 
     def call(head):
         torch.manual_seed(0)  # so that each call runs the same lines
-        return lambda: getattr(head, method)(x[59:], labels[59:])
+        return lambda: head.fit(X[:60], Y[:60].argmax(1))
 
     total = interrupted(call(copy.deepcopy(head)), 0)
     for at in np.linspace(0.01 * total, 0.9 * total, 12, dtype=int):

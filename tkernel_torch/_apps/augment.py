@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import affine_grid, cross_entropy, grid_sample, one_hot
 
-from .._auto.calibration import for_softmax
-from .._auto.scores import ValidationScores
+from .._auto.calibration import ValidationScores, for_softmax
 from .._sgd.model import TKernelSGD
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic, Whiten

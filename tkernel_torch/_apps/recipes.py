@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from .._auto.fitting import fit
 from .._auto.head import TKernelHead
-from .._auto.holdout import validation_size_without_trials
+from .._auto.holdout import validation_size
 from .._auto.hyperparameters import Hyperparameters
 from .._auto.search.budget import Budget
 from .._auto.search.presets import MAPPED
 from .._auto.search.search import columns_of, make_folds
 from .._auto.search.trials import Trials
-from .._auto.training.build import TrainingPlan
+from .._auto.training.train import TrainingPlan
 from .._auto.validation.tasks import Multiclass
 from .._data.samples import Samples
 from .._math.schedules import log_steps
@@ -39,6 +39,11 @@ _SMALL_MAP = 16, 6, 4  # filters, their size, and the grid
 _SMALL_MAP_SHARE = 0.6  # of the largest model: for a smaller one, the small map has enough features
 
 Callback = Callable[[TKernelSGD], None]
+
+
+def _calibration_rows(rows: int) -> int:
+    """How many to hold out where no trial can calibrate the model, as on few rows it would."""
+    return max(validation_size(rows, 1), min(400, rows // 4))
 
 
 def paper_scale(width: int) -> float:
@@ -109,7 +114,7 @@ def paper_head(
     drawn = torch.cat([rows for rows, _ in draws(numbers, numbers, steps, seed, [])])
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed), device="cpu")
     seen = torch.isin(order, drawn)
-    order, count = order[seen.byte().argsort(stable=True)], validation_size_without_trials(len(x))
+    order, count = order[seen.byte().argsort(stable=True)], _calibration_rows(len(x))
     rows = Samples(x=x, y=y, weight=torch.ones(len(x), device="cpu"))
     validation, training = rows.take(order[:count]), rows.take(order[count:])
     if count > (~seen).sum():
@@ -169,7 +174,7 @@ def train_head(
     """`TKernelHead.fit`, with a number of steps in place of the search's if that is given."""
     validation_rows = 0
     if augmentation is not None:
-        validation_rows = validation_size_without_trials(min(len(x), steps or len(x)))
+        validation_rows = _calibration_rows(min(len(x), steps or len(x)))
         x, y = augmentation.extended(x, y, seed, validation_rows)
     head = TKernelHead(
         classes=classes,
@@ -178,7 +183,10 @@ def train_head(
         precision=precision,
         device=device or x.device,
     )
-    plan = TrainingPlan(steps=steps, validation_rows=validation_rows, callback=callback)
-    validator, generator = engine_of(head).validator(), torch.Generator().manual_seed(seed)
-    fit(engine_of(head), validator.validate(x, y, None), validator, plan, generator, progress=True)
+    generator = torch.Generator().manual_seed(seed)
+    plan = TrainingPlan(
+        steps=steps, validation_rows=validation_rows, generator=generator, callback=callback
+    )
+    validator = engine_of(head).validator()
+    fit(engine_of(head), validator.validate(x, y, None), validator, plan, progress=True)
     return head

@@ -1,4 +1,4 @@
-"""Platt scaling: from a model's one-vs-rest values to calibrated logits. It runs on the CPU."""
+"""Validation scores, and Platt scaling from those values to calibrated logits, on the CPU."""
 
 import math
 from collections.abc import Callable
@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from .._math.losses import Loss
 from .._torch.transfer import move, to_host
-from .scores import ValidationScores
+from .hyperparameters import HUBER_DELTA
 
+MIN_VALIDATION_ROWS = 16  # statistics of fewer rows are noise
 DEFAULT_GAIN = 4.0  # turns values of 0 and 1 into logits, until there are validation scores
 _MIN_GAIN, _MAX_GAIN = 0.1, 1e5  # many classes and a small step give tiny values
 _FEW_CLASSES = 16
@@ -25,6 +27,20 @@ _TOLERANCE, _GAIN_TOLERANCE = 1e-4, 0.02  # of the mean loss, and relative
 
 # From (K, P) parameters to K losses, their (K, P) gradients and their (K, P, P) Hessians.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+class ValidationScores(NamedTuple):
+    """Trials and `fit` produce these. Every tensor is on the CPU."""
+
+    values: Tensor  # (n, C) uncalibrated values, from before the model learned these rows
+    targets: Tensor  # (n, C) one-hot or soft labels, or standardised regression targets
+    weight: Tensor  # (n,)
+
+    def mean_error(self, loss: Loss) -> float:
+        """The weighted mean of the rows' squared errors, clipped so that no outlier dominates."""
+        residuals = loss.residual(self.values, self.targets.to(self.values))
+        squares = residuals.clamp(-HUBER_DELTA, HUBER_DELTA).square().sum(1)
+        return ((squares * self.weight).sum() / self.weight.sum()).item()
 
 
 class Calibration(NamedTuple):

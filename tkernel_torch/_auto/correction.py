@@ -6,6 +6,7 @@ and otherwise draws from the class statistics. Draws also fill out a class that 
 """
 
 import math
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -21,24 +22,18 @@ from .._torch.generators import shuffled
 from .._torch.guards import in_full_precision
 from .._torch.transfer import move
 from .predictor import Predictor
+from .running.stream import Stream, TaughtRows
 from .search.folds import averaged_coefficients, gram_matrices
 
 MAX_TAUGHT_ROWS = 1024  # the latest are kept, so that later learning does not undo them
 _ANCHORS, _TEST_ANCHORS = 2000, 400  # the latter only measure the side effects
 _STAGES = [4, 4, 8, 16]  # epochs. The first stage is never used, and the others only if needed
+_VISITS, _MAX_REPEATS = 64, 8  # few taught rows are repeated, or the anchors would outvote them
 _HINGE_EXTRA = 0.25  # on an output that is no longer asked to be smooth around its class
 _TOLERANCE = 0.2  # of the change that a taught row asks for: what may be left undone
 _MARGIN, _LOGIT_MARGIN = 0.4, 4.0  # of a taught row's class over the next, in values and in logits
 _RARE_SHARE = 0.25  # of the mean count; a rarer class is learned in full, and not to a margin
 _MAX_DRIFT = 0.1  # relative change of the values at the taught rows, beyond which they are retaught
-
-
-class TaughtRows(NamedTuple):
-    """On the CPU."""
-
-    x: Tensor  # (n, ...)
-    y: Tensor  # (n, C)
-    values: Tensor  # (n, C) that the model had there, once it was corrected
 
 
 class Correction(NamedTuple):
@@ -61,17 +56,9 @@ def is_forgetting(predictor: Predictor, taught: TaughtRows) -> bool:
     return bool(drift > _MAX_DRIFT**2 * taught.values.square().sum(1).mean().clamp(min=1))
 
 
-def correct(
-    predictor: Predictor,
-    taught: TaughtRows,
-    new: Samples | None,
-    memory: Tensor,
-    counts: np.ndarray,
-) -> Correction:
-    """Make a copy of the model fit the `new` rows, and the `taught` ones again.
-
-    `memory` has real inputs, and `counts` the classes' rows so far.
-    """
+def correct(predictor: Predictor, stream: Stream, new: Samples | None = None) -> Correction:
+    """Make a copy of the model fit the `new` rows, and those taught before again."""
+    taught, memory, counts = stream.taught, stream.memory.x, stream.shares.count
     engine = predictor.engine
     like = predictor.like
     generator = torch.Generator().manual_seed(len(taught.x))
@@ -90,7 +77,7 @@ def correct(
         earlier = earlier[index[: -len(new.x)]] if len(earlier) else earlier
     values, rare = engine.values_at(points), move(torch.from_numpy(is_rare(counts)), like.device)
     y = predictor.as_steps(rows.to(like).y, None)[0]
-    rare &= (y > 0.5).any(0)[: len(rare)]
+    rare &= (y[-len(new.x) if new else 0 :] > 0.5).any(0)[: len(rare)]
     drawn, drawn_y = _draws_of_rare_classes(predictor, rare, generator)
     test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
     centres = torch.cat([points, drawn, anchors])
@@ -103,12 +90,10 @@ def correct(
         centres[:, kernel.d :], kernel = 0, kernel.plus_linear(kernel.linear, 0.0)
     loss: Loss = Squared()
     # A linear model, or one that ignores columns, has only a linear kernel to set a class apart.
-    if len(drawn) and (predictor.params.by_metric or predictor.params.degree == 1):
-        added = rare & (y[len(earlier) : len(points)] > 0).any(0)
-        loss, changes = _SquaredHinge(added), changes * (1 + _HINGE_EXTRA * added)
-    sections = in_full_precision(
-        like.device, lambda: _fit(kernel, centres, changes, loss, len(points))
-    )
+    if new and len(drawn) and (predictor.params.by_metric or predictor.params.degree == 1):
+        loss, changes = _SquaredHinge(rare), changes * (1 + _HINGE_EXTRA * rare)
+    fit = partial(_fit, kernel, centres, changes, loss, len(points))
+    sections = in_full_precision(like.device, fit)
     corrected = predictor.with_model_changed(lambda space: space.add_sections(*sections))
     tested = torch.cat([test_anchors, points[:1]])  # never empty
     before, after = (p.calibration(p.engine.values_at(tested)[:-1]) for p in (predictor, corrected))
@@ -138,7 +123,8 @@ def _fit(
 ) -> tuple[Tensor, Tensor]:
     """The centres and coefficients of a function that is `changes` at `centres`, above all at the
     first `taught`."""
-    order = move(shuffled(len(centres), torch.Generator().manual_seed(0)), centres.device)
+    index = np.r_[: len(centres), np.arange(taught).repeat(min(_VISITS // taught, _MAX_REPEATS))]
+    order = move(torch.from_numpy(np.random.default_rng(0).permutation(index)), centres.device)
     at_taught, wanted = kernel.between(centres[:taught], centres[order]), changes[:taught]
     centres, y, sizes = centres[order][None], changes[order][None], wanted.norm(dim=1)
     gram, gamma = gram_matrices(kernel, centres, centres), torch.ones_like(y[..., :1]) / kernel.peak

@@ -14,12 +14,11 @@ from .._torch.memory import require_memory
 from .._torch.module import Component, ModuleState
 from ..maps._copies import SharedMap
 from .calibration import Calibration
-from .online.stream import Stream
 from .predictor import Predictor
+from .running.stream import Stream
 from .training.build import Builder
-from .validation.options import Options
 from .validation.schema import Schema
-from .validation.validator import BatchValidator
+from .validation.validator import BatchValidator, Options
 
 T = TypeVar("T")
 
@@ -65,6 +64,11 @@ class HeadEngine(Component):
         """Whether a stream still runs without the user's map, which it has yet to fit."""
         return self.options.refitted is not None and not self.predictor.has_map
 
+    @property
+    def checks_scale(self) -> bool:
+        """A stream's scale may change, and `update` then follows it."""
+        return self.options.validate and not self.stream.progress.streaming
+
     def snapshot(self) -> Predictor:
         """`predictor` with the module's own child and buffers, which PyTorch may have replaced."""
         buffers = self.module_state.buffers
@@ -102,6 +106,7 @@ class HeadEngine(Component):
 
     def reset(self, outputs: int, like: Tensor, schema: Schema) -> None:
         builder = Builder(options=self.options, like=like, input_map=self.shared_map.users_map)
+        outputs = max(outputs, self.options.task.min_outputs)
         self.write(lambda: self.commit(builder.untrained(outputs), Stream(), schema))
 
     def require_room(self, x: Tensor) -> None:

@@ -4,34 +4,29 @@ from collections.abc import Callable, Iterable
 from itertools import chain
 
 import numpy as np
-import torch
 
 from .._data.samples import Samples
 from .._torch.display import progress_bar
-from .._torch.generators import seeded_on_cpu, shuffled
+from .._torch.generators import shuffled
 from .engine import HeadEngine
 from .online import review, steps
-from .online.shares import ClassShares
-from .online.start import begun
-from .online.stream import Progress, Stream
+from .online.steps import begun
 from .predictor import Predictor
-from .training.build import TrainingPlan
+from .running.replay import ClassShares
+from .running.stream import Progress, Stream
+from .training.train import TrainingPlan
 from .validation.loader import NOTHING_TO_FIT, LoaderSource
 from .validation.schema import Schema
 from .validation.validator import BatchValidator
 from .weights import normalised
 
+Data = Samples | LoaderSource
 _REPORTED_ROWS = 4096
 _MOSTLY_NEW = 3  # once the head's rows have grown by this factor, most cannot have been known
 
 
 def fit(
-    head: HeadEngine,
-    data: Samples | LoaderSource,
-    validator: BatchValidator,
-    plan: TrainingPlan,
-    generator: torch.Generator | None,
-    progress: bool,
+    head: HeadEngine, data: Data, validator: BatchValidator, plan: TrainingPlan, progress: bool
 ) -> None:
     """Learn the checked `data`, which `validator` has read or is still reading."""
     samples = data.with_positive_weight() if isinstance(data, Samples) else data.first_group
@@ -40,7 +35,8 @@ def fit(
     source = data if isinstance(data, LoaderSource) and not data.cached else None
     plan, first = plan._replace(rows=len(samples.x)), head.model.in_features is None
     if source is not None:  # a model is built on its first rows, and then steps through the rest
-        plan = TrainingPlan(1 if source.is_iterator else plan.epochs, source.rows, len(samples.x))
+        epochs = 1 if source.is_iterator else plan.epochs
+        plan = plan._replace(epochs=epochs, rows=source.rows, steps=len(samples.x))
     head.require_room(samples.x)
     outputs = head.options.task.num_outputs(samples.y, head.model.out_features)
 
@@ -53,13 +49,13 @@ def fit(
     def groups(epoch: int) -> Iterable[Samples]:
         rest = source.epoch() if source else ()
         for rows in rest if source and (epoch or first) else chain([samples], rest):
-            for index in shuffled(len(rows.x), generator).cpu().split(_REPORTED_ROWS):
+            for index in shuffled(len(rows.x), plan.generator).cpu().split(_REPORTED_ROWS):
                 yield rows.take(index)
                 bar.update(len(index))
 
     with progress_bar(None, "choosing settings" if first else "fit", show=progress) as bar:
         if first:
-            built = head.builder.build(samples, outputs, plan, seeded_on_cpu(generator), on_start)
+            built = head.builder.build(samples, outputs, plan, on_start)
             adopt_fit(head, *built, samples, validator.schema)
         else:
             _prepare(head, samples, outputs, validator.schema)
@@ -90,6 +86,7 @@ def _prepare(head: HeadEngine, samples: Samples, outputs: int, schema: Schema) -
     review.end_window(head)
     predictor, stream = begun(head, samples.x, outputs)
     labels, classes = predictor.labels(samples.y), predictor.stats.classes
+    stream.progress.streaming = False
     if predictor.task.is_multiclass and classes is not None:
         counts = np.bincount(labels, minlength=outputs)
         if counts[stream.shares.count == 0].any():  # the mean so far knows nothing of these
@@ -106,7 +103,7 @@ def _take_epochs(
     before, earlier = head.predictor, Progress(**vars(head.stream.progress))
     for epoch, groups in enumerate(epochs):
         for rows in groups:
-            steps.learn(head, rows, validator.outputs, validator.schema, again=epoch > 0)
+            steps.learn(head, rows, validator, again=epoch > 0)
         review.end_window(head, again=epoch > 0)
     now, progress = head.predictor, head.stream.progress
     all_new |= progress.rows > _MOSTLY_NEW * earlier.rows or progress.renewals != earlier.renewals
@@ -115,6 +112,8 @@ def _take_epochs(
         calibration = (before if now.task.is_classification else now).calibration
         now = now._replace(calibration=calibration, stats=now.stats._replace(**scores))
         progress.error = earlier.error
-    head.stream.evidence[:] = 0
+    head.stream.evidence[:], progress.steps = 0, 0
+    if progress.window:
+        review.begin_window(head.stream, now.engine.space.averaged)
     head.write(lambda: head.adopt(now))
     review.keep_taught_rows(head)

@@ -10,7 +10,7 @@ from .._sgd.state import State
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
 from .calibration import Calibration
-from .diagnostics.mismatch import require_same_scale
+from .diagnostics.input_stats import require_same_scale
 from .inference import InferenceMixin, InferenceState
 from .state import load_schema, load_stats, save_schema, save_stats
 from .validation.tasks import TASKS

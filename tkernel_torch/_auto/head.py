@@ -1,7 +1,6 @@
 """`TKernelHead`: the public methods, and the owner of the locks and of rollback."""
 
 import copy
-import json
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from threading import get_ident
@@ -13,7 +12,6 @@ from torch import Tensor, nn
 from .._data import datasets
 from .._data.features import Backbone, run_frozen
 from .._data.loaders import is_loader
-from .._data.samples import Samples
 from .._math.products import PRECISIONS
 from .._sgd.tuned import TunedModel
 from .._storage import files
@@ -26,20 +24,18 @@ from .._torch.module import empty_on
 from ..maps import _chain as chains
 from ..maps._copies import private_copy
 from . import fitting, teaching
-from .diagnostics.mismatch import require_same_scale
+from .diagnostics.input_stats import require_same_scale
 from .engine import HeadEngine, with_outputs
 from .frozen import FrozenHead
-from .importances import importances
-from .inference import InferenceMixin, InferenceState
+from .inference import InferenceMixin, InferenceState, importances
 from .online import review, steps
-from .online.statistics import flush
+from .online.statistics import flushed
 from .predictor import Predictor
 from .state import HeadState, load_head, load_params, save_head
-from .training.build import TrainingPlan
-from .validation.labels import checked_classes
+from .training.train import TrainingPlan
 from .validation.loader import LoaderSource, in_batches
-from .validation.options import Options
-from .validation.schema import Schema
+from .validation.schema import Schema, checked_classes
+from .validation.validator import Options
 
 
 class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
@@ -98,9 +94,8 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
     ) -> None:
         super().__init__()
         refitted = None if chains.checked(input_map) is None else chains.unfitted_names(input_map)
-        options = Options(
-            task, effort, warmup, in_features, ignore_index, memory, validate, precision, settings
-        )
+        given = task, effort, warmup, in_features, ignore_index, memory, validate, precision
+        options = Options(*given, settings)
         options.refitted, options.open_outputs = refitted, out_features is None and classes is None
         names = None if classes is None else checked_classes(classes)
         outputs = max(len(names or ()), options.task.min_outputs)
@@ -135,7 +130,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
     @property
     def importances(self) -> Tensor:
         """How much each input column moves the outputs, as shares that sum to 1."""
-        return importances(self._current())
+        return importances(flushed(self._engine))
 
     @property
     def input_map(self) -> nn.Module | None:
@@ -161,22 +156,12 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         """The settings that the search tried, in order, each with its `held_out_loss`."""
         return copy.deepcopy(list(self._engine.predictor.trials))
 
-    def _current(self) -> Predictor:
-        """The predictor, with statistics of every row so far."""
-        flush(self._engine)
-        return self._engine.snapshot()
-
     def _inference_state(self) -> InferenceState:
         engine, options = self._engine, self._engine.options
         with self._module_state.state_lock():
             now = engine.snapshot()
-            known = now.task, now.stats, engine.schema, options.in_features, self._checks_scale()
+            known = now.task, now.stats, engine.schema, options.in_features, engine.checks_scale
             return InferenceState(*known, now.calibration, now.chain)
-
-    def _checks_scale(self) -> bool:
-        """A stream's scale may change, and `update` then follows it."""
-        engine = self._engine
-        return engine.options.validate and not engine.stream.progress.streaming
 
     def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
         with self._module_state.state_lock():
@@ -209,7 +194,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         engine = self._engine
         predictor = engine.snapshot()
         x = engine.schema.read_inputs(x, self.input_map, engine.options.in_features)
-        if self._checks_scale():
+        if engine.checks_scale:
             require_same_scale(x, predictor.stats)
         return self._forward(predictor, x, average=average)
 
@@ -229,10 +214,9 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         with self._module_state.training_lock:
             validator = engine.validator()
             rows, shape = validator.validate_update(x, y, weight)
-            outputs = steps.learn(engine, rows, validator.outputs, validator.schema, streaming=True)
-        if engine.options.in_features is None:
-            return outputs
-        return outputs.reshape(*shape[:-1], outputs.shape[1])
+            engine.stream.progress.streaming |= len(rows[0]) > 0
+            outputs = steps.learn(engine, rows, validator)
+        return outputs.reshape(*shape, outputs.shape[1])
 
     def teach(self, x: Any, y: Any) -> Self:
         """Make a few rows count now: a new class, or mistakes with their right targets.
@@ -294,14 +278,13 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             The head itself.
         """
         epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        engine, classes, rows = self._engine, None, None
-        if is_loader(x, y, weight):
-            classes = datasets.classes_of(x)
+        engine, plan, rows = self._engine, TrainingPlan(epochs, generator=generator), None
+        classes = datasets.classes_of(x) if is_loader(x, y, weight) else None
         if y is None and datasets.is_dataset(x):
             x, y = datasets.as_fit_arguments(x, generator)
         with self._module_state.training_lock:
             validator = engine.validator(classes)
-            data: Samples | LoaderSource
+            data: fitting.Data
             if y is not None and backbone is None:
                 data = validator.validate(x, y, weight)
             else:
@@ -313,10 +296,10 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             unchecked = isinstance(data, LoaderSource) and not data.cached
             before = self.state_dict() if unchecked else None
             try:
-                fitting.fit(engine, data, validator, TrainingPlan(epochs), generator, progress)
+                fitting.fit(engine, data, validator, plan, progress)
             except Exception:
                 if before is not None:
-                    engine.reset(engine.options.task.min_outputs, engine.like, Schema())
+                    engine.reset(0, engine.like, Schema())
                     self.load_state_dict(before)
                 raise
         return self
@@ -339,20 +322,18 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             k: How many.
         """
         engine, outputs = self._engine, self.model.out_features + checks.whole_number("k", k, 0)
-        engine.write(lambda: engine.adopt(with_outputs(self._current(), engine.stream, outputs)))
+        engine.write(lambda: engine.adopt(with_outputs(flushed(engine), engine.stream, outputs)))
 
     def restart_average(self) -> None:
         """Start the mean afresh from the current iterate, to follow data that have changed."""
-        self._engine.write(lambda: self._current().model.restart_average())
+        self._engine.write(lambda: flushed(self._engine).model.restart_average())
 
     def reset(self) -> None:
         """Forget everything but the outputs and their names, unless targets decided those."""
-        engine = self._engine
+        engine, keeps = self._engine, not self._engine.options.open_outputs
         with self._module_state.training_lock:
-            if engine.options.open_outputs:
-                engine.reset(engine.options.task.min_outputs, engine.like, Schema())
-            else:
-                engine.reset(self.model.out_features, engine.like, Schema(engine.schema.classes))
+            schema = Schema(engine.schema.classes if keeps else None)
+            engine.reset(self.model.out_features * keeps, engine.like, schema)
 
     def freeze(self) -> nn.Module:
         """Take a snapshot for serving or export.
@@ -374,7 +355,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         parts = [] if score is None else [f"held-out {measure.format(score)}"]
         shown = {"out_features": self.out_features, **predictor.params.effective()}
         parts += [f"{name}={value!r}" for name, value in shown.items()]
-        return ", ".join(parts + renewal_summary(self))
+        return ", ".join(parts + review.summary(self.renewals))
 
     def _repr_html_(self) -> str:
         names = html_table("classes", dict(enumerate(self.classes[:100]))) if self.classes else ""  # type: ignore[arg-type]
@@ -423,7 +404,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         """
         checks.one_of("precision", precision, PRECISIONS)
 
-        head = cls._read_file(path, partial(_rebuild, cls, input_map, precision), device)
+        head = cls._read_file(path, partial(rebuild, cls, input_map, precision), device)
         if (note := files.read_note(path, "pictures", dict)[1]) is not None:
             engine_of(head).notes = {"pictures": note}
         return head
@@ -432,7 +413,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         engine = self._engine
 
         def change() -> None:
-            flush(engine)
+            flushed(engine)
             super(TKernelHead, self)._apply(fn, recurse)
             predictor = engine.snapshot()
             engine.adopt(predictor._replace(stats=predictor.stats.to(engine.like.dtype)))
@@ -442,7 +423,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         return self
 
     def _state(self, *, plain: bool = False) -> Any:
-        flush(self._engine)
+        flushed(self._engine)
         return save_head(self._engine, self._description(), plain=plain)
 
     def _pickled(self) -> tuple[dict[str, Any], Any]:
@@ -474,7 +455,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         load_head(self._engine, state)
 
 
-def _rebuild(cls: type[Any], own_map: nn.Module | None, precision: str, **saved: Any) -> Any:
+def rebuild(cls: type[Any], own_map: nn.Module | None, precision: str, **saved: Any) -> Any:
     """An untrained head from a saved description. `own_map` stands in for the one described."""
     described, refitted = saved.pop("input_map", None), saved.pop("refitted", None)
     if described is None and own_map is not None:
@@ -485,16 +466,3 @@ def _rebuild(cls: type[Any], own_map: nn.Module | None, precision: str, **saved:
     refitted = None if chain is None else refitted
     engine.options.refitted, engine.options.open_outputs = refitted, open_outputs
     return head
-
-
-def head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
-    """An untrained head that can load this state dict. Up to format 3, that names only its task."""
-    saved = {k: json.loads(bytes(state[k].tolist())) for k in ("task", "arguments") if k in state}
-    task = saved.get("task", "multiclass")
-    arguments = saved.get("arguments") or {"task": task, "open_outputs": True}
-    return _rebuild(TKernelHead, None, "highest", **arguments, dtype=state["model.iterate"].dtype)
-
-
-def renewal_summary(head: TKernelHead) -> list[str]:
-    """For a repr: the latest renewal, if there was one."""
-    return [f"renewed ({review.describe_renewal(entry)})" for entry in head.renewals[-1:]]

@@ -1,4 +1,4 @@
-"""The one way to hold rows out: for the search's folds, for a first fit, and for a later one.
+"""The one way to hold rows out: for the search's folds and for a first fit.
 
 Copies and near copies of a row, such as repeated readings, stay on one side of every split. Else
 the model would be scored on rows that it has all but learned.
@@ -16,7 +16,6 @@ from .._torch.generators import shuffled
 MIN_ROWS_FOR_HOLDOUT = 5000  # on fewer, trials score most rows, and the best one calibrates well
 _MAX_ROWS, _SHARE = 2000, 0.1
 _MIN_SHARE, _FEW_OUTPUTS = 0.03, 64  # many outputs take small steps, and late rows never catch up
-_MIN_ROWS_WITHOUT_TRIALS, _MAX_SHARE = 400, 0.25
 
 
 class Split(NamedTuple):
@@ -63,7 +62,3 @@ def validation_size(rows: int, outputs: int) -> int:
     """For a first fit. A small set needs none, since the search's trials score most of its rows."""
     share = max(_SHARE * min(_FEW_OUTPUTS / outputs, 1), _MIN_SHARE)
     return min(_MAX_ROWS, int(share * rows)) if rows >= MIN_ROWS_FOR_HOLDOUT else 0
-
-
-def validation_size_without_trials(rows: int) -> int:
-    return max(validation_size(rows, 1), min(_MIN_ROWS_WITHOUT_TRIALS, int(_MAX_SHARE * rows)))

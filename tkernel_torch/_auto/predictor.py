@@ -16,11 +16,10 @@ from .._torch import checks
 from .._torch.transfer import move, to_host
 from ..maps import Stereographic
 from ..maps import _chain as chains
-from .calibration import Calibration
+from .calibration import MIN_VALIDATION_ROWS, Calibration, ValidationScores
 from .diagnostics.class_stats import UNLABELLED
 from .diagnostics.input_stats import InputStats
 from .hyperparameters import Hyperparameters
-from .scores import MIN_VALIDATION_ROWS, ValidationScores
 from .validation.tasks import MIN_TARGET_LIMIT, Task
 from .weights import MIN_STEP, step_factors
 
@@ -78,10 +77,8 @@ class Predictor(NamedTuple):
         """
         (gain, offset), stats = self.calibration, self.stats
         least = offset.min() if self.task.is_classification else None
-        gain, offset = (
-            select_columns(gain, index, gain.mean()),
-            select_columns(offset, index, least),
-        )
+        offset = select_columns(offset, index, least)
+        gain = select_columns(gain, index, gain.mean())
         stats = stats._replace(classes=stats.classes and stats.classes.select_outputs(index))
         if index[-1] < 0:  # a new output has no residuals yet
             stats = stats._replace(residuals=stats.residuals.new_empty(0))

@@ -15,14 +15,13 @@ from .._storage.records import CheckpointError, damaged, read_record, require_sh
 from ..maps import Stereographic
 from ..maps._asinh import AsinhScaler
 from .calibration import Calibration
-from .correction import TaughtRows
 from .diagnostics.class_stats import UNLABELLED, ClassStats
 from .diagnostics.input_stats import InputStats
 from .engine import HeadEngine
 from .hyperparameters import Hyperparameters, checked_settings
-from .online.memory import Memory
-from .online.stream import Progress, Stream
 from .predictor import Predictor
+from .running.replay import Memory
+from .running.stream import Progress, Stream, TaughtRows
 from .validation.schema import Schema
 from .validation.tasks import Task
 
@@ -32,17 +31,13 @@ _SHAPES = {
     "class": "labels K, counts K, means K W, scatters K m m, bounds 2 W, sketch W k, squares W, "
     "freedom, factors W, directions W k, variances v",
     "profile": "bounds 2 I, inputs 2 I, signs s 2, errors e C",
-    "stream": "shares 7 C, inputs 11 W, targets 11 C, evidence 6, weights 2, "
-    "newton p q u, metric 2 W",
+    "stream": "shares 7 C, inputs 11 W, targets 11 C, evidence 6, weights 2, newton p q u",
     "draws": "x d W, y d",
     "replay": "x r ..., y r, keys r",
     "lessons": "x t ..., y t C, values t C",
 }
-_TENSORS = {
-    f"{group}_{name}": sizes
-    for group, entries in _SHAPES.items()
-    for name, *sizes in map(str.split, entries.split(","))
-}
+_ENTRIES = [(group, *e.split()) for group, text in _SHAPES.items() for e in text.split(",")]
+_TENSORS = {f"{group}_{name}": sizes for group, name, *sizes in _ENTRIES}
 _RECORDS = "arguments", "choice", "maps", "names", "notes", "profile", "stream"
 _OTHERS = {"task": str, "trials": list, "weight_scale": float, "target_limit": float, "shrunk": int}
 # `weight` is empty. It makes a loader that expects `nn.Linear` fail, and not start afresh.
@@ -107,9 +102,8 @@ def load_head(head: HeadEngine, state: Any) -> None:
     outputs, scales = model.out_features, (state.weight_scale, state.target_limit)
     require_shapes(state, _TENSORS, C=outputs, I=model.in_features)
     kinds = {name: type(value) for name, value in asdict(Progress()).items()}
-    stream = Stream(
-        progress := Progress(**vars(read_record(state.stream, ("uncounted",), **kinds)))
-    )
+    progress = Progress(**vars(read_record(state.stream, ("uncounted",), **kinds)))
+    stream = Stream(progress)
     labels = torch.cat([t.cpu() for t in (state.class_labels, state.draws_y, state.replay_y)])
     faults = {
         "gain or offset": {state.gain.shape, state.offset.shape} - {(), (outputs,)},
@@ -170,5 +164,5 @@ def load_stats(state: Any, dtype: torch.dtype) -> InputStats:
     if not (fits and positive.all()):
         raise damaged("its input statistics cannot be read")
     inputs = tuple(record.shape), record.rows, bounds, moments, tuple(record.extent)
-    scores = reference, residuals, *record.score
+    scores: Any = reference, residuals, *record.score
     return InputStats(classes if len(labels) else None, *inputs, *scores).to(dtype)

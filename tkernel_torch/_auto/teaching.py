@@ -9,10 +9,9 @@ from .._data.samples import Samples
 from .._torch import checks
 from .correction import MAX_TAUGHT_ROWS, Correction, correct, is_rare
 from .engine import HeadEngine
-from .online.start import begun
 from .online.statistics import flush
-from .validation.labels import output_indices
-from .validation.schema import Schema
+from .online.steps import begun
+from .validation.schema import Schema, output_indices
 
 _MAX_HARM = 0.05  # of the accuracy or the explained variance on normal rows
 _MAX_MISSED = 0.05  # of the taught rows
@@ -34,7 +33,7 @@ def teach(head: HeadEngine, samples: Samples, schema: Schema) -> None:
         )
     predictor, stream = begun(head, samples.x, task.num_outputs(samples.y, 0))
     shares, labels = stream.shares, predictor.labels(samples.y)
-    result = correct(predictor, stream.taught, samples, stream.memory.x, shares.count)
+    result = correct(predictor, stream, samples)
     _judge(result, samples)
     stream.taught = result.taught
     if task.is_multiclass:
@@ -90,8 +89,5 @@ def remove_outputs(head: HeadEngine, which: object) -> None:
     index = torch.tensor(kept, device="cpu")
     stream.select_outputs(index, multiclass=predictor.task.is_multiclass)
 
-    def change() -> None:
-        head.commit(predictor.select_outputs(index), stream, schema)
-        head.removed_outputs = True
-
-    head.write(change)
+    head.removed_outputs = True
+    head.write(lambda: head.commit(predictor.select_outputs(index), stream, schema))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.utils import consume_prefix_in_state_dict_if_present
 
-from .._auto.head import TKernelHead, head_for_state
+from .._auto.head import TKernelHead, rebuild
 from .._storage.files import PathLike
 from .._storage.records import CheckpointError
 from .layer import TKernelLayer
@@ -49,9 +49,17 @@ def _layer_for_state(state: Mapping[str, Tensor]) -> TKernelLayer:
     )
 
 
+def _head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
+    """Up to format 3, a state dict names only the head's task."""
+    saved = {k: json.loads(bytes(state[k].tolist())) for k in ("task", "arguments") if k in state}
+    task = saved.get("task", "multiclass")
+    arguments = saved.get("arguments") or {"task": task, "open_outputs": True}
+    return rebuild(TKernelHead, None, "highest", **arguments, dtype=state["model.iterate"].dtype)
+
+
 def _new_modules(model: nn.Module, state: dict[str, Tensor]) -> dict[str, nn.Module]:
     """By name, a module for each of ours in `state` that `model` does not have yet."""
-    builders = {"averaged_weight": _layer_for_state, "choice": head_for_state}
+    builders = {"averaged_weight": _layer_for_state, "choice": _head_for_state}
     found = {key.rpartition(".")[::2] for key in state if key.rpartition(".")[2] in builders}
     if not found:
         raise CheckpointError(

@@ -151,7 +151,7 @@ class Engine(Component):
         ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
         return Batch(x, y, weight, self.space.outputs, to_points, like, ready=ready)
 
-    def mapped(self, points: Tensor, y: Tensor, weight: Tensor, width: int) -> Batch:
+    def mapped(self, points: Tensor, y: Tensor, weight: Tensor | None, width: int) -> Batch:
         """A batch of (n, d) `points` that the map has given for inputs of this `width`."""
         batch = Batch(
             points, y, weight, self.space.outputs, lambda x: x, self.space.like, ready=True

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -15,24 +14,16 @@ from .._bases import BASES, Basis, Shard, build
 from .._data.batch import chunk_rows, zero_outputs
 from .._data.inputs import as_rows
 from .._math.kernel import Kernel
-from .._math.recursion import Block
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
-from .._torch.guards import (
-    atomic_no_grad,
-    atomic_write,
-    contiguous,
-    in_full_precision,
-    is_tracing,
-    needs_no_grad,
-)
+from .._torch.guards import atomic_no_grad, atomic_write, contiguous, in_full_precision, is_tracing
 from .._torch.module import FullPrecisionModule
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 
 # Attributes that are rebuilt, and not pickled.
-_DERIVED = ("_basis", "_outputs", "_threads", "_row", "_safe", "_links")
+_DERIVED = ("_basis", "_outputs", "_safe", "_links")
 _MAX_CANCELLATION = 30  # the sum of |b_m| over K(1); beyond it, monomials lose too many digits
 
 
@@ -116,7 +107,6 @@ class Frozen(FullPrecisionModule):
         rows, form = self.coefficients, self._form
         self._outputs = rows.shape[1]
         self._basis: Basis | None = None
-        self._threads, self._row = threading.local(), (1, form["width"])
         self._safe = chains.ends_on_the_sphere(self.input_map)  # else norms are checked
         ours = self._safe and not chains.has_custom_modules(self.input_map)
         self._links = tuple(chains.links(self.input_map)) if ours else ()
@@ -129,62 +119,37 @@ class Frozen(FullPrecisionModule):
     def _canonical(self) -> Tensor:
         return self.coefficients if self._basis is None else self._basis.unpack(self.coefficients)
 
-    def _one_row(self, x: Tensor) -> Tensor | None:
-        """A fast path for one row on a CPU, or None. Each thread keeps its own scratch memory."""
-        like, basis = self.coefficients, self._basis
-        if basis is None or not (
-            x.is_cpu and like.is_cpu and x.dtype == like.dtype and needs_no_grad(x)
-        ):
-            return None
-
-        def prepare() -> Callable[[Tensor], Block]:
-            at = basis.block_factory()
-            at(like.new_ones(1, basis.kernel.width)).evaluate(like)  # outside of inference mode
-            return at
-
-        if (known := vars(self._threads)).get("of") is not like:
-            known.update(of=like, at=atomic_no_grad(prepare))
-
-        def values() -> Tensor:
-            points = x
-            for link in self._links:
-                points = link.forward(points)
-            return known["at"](points).evaluate(like)
-
-        return in_full_precision(x.device, values)
-
     def forward(self, x: Tensor) -> Tensor:
-        single = not is_tracing() and self._links and type(x) is Tensor and x.shape == self._row
-        result = self._one_row(x) if single else None
-        if result is None:
-            result = self._rows(x)
-        gain, offset = self._buffers["gain"], self._buffers["offset"]
+        chain, buffers = self._modules.get("input_map"), self._buffers
+        x = chains.as_inputs_of(chain, x)
+        rows, shape = as_rows(x, self._form["width"], self._form["images"])
+        like = self.coefficients
+        if self._basis is None:
+            result = zero_outputs(rows, like, self._outputs)
+        else:
+            values = partial(self._values, rows, self._basis)
+            result = values() if self._links else checks.checked(values, validate=not self._safe)
+        result = contiguous(result).view(*shape, self._outputs)
+        gain, offset = buffers["gain"], buffers["offset"]
         return result if gain is None or offset is None else torch.addcmul(offset, result, gain)
 
-    def _rows(self, x: Tensor) -> Tensor:
-        rows, shape = as_rows(
-            chains.as_inputs_of(self._modules.get("input_map"), x),
-            self._form["width"],
-            self._form["images"],
-        )
-        like, basis, chain = self.coefficients, self._basis, self._modules.get("input_map")
-        if basis is None:
-            return zero_outputs(rows, like, self._outputs).view(*shape, self._outputs)
-        function = basis.function(like)
+    def _values(self, rows: Tensor, basis: Basis) -> Tensor:
+        like, chain = self.coefficients, self._modules.get("input_map")
+
+        def through_links(points: Tensor) -> Tensor:  # the package's own maps need no checks
+            for link in self._links:
+                points = link.forward(points)
+            return basis.function(like)(points)
 
         def values(part: Tensor) -> Tensor:
-            points = chains.to_sphere(chain, move(part, like.device, like.dtype), rows.dtype)
-            return in_full_precision(like.device, lambda: function(points))
+            part = move(part, like.device, like.dtype)
+            points = part if self._links else chains.to_sphere(chain, part, rows.dtype)
+            return in_full_precision(like.device, partial(through_links, points))
 
-        def predict() -> Tensor:
-            if is_tracing() or rows.shape[0] <= 1:
-                return values(rows)
-            step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
-            return torch.cat([values(part) for part in checks.chunks(rows, step)])
-
-        return contiguous(checks.checked(predict, validate=not self._safe)).view(
-            *shape, self._outputs
-        )
+        if is_tracing() or rows.shape[0] <= 1:
+            return values(rows)
+        step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
+        return torch.cat([values(part) for part in checks.chunks(rows, step)])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def apply() -> None:

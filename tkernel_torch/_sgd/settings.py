@@ -144,8 +144,8 @@ class Settings:
         if size > self.max_bytes:
             return ValueError(
                 f"Degree {degree} at d={d} with {outputs} output(s) needs {format_bytes(size)}. "
-                f"{limit} Use a lower degree, or fewer outputs or input dimensions. A TKernelSGD "
-                "can also be given a higher max_bytes."
+                f"{limit} Use fewer outputs, or a lower degree or fewer components, which a "
+                "head takes as settings. A TKernelSGD may also be given a higher max_bytes."
             )
         if degree > basis.max_degree(d):
             return ValueError(

@@ -221,7 +221,7 @@ def _head_4(entries: Entries) -> Entries:
             int(entries["class_counts"].sum()),
             2048 * (stream["phase"] != "warming"),
         ),
-        **dict.fromkeys(["age", "window", "position", "next_axes"], 0),
+        **dict.fromkeys(["steps", "age", "window", "position", "next_axes"], 0),
         "streaming": len(entries["calibrator_fitted"]) == 0,
         "searched": stream["phase"] != "warming" and stream["reason"] != "the warm-up ended",
         "one_unit": False,
@@ -233,7 +233,7 @@ def _head_4(entries: Entries) -> Entries:
     if len(values) and taught.ndim == 1:
         taught = (taught[:, None] == torch.arange(values.shape[1], device=taught.device)).to(values)
     gone = "window_", "scored_", "monitor", "calibrator_", "replay_weight", "lessons_weight"
-    absent = "inputs targets weights evidence newton metric"
+    absent = "inputs targets weights evidence newton"
     return {
         k: v for k, v in _stats_4(entries).items() if not k.startswith(gone) and k != "replay"
     } | {

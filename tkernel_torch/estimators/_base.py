@@ -15,9 +15,9 @@ from sklearn.impute import SimpleImputer
 from sklearn.utils import check_array, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._auto.head import TKernelHead, renewal_summary
-from .._auto.validation.labels import string_labels
-from .._auto.validation.schema import column_names, in_order_of
+from .._auto.head import TKernelHead
+from .._auto.online.review import summary
+from .._auto.validation.schema import column_names, in_order_of, string_labels
 from .._data.inputs import require_numbers
 from .._math.robust import constant_up_to_rounding
 from .._torch.guards import without_grad
@@ -77,7 +77,7 @@ class Estimator(BaseEstimator, ABC):
         self.random_state, self.verbose, self.memory = random_state, verbose, memory
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        renewals = renewal_summary(self._learner) if self.__sklearn_is_fitted__() else []
+        renewals = summary(self._learner.renewals) if self.__sklearn_is_fitted__() else []
         return "  # ".join([super().__repr__(N_CHAR_MAX), *renewals])
 
     def __getstate__(self) -> dict[str, Any]:

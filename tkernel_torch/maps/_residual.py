@@ -1,6 +1,7 @@
 """The head's map for more features than its degree can pay for. It is saved, but not public."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
         self._buffers = dict(zip(_Parts.__annotations__, parts, strict=True))
 
     def forward(self, x: Tensor) -> Tensor:
-        mean, projection, factors, explained = self._buffers.values()
+        mean, projection, factors, explained = cast(dict[str, Tensor], self._buffers).values()
         centred = as_full_precision(x) - mean
 
         def parts() -> tuple[Tensor, Tensor]:
@@ -55,7 +56,8 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
             return first, rest - product(first, explained) if explained.shape[0] else rest
 
         first, rest = in_full_precision(x.device, parts)
-        return torch.cat([*sphere_parts(first * self.scale), *sphere_parts(rest)], 1)
+        first, half = first if self.scale == 1 else first * self.scale, rest.new_full((), 0.5)
+        return torch.cat([*sphere_parts(first, half), *sphere_parts(rest, half)], 1)
 
     def __traits__(self) -> Traits:
         linear, first = self.mean.shape[0] + 1, self.projection.shape[-1] + 1

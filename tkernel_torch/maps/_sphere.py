@@ -18,16 +18,18 @@ class _Scale:
     scale: float
 
 
-def sphere_parts(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The stereographic map of `z`, as its first coordinates and its last."""
-    half = z.new_full((), 0.5)  # arithmetic with a Python number takes several times as long
+def sphere_parts(z: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
+    """The stereographic map of `z`, as its first coordinates and its last.
+
+    `half` is 0.5, since arithmetic with a Python number takes several times as long.
+    """
     factor = torch.addcmul(half, (z * z).sum(-1, keepdim=True), half).reciprocal()
     return z * factor, torch.sub(factor, half, alpha=2)
 
 
 def onto_sphere(x: Tensor, scale: float) -> Tensor:
     """The stereographic map of `scale * x`."""
-    return torch.cat(sphere_parts(x if scale == 1 else x * scale), -1)
+    return torch.cat(sphere_parts(x if scale == 1 else x * scale, x.new_full((), 0.5)), -1)
 
 
 class Stereographic(Map, Restorable[_Scale]):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -154,12 +155,8 @@ class ClassStats:
         directions = principal_axes(root.T, centre=False).directions if real.any() else root
         directions = directions[:, :rank]
         if directions.shape[1] < rank:  # random ones will find the axes that no row has shown yet
-            seeded, shape = (
-                torch.Generator().manual_seed(0),
-                (len(root), rank - directions.shape[1]),
-            )
-            spare = torch.randn(shape, generator=seeded, dtype=root.dtype, device="cpu")
-            directions = torch.linalg.qr(torch.cat([directions, spare], 1))[0]
+            spare = np.random.default_rng(0).normal(size=(len(root), rank - directions.shape[1]))
+            directions = torch.linalg.qr(torch.cat([directions, torch.from_numpy(spare)], 1))[0]
 
         # The classes' scatters turn along. The shared one fills what they did not cover.
         kept, own = self.scatters.shape[1], directions[:, : _own_axes(self.labels)]

@@ -1,12 +1,13 @@
-"""The one description of a head's normal input. It is kept on the CPU."""
+"""The one description of a head's normal input, on the CPU, and the checks against it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._math.robust import rounded_outwards
+from ..._torch import checks
 from ..._torch.transfer import move
 from .class_stats import ClassStats, in_dtype
 
@@ -14,6 +15,10 @@ from .class_stats import ClassStats, in_dtype
 # weight, until it is this many deviations above the usual. Without class means it says less still.
 _NEAR_WEIGHT, _UNLABELLED_WEIGHT, _FAR_DEVIATIONS = 0.5, 0.01, 2.5
 _NOTHING = torch.empty(0, device="cpu")
+_MIN_VALUES = 64  # in a row; fewer say too little about its scale
+_MAX_OUTSIDE, _MAX_NARROWING = 0.05, 32
+_MANY = 16  # rows whose median says something
+_MAX_DISTANCE_RATIO = 3.0  # of a few rows, to the farthest validation row; for many rows it is 1
 
 
 class InputStats(NamedTuple):
@@ -51,9 +56,6 @@ class InputStats(NamedTuple):
         residuals = self.residuals if errors is None else torch.cat([self.residuals, errors.abs()])
         return self._replace(reference=reference, residuals=residuals)
 
-    def with_latest_scores(self, count: int) -> "InputStats":
-        return self._replace(reference=self.reference[-count:], residuals=self.residuals[-count:])
-
     def blurred(self) -> "InputStats":
         """For a file that gives no row away, neither of a tiny class nor an extreme one."""
         if self.classes is None or not len(self.bounds):
@@ -70,8 +72,8 @@ class InputStats(NamedTuple):
         return self.classes
 
     def to(self, dtype: torch.dtype) -> "InputStats":
-        stats = self._replace(classes=self.classes and self.classes.to(dtype))
-        return self._make(in_dtype(v, dtype) if isinstance(v, Tensor) else v for v in stats)
+        parts: Any = self._replace(classes=self.classes and self.classes.to(dtype))
+        return InputStats._make(in_dtype(v, dtype) if torch.is_tensor(v) else v for v in parts)
 
     def familiarity(self, largest_values: Tensor, distances: Tensor) -> Tensor:
         """For each of (n,) rows, the share of validation rows that are less typical than it."""
@@ -98,3 +100,37 @@ class InputStats(NamedTuple):
                 f"the head has {rows:,}. Lower it, or fit the head on more rows."
             )
         return self.residuals.kthvalue(max(rank, 1), 0).values
+
+
+def require_same_scale(x: Tensor, stats: InputStats) -> None:
+    """Refuse inputs of plainly another scale, such as pixels of 0 to 255 in place of 0 to 1.
+
+    Either a twentieth of the values lie outside the training range by half of its width, or all of
+    them span far less than any one training row did.
+    """
+    is_wide = stats.extent and min(x.numel(), stats.moments.shape[1]) >= _MIN_VALUES
+    if not (is_wide and checks.enabled()) or x.is_meta:
+        return
+    least, most, narrowest = stats.extent
+    low, high = (end.item() for end in x.detach().aminmax())
+    middle, reach = (least + most) / 2, most - least
+    outside = ((x - middle).abs() > reach).sum() if max(high - middle, middle - low) > reach else 0
+    too_wide = outside > _MAX_OUTSIDE * x.numel()
+    if (too_wide or 0 < _MAX_NARROWING * (high - low) < narrowest) and math.isfinite(high - low):
+        raise ValueError(
+            f"The values of x run from {low:.3g} to {high:.3g}, but the training values ran from "
+            f"{least:.3g} to {most:.3g}. Scale and normalise x as those were. To skip this check, "
+            "build the head with validate=False."
+        )
+
+
+def warn_of_mismatch(distances: Tensor, stats: InputStats) -> None:
+    """Warn if most rows with these (n,) `distances` lie farther out than any validation row."""
+    excess = distances.median().item() - stats.reference[:, 1].max().item()
+    ratio = 1.0 if len(distances) >= _MANY else _MAX_DISTANCE_RATIO
+    # The farthest of few validation rows is not very far, so the limit is higher then.
+    if excess > 2 * math.log(ratio) + _MANY / len(stats.reference):
+        checks.warn(
+            "x is plainly unlike the training input, so the answers mean little. It may be scaled "
+            "in another way, be inverted, or have its columns in another order."
+        )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,11 +17,9 @@ from ..._storage.model import engine_of
 from ..._torch.transfer import move
 from ..diagnostics.class_stats import ClassStats
 from ..predictor import Predictor
-from .columns import ColumnStats
-from .stream import Stream
+from ..running.columns import ColumnStats
+from ..running.stream import Stream
 
-# A narrow stream's metric moves at this rate, from so many rows on. No column falls below a floor.
-_METRIC_RATE, _METRIC_ROWS, _METRIC_FLOOR = 0.1, 100, 0.1
 _PRIOR_ROWS = 20  # of uncorrelated columns, which keep the first axes from being noise
 
 
@@ -32,9 +31,9 @@ def _map_state(predictor: Predictor) -> dict[str, Tensor]:
 def _rebuilt(predictor: Predictor, maps: dict[str, Tensor], state: State) -> Predictor:
     """With a new model of its `params`, which has these `maps` and these coefficients."""
     settings, like, params = predictor.engine.settings, predictor.like, predictor.params
-    options = {"validate": settings.validate, "precision": settings.precision, "linear": True}
+    options: Any = {"validate": settings.validate, "precision": settings.precision}
     asinh, users_map = "spread" in maps, predictor.user_map
-    model = params.model(predictor.outputs, like, maps, users_map, asinh, **options)
+    model = params.model(predictor.outputs, like, maps, users_map, asinh, linear=True, **options)
     engine, state.linear_weight = engine_of(model), params.with_linear_part().rest_weight
     engine.space.restore(state, like, Peers())
     engine.space.discount_average(state.mean_count)  # as a review leaves it
@@ -100,22 +99,14 @@ def _whitening(classes: ClassStats, shares: Tensor, old: Tensor, power: float) -
 
 def move_map(predictor: Predictor, stream: Stream, *, new_axes: bool) -> None:
     """Give the model a map that follows the statistics. Its coefficients stay."""
-    chain, like, units = predictor.chain, predictor.like, stream.units
-    metric, squares = stream.metric
-    link, before, gradients = copy.copy(chain[-1]), metric.copy(), np.sqrt(squares)
-    if stream.progress.rows > _METRIC_ROWS and 0 < gradients.sum() < np.inf:
-        wanted = (1 - _METRIC_FLOOR) * gradients / gradients.mean() + _METRIC_FLOOR
-        metric += _METRIC_RATE * (wanted - metric)
-    squares[:] = 0
-    parts = stream.inputs.centre, 1 / units / math.sqrt(len(units)), np.sqrt(metric / before)
-    mean, factors, change = move(torch.from_numpy(np.stack(parts)), like.device, like.dtype)
+    link, like, units = copy.copy(predictor.chain[-1]), predictor.like, stream.units
+    parts = stream.inputs.centre, 1 / units / math.sqrt(len(units))
+    mean, factors = (move(torch.tensor(t, device="cpu"), like.device, like.dtype) for t in parts)
+    projection = link.projection * (factors / link.factors)[:, None]
     if new_axes:
-        classes = predictor.stats.measured_classes()
-        scales = torch.from_numpy(np.sqrt(metric) / units)[:, None]
+        classes, scales = predictor.stats.measured_classes(), torch.from_numpy(1 / units)[:, None]
         shares = torch.from_numpy(np.r_[stream.shares.share, 1])[classes.labels]
         axes = _whitening(classes, shares, link.projection.cpu() / scales, predictor.params.power)
         projection = move(axes * scales, like.device, like.dtype)
-    else:
-        projection = link.projection * (factors / link.factors * change)[:, None]
-    link.replace(mean.clone(), projection, factors.clone(), like.new_zeros(0, len(units)))
-    predictor.model.input_map = nn.Sequential(*list(chain)[:-1], link)
+    link.replace(mean, projection, factors, like.new_zeros(0, len(units)))
+    predictor.model.input_map = nn.Sequential(*list(predictor.chain)[:-1], link)

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +16,12 @@ from ..correction import correct, is_forgetting
 from ..diagnostics.class_stats import ClassStats
 from ..engine import HeadEngine
 from ..predictor import Predictor
+from ..running.columns import OUTLIER_DEVIATIONS
+from ..running.stream import Stream
 from ..search.presets import STREAM_STEP
-from .columns import OUTLIER_DEVIATIONS
 from .maps import move_map, unsearched
 from .statistics import SCORED_ROWS, flush, inlier_bounds, sampled_rows
-from .stream import Stream
 
-_log = logging.getLogger("tkernel_torch")
 _MIN_WINDOW, _MAX_WINDOW = 64, 256  # shorter ones are for a young head
 _EVIDENCE_DECAY = 0.7  # for each window
 _STD_ERRORS = 1.5  # that the line search takes off its slope
@@ -33,13 +33,13 @@ _AXES, _WARMUPS_PER_AXES = 256, 8
 _KEPT_SCORES, _LISTED_RENEWALS = (64, 2048), 100
 
 
-def begin_window(stream: Stream, samples_seen: int, averaged: float) -> None:
+def begin_window(stream: Stream, averaged: float) -> None:
     """Windows are about as long as the mean. They end at multiples of a power of two, as most
     batches do."""
     progress = stream.progress
     length = min(max(averaged, min(progress.age / 4, _MIN_WINDOW), 1), _MAX_WINDOW)
     length = 2 ** int(math.log2(length))
-    progress.window, progress.position = length - samples_seen % length, 0
+    progress.window, progress.position = length - progress.steps % length, 0
     stream.draws = Stream.draws
 
 
@@ -54,6 +54,7 @@ def review(head: HeadEngine, *, again: bool = False) -> None:
     stream, progress, share = head.stream, head.stream.progress, 0.0
     calibration, sampled = flush(head), sampled_rows(head)
     progress.age += progress.position
+    progress.steps += progress.position
     if not again and head.predictor.stats.classes is not None:
         share = in_full_precision(head.like.device, lambda: _decide(head, calibration, sampled))
     engine, longest = head.predictor.engine, _AVERAGED_SHARE * progress.age
@@ -61,7 +62,7 @@ def review(head: HeadEngine, *, again: bool = False) -> None:
     longest *= math.sqrt(stream.shares.real_share())
     count = max(round(min(engine.space.averaged * math.sqrt(1 - share), longest)), 1)
     engine.write(lambda: engine.space.discount_average(count, share))
-    begin_window(stream, head.samples_seen, count)
+    begin_window(stream, count)
 
 
 def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
@@ -96,7 +97,8 @@ def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
     afresh = not (stream.inputs.count.any() or shares.missing.any())
     new_axes = progress.age >= progress.next_axes and not afresh
     classes = classes.decayed(0, 1e-9) if afresh else _followed(classes, head, decay, new_axes)
-    stats = predictor.stats.with_latest_scores(int(np.clip(progress.age // 8, *_KEPT_SCORES)))
+    stats, kept = predictor.stats, int(np.clip(progress.age // 8, *_KEPT_SCORES))
+    stats = stats._replace(reference=stats.reference[-kept:], residuals=stats.residuals[-kept:])
     stats, calibration = stats._replace(classes=classes), predictor.calibration.to(like)
     predictor = predictor._replace(stats=stats, calibration=calibration)
     if not (progress.searched or afresh):
@@ -125,7 +127,7 @@ def _forget(head: HeadEngine, *, jumped: bool) -> float:
     if (usual and error - usual * rows > needed) or (jumped and progress.searched):
         reason = "the targets moved" if jumped else "the error on new rows rose"
         entry = {"sample": head.samples_seen, "action": "new mean", "reason": reason}
-        _log.info("Renewed: %s.", describe_renewal(entry))
+        logging.getLogger("tkernel_torch").info("The head was %s.", *summary([entry]))
         progress.renewals = [*progress.renewals, entry][-_LISTED_RENEWALS:]
         progress.age, progress.next_axes, progress.searched, usual = steps, 0, False, 0
         stream.taught, stream.memory = Stream.taught, stream.memory.outdated()
@@ -172,10 +174,11 @@ def keep_taught_rows(head: HeadEngine) -> None:
     """Teach them again if the model has begun to forget them."""
     predictor, stream = head.predictor, head.stream
     if is_forgetting(predictor, stream.taught):
-        result = correct(predictor, stream.taught, None, stream.memory.x, stream.shares.count)
+        result = correct(predictor, stream)
         head.write(lambda: head.adopt(result.predictor))
         stream.taught = result.taught
 
 
-def describe_renewal(renewal: dict[str, object]) -> str:
-    return "{action} at sample {sample:,}: {reason}".format(**renewal)
+def summary(renewals: list[dict[str, Any]]) -> list[str]:
+    """For a repr or a log: the latest renewal, if there was one."""
+    return ["renewed ({action} at sample {sample:,}: {reason})".format(**r) for r in renewals[-1:]]

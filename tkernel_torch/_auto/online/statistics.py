@@ -5,6 +5,7 @@ window began, which has not learned them.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,18 +14,16 @@ from torch import Tensor
 from ..._data.samples import PADDING_WEIGHT
 from ..._torch import checks
 from ..._torch.guards import atomic_write
-from ..._torch.transfer import move, to_host
-from ..calibration import Calibration, newton_sums
+from ..._torch.transfer import to_host
+from ..calibration import MIN_VALIDATION_ROWS, Calibration, ValidationScores, newton_sums
 from ..diagnostics.class_stats import ClassStats
 from ..engine import HeadEngine
 from ..hyperparameters import HUBER_DELTA, NARROW
 from ..predictor import Predictor
-from ..scores import MIN_VALIDATION_ROWS, ValidationScores
-from .columns import OUTLIER_DEVIATIONS
-from .stream import Stream
+from ..running.columns import OUTLIER_DEVIATIONS
+from ..running.stream import Stream
 
-SCORED_ROWS, _PROBED_ROWS = 64, 32
-_NUDGE = 0.1  # of a column's deviation
+SCORED_ROWS = 64
 
 
 def sampled_rows(head: HeadEngine) -> int:
@@ -52,20 +51,27 @@ def flush(head: HeadEngine) -> Calibration:
         return atomic_write(head.like.device, lambda: _flush(head))
 
 
+def flushed(head: HeadEngine) -> Predictor:
+    """The predictor, with statistics of every row so far."""
+    flush(head)
+    return head.snapshot()
+
+
 def _flush(head: HeadEngine) -> Calibration:
     predictor, stream, options = head.predictor, head.stream, head.options
     progress, task, stats = stream.progress, predictor.task, predictor.stats
-    steps, usual = (
-        stream.waiting,
-        predictor.like.new_full((progress.window,), predictor.weight_scale),
-    )
+    steps = stream.waiting
+    usual = predictor.like.new_full((progress.window,), predictor.weight_scale)
     waiting = (s._replace(weight=usual[: len(s.y)]) if s.weight is None else s for s in steps)
     x, features, y, weight, last = map(torch.cat, zip(*waiting, strict=True))
     to_come = progress.window - progress.position  # rows of the window that follow these
     sampled, scored = (max(len(x) + to_come - n, 0) for n in (sampled_rows(head), SCORED_ROWS))
-    mean, gradients = _mean_at(head, features[scored:], _PROBED_ROWS - to_come)
-    parts = x[0 if options.memory else sampled :], features[sampled:], y, weight, last, mean
-    *parts, gradients, gain, offset = to_host(*parts, gradients, *predictor.calibration)
+    space, mean = predictor.engine.space, last[:0]
+    if scored < len(x):  # by the mean as it was when the window began
+        settled = space.expansion().function(space.iterates.settled)
+        mean = settled(predictor.chain[-1](features[scored:]))
+    parts = [x[0 if options.memory else sampled :], features[sampled:], y, weight, last, mean]
+    *parts, gain, offset = to_host(*parts, *predictor.calibration)
     x, features, y, weight, last, mean = parts
     if not math.isfinite(last.sum().item()):
         raise checks.diverged()
@@ -84,14 +90,14 @@ def _flush(head: HeadEngine) -> Calibration:
         stream.targets.add(y.numpy())
     if not progress.rows:
         predictor = predictor._replace(weight_scale=weight[0].item())
-    x = x.view(len(x), *(stats.row_shape or head.schema.training_shape(options.in_features)))
+    shape = stats.row_shape or head.schema.row_shape
+    x = x.view(len(x), *shape) if shape and not options.in_features else x
     if options.memory:
         stream.memory = stream.memory.including(x, labels, progress.rows, options.memory)
 
     if len(mean):
-        targets, factors = predictor.as_steps(y[-len(mean) :], factors[-len(mean) :])
-        _add_evidence(stream, predictor, mean, last[-len(mean) :], targets, factors)
-        stream.metric[1] += gradients.double().numpy()
+        targets, shares = predictor.as_steps(y[-len(mean) :], factors[-len(mean) :])
+        _add_evidence(stream, predictor, mean, last[-len(mean) :], targets, shares)
         if stats.classes is not None and progress.rows >= MIN_VALIDATION_ROWS:
             distances = stats.classes.distances(features[-len(mean) :])
             errors = None if task.is_classification else mean - targets
@@ -107,27 +113,8 @@ def _flush(head: HeadEngine) -> Calibration:
     return predictor.calibration
 
 
-def _mean_at(head: HeadEngine, features: Tensor, probed: int) -> tuple[Tensor, Tensor]:
-    """The (n, C) values that the mean had when the window began.
-
-    For the metric of narrow rows, also each column's (width,) sum of squared finite differences,
-    at the last `probed` rows.
-    """
-    space, like, (count, width) = head.predictor.engine.space, head.like, features.shape
-    if count == 0:
-        return features.new_empty(0, space.outputs), features.new_zeros(width)
-    has_metric = width <= NARROW and not head.stream.progress.searched
-    first = count - has_metric * min(max(probed, 0), count)
-    if first < count:
-        nudges = move(torch.from_numpy(_NUDGE * head.stream.units), like.device, like.dtype).diag()
-        features = torch.cat([features, (features[first:, None] + nudges).flatten(0, 1)])
-    values = space.expansion().function(space.iterates.settled)(head.predictor.chain[-1](features))
-    nudged = values[count:].reshape(count - first, width, space.outputs)
-    return values[:count], (nudged - values[first:count, None]).square_().sum((0, 2))
-
-
 def _add_evidence(
-    stream: Stream, predictor: Predictor, mean: Tensor, last: Tensor, y: Tensor, weight: Tensor
+    stream: Stream, predictor: Predictor, mean: Tensor, last: Tensor, y: Tensor, weight: Any
 ) -> None:
     """From the (n, C) values of the `mean` and the `last` iterate at rows that were new to both."""
     loss = predictor.engine.loss

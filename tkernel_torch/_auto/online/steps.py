@@ -4,44 +4,42 @@ The stream is cut into windows of fixed sample counts. All that steers the steps
 review at a window's end, so the result does not depend on batch sizes.
 """
 
+import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._math.recursion import joined
 from ..._torch import checks
+from ..._torch.guards import atomic_no_grad
 from ..._torch.transfer import move
-from ..engine import HeadEngine
-from ..validation.schema import Schema
-from ..validation.validator import Rows
-from .review import end_window, review
-from .start import begun, first_model, start_statistics
+from ...maps import _chain as chains
+from ..engine import HeadEngine, with_outputs
+from ..predictor import Predictor, split_map
+from ..running.columns import ColumnStats
+from ..running.replay import ClassShares
+from ..running.stream import Steps, Stream
+from ..search.presets import stream_settings
+from ..validation.validator import BatchValidator, Rows
+from .maps import with_linear_part
+from .review import begin_window, end_window, review
 from .statistics import flush
-from .stream import Steps, Stream
 
 _ROWS_FOR_MAP = 256
 
 
-def learn(
-    head: HeadEngine,
-    rows: Rows,
-    outputs: int,
-    schema: Schema,
-    streaming: bool = False,
-    again: bool = False,
-) -> Tensor:
+def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, again: bool = False) -> Tensor:
     """Learn checked rows in order, and return the (n, C) outputs that each got before its step.
 
     Args:
         rows: x, y and any weights. A weight may be 0 only on the CPU.
-        outputs: At least as many as the targets need.
-        schema: With any new names, which are adopted together with the outputs.
-        streaming: Whether they come from `update`.
+        validator: Has read them. Its new outputs and names are adopted.
         again: Whether they have been learned before, and so count in no statistic.
     """
-    x, y, weight = rows
+    (x, y, weight), outputs, schema = rows, validator.outputs, validator.schema
     known, count = head.predictor.outputs, x.shape[0]
     is_step = np.ones(count, bool) if weight is None or not weight.is_cpu else weight.numpy() > 0
     if not is_step.any():
@@ -52,12 +50,11 @@ def learn(
     first, parts = 0, []
     while first < count:
         progress = head.stream.progress
-        progress.streaming = streaming
         if progress.position >= progress.window:  # its review has failed, and says why again
             end_window(head, again=again)
         room = progress.window - progress.position
-        end = first + 1 + is_step[first : first + 2**14].cumsum().searchsorted(room)
-        piece = tuple(t if t is None or count == 1 else t[first:end] for t in rows)
+        end = first + 1 + int(is_step[first : first + 2**14].cumsum().searchsorted(room))
+        piece: Any = tuple(t if t is None or count == 1 else t[first:end] for t in rows)
         take = partial(_take_steps, head, piece, is_step[first:end], again=again)
         parts.append(checks.with_row_offset(first, take) if first else take())
         if head.map_is_pending and progress.age >= min(_ROWS_FOR_MAP, head.options.warmup):
@@ -153,8 +150,66 @@ def _fit_users_map(head: HeadEngine) -> None:
     y = old.task.probabilities(y) if old.task.is_classification else y
     predictor, stream = first_model(head, x, head.builder.fitted_map(x)), Stream()
     head.commit(start_statistics(predictor, stream, head.options.warmup), stream, head.schema)
-    learn(head, (x, y, None), old.outputs, head.schema, streaming=before.progress.streaming)
+    stream.progress.streaming = before.progress.streaming
+    learn(head, (x, y, None), head.validator())
     flush(head)
     stream.memory, stream.taught = before.memory, before.taught
     stream.progress.uncounted += seen - head.samples_seen
     head.adopt(head.predictor._replace(weight_scale=old.weight_scale))
+
+
+def begun(head: HeadEngine, x: Tensor, outputs: int) -> tuple[Predictor, Stream]:
+    """The head's predictor and stream, ready for rows like `x`. The head itself is unchanged."""
+    flush(head)
+    predictor, stream, options = head.predictor, copy.deepcopy(head.stream), head.options
+    if predictor.model.in_features is None:
+        head.require_room(x)
+        input_map = head.builder.fitted_map(x)  # one that needs fitting is only tried on them
+        predictor = first_model(head, x, None if options.refitted else input_map)
+    predictor = with_outputs(predictor, stream, outputs)
+    if not stream.progress.window:
+        predictor = atomic_no_grad(lambda: start_statistics(predictor, stream, options.warmup))
+    return predictor, stream
+
+
+def first_model(head: HeadEngine, x: Tensor, input_map: nn.Module | None) -> Predictor:
+    """A model of zeros, whose settings follow from the shape of the rows `x`."""
+    options, like, outputs = head.options, head.like, head.predictor.outputs
+    width = chains.apply_in_chunks(input_map or nn.Flatten(), x[:1], like).shape[1]
+    params = stream_settings(width, outputs, options.effort, options.settings)
+    links = {"input_map": input_map, "asinh": False, "linear": True}
+    predictor = head.builder.untrained(outputs, params, **links)
+    engine, shapes = predictor.engine, ([width], [width, params.components], [width], [0, width])
+    atomic_no_grad(
+        lambda: predictor.chain[-1].replace(*(like.new_zeros(shape) for shape in shapes))
+    )
+    kind, kernel = engine.kernel_for(params.components + width + 2)
+    engine.write(lambda: engine.space.start(kind.name, kernel))
+    engine.width = x[0].numel()
+    return predictor._replace(calibration=options.task.default_calibration.to(like))
+
+
+def start_statistics(predictor: Predictor, stream: Stream, warmup: int) -> Predictor:
+    """Let the running statistics go on from what a `fit` has measured, if there was one."""
+    progress, classes, outputs = stream.progress, predictor.stats.classes, predictor.outputs
+    width, rows = (
+        len(split_map(predictor.chain)[1].get_buffer("0.mean")),
+        min(progress.rows, warmup),
+    )
+    stream.inputs = ColumnStats.empty(width)
+    if classes is not None:
+        mean, std = classes.moments()
+        far = (classes.bounds - mean).abs().amax(0)
+        stream.inputs = ColumnStats.of(rows, mean.numpy(), std.numpy(), far.numpy())
+    if predictor.task.is_multiclass and not stream.shares.table.size:
+        stream.shares = ClassShares.empty(outputs)
+    if not predictor.task.is_classification:
+        gain, offset = (t.cpu().double().expand(outputs).numpy() for t in predictor.calibration)
+        far = gain * predictor.target_limit / 2
+        stream.targets = ColumnStats.of(rows, offset, gain * (rows > 0), far)
+    progress.age = predictor.model.samples_seen
+    begin_window(stream, progress.age / 4)
+    if not progress.age:
+        return predictor
+    progress.next_axes = progress.age + rows
+    return with_linear_part(predictor, stream.inputs.spread)

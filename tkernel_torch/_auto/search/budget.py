@@ -16,7 +16,7 @@ _MAX_COEFFICIENTS = 2**27  # half of what `max_bytes` allows by default
 _PLANNED_EPOCHS = 5  # after which a large set gains little
 _MIN_STEPS, _MAX_STEPS = 40_000, 180_000  # a small set affords more epochs; a huge one needs one
 _MAX_EPOCHS = 64
-_MAX_SEQUENTIAL_EPOCHS = 8  # for losses other than the squared one, which have no triangular solve
+_SEQUENTIAL_EPOCHS = 8  # for losses other than the squared one, which have no triangular solve
 _STREAM_ROWS = 60_000  # that a set of unknown length is planned for
 _LOSS_BY_ROWS = 0.35  # the exponent with which the loss falls as rows are added
 _ENOUGH_GAIN, _MIN_SHARE = 0.095, 0.15  # see `Budget.for_loss`
@@ -102,10 +102,9 @@ class Budget(NamedTuple):
         affordable = {form: (total - once) / each for form, (once, each) in costs.items()}
         if params.basis != "kernel" and (own := affordable[params.basis]) > planned:
             affordable[params.basis] = math.sqrt(planned * own)  # a cheap model saves time too
-        epochs = max(affordable.values())
-        if params.loss != "squared":
-            epochs = min(epochs, max(planned, 2), _MAX_SEQUENTIAL_EPOCHS)
-        return _clamp(round(epochs), 1, _MAX_EPOCHS)
+        sequential = _clamp(round(planned), 2, _SEQUENTIAL_EPOCHS)
+        most = _MAX_EPOCHS if params.loss == "squared" else sequential
+        return _clamp(round(max(affordable.values())), 1, most)
 
     def affords(self, params: Hyperparameters) -> bool:
         limit = self.functions * (_HARMONIC_SHARE if params.basis == "harmonic" else 1)

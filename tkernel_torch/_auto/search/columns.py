@@ -1,8 +1,6 @@
 """A sample's features under each scaling of its columns, and the projections that follow."""
 
-import math
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -111,41 +109,33 @@ class ScaledColumns:
         limit = _MAX_REST_WEIGHT if params.degree > 1 else _MAX_LINEAR_REST_WEIGHT
         return float(f"{min(residual * (gain * params.scale) ** 2, limit):.2g}")
 
+    def whitening(self, params: Hyperparameters) -> dict[str, Tensor]:
+        """The state of a map from standardised rows. Components beyond the sample's rank are zero.
 
-class Projection(NamedTuple):
-    """From standardised features to the components, and the residual, that go onto the sphere."""
+        With a linear part, the residual is rows * factors - components @ explained.
+        """
+        axes, count = self.axes, params.components
+        matrix, gains = axes.projection(count, params.power), axes.gains(count, params.power)
+        state = {"projection": pad(matrix, (0, count - matrix.shape[1]))}
+        if params.rest_weight:
+            residual = self.residual_variance(count)
+            scale = residual**-0.5 if residual > 1e-6 * self.residual_variance(0) else 0.0
+            explained = (axes.directions[:, : len(gains)] * (scale / gains)).T
+            state["explained"] = pad(explained, (0, 0, 0, count - len(gains)))
+            state["factors"] = torch.full_like(self.mean, scale)
+        return state
 
-    matrix: Tensor  # (width, components)
-    # The residual is residual_scale * features - components @ explained.
-    residual_scale: float = 0.0
-    explained: Tensor | None = None  # (components, width); None if there is no linear part
+    def for_raw_rows(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The `state` of a map from standardised rows, for the model, which gets them unscaled."""
+        factors = {"projection": self.factors[:, None], "factors": self.factors}
+        scaled = {name: part * factors.get(name, 1) for name, part in state.items()}
+        return self.asinh_state | scaled | {"mean": self.mean}
 
-    @classmethod
-    def whitening(cls, view: ScaledColumns, params: Hyperparameters) -> "Projection":
-        """Components beyond the sample's rank are zero."""
-        axes, count = view.axes, params.components
-        matrix = axes.projection(count, params.power)
-        matrix = pad(matrix, (0, count - matrix.shape[1]))
-        if not params.rest_weight:
-            return cls(matrix=matrix)
-        gains, residual = axes.gains(count, params.power), view.residual_variance(count)
-        scale = 1 / math.sqrt(residual) if residual > 1e-6 * view.residual_variance(0) else 0.0
-        explained = matrix.new_zeros(count, len(matrix))
-        explained[: len(gains)] = (axes.directions[:, : len(gains)] * (scale / gains)).T
-        return cls(matrix=matrix, residual_scale=scale, explained=explained)
 
-    def state(self, view: ScaledColumns) -> dict[str, Tensor]:
-        """The state of the model's maps, which take features before any scaling."""
-        state = {"mean": view.mean, "projection": view.factors[:, None] * self.matrix}
-        if self.explained is not None:
-            state |= {"factors": view.factors * self.residual_scale, "explained": self.explained}
-        return view.asinh_state | state
-
-    def points(self, x: Tensor, scale: float) -> Tensor:
-        """What the model's maps make of standardised rows."""
-        components = product(x, move(self.matrix, x.device, x.dtype))
-        if self.explained is None:
-            return onto_sphere(components, scale)
-        explained = product(components, move(self.explained, x.device, x.dtype))
-        residual = x * self.residual_scale - explained
-        return torch.cat([onto_sphere(components, scale), onto_sphere(residual, 1.0)], 1)
+def whitened_points(x: Tensor, state: dict[str, Tensor], scale: float) -> Tensor:
+    """What the model's maps make of standardised rows, given the `state` from `whitening`."""
+    projection, *linear = (move(part, x.device, x.dtype) for part in state.values())
+    points = onto_sphere(components := product(x, projection), scale)
+    if not linear:
+        return points
+    return torch.cat([points, onto_sphere(x * linear[1] - product(components, linear[0]), 1)], 1)

@@ -12,7 +12,7 @@ from ..._torch.transfer import move
 from ..hyperparameters import Hyperparameters
 
 # The model whose gradients give the next metric. Only its step and its own metric vary.
-REFERENCE = Hyperparameters(degree=7, columns="tamed", power=0.0, scale=0.7, kernel="powers")
+REFERENCE = Hyperparameters(1, 7, "kernel", columns="tamed", power=0.0, scale=0.7, kernel="powers")
 MAX_FULL_WIDTH = 320  # on more columns, only a diagonal metric is learned
 _ROWS = 600  # at which gradients are taken
 _MIXES = 4  # random combinations that stand for more outputs than this

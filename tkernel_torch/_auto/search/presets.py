@@ -48,10 +48,12 @@ def _started(candidate: Candidate, **start: Any) -> Candidate:
     return candidate._replace(start=candidate.start | start)
 
 
-def table(width: int) -> Preset:
+def table(width: int, is_multiclass: bool) -> Preset:
     """For columns in different units."""
-    linear = _started(LINEAR, columns="deviation", power=0.7, scale=0.4, constant_weight=0.1)
-    curved = Candidate({"columns": "deviation", "power": 1.0}, (STEP,), reach=1.0)
+    start = {"columns": "deviation", "power": 0.4, "scale": 0.5, "constant_weight": 0.1}
+    start |= {"step": 1.0, "loss": "cross_entropy" if is_multiclass else "squared"}
+    linear = Candidate(_LINEAR | start, (STEP, _POWER, Sweep("power", (0.1,))), reach=1.03)
+    curved = _started(QUADRATIC, columns="range")._replace(reach=1.0)
     if width <= _WAVE_WIDTH:
         curved = Candidate({"degree": 30, "power": 0.0}, (Sweep("degree", (60,)), STEP), reach=1.5)
     return Preset([METRIC, linear, curved], Margin(relative=0.005, std_errors=0.5), 1100, 32, 1)
@@ -77,7 +79,7 @@ ONE_SHOT = Preset([_MEANS], trial_epochs=32)
 STREAM_STEP, _STREAM_FUNCTIONS, _DEGREES = 0.7, 1000, range(3, 10)
 _WIDE_STREAM_EFFORT = 0.7  # since each step also updates the mean, and rows are scored
 _NARROW_STREAM = _TAMED | {"columns": "deviation", "step": STREAM_STEP}
-_WIDE_STREAM = {"columns": "unscaled", "constant_weight": 0.1}
+_WIDE_STREAM: dict[str, Any] = {"columns": "unscaled", "constant_weight": 0.1}
 
 
 def stream_settings(

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..._data.samples import Samples
 from ..._torch import checks
-from ..calibration import Calibration, for_unseen_classes
+from ..calibration import Calibration, ValidationScores, for_unseen_classes
 from ..hyperparameters import Hyperparameters, wants_a_metric
-from ..scores import ValidationScores
 from ..validation.tasks import Task
 from ..weights import MIN_STEP
 from . import presets
@@ -27,7 +26,6 @@ _TRIAL_ROWS_BY_EFFORT = 0.4  # an exponent, so that trials do not outlast a chea
 _PRICE = 0.004  # the relative gain that a doubling of the model must bring, at an effort of 1
 _DEFAULT_LOSS = 0.1  # by which a model is sized until the first trial
 _EPOCHS_BY_ROWS = 1 / 3  # the exponent with which more rows bear more epochs before they overfit
-_GAIN_SHRINKAGE = 1.2  # the winning trial overstates the gain by about this over the rows' root
 # "Explains nothing" needs so many validation rows, and something to explain.
 _MIN_ROWS_TO_JUDGE, _MIN_BASELINE_LOSS = 120, 0.01
 
@@ -69,7 +67,7 @@ def search(
     one_unit = mapped or columns.share_a_unit()
     per_class = budget.rows / max(int(counts.count_nonzero()), 1)
     one_shot = one_unit and len(counts) > 0 and per_class < _MIN_ROWS_PER_CLASS
-    preset = presets.table(width)
+    preset = presets.table(width, task.is_multiclass)
     if one_unit:
         preset = presets.MAPPED if mapped else presets.embedding(width, budget.outputs, per_class)
     preset = presets.ONE_SHOT if one_shot else preset
@@ -95,8 +93,9 @@ def search(
             _warn_if_no_better(best, constant)
 
     params, growth = best.params, max(budget.rows / max(like_rows, 1), 1) ** _EPOCHS_BY_ROWS
-    epochs = params.epochs if trials.scales_step(params) else round(params.epochs * growth)
-    epochs = min(max(epochs, preset.min_epochs), trials.budget.max_epochs(params))
+    epochs = min(
+        max(round(params.epochs * growth), preset.min_epochs), trials.budget.max_epochs(params)
+    )
     params = params._replace(epochs=epochs)._replace(**fixed)
     calibration, scores, index = None, None, folds.validation.flatten()
     if best.values is not None and one_shot:  # whose validation rows are all of unknown classes
@@ -105,13 +104,9 @@ def search(
         scores = ValidationScores(best.values, y[index], weight[index])
         is_whole = y.shape[1] == budget.outputs
         calibration = task.fit_calibration(scores, counts if is_whole else None)
-        if calibration is not None and task.is_multiclass:
-            shrinkage = 1 + _GAIN_SHRINKAGE / len(index) ** 0.5
-            calibration = Calibration._make(part / shrinkage for part in calibration)
         scores = scores if is_whole else None
-    maps = trials.projection(params).state(columns.view(params.columns))
-    found = params, trials.budget.cheapest_form(params), maps, trials.history, one_unit
-    return SearchResult(*found, calibration, scores, folds.rows[index])
+    found = params, trials.budget.cheapest_form(params), trials.maps(params), trials.history
+    return SearchResult(*found, one_unit, calibration, scores, folds.rows[index])
 
 
 def _warn_if_no_better(best: Trial, constant: Trial) -> None:

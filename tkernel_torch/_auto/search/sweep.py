@@ -49,7 +49,7 @@ class Margin(NamedTuple):
             return new.loss * (1 + self.relative) < best.loss
         explained = max(self.baseline_loss - new.loss, _MIN_EXPLAINED * new.loss)
         sizes = [max(trial.params.functions, _FREE_FUNCTIONS) for trial in (new, best)]
-        doublings = math.log2(sizes[0] / sizes[1]) * (best.params.basis != "kernel")
+        doublings = int(math.log2(sizes[0] / sizes[1])) * (best.params.basis != "kernel")
         margin = self.relative * (doublings >= 0) + self.price * doublings
         margin *= min(new.loss, explained)
         std_error = (new.row_losses - best.row_losses).std().item() / len(new.row_losses) ** 0.5

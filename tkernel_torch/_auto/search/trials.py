@@ -11,20 +11,18 @@ from torch import Tensor
 
 from ..._torch.transfer import move, to_host
 from ...maps._sphere import onto_sphere
-from ..holdout import MIN_ROWS_FOR_HOLDOUT
+from ..calibration import ValidationScores
 from ..hyperparameters import Hyperparameters
-from ..scores import ValidationScores
 from ..validation.tasks import Task
 from ..weights import step_factors
 from . import metric
 from .budget import Budget, with_basis
-from .columns import Columns, Projection
+from .columns import Columns, whitened_points
 from .folds import Folds, averaged_coefficients, evaluate, gram_matrices
 from .sweep import Trial
 
 _SEQUENTIAL_EPOCHS = 2  # for losses other than the squared one, which have no triangular solve
 _EPOCH_GAIN = 0.995  # twice the epochs must lower the loss to this ratio
-_SMALL_STEP = 0.3  # below it, how far a model gets depends on its number of steps
 
 
 class _FoldKernels(NamedTuple):
@@ -102,9 +100,7 @@ class Trials:
             return torch.ones(1, self.columns.width, dtype=torch.float64, device="cpu")
         own = {k: getattr(params, k) for k in ("metric_step", "diagonal_rounds", "full_rounds")}
         rank = max(self.columns.view("tamed").varying, 1)
-        key = metric.REFERENCE._replace(
-            components=rank, step=params.metric_step, basis="kernel", **own
-        )
+        key = metric.REFERENCE._replace(components=rank, step=params.metric_step, **own)
         if key not in self._metrics:
             rounds = "full_rounds" if params.full_rounds else "diagonal_rounds"
             previous = key._replace(**{rounds: getattr(key, rounds) - 1})
@@ -118,12 +114,13 @@ class Trials:
         moments = view.variances if metrics.ndim == 2 else view.covariance
         return metric.roots(metrics, moments, params.components)
 
-    def projection(self, params: Hyperparameters) -> Projection:
-        """For the final model, which takes the mean of the folds' metrics."""
+    def maps(self, params: Hyperparameters) -> dict[str, Tensor]:
+        """The state of the final model's maps. It takes the mean of the folds' metrics."""
+        view = self.columns.view(params.columns)
         if not params.by_metric:
-            return Projection.whitening(self.columns.view(params.columns), params)
+            return view.for_raw_rows(view.whitening(params))
         root = self._roots(params, metric.pooled(self._metric(params)))[0]
-        return Projection(matrix=metric.as_matrix(root, params.components))
+        return view.for_raw_rows({"projection": metric.as_matrix(root, params.components)})
 
     def _fold_kernels(self, params: Hyperparameters) -> _FoldKernels:
         key = params._replace(step=1, metric_step=params.metric_step * params.learns_metric)
@@ -131,9 +128,9 @@ class Trials:
             return self._kernels[0]
         roots = self._roots(params, self._metric(params)) if params.by_metric else None
         rows, *splits = self._folds
-        x = self.columns.view(params.columns).standardise(rows)
+        x = (view := self.columns.view(params.columns)).standardise(rows)
         if roots is None:
-            points = [self.projection(params).points(x, params.scale)]
+            points = [whitened_points(x, view.whitening(params), params.scale)]
         else:
             moved = (x * r if r.ndim == 1 else x @ r for r in move(roots, x.device, x.dtype))
             points = [onto_sphere(part, params.scale) for part in moved]
@@ -148,10 +145,7 @@ class Trials:
         self, params: Hyperparameters, kernels: _FoldKernels, stages: list[int]
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """After each stage, the averaged coefficients and their (F h, C) validation values."""
-        step = params.step
-        if self.scales_step(params):
-            step = min(step * self.budget.rows / self.folds.train.shape[1], _SMALL_STEP)
-        gamma = params._replace(step=step).gamma() * step_factors(self._weight, 1, step)[..., None]
+        gamma = params.gamma() * step_factors(self._weight, 1, params.step)[..., None]
         # With two classes only the difference matters, and the squared loss is linear in it.
         y, peak = self._targets, params.make_kernel(self.columns.width).peak
         binary = self.task.is_multiclass and y.shape[2] == 2 and params.loss == "squared"
@@ -191,11 +185,3 @@ class Trials:
             self._metric_models[canonical] = metric.FoldModels(kernels.points, kept, kernels.roots)
         self._results[key] = best
         return best
-
-    def scales_step(self, params: Hyperparameters) -> bool:
-        """Whether a trial takes larger steps, to get as far on its rows as the final model on all.
-
-        That matters if the final model will use the trial's calibration.
-        """
-        uses_calibration = self.task.is_classification and self.budget.rows < MIN_ROWS_FOR_HOLDOUT
-        return uses_calibration and params.step < _SMALL_STEP

@@ -1,6 +1,5 @@
 """A first fit: search for hyperparameters, train on all rows, and calibrate."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,35 +8,26 @@ from torch import Tensor, nn
 
 from ..._data.samples import Samples
 from ..._math.robust import replace_outliers
-from ..._sgd.model import TKernelSGD
 from ..._torch import checks
+from ..._torch.generators import seeded_on_cpu
 from ..._torch.guards import in_full_precision
 from ..._torch.memory import require_memory
 from ..._torch.transfer import move
 from ...maps import _chain as chains
 from ...maps._copies import private_copy
-from ..calibration import Calibration
+from ..calibration import MIN_VALIDATION_ROWS, Calibration
 from ..diagnostics.class_stats import ClassStats
 from ..diagnostics.input_stats import InputStats
 from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
 from ..predictor import Predictor, split_map
-from ..scores import MIN_VALIDATION_ROWS
 from ..search.budget import Budget, search_rows, trial_bytes, with_basis
 from ..search.search import SearchResult, search
-from ..validation.options import Options
+from ..validation.validator import Options
 from ..weights import normalised
-from .train import SCREENED_ROWS, Report, hard_rows, train
+from .train import OnStart, TrainingPlan, train
 
 EXAMPLE_ROWS = 1024  # of a large set, from which the range of its inputs is taken
-
-
-class TrainingPlan(NamedTuple):
-    epochs: int | None = None  # None leaves them to the search
-    rows: int | None = None  # that the model is sized for; None if a loader does not say
-    steps: int | None = None  # in place of whole epochs
-    validation_rows: int = 0  # so many last rows, if the others include augmented copies of them
-    callback: Callable[[TKernelSGD], object] = lambda _: None  # sees the model as it trains
 
 
 class Builder(NamedTuple):
@@ -71,12 +61,7 @@ class Builder(NamedTuple):
             self.untrained(outputs, params, input_map=None).engine.kernel_for(params.components + 1)
 
     def build(
-        self,
-        samples: Samples,
-        outputs: int,
-        plan: TrainingPlan,
-        generator: torch.Generator,
-        on_start: Callable[[Predictor, int], Report],
+        self, samples: Samples, outputs: int, plan: TrainingPlan, on_start: OnStart
     ) -> tuple[Predictor, float]:
         """The trained predictor, and its mean squared error on new rows, or 0 if that is unknown.
 
@@ -84,11 +69,12 @@ class Builder(NamedTuple):
         """
         options, task, like = self.options, self.options.task, self.like
         is_all = plan.rows == len(samples.x)
+        plan = plan._replace(generator=seeded_on_cpu(plan.generator))
         self._require_room(len(samples.x), outputs)
         samples = samples if plan.validation_rows else samples.merge_duplicates()
         rows, input_map = len(samples.x), self.fitted_map(samples.x)
         size = plan.validation_rows or validation_size(min(rows, plan.steps or rows), outputs)
-        split = Split.of(samples, size, generator, last=plan.validation_rows > 0)
+        split = Split.of(samples, size, plan.generator, last=plan.validation_rows > 0)
         features = samples.x.flatten(1)
         if input_map is not None:
             features = chains.apply_in_chunks(input_map, samples.x, like)
@@ -125,12 +111,7 @@ class Builder(NamedTuple):
         features = chains.apply_in_chunks(predictor.chain[predictor.has_map :], features, like)
         points = samples._replace(x=features)
         trained.width = samples.x[0].numel()
-        steps = plan.steps or params.epochs * rows
-        is_hard = None
-        screens = task.is_multiclass and params.degree > 1 and not (plan.steps or plan.epochs)
-        if screens and rows >= 2 * SCREENED_ROWS and weight.min() == weight.max():
-            is_hard = in_full_precision(like.device, lambda: hard_rows(points, split, outputs))
-        scores = train(predictor, points, split, steps, is_hard, generator, on_start)
+        scores = train(predictor, points, split, plan, on_start)
         if found.trains_as != params.basis:  # it was trained in kernel form, to save time
             engine = (predictor := predictor._replace(model=make(params).model)).engine
             engine.width = trained.width

@@ -2,35 +2,52 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._data.samples import Samples
 from ..._sgd.epochs import Averaging, Segment, run_epochs
+from ..._sgd.model import TKernelSGD
 from ..._torch.generators import shuffled
+from ..._torch.guards import in_full_precision
 from ..._torch.transfer import move
+from ..calibration import ValidationScores
 from ..holdout import Split
 from ..predictor import Predictor
-from ..scores import ValidationScores
 
-Report = Callable[[int], object]  # is told how many more rows have been learned
+# Gets the untrained predictor and its steps. What it returns is told of each run of learned rows.
+OnStart = Callable[[Predictor, int], Callable[[int], object]]
 _SCORE_AT = 0.25  # of the averaged steps: enough for a mean like the final one
 # From so many rows, a linear model learns that many, and picks the hard rows. The polynomial takes
 # half as many random rows first. The share of hard rows is a multiple of the error's root.
-SCREENED_ROWS, _SHARE_BY_ERROR, _HARD_EPOCHS = 20_000, 2.0, 3.5
+_SCREENED_ROWS, _SHARE_BY_ERROR, _HARD_EPOCHS = 20_000, 2.0, 3.5
 _MIN_HARD_ROWS, _MAX_HARD_SHARE = 1000, 0.7  # the first in each class, so that a rare one is whole
 
 
-def hard_rows(points: Samples, split: Split, outputs: int) -> Tensor | None:
-    """A mask of the rows whose two likeliest classes are closest; None if most rows are hard.
+class TrainingPlan(NamedTuple):
+    epochs: int | None = None  # None leaves them to the search
+    rows: int | None = None  # that the model is sized for; None if a loader does not say
+    steps: int | None = None  # in place of whole epochs
+    validation_rows: int = 0  # so many last rows, if the others include augmented copies of them
+    generator: Any = None  # seeds the validation split and the shuffling
+    callback: Callable[[TKernelSGD], object] = lambda _: None  # sees the model as it trains
+
+
+def _hard_rows(predictor: Predictor, points: Samples, split: Split) -> Tensor | None:
+    """A mask of the rows whose two likeliest classes are closest; None if that would not pay.
 
     Least squares on some training rows judges that. Labels have no say in a row's rank, so wrong
     ones are not sought out, and each class keeps its share.
     """
-    some, labels = points.take(split.order[:SCREENED_ROWS]), points.classes().cpu()
-    gram, right = (some.x.T @ part for part in (some.x, some.targets(outputs).to(some.x)))
-    gram, right = gram.cpu().double(), right.cpu().double()
+    is_large = len(points.x) >= 2 * _SCREENED_ROWS and predictor.params.degree > 1
+    if not (is_large and predictor.task.is_multiclass) or points.weight.std() > 0:
+        return None
+    some, labels = points.take(split.order[:_SCREENED_ROWS]), points.classes().cpu()
+    both = torch.cat([some.x, some.targets(predictor.outputs).to(some.x)], 1)
+    sums = in_full_precision(both.device, lambda: some.x.T @ both).cpu().double()
+    gram, right = sums.tensor_split([len(sums)], 1)
     gram.diagonal().add_(1e-4 * gram.trace() / len(gram))
     weights = move(torch.linalg.solve(gram, right), some.x.device, some.x.dtype)
     top, guesses = (part.cpu() for part in (points.x @ weights).topk(2))
@@ -44,34 +61,30 @@ def hard_rows(points: Samples, split: Split, outputs: int) -> Tensor | None:
 
 
 def train(
-    predictor: Predictor,
-    points: Samples,
-    split: Split,
-    steps: int,
-    is_hard: Tensor | None,
-    generator: torch.Generator,
-    on_start: Callable[[Predictor, int], Report],
+    predictor: Predictor, points: Samples, split: Split, plan: TrainingPlan, on_start: OnStart
 ) -> ValidationScores | None:
     """Train the predictor's model in place, and return its scores on the validation rows.
 
     Those are left out until early in the averaged steps, and then join, so the mean covers them.
-    With the mask `is_hard`, fewer `steps` are taken, and nearly all on those rows.
+    Unless the plan sets the steps, a large set takes fewer, and nearly all on its hard rows.
     """
-    engine, rows, values, order = predictor.engine, len(points.x), [], split.order
+    engine, rows, values, order = predictor.engine, len(points.x), list[Tensor](), split.order
+    steps, generator = plan.steps or predictor.params.epochs * rows, plan.generator
     in_order = predictor.model.basis == "kernel"  # whose Gram matrix is read in contiguous blocks
     if in_order:
         points, order = points.take(order), torch.arange(rows, device="cpu")
     pool, validation = order.tensor_split([rows - split.validation_rows])
     first, joining, averaging = pool[:0], validation, Averaging.later_third(steps, rows)
-    if is_hard is not None and not in_order:
-        first = pool[: SCREENED_ROWS // 2]
+    screens = not (in_order or plan.steps or plan.epochs)
+    if screens and (is_hard := _hard_rows(predictor, points, split)) is not None:
+        first = pool[: _SCREENED_ROWS // 2]
         pool = pool[is_hard[pool]]
         joining = joining[is_hard[joining]]
         steps = min(math.ceil(_HARD_EPOCHS * len(pool)), steps - len(first))
         averaging = Averaging(steps=len(first) + steps // 3)
     y, factors = points.y, predictor.step_factors(points.weight)
-    y, factors = predictor.as_steps(y, factors) if y.is_floating_point() else (y, factors)
-    mapped = engine.mapped(points.x, y, factors, engine.width)
+    y, scaled = predictor.as_steps(y, factors) if y.is_floating_point() else (y, factors)
+    mapped = engine.mapped(points.x, y, scaled, engine.width or 0)
     batch = engine.prepare(mapped, 2 + math.ceil(steps / rows), checked=True)
 
     def epochs(rows: Tensor, steps: int) -> Iterator[Segment]:

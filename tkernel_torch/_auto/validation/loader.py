@@ -13,7 +13,7 @@ from ..._data.samples import Samples
 from ..._torch import checks
 from ..._torch.display import progress_bar
 from ..._torch.memory import fits, require_memory
-from .labels import string_labels
+from .schema import string_labels
 from .validator import BatchValidator
 
 _BACKBONE_BATCH = 256

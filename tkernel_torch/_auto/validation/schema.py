@@ -1,7 +1,8 @@
-"""The names and shapes that a head has learned, and reading inputs against them."""
+"""The names and shapes that a head has learned, and reading labels and inputs against them."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from ..._torch.guards import is_tracing
 from ...maps import _chain as chains
 
 _ESTIMATORS = "TKernelClassifier and TKernelRegressor, in tkernel_torch.estimators,"
+L = TypeVar("L", bound=Hashable)
 
 
 class Schema(NamedTuple):
@@ -17,9 +19,6 @@ class Schema(NamedTuple):
     columns: tuple[str, ...] | None = None  # of the first data frame
     row_shape: tuple[int, ...] | None = None  # of the first inputs
     dims: tuple[str, ...] | None = None  # the names of their axes, if they had any
-
-    def training_shape(self, in_features: int | None) -> tuple[int, ...]:
-        return (in_features,) if in_features else self.row_shape or (-1,)
 
     def read_inputs(self, x: Any, chain: nn.Module | None, in_features: int | None) -> Tensor:
         """A user's `x` as a float tensor, checked as far as its names and its shape allow.
@@ -116,3 +115,70 @@ def with_column_named(error: ValueError, x: Any) -> ValueError:
         return error
     name = x.columns[gaps.argmax()]
     return ValueError(f"{error} Column {name!r} has gaps, which {_ESTIMATORS} fill in.")
+
+
+class EncodedLabels(NamedTuple):
+    """Integer labels from `encode_labels`. A head takes them as y, however high they are."""
+
+    indices: np.ndarray
+    num_classes: int
+
+
+def encode_labels(labels: np.ndarray, order: Iterable[L]) -> tuple[EncodedLabels, tuple[L, ...]]:
+    """Number the classes by their first place in `order`, which must list every label.
+
+    Returns the indices in the shape of `labels`, and the class that each index stands for.
+    """
+    index = {label: i for i, label in enumerate(dict.fromkeys(order))}
+    indices = np.array([index[label] for label in labels.ravel().tolist()], np.int64)
+    return EncodedLabels(indices=indices.reshape(labels.shape), num_classes=len(index)), (*index,)
+
+
+def string_labels(y: Any) -> np.ndarray | None:
+    """`y` as an array of strings, or None if it holds none."""
+    if isinstance(y, Tensor) or getattr(getattr(y, "dtype", None), "kind", "O") in "fiub":
+        return None
+    array = np.asarray(y, dtype=object) if not isinstance(y, np.ndarray) else y.astype(object)
+    is_text = [isinstance(label, str) for label in array.flat]
+    if not any(is_text):
+        return None
+    if not all(is_text):
+        row = is_text.index(False)
+        raise ValueError(
+            f"y holds names, but also {array.flat[row]!r} at place {row}. Give that row a "
+            "name, or drop it."
+        )
+    # An enum's `str` is its member's name, and not the string that it is.
+    return np.frompyfunc(str.__str__, 1, 1)(array) if array.ndim else array
+
+
+def checked_classes(classes: Any) -> tuple[str, ...]:
+    if isinstance(classes, str | set | frozenset) or not isinstance(classes, Iterable):
+        raise TypeError(f"classes must be a list of names in their order, but is {classes!r}.")
+    names = list(classes)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            "classes must be one or more strings. For numbered classes, pass out_features."
+        )
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"classes holds {str(twice)!r} twice. Give each class its own name.")
+    return tuple(map(str.__str__, names))
+
+
+def output_indices(which: Any, classes: Sequence[str] | None, outputs: int) -> set[int]:
+    """The indices of one or more outputs that are given by name or by index."""
+    which = which.tolist() if hasattr(which, "tolist") else which
+    found = set()
+    for item in [which] if isinstance(which, str) or not isinstance(which, Iterable) else which:
+        is_integer = isinstance(item, int | np.integer) and not isinstance(item, bool)
+        if classes and isinstance(item, str) and item in classes:
+            found.add(classes.index(item))
+        elif is_integer and item in range(outputs):
+            found.add(int(item))
+        else:
+            names = ", or the names in head.classes" * (classes is not None)
+            raise ValueError(
+                f"The head has no output {item!r}. Pass indices from 0 to {outputs - 1}{names}."
+            )
+    return found

@@ -1,7 +1,5 @@
 """What targets mean in each task: how they are read, scored, and turned into outputs."""
 
-from abc import ABC, abstractmethod
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,8 +8,14 @@ from torch import Tensor
 
 from ..._math.robust import isolated_outliers
 from ..._torch import checks
-from ..calibration import DEFAULT_GAIN, Calibration, best_gain, for_sigmoid, for_softmax
-from ..scores import ValidationScores
+from ..calibration import (
+    DEFAULT_GAIN,
+    Calibration,
+    ValidationScores,
+    best_gain,
+    for_sigmoid,
+    for_softmax,
+)
 
 MIN_TARGET_LIMIT = 16.0  # deviations from the mean, within which no target is an outlier
 _MAX_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are ids or measurements
@@ -24,13 +28,14 @@ _MIN_LOSS = 1e-4  # added to validation losses, so that tinier gains do not just
 TargetStats = tuple[Calibration, Tensor, float]
 
 
-class Task(ABC):
+class Task:
     """Checked targets are (n,) integer labels or (n, C) floats."""
 
     name: ClassVar[str]
     losses: ClassVar[tuple[str, ...]]  # that its model may train with
     default_calibration = Calibration.of(1.0)
     min_outputs = 1
+    plain_range = 0.0, 1.0  # float targets within it need no closer look
     is_multiclass = False
     is_classification = True
 
@@ -45,12 +50,8 @@ class Task(ABC):
         is_double = not y.is_mps and (y.dtype == torch.float64 or not y.is_floating_point())
         return y.reshape(-1, outputs).to(torch.float64 if is_double else torch.float32)
 
-    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:  # noqa: B027
+    def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
         """Raise or warn about the values of flat targets. Rows of weight zero hold zeros."""
-
-    def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
-        """Numbers, and bounds within which they show that `check_targets` can be skipped."""
-        return y, 0, 1
 
     def num_outputs(self, y: Tensor, known: int) -> int:
         """How many outputs checked targets need, and at least `known`."""
@@ -63,8 +64,16 @@ class Task(ABC):
     def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         return y
 
-    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:  # noqa: B027
-        """The best `Calibration`, or None if the task fits none."""
+    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:
+        """The best `Calibration`, or None in regression."""
+        if self.is_multiclass:
+            return for_softmax(scores, counts)
+        return for_sigmoid(scores) if self.is_classification else None
+
+    def probabilities(self, outputs: Tensor) -> Tensor:
+        if not self.is_classification:
+            raise TypeError('A head with task="regression" has no probabilities. Call head(x).')
+        return outputs.softmax(-1) if self.is_multiclass else outputs.sigmoid()
 
     def score(self, outputs: Tensor, targets: Tensor) -> float:
         """The accuracy of (n, C) logits, or the R^2 of values."""
@@ -87,9 +96,6 @@ class Task(ABC):
             values = for_sigmoid(scores).to(values)(values).sigmoid()
         errors = (values - scores.targets).square_()
         return _MIN_LOSS + (errors.sum(1) if self.is_multiclass else errors.mean(1))
-
-    @abstractmethod
-    def probabilities(self, outputs: Tensor) -> Tensor: ...
 
 
 def _require_rows(good: Tensor, fault: str) -> None:
@@ -147,20 +153,12 @@ class Multiclass(Task):
                 f"rows to pass over, build the head with ignore_index={label}. Otherwise number "
                 "the classes from 0, or call add_outputs() if there really are so many."
             )
-        if high >= outputs + _SUSPECT_GAP:
-            labels = y.clamp(min=outputs - 1).unique().tolist()
-            gap, label = max((b - a - 1, b) for a, b in pairwise([outputs - 1, *labels]))
-            if gap >= _SUSPECT_GAP:
-                checks.warn(
-                    f"The label {label} skips {gap} classes that the head has never seen, and adds "
-                    f"them all. If it marks rows to pass over, use ignore_index={label}; if not, "
-                    "set out_features to the number of classes."
-                )
-
-    def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
-        if not y.is_floating_point():
-            return y, 0, outputs - 1
-        return torch.cat([y.flatten(), 1e3 * (y.sum(1) - 1).abs()]), 0, 1
+        if high > y.masked_fill(y == high, 0).max().clamp(min=outputs - 1) + _SUSPECT_GAP:
+            checks.warn(
+                f"The label {high} skips many classes that the head has never seen, and adds them "
+                f"all. If it marks rows to pass over, use ignore_index={high}; if not, set "
+                "out_features to the number of classes."
+            )
 
     def num_outputs(self, y: Tensor, known: int) -> int:
         if y.is_floating_point():
@@ -170,12 +168,6 @@ class Multiclass(Task):
     def target_stats(self, y: Tensor, weight: Tensor, outputs: int) -> TargetStats:
         counts = weight @ y.double() if y.is_floating_point() else y.bincount(weight, outputs)
         return self.default_calibration, counts, MIN_TARGET_LIMIT
-
-    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:
-        return for_softmax(scores, counts)
-
-    def probabilities(self, outputs: Tensor) -> Tensor:
-        return outputs.softmax(-1)
 
 
 class Multilabel(Task):
@@ -189,19 +181,10 @@ class Multilabel(Task):
             'for logits; for any numbers, use task="regression".',
         )
 
-    def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:
-        return for_sigmoid(scores)
-
-    def probabilities(self, outputs: Tensor) -> Tensor:
-        return outputs.sigmoid()
-
 
 class Regression(Task):
     name, losses = "regression", ("squared", "huber")
-    is_classification = False
-
-    def routine_range(self, y: Tensor, outputs: int) -> tuple[Tensor, float, float]:
-        return y, -1e30, 1e30
+    is_classification, plain_range = False, (-1e30, 1e30)
 
     def target_stats(self, y: Tensor, weight: Tensor, outputs: int) -> TargetStats:
         """Standardise each output, without the rows that are to be passed over."""
@@ -217,9 +200,6 @@ class Regression(Task):
     def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         gain, offset = calibration if y.is_cpu and calibration.gain.is_cpu else calibration.to(y)
         return (y - offset) / gain
-
-    def probabilities(self, outputs: Tensor) -> Tensor:
-        raise TypeError('A head with task="regression" has no probabilities. Call head(x).')
 
 
 TASKS: dict[str, Task] = {task.name: task for task in (Multiclass(), Multilabel(), Regression())}

@@ -1,27 +1,87 @@
-"""The one step from a call's x, y and weight to checked rows."""
+"""A head's arguments, and the one step from a call's x, y and weight to checked rows."""
 
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._data.inputs import as_tensor, row_width
 from ..._data.samples import PADDING_WEIGHT, Samples
+from ..._math.products import PRECISIONS
 from ..._math.robust import constant_up_to_rounding
 from ..._sgd.model import TKernelSGD
 from ..._storage.model import engine_of
+from ..._torch import checks
 from ..._torch.transfer import move, to_host
-from .labels import EncodedLabels, encode_labels, string_labels
-from .options import Options
-from .schema import Schema, column_names, dimension_names, with_column_named
+from ..hyperparameters import checked_settings
+from .schema import (
+    EncodedLabels,
+    Schema,
+    column_names,
+    dimension_names,
+    encode_labels,
+    string_labels,
+    with_column_named,
+)
+from .tasks import TASKS
 
 _MIN_ROWS_FOR_SPREAD, _MAX_ROUNDING = 8, 0.01  # the second is a share of the targets' deviation
-_MAX_SAFE_VALUE = 1e15  # up to here nothing overflows on its way to the sphere
+_SAFE_VALUES, _SAFE_WEIGHTS = (-1e15, 1e15), (2 * PADDING_WEIGHT, 1e15)  # nothing overflows
 
 
 Rows = tuple[Tensor, Tensor, Tensor | None]  # x, y and any weights
+
+
+@dataclass
+class Options:
+    """Files and pickles hold these by their field names."""
+
+    task: Any  # its name, which becomes the `Task`
+    effort: float
+    warmup: int
+    in_features: int | None = None
+    ignore_index: int = -100
+    memory: int = 0
+    validate: bool = True
+    precision: str = "highest"
+    settings: Any = field(default_factory=dict)  # hyperparameters that the user has fixed
+    refitted: list[str] | None = None  # submodules of the input map that the head fits, if any
+    open_outputs: bool = False  # whether the first targets decide the number of outputs
+
+    def __post_init__(self) -> None:
+        self.task = TASKS[checks.one_of("task", self.task, TASKS)]
+        least = {"warmup": 1, "memory": 0, "ignore_index": -(2**63), "in_features": 1}
+        for name in list(least)[: 3 + (self.in_features is not None)]:
+            setattr(self, name, checks.whole_number(name, getattr(self, name), least[name]))
+        self.effort = checks.real_number("effort", self.effort, 0)
+        self.validate = checks.flag("validate", self.validate)
+        self.precision = checks.one_of("precision", self.precision, PRECISIONS)
+        given = {} if self.settings is None else self.settings
+        self.settings = checked_settings(given, self.task.losses)
+
+    def describe(self) -> dict[str, Any]:
+        """As the JSON values that build it."""
+        return vars(self) | {"task": self.task.name}
+
+    @property
+    def for_model(self) -> dict[str, Any]:
+        """The arguments that are passed on to `TKernelSGD`."""
+        return {"validate": self.validate, "precision": self.precision}
+
+    def leading_shape(self, x: Tensor) -> tuple[int, ...]:
+        """The axes of `x` that count its rows."""
+        if self.in_features is None:
+            row_width(x, None, takes_images=True)
+        elif x.shape[-1] != self.in_features:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)}, but its last size must be in_features="
+                f"{self.in_features}. Move the features last, or leave in_features out to have "
+                "each row flattened."
+            )
+        return tuple(x.shape[: -1 if self.in_features else 1])
 
 
 class BatchValidator:
@@ -32,45 +92,39 @@ class BatchValidator:
     """
 
     def __init__(
-        self,
-        options: Options,
-        schema: Schema,
-        model: TKernelSGD,
-        input_map: nn.Module | None,
-        dataset_classes: tuple[str, ...] | None = None,
+        self, options: Options, schema: Schema, model: TKernelSGD, input_map: Any, classes: Any
     ) -> None:
-        """`dataset_classes` are the names that integer labels stand for, if their source says."""
+        """`classes` are the names that integer labels stand for, if their source says."""
         self.options, self.schema = options, schema
         self.outputs = model.out_features  # grows with the classes that have been read
         self._model, self._like = model, engine_of(model).space.like
         self._input_map = input_map
         self._untrained = model.in_features is None
         self._may_name_classes = options.task.is_multiclass and self._untrained
-        self._may_sort_classes = dataset_classes is None and schema.classes is None
+        self._may_sort_classes = classes is None and schema.classes is None
         if self._may_name_classes and schema.classes is None:
-            self.schema = schema._replace(classes=dataset_classes)
-        differ = options.task.is_multiclass and self.schema.classes not in (None, dataset_classes)
-        self._foreign_classes = dataset_classes if differ else None
+            self.schema = schema._replace(classes=classes)
+        differ = options.task.is_multiclass and self.schema.classes not in (None, classes)
+        self._foreign_classes = classes if differ else None
 
     def validate(self, x: Any, y: Any, weight: Any) -> Samples:
         """A whole data set, left on its device. Rows that are to be ignored get weight 0."""
         parts = self.flatten(self.read_inputs(x), self.encode(y), weight)
         return self.check_values(parts, x)
 
-    def validate_update(self, x: Any, y: Any, weight: Any) -> tuple[Rows, torch.Size]:
-        """A batch for `update`, and the shape of `x`. Most batches take one look at the values."""
-        inputs = self.read_inputs(x)
+    def validate_update(self, x: Any, y: Any, weight: Any) -> tuple[Rows, tuple[int, ...]]:
+        """A batch for `update`, and the shape of its rows. Most take one look at the values."""
+        shape = self.options.leading_shape(inputs := self.read_inputs(x))
         parts = self.flatten(inputs, self.encode(y), weight)
-        rows, y, weight = (*parts, None)[:3]
+        rows, y, weight = parts[0], parts[1], None if weight is None else parts[2]
         row_width(rows, self._model.in_features, takes_images=True)
         if rows.shape[0] and self.outputs == self._model.out_features:
             if not self.options.validate:
-                return self._mask_ignored_rows(rows, y, weight), inputs.shape
+                return self._mask_ignored_rows(rows, y, weight), shape
             if self._in_routine_range(rows, y, weight):
-                return (rows, y, weight), inputs.shape
-        rows, y, checked_weight = self.check_values(parts, x)
-        is_plain = weight is None and checked_weight.all()
-        return (rows, y, None if is_plain else checked_weight), inputs.shape
+                return (rows, y, weight), shape
+        rows, y, checked = self.check_values(parts, x)
+        return (rows, y, None if weight is None and checked.all() else checked), shape
 
     def read_inputs(self, x: Any) -> Tensor:
         inputs = self.schema.read_inputs(x, self._input_map, self.options.in_features)
@@ -214,17 +268,14 @@ class BatchValidator:
 
     def _in_routine_range(self, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
         """Whether the extremes of all values are ordinary. NaN is not. This waits once."""
-        task, marker = self.options.task, self.options.ignore_index
-        ranges: list[tuple[Tensor, float, float]] = [(x, -_MAX_SAFE_VALUE, _MAX_SAFE_VALUE)]
-        ranges.append(task.routine_range(y, self.outputs))
-        if weight is not None:
-            ranges.append((weight, 2 * PADDING_WEIGHT, _MAX_SAFE_VALUE))
-        if 0 <= marker < self.outputs and not y.is_floating_point():
-            ranges.append(((y == marker).long(), 0, 0))
-        ends = [end for values, _, _ in ranges for end in values.aminmax()]
-        found = [end.item() for end in (ends if x.is_cpu else to_host(*map(Tensor.float, ends)))]
-        pairs = zip(ranges, found[::2], found[1::2], strict=True)
-        return all(lower <= low and high <= upper for (_, lower, upper), low, high in pairs)
+        task, marker, is_float = self.options.task, self.options.ignore_index, y.is_floating_point()
+        if task.is_multiclass and (is_float or 0 <= marker < self.outputs):
+            return False
+        targets = task.plain_range if is_float else (0, self.outputs - 1)
+        ranges = _SAFE_VALUES, targets, _SAFE_WEIGHTS
+        ends = [end for part in (x, y, weight) if part is not None for end in part.aminmax()]
+        ends = ends if x.is_cpu else to_host(*map(Tensor.float, ends))
+        return all(ranges[i // 2][0] <= v.item() <= ranges[i // 2][1] for i, v in enumerate(ends))
 
 
 def _require_digits(y: Tensor, dtype: torch.dtype) -> None:

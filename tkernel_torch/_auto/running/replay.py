@@ -1,11 +1,16 @@
-"""The classes' usual shares of a stream, and which classes have stopped coming."""
+"""Classes that have stopped coming: how much of them a stream lacks, and rows to stand in."""
+
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 _SURPRISE = 9.0  # a class is missing if chance gives its pause a probability below exp(-this)
 _FOR_EVER = 1e18
 _MIN_PRESENT = 0.12  # the share that the classes which still come count for, however few they are
 _MAX_DRAWS = 2  # for each real row. Where more are due, the real rows take shorter steps instead
+_KEY_BITS = 31
 
 
 class ClassShares:
@@ -91,3 +96,41 @@ class ClassShares:
         self.pause[rare] = _FOR_EVER
         self.mean_weight[rare] = 1
         self.missing[rare] = 1
+
+
+class Memory(NamedTuple):
+    """`memory=`: a uniform sample of each class's rows, with equal room for all, on the CPU.
+
+    Each row gets a random key, and each class keeps those with the lowest.
+    """
+
+    x: Tensor  # (n, ...) inputs
+    y: Tensor  # (n,) classes; all -1 if the task has none
+    keys: Tensor  # (n,)
+
+    def including(self, x: Tensor, labels: Tensor, first: int, room: int) -> "Memory":
+        """Sample from these rows too, of which the `first` has that place in the stream."""
+        y = torch.cat([self.y, labels])
+        drawn = np.random.PCG64(0).advance(first).random_raw(len(x)) >> np.uint64(64 - _KEY_BITS)
+        keys = torch.cat([self.keys, torch.from_numpy(drawn.astype(np.int64))])
+        # Take each class's lowest key, then each one's second lowest, and so on.
+        order = ((y << _KEY_BITS + 1) + keys).argsort(stable=True)
+        ranks = torch.arange(len(y), device="cpu") - torch.searchsorted(y[order], y[order])
+        chosen = order[((ranks << _KEY_BITS + 1) + keys[order]).argsort(stable=True)[:room]]
+        chosen, old = chosen.sort().values, len(self.y)
+        new = x[(chosen[chosen >= old] - old).to(x.device)].cpu()
+        if old and not len(new):
+            return self
+        rows = [self.x[chosen[chosen < old]].view(-1, *x.shape[1:]).to(new), new] if old else [new]
+        return Memory(torch.cat(rows), y[chosen], keys[chosen])
+
+    def outdated(self) -> "Memory":
+        """With keys above any new row's, so that its rows go as soon as their class has others."""
+        return self._replace(keys=self.keys | 1 << _KEY_BITS)
+
+    def rows_of(self, labels: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Which of the (n,) `labels` it has rows of, and a random such row for each of those."""
+        classes, order = self.y.sort(stable=True)
+        first, end = (torch.searchsorted(classes, labels, right=right) for right in (False, True))
+        draws = torch.randint(2**31, labels.shape, generator=generator, device="cpu")
+        return end > first, self.x[order[(first + draws % (end - first).clamp(min=1))[end > first]]]

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._data.samples import select_columns
-from ..correction import TaughtRows
 from .columns import ColumnStats
-from .memory import Memory
-from .shares import ClassShares
+from .replay import ClassShares, Memory
 
 _FLOATS, _LABELS = torch.empty(0, device="cpu"), torch.empty(0, dtype=torch.int64, device="cpu")
 
@@ -26,12 +24,19 @@ class Steps(NamedTuple):
     values: Tensor  # (n, C) of the last iterate, before each step
 
 
+class TaughtRows(NamedTuple):
+    x: Tensor  # (n, ...)
+    y: Tensor  # (n, C)
+    values: Tensor  # (n, C) that the model had there, once it was corrected
+
+
 @dataclass
 class Progress:
     """The stream's plain numbers."""
 
     uncounted: int = 0  # the head's `samples_seen` less its model's, which counts draws too
     rows: int = 0  # that have been learned, not counting further epochs
+    steps: int = 0  # up to the latest review, from where the windows are counted
     age: int = 0  # steps since the latest renewal
     window: int = 0  # steps from the latest review to the next; 0 until the stream begins
     position: int = 0  # of those, how many have been taken
@@ -53,7 +58,6 @@ class Stream:
             slope of that error towards the last iterate, and its square; the curvature there.
         weights: The window's sums of the factors on the step size, and of their squares.
         newton: `newton_sums`, for the calibration.
-        metric: (2, width) each column's weight in the map, and its squared effect in this window.
         draws: The features and labels of the rows that are mixed into this window.
     """
 
@@ -64,7 +68,6 @@ class Stream:
     evidence: np.ndarray = field(default_factory=lambda: np.zeros(6))
     weights: np.ndarray = field(default_factory=lambda: np.zeros(2))
     newton: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    metric: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
     draws: tuple[Tensor, Tensor] = (_FLOATS, _LABELS)
     memory: Memory = Memory(_FLOATS, _LABELS, _LABELS)  # noqa: RUF009
     taught: TaughtRows = TaughtRows(_FLOATS, _FLOATS, _FLOATS)  # noqa: RUF009
