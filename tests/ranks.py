@@ -137,22 +137,29 @@ def replicas_under_ddp():
 
 
 def layers_under_default_ddp():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
     torch.manual_seed(0)
-    net = nn.Sequential(nn.Linear(4, 4), TKernelLayer(4, 2))
-    alone, wrapped = copy.deepcopy(net), nn.parallel.DistributedDataParallel(net)
-    optimisers = [torch.optim.SGD(model.parameters(), 0.1) for model in (net, alone)]
-
-    def step(model, optimiser, x):
-        optimiser.zero_grad()
-        nn.functional.cross_entropy(model(x), (x[:, 0] > 0).long()).backward()
-        optimiser.step()
-
-    for x in torch.randn(4, WORLD, 20, 4):
-        step(wrapped, optimisers[0], x[RANK])
-        step(alone, optimisers[1], x.flatten(0, 1))
-    assert net(x).allclose(alone(x), atol=1e-5)
-    if RANK == 0:  # which would wait for the others, if it communicated
-        step(net, optimisers[0], x[0])
+    alone = nn.Sequential(nn.Linear(4, 4), TKernelLayer(4, 2))
+    plain, zero = (nn.parallel.DistributedDataParallel(copy.deepcopy(alone)) for _ in range(2))
+    sharded = fully_shard(copy.deepcopy(alone), mesh=init_device_mesh("cpu", (WORLD,)))
+    sharded[1].reset_parameters()
+    optimisers = {model: torch.optim.SGD(model.parameters(), 0.1) for model in (plain, sharded)}
+    optimisers[zero] = ZeroRedundancyOptimizer(zero.parameters(), torch.optim.SGD, lr=0.1)
+    optimisers[alone] = torch.optim.SGD(alone.parameters(), 0.1)
+    for x in torch.randn(20, WORLD, 20, 4):
+        for model, optimiser in optimisers.items():
+            optimiser.zero_grad()
+            parts = x if model is alone else x[RANK, None]  # ranks are like accumulated batches
+            for part in parts:
+                loss = nn.functional.cross_entropy(model(part), (part[:, 0] > 0).long())
+                (loss / len(parts)).backward()
+            optimiser.step()
+    assert alone(x).abs().max() > 0.5
+    for model in plain, zero, sharded:
+        assert model(x).allclose(alone(x), atol=1e-3)
 
 
 def default_ddp_on_a_head_names_the_remedies():

@@ -48,6 +48,32 @@ def test_a_plain_loop_and_lightning(run):
     assert accuracy(run("lightning.Trainer")["module"].net.eval(), x[:300], y[:300]) > 0.95
 
 
+def test_freezing_schedules_and_regression(run):
+    x = torch.randn(2000, 8)
+    y = 50 * x[:, :1] * x[:, 1:2]
+    model = run("mse_loss", loader=DataLoader(TensorDataset(x, y), 50))["model"].eval()
+    assert nn.functional.mse_loss(model(x), y) < 0.2 * y.var()
+    before = fingerprint(model[-1])
+    run("requires_grad_(False)")
+    assert fingerprint(model[-1]) == before
+
+
+def test_lora(run):
+    import transformers as t
+
+    stock = t.BertForSequenceClassification(t.BertConfig(**SMALL))
+    model, tokens = (
+        run("get_peft_model", model=stock, classes="xyz")["model"],
+        torch.randint(5, 14, (300, 1)),
+    )
+    optimiser, labels = torch.optim.AdamW(model.parameters()), (tokens[:, 0] - 5) // 3
+    for _ in range(40):
+        optimiser.zero_grad()
+        model(tokens, labels=labels).loss.backward()
+        optimiser.step()
+    assert (model.eval()(tokens).logits.argmax(1) == labels).all()
+
+
 def test_segmentation(run):
     images = torch.randn(40, 3, 24, 24)
     masks = (images[:, 0] > 0) + 2 * (images[:, 1] > 0)
@@ -122,7 +148,7 @@ def test_an_image_transformer(tmp_path):
     config = t.ViTConfig(**SMALL, image_size=8, patch_size=4)
     model, x = t.ViTForImageClassification(config).eval(), torch.randn(2, 3, 8, 8)
     model.classifier = TKernelLayer(16, 2).eval()
-    model.classifier.averaged_weight.normal_()
+    model.classifier.weight.detach()[:, :4].normal_()
     model.save_pretrained(tmp_path)
     close(
         load_into(t.ViTForImageClassification(config).eval(), tmp_path)(x).logits,

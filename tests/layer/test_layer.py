@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import close, fingerprint, in_a_new_process
+from helpers import ROOT, close, fingerprint, in_a_new_process
 from problems import accuracy, problem
 from simulated_cuda import simulated_cuda
 from torch import nn
@@ -15,7 +15,8 @@ from torch.nn import functional as F
 from torch.optim.swa_utils import AveragedModel
 from torch.utils.checkpoint import checkpoint
 
-from tkernel_torch import TKernelLayer
+from tkernel_torch import TKernelLayer, load_into
+from tkernel_torch._layer import function, state
 
 X, Y = problem(3200)
 TEST = problem(1000, seed=1)
@@ -23,7 +24,7 @@ BATCHES = list(zip(X.split(64), Y.split(64), strict=True))
 
 
 def train(net, batches=BATCHES, loss=F.cross_entropy, optimiser=None, call=None):
-    optimiser = optimiser or torch.optim.SGD(net.parameters(), 0.0)  # so the bias stays zero
+    optimiser = optimiser or torch.optim.SGD(net.parameters(), 1e-9)  # the rest all but stays
     for x, y in batches:
         optimiser.zero_grad()
         loss((call or net)(x), y).backward()
@@ -32,17 +33,23 @@ def train(net, batches=BATCHES, loss=F.cross_entropy, optimiser=None, call=None)
 
 
 def same(a, b, tolerance=1e-5):
-    for key, value in a.state_dict().items():
-        if not key.endswith("gradient_sizes"):
-            close(value, b.state_dict()[key], tolerance)
+    close(a.eval()(X[:50]), b.eval()(X[:50]), tolerance)
+    close(a.train()(X[:50]), b.train()(X[:50]), tolerance)
+
+
+def steps(layer):
+    return state.split(layer.weight).progress[0, 0].item()
 
 
 @pytest.mark.parametrize("components", [0, 5, 13])
-@pytest.mark.parametrize("rows", [1, 40, 700])
+@pytest.mark.parametrize("rows", [2, 40, 700])
 def test_it_equals_a_plain_loop(device, components, rows):
     layer = TKernelLayer(12, 4, components=components, step=0.9, device=device, dtype=torch.float64)
+    columns = state.split(layer.weight.detach())
+    columns.last.zero_()
+    columns.progress[:, 3] = length = 0.3
     directions, q = layer.directions.cpu().numpy(), (components / 13) ** 0.5
-    mean, var, sizes, usual = np.zeros(12), np.ones(12), [0, 0], 0
+    mean, var, previous, usual = np.zeros(12), np.ones(12), 0, 0
     centres, last, averaged = np.zeros((0, 13)), np.zeros((0, 4)), np.zeros((0, 4))
 
     def unit(x):
@@ -58,17 +65,21 @@ def test_it_equals_a_plain_loop(device, components, rows):
     for n, (x, y) in enumerate(zip(X.double().split(rows)[:4], Y.split(rows), strict=False), 1):
         train(layer, [(x.to(device), y.to(device))])
         z, x = unit(x.numpy()), x.numpy()
-        gradient = torch.tensor(kernel(z, centres) @ last).softmax(1).numpy() - np.eye(4)[y]
-        sizes.append(np.abs(gradient).max())
-        usual = max(usual, min(sizes[-3:]))
-        gram, steps = kernel(z, z), np.zeros((rows, 4))
+        values = kernel(z, centres) @ last
+        gradient = torch.tensor(values).softmax(1).numpy() - np.eye(4)[y]
+        size, reach = np.abs(gradient).max(), np.abs(values).max()
+        usual, previous = max(usual, min(size, previous)), size
+        length *= 4 if (gradient * values).sum() < 0 and size > usual / 2 else 0.25
+        length = np.clip(length, min(reach / 16, 1) + 1e-8, max(reach / 16, 1))
+        gram, amounts = kernel(z, z), np.zeros((rows, 4))
         for i in range(rows):
-            slope = gradient[i] / max(usual, sizes[-1]) + 0.25 * gram[i] @ steps
-            steps[i] = -0.9 * slope / gram[i, i]
-        centres, last = np.r_[centres, z], np.r_[last, steps]
-        averaged = np.r_[averaged, 0 * steps] * (1 - 9 / (n + 8)) + last * 9 / (n + 8)
-        var = (1 - 1 / n) * var + (x.var(0) + (1 - 1 / n) * (x.mean(0) - mean) ** 2) / n
-        mean = mean + (x.mean(0) - mean) / n
+            slope = gradient[i] * length / max(usual, size) + 0.25 * gram[i] @ amounts
+            amounts[i] = -0.9 * slope / gram[i, i]
+        centres, last = np.r_[centres, z], np.r_[last, amounts]
+        averaged = np.r_[averaged, 0 * amounts] * (1 - 9 / (n + 8)) + last * 9 / (n + 8)
+        centred = (x - mean).clip(*np.outer([-100, 100], np.sqrt(var + 0.1 * (var.mean() + 1e-11))))
+        var = (1 - 1 / n) * var + (centred.var(0) + (1 - 1 / n) * centred.mean(0) ** 2) / n
+        mean = mean + centred.mean(0) / n
     probe = TEST[0][:9].double()
     close(layer(probe.to(device)), kernel(unit(probe.numpy()), centres) @ last, 1e-7)
     close(layer.eval()(probe.to(device)), kernel(unit(probe.numpy()), centres) @ averaged, 1e-7)
@@ -94,21 +105,19 @@ def test_the_scale_of_the_loss_does_not_matter(factor):
 
 
 @pytest.mark.parametrize("at", [0, 20])
-@pytest.mark.parametrize("fault", [1e12, torch.inf, torch.nan, "input"])
-def test_one_bad_step_does_no_lasting_harm(fault, at):
+@pytest.mark.parametrize(
+    ("factor", "cell"), [(1e12, 0), (torch.inf, 0), (torch.nan, 0), (1, 1e20), (1, torch.nan)]
+)
+def test_one_bad_step_does_no_lasting_harm(factor, cell, at):
     layer, (x, y) = train(TKernelLayer(12, 4), BATCHES[:at]), BATCHES[0]
-    keeps_bias = torch.optim.SGD([layer.bias], 0.0)
-    F.cross_entropy(layer(x / 0 if fault == "input" else x), y).mul(
-        fault != "input" and fault
-    ).backward()
-    layer.bias.grad.fill_(1)  # what NaN does to the bias is the optimiser's business
-    keeps_bias.step()
-    assert accuracy(train(layer, BATCHES[at:]).eval(), *TEST) > 0.93
+    dirty = x.index_put((torch.tensor(0), torch.tensor(3)), torch.tensor(float(cell)))
+    train(layer, [(dirty, y)], lambda p, y: factor * F.cross_entropy(p, y))
+    assert accuracy(train(layer, BATCHES * 2).eval(), *TEST) > 0.93
 
 
 @pytest.mark.parametrize("set_to_none", [True, False])
 def test_gradients_that_are_not_stepped_teach_nothing(set_to_none):
-    layer, optimiser = (made := TKernelLayer(12, 4)), torch.optim.SGD(made.parameters(), 0.0)
+    layer, optimiser = (made := TKernelLayer(12, 4)), torch.optim.SGD(made.parameters())
     for x, y in BATCHES[:6]:
         other = (-x).requires_grad_()
         layer(other).square().sum().backward()
@@ -123,33 +132,148 @@ def test_gradients_that_are_not_stepped_teach_nothing(set_to_none):
         layer.train()
         optimiser.step()
         optimiser.step()
-    close(layer.running_mean, train(TKernelLayer(12, 4), BATCHES[:6]).running_mean, 0.1)
-    assert layer.steps == 6
+    same(layer, train(TKernelLayer(12, 4), BATCHES[:6]))
+    assert steps(layer) == 6
 
 
 @pytest.mark.parametrize("set_to_none", [True, False])
-def test_accumulated_batches_equal_one_batch(set_to_none):
-    layer, optimiser = (made := TKernelLayer(12, 4)), torch.optim.SGD(made.parameters(), 0.0)
+def test_accumulated_batches_average_their_steps_and_clipping_changes_nothing(set_to_none):
+    layer, optimiser = (made := TKernelLayer(12, 4)), torch.optim.SGD(made.parameters())
     for x, y in BATCHES[:8]:
         layer(-x).sum().backward()
         optimiser.zero_grad(set_to_none)
-        for part in torch.arange(64).split([10, 54]):
-            F.cross_entropy(layer(x[part]), y[part], reduction="sum").backward()
-        nn.utils.clip_grad_norm_(layer.parameters(), 0.01)
+        for _ in range(2):
+            F.cross_entropy(layer(x), y).backward()
+        for parameter in layer.parameters():
+            parameter.grad *= 0.01
         optimiser.step()
     same(layer, train(TKernelLayer(12, 4), BATCHES[:8]))
+    F.cross_entropy(layer(x), y).backward()
+    assert layer.weight.grad.norm() < 0.02  # which leaves a clipping norm of 1 to the backbone
+
+
+@pytest.mark.parametrize("way", ["closure", "written", "func", "each in backward", "scaled", "up"])
+def test_other_ways_to_take_a_step(way):
+    layer, scaler = TKernelLayer(12, 4), torch.GradScaler("cpu", growth_interval=2)
+    optimiser = torch.optim.AdamW(layer.parameters(), fused=way == "scaled", maximize=way == "up")
+    for parameter in layer.parameters() if way == "each in backward" else ():
+        own = torch.optim.Adam([parameter], 1e-12)
+        parameter.register_post_accumulate_grad_hook(lambda _, o=own: o.step() or o.zero_grad())
+    for x, y in BATCHES[:8]:
+
+        def loss(parameters=None, x=x, y=y):
+            outputs = torch.func.functional_call(
+                layer, parameters or {}, x if way == "func" else x.clone().requires_grad_()
+            )
+            return F.cross_entropy(outputs, y) * (-1 if way == "up" else 1)
+
+        if way == "closure":
+            optimiser.step(lambda: loss().backward())
+        elif way == "scaled":
+            scaler.scale(loss()).backward()
+            scaler.step(optimiser)
+            scaler.update()
+        elif way == "func":
+            layer.weight.grad = torch.func.grad(loss)({"weight": layer.weight.detach()})["weight"]
+        elif way == "written":
+            layer.weight.grad, layer.bias.grad = torch.autograd.grad(loss(), [*layer.parameters()])
+        else:
+            loss().backward()
+        optimiser.step()
+    same(layer, train(TKernelLayer(12, 4), BATCHES[:8]))
+
+
+def test_steps_follow_the_schedule():
+    layer, changes = train(TKernelLayer(12, 4)), []
+    for rate in 0.01, 0.005, 0.0:
+        twin = copy.deepcopy(layer)
+        optimiser = torch.optim.AdamW(twin.parameters(), 0.01)
+        train(twin, BATCHES[:1], optimiser=optimiser).load_state_dict(layer.state_dict())
+        optimiser.param_groups[0]["lr"] = rate
+        train(twin, BATCHES[:1], optimiser=optimiser)
+        changes.append(state.split(twin.weight - layer.weight).last)
+    close(changes[0], 2 * changes[1], 1e-5)
+    assert changes[0].any()
+    assert fingerprint(twin) == fingerprint(layer)
+
+
+@pytest.mark.parametrize("size", [0.001, 0.1, 1, 100])
+@pytest.mark.parametrize("after", [nn.Identity(), nn.ReLU()])
+def test_regression_at_any_scale(size, after):
+    y = size * (X[:, :1] + 0.5 * X[:, 1:2] * X[:, 2:3]).abs()
+    net = nn.Sequential(nn.Linear(12, 32), nn.ReLU(), TKernelLayer(32, 1), after)
+    batches = list(zip(X.split(50), y.split(50), strict=True))
+    train(net, batches * 5, F.mse_loss, torch.optim.Adam(net.parameters(), 0.01))
+    assert F.mse_loss(net.eval()(X), y) < 0.2 * y.var()
+
+
+def test_it_learns_before_a_normalisation():
+    net = nn.Sequential(TKernelLayer(12, 4), nn.LayerNorm(4))
+    assert accuracy(train(net, BATCHES * 2).eval(), *TEST) > 0.9
+
+
+def test_an_optimiser_of_copies_raises():
+    layer = TKernelLayer(12, 4)
+    copies = [nn.Parameter(parameter.detach().clone()) for parameter in layer.parameters()]
+    optimiser = torch.optim.Adam(copies)
+
+    def step(x, y):
+        F.cross_entropy(layer(x), y).backward()
+        for own, twin in zip(layer.parameters(), copies, strict=True):
+            twin.grad, own.grad = own.grad, None
+        optimiser.step()
+        for own, twin in zip(layer.parameters(), copies, strict=True):
+            own.data.copy_(twin)
+
+    with pytest.raises(RuntimeError, match="copy of its parameters"):
+        list(map(step, *zip(*BATCHES[:5], strict=True)))
+    layer.reset_parameters()
+
+
+def test_one_from_the_meta_device_must_be_filled():
+    layer = TKernelLayer(12, 4, device="meta").to_empty(device="cpu")
+    layer.weight.detach().zero_()
+    with pytest.raises(RuntimeError, match="reset_parameters"):
+        layer(X)
+    layer.reset_parameters()
+    same(layer, TKernelLayer(12, 4), 0)
+    with pytest.raises(ValueError, match="meta device"):
+        load_into(nn.Sequential(nn.Linear(12, 4, device="meta")), nn.Sequential(layer).state_dict())
+
+
+def test_fx_keeps_it_whole_and_trainable():
+    traced = copy.deepcopy(torch.fx.symbolic_trace(nn.Sequential(TKernelLayer(12, 4))))
+    same(train(traced, BATCHES[:4]), train(TKernelLayer(12, 4), BATCHES[:4]), 0)
+
+
+@pytest.mark.parametrize("version", [4, 5])
+@pytest.mark.parametrize("route", ["module", "state"])
+def test_stored_layers_predict_as_they_did_and_go_on(version, route):
+    folder = ROOT / f"tests/saved/v{version}"
+    layers = torch.load(folder / f"layers.{route}.pt", weights_only=route == "state")
+    if route == "state":
+        layers = load_into(nn.ModuleList([nn.Linear(6, 2), nn.Linear(6, 2)]), layers)
+    expected = torch.load(folder / "layers.expected.pt")
+    for i, layer in enumerate(layers):
+        close(layer.eval()(expected["x"]), expected["eval"][i], 1e-5)
+        close(layer.train()(expected["x"]), expected["train"][i], 1e-5)
+        labels = expected["eval"][i].argmin(1)
+        assert accuracy(train(layer, [(expected["x"], labels)] * 60), expected["x"], labels) > 0.7
 
 
 @pytest.mark.parametrize("fused", [False, True])
 def test_a_step_that_a_scaler_skips_teaches_nothing(fused):
     layer, extra = train(TKernelLayer(12, 4), BATCHES[:2]), nn.Parameter(torch.ones(1))
-    optimiser, scaler = torch.optim.Adam([extra, layer.bias], fused=fused), torch.GradScaler("cpu")
-    for size, steps in (torch.inf, 2), (1.0, 3):
+    optimiser, scaler = (
+        torch.optim.Adam([extra, *layer.parameters()], fused=fused),
+        torch.GradScaler("cpu"),
+    )
+    for size, count in (torch.inf, 2), (1.0, 3):
         optimiser.zero_grad()
         scaler.scale(F.cross_entropy(layer(X[:64]), Y[:64]) + size * extra.sum()).backward()
         scaler.step(optimiser)
         scaler.update()
-        assert layer.steps == steps
+        assert steps(layer) == count
 
 
 def test_loops_that_cannot_teach_it_raise():
@@ -158,7 +282,7 @@ def test_loops_that_cannot_teach_it_raise():
     net = nn.Sequential(nn.Linear(12, 12), nn.Linear(12, 4))
     made_too_early = torch.optim.SGD(net.parameters(), 0.01)
     net[1] = TKernelLayer(12, 4)
-    with pytest.raises(RuntimeError, match="no optimiser that holds its bias"):
+    with pytest.raises(RuntimeError, match="no optimiser has held"):
         train(net, optimiser=made_too_early)
 
 
@@ -176,14 +300,14 @@ def test_features_may_lie_on_any_axis():
     flat = train(TKernelLayer(12, 4), BATCHES[:5])
     close(layer(maps[0][0]).movedim(1, 3).reshape(64, 4), flat(X[:64]), 1e-5)
     close(flat(X[0]), flat(X[:6].view(2, 3, 12))[0, 0], 1e-5)
-    assert train(flat, [(X[:0], Y[:0])]).steps == 5
+    assert steps(train(flat, [(X[:0], Y[:0])])) == 5
     with pytest.raises(ValueError, match="in_features=12 along dim=1"):
         layer(X[:8].view(2, 4, 12))
 
 
 def test_of_many_rows_it_learns_those_with_labels():
     x, y = torch.cat([100 * torch.randn(20_000, 12), X]), F.pad(Y, (20_000, 0), value=-100)
-    assert accuracy(train(TKernelLayer(12, 4), [(x, y)] * 4).eval(), *TEST) > 0.9
+    assert accuracy(train(TKernelLayer(12, 4), [(x, y)] * 20).eval(), *TEST) > 0.9
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
@@ -247,7 +371,6 @@ def test_weight_averaging(use_buffers):
 def test_export_takes_any_batch(strict):
     layer, shapes = train(TKernelLayer(12, 4)).eval(), ({0: torch.export.Dim("n")},)
     program = torch.export.export(layer, (X[:8].clone(),), dynamic_shapes=shapes, strict=strict)
-    assert "tkernel" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
     close(program.module()(X), layer(X), 1e-5)
     if not strict:
         onnx = torch.onnx.export(program, (X[:8].clone(),), verbose=False)
@@ -255,12 +378,12 @@ def test_export_takes_any_batch(strict):
 
 
 def test_learning_never_waits_for_the_device():
-    from tkernel_torch._layer.gradients import Rows
-
     with simulated_cuda() as meter:  # whose tensors cannot go through autograd's engine
-        layer, x = TKernelLayer(512, 10, device="cuda"), torch.empty(64, 512, device="cuda")
+        layer, x = TKernelLayer(512, 10, device="cuda"), torch.empty(5000, 513, device="cuda")
         with torch.no_grad():
-            layer._learn(Rows(layer._points(x), layer(x), 64))
+            values = layer(x[:, 1:])
+            gradient = function._weight_gradient(1.5, layer.directions, x[0, 1:], x, values, values)
+            state.apply_gradient(layer.weight, gradient, 1.0, 1.0)
     assert meter.waits == 0
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any, TypeVar
@@ -40,7 +41,7 @@ def _read(path: Path) -> dict[str, Tensor]:
 def _layer_for_state(state: Mapping[str, Tensor]) -> TKernelLayer:
     step, dim = state["arguments"].tolist()
     return TKernelLayer(
-        len(state["running_mean"]),
+        len(state["directions"]) - 1,
         len(state["bias"]),
         components=state["directions"].shape[1],
         step=round(step, 6),
@@ -59,8 +60,10 @@ def _head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
 
 def _new_modules(model: nn.Module, state: dict[str, Tensor]) -> dict[str, nn.Module]:
     """By name, a module for each of ours in `state` that `model` does not have yet."""
-    builders = {"averaged_weight": _layer_for_state, "choice": _head_for_state}
-    found = {key.rpartition(".")[::2] for key in state if key.rpartition(".")[2] in builders}
+    builders = {"directions": _layer_for_state, "choice": _head_for_state}
+    pairs = (key.rpartition(".")[::2] for key in state)
+    ours = {key.rpartition(".")[0] for key in state if key.endswith(("arguments", "choice"))}
+    found = {(name, entry) for name, entry in pairs if entry in builders and name in ours}
     if not found:
         raise CheckpointError(
             "The checkpoint holds no TKernelLayer or TKernelHead. Load it as you would without "
@@ -76,7 +79,8 @@ def _new_modules(model: nn.Module, state: dict[str, Tensor]) -> dict[str, nn.Mod
                 "Build the same architecture as was saved."
             )
         own = {k.removeprefix(f"{name}."): v for k, v in state.items() if k.startswith(f"{name}.")}
-        new[name] = builders[entry](own).train(model.training)
+        like = next(chain(present[name].parameters(), model.parameters(), own.values()))
+        new[name] = builders[entry](own).train(model.training).to(like.device)
     return new
 
 
@@ -105,6 +109,8 @@ def load_into(model: M, source: PathLike | Mapping[str, Tensor]) -> M:
     for wrapper in "module.", "_orig_mod.":  # of DistributedDataParallel and `torch.compile`
         if not hasattr(model, wrapper[:-1]):
             consume_prefix_in_state_dict_if_present(state, wrapper)
+    if {parameter.is_meta for parameter in model.parameters()} == {True}:
+        raise ValueError("The model is on the meta device. Call model.to_empty(device=...) first.")
     new = _new_modules(model, state)
     ours = [n for n, m in model.named_modules() if isinstance(m, TKernelLayer | TKernelHead)]
     inside = tuple(f"{name}." if name else "" for name in (*new, *ours))
@@ -120,13 +126,12 @@ def load_into(model: M, source: PathLike | Mapping[str, Tensor]) -> M:
             f"The model and the checkpoint differ in {len(different)} entries, such as "
             f"{', '.join(different[:3])}. Build the same architecture as was saved."
         )
-    device = next(iter(mine.values()), torch.empty(0)).device
     for name, module in (new | {name: model.get_submodule(name) for name in ours}).items():
         prefix = f"{name}." if name else ""
         module.load_state_dict(
             {k[len(prefix) :]: v for k, v in state.items() if k.startswith(prefix)}
         )
     for name, module in new.items():
-        model.set_submodule(name, module.to(device))
+        model.set_submodule(name, module)
     model.load_state_dict(theirs, strict=False)
     return model

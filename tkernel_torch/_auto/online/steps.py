@@ -193,7 +193,7 @@ def start_statistics(predictor: Predictor, stream: Stream, warmup: int) -> Predi
     """Let the running statistics go on from what a `fit` has measured, if there was one."""
     progress, classes, outputs = stream.progress, predictor.stats.classes, predictor.outputs
     width, rows = (
-        len(split_map(predictor.chain)[1].get_buffer("0.mean")),
+        len(split_map(predictor.chain)[1][0].get_buffer("mean")),
         min(progress.rows, warmup),
     )
     stream.inputs = ColumnStats.empty(width)

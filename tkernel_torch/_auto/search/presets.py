@@ -92,7 +92,7 @@ def stream_settings(
         d, effort = fixed.get("components", width) + 1, max(effort, 1)
         affordable = sum(math.comb(d + k, k) <= _STREAM_FUNCTIONS * effort for k in _DEGREES)
         start = _NARROW_STREAM | {"degree": 2 + affordable}
-    params = Hyperparameters(**{"epochs": 4} | start | fixed)
+    params = Hyperparameters(epochs=4)._replace(**start | fixed)
     if "components" not in fixed:
         params = Budget(None, outputs, effort).largest(params, width, params.basis)
     return with_basis(params, fixed.get("basis", "monomial" if params.kernel == "powers" else None))
