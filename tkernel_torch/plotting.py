@@ -151,5 +151,5 @@ def draw_mistakes(
         pixels = np.moveaxis(pixels, 0, 2) if pixels.ndim == 3 and len(pixels) in (1, 3) else pixels
         ax = figure.add_subplot(-(-len(images) // columns), columns, place)
         ax.imshow((pixels - pixels.min()) / (np.ptp(pixels) or 1), cmap="gray")
-        ax.set_title(f"{label:.14}\n{guess:.14} {chance:.0%}", fontsize=8, parse_math=False)
+        ax.set_title(f"{label:.14}\n{guess:.14} ({chance:.0%})", fontsize=8, parse_math=False)
         ax.set_axis_off()

@@ -8,6 +8,7 @@ import struct
 import sys
 import unicodedata
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ from tkernel_torch.__main__ import main
 from tkernel_torch._apps import folders, pictures
 from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._apps.datasets import load
+from tkernel_torch._apps.framing import Framing
 from tkernel_torch._apps.recipes import patches_for, train_head, train_paper
 from tkernel_torch._data.datasets import read_at_once
 from tkernel_torch.maps import Patches, Stereographic, Whiten
@@ -417,3 +419,36 @@ def test_a_damaged_avif_is_named(tmp_path):
     path.write_bytes(header + marker + b"\xff" * len(pixels))
     with pytest.raises(ValueError, match=r"Cannot read the picture .*cut\.avif"):
         pictures.Preprocessing(()).opened(path)
+
+
+def png_of_16_bits(top):
+    ramp = np.linspace(0, top, 768).reshape(16, 16, 3).astype(">u2")
+    header = b"IHDR" + struct.pack(">IIBBBBB", 16, 16, 16, 2, 0, 0, 0)
+    chunks = header, b"IDAT" + zlib.compress(b"".join(b"\0" + r.tobytes() for r in ramp)), b"IEND"
+    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+
+
+def test_odd_pixels_are_read_rightly_or_refused(tmp_path):
+    opened = pictures.Preprocessing((3, 16, 16)).opened
+    Image.fromarray(np.arange(-100, 156, dtype="i4").reshape(16, 16)).save(tmp_path / "ct.tif")
+    (tmp_path / "dim.png").write_bytes(png_of_16_bits(1023))
+    for name, cause in ("ct.tif", "signed"), ("dim.png", "16 bits"):
+        with pytest.raises(pictures.DataError, match=cause):
+            opened(tmp_path / name)
+    (tmp_path / "full.png").write_bytes(png_of_16_bits(65535))
+    assert len(np.unique(opened(tmp_path / "full.png"))) == 256
+    Image.new("RGB", (16, 16), "red").save(tmp_path / "a.jpg", exif=b"Exif\0\0garbage!garbage!")
+    with warnings.catch_warnings(action="ignore"):
+        assert opened(tmp_path / "a.jpg").getpixel((8, 8))[0] > 250
+
+
+@pytest.mark.parametrize(("shadow", "ruled"), [(0.4, 0), (0, 0.25), (0.4, 0.25)])
+def test_a_stroke_is_framed_alike_under_uneven_light_and_on_ruled_paper(shadow, ruled):
+    mean, sheet = np.zeros((28, 28, 1)), np.full((400, 480, 1), 0.9)
+    mean[4:24, 4:24], sheet[100:300, 200:214] = 0.3, 0.2
+    marred = sheet.copy()
+    marred[35::70] -= ruled * (marred[35::70] > 0.5)
+    marred *= 1 - shadow / (1 + np.exp((380 - np.arange(480)[:, None]) / 30))
+    clean, found = ([v for _, v in Framing.of(mean).variants(p)][-1] for p in (sheet, marred))
+    assert np.corrcoef(clean.ravel(), found.ravel())[0, 1] > 0.9

@@ -112,3 +112,17 @@ def test_one_row_a_class_claims_no_accuracy_and_no_familiarity():
     assert "held-out" not in repr(head)
     with pytest.raises(ValueError, match="more than one of each class"):
         head.familiarity(x)
+
+
+def test_the_scale_check_spares_a_survey_and_clean_images_after_noisy_ones():
+    answers = torch.randint(1, 6, (300, 100)).float()
+    survey = TKernelHead(effort=0.01).fit(answers, (answers[:, 0] > 2).long(), progress=False)
+    assert survey(torch.randint(3, 6, (1, 100)).float()).isfinite().all()
+    images, y = torch.rand(300, 1, 10, 10).round(), torch.arange(300) % 2
+    for noise in torch.rand_like(images) - 0.5, 0.05 * torch.randn_like(images):
+        head = TKernelHead(effort=0.01).fit(
+            (images + noise + y.view(-1, 1, 1, 1) / 9), y, progress=False
+        )
+        assert head(images).isfinite().all()
+        with pytest.raises(ValueError, match="Scale and normalise"):
+            head(255 * images)

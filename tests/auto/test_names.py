@@ -82,3 +82,20 @@ def test_a_data_set_of_palette_images_gives_their_colours():
     pixels = np.random.default_rng(0).integers(4, size=(3, 3, 3)).astype("u1") * 80
     loader, _ = as_fit_arguments([(Image.fromarray(pixels).quantize(), 0)], None)
     close(next(iter(loader))[0][0].permute(1, 2, 0), pixels / 255, 1e-6)
+
+
+def test_class_to_idx_decides_which_name_a_label_has():
+    data = TensorDataset(X, Y)
+    data.classes, data.class_to_idx = ["cat", "dog"], {"cat": 1, "dog": 0}
+    assert fit(TKernelHead(**QUICK), data).classes == ("dog", "cat")
+    data.class_to_idx = {"cat": 0, "dog": 0}
+    assert fit(TKernelHead(**QUICK), data).classes is None
+
+
+@pytest.mark.parametrize("method", ["predict", "predict_proba", "familiarity"])
+@pytest.mark.parametrize("gap", [torch.nan, torch.inf])
+def test_a_frozen_head_refuses_gaps(method, gap):
+    frozen, rows = fit(TKernelHead(**QUICK), X, Y).freeze(), X[:3].clone()
+    rows[2, 1] = gap
+    with pytest.raises(ValueError, match="Row 2 of x"):
+        getattr(frozen, method)(rows)

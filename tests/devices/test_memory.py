@@ -47,3 +47,19 @@ def test_a_full_card_gets_a_message(monkeypatch, capsys):
 def test_traced_patches_use_no_convolution():
     x = torch.rand(20, 1, 8, 8)
     assert "conv" not in str(torch.export.export(Patches(4, layers=2).fit(x), (x,)).graph)
+
+
+def test_what_pytorch_has_cached_on_a_card_is_free():
+    from types import SimpleNamespace
+    from unittest.mock import patch
+
+    card = SimpleNamespace(is_cpu=False, is_cuda=True, device=0)
+    for allocated, room in (0, True), (22e9, False):
+        with patch.multiple(
+            torch.cuda,
+            is_available=lambda: True,
+            mem_get_info=lambda _: (1e9, 24e9),
+            memory_reserved=lambda _: 22e9,
+            memory_allocated=lambda _, allocated=allocated: allocated,
+        ):
+            assert memory.fits(1e9, 0.25, card) == room

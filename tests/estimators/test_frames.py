@@ -161,3 +161,24 @@ def test_late_categories_are_learned_whatever_the_cuts_and_ids_are_not_stored():
     close(cut.predict_proba(frame), whole.predict_proba(frame), 1e-4)
     for model in cut, TKernelClassifier(effort=0.01).fit(frame[:300], y[:300]):
         assert b"@example" not in pickle.dumps(model)
+
+
+@pytest.mark.parametrize("kind", [object, "category"])
+@pytest.mark.parametrize("codes", [["1.1", "1.10"], ["1_11", "11_1"], ["07", "7"], ["1e1", "10"]])
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_codes_that_read_as_one_number_stay_apart(codes, kind, method):
+    frame, y = pd.DataFrame({"code": pd.Series(codes * 100, dtype=kind)}), np.arange(200) % 2
+    model = getattr(TKernelClassifier(effort=0.05), method)(frame, y)
+    assert pickle.loads(pickle.dumps(model)).score(frame, y) == 1
+
+
+def test_a_code_is_found_when_it_comes_as_a_number():
+    frame, y = pd.DataFrame({"code": pd.Categorical(["007", "008"] * 50)}), np.arange(100) % 2
+    assert TKernelClassifier(effort=0.05).fit(frame, y).score(frame.astype(int), y) == 1
+
+
+@pytest.mark.parametrize("gap", [None, np.nan])
+def test_a_column_that_was_empty_may_hold_anything_later(gap):
+    frame, y = table(300)
+    model = TKernelClassifier(effort=0.05).fit(frame.assign(note=gap), y)
+    assert (model.predict(frame.assign(note="new")) == model.predict(frame.assign(note=gap))).all()

@@ -214,3 +214,22 @@ def test_a_labelled_grid_is_read_by_its_dimensions():
         field = SphereField(3).fit(lat=lat, lon=lon, values=grid, progress=False)
         assert abs(field.predict(lat=40, lon=10) - 40) < 3
     assert field.predict(lat=grid.lat, lon=grid.lon).shape == (20, 20)
+
+
+@pytest.mark.parametrize("batch", [1, 10, 500])
+def test_a_lasting_jump_is_learned_and_a_run_of_fill_values_is_not(batch):
+    lat, lon, _ = stations()
+    values = np.sin(np.radians(lat)) + 100 * (np.arange(3000) >= 1500)
+    values[1000:1500] = -9999
+    field = SphereField(4).fit(lat=lat[:1000], lon=lon[:1000], values=values[:1000], progress=False)
+    before = field.model.samples_seen
+    for rows in np.arange(1000, 3000).reshape(-1, batch):
+        field.update(lat=lat[rows], lon=lon[rows], values=values[rows])
+    assert 1450 < field.model.samples_seen - before <= 1500
+
+
+def test_a_fill_value_on_a_field_of_two_levels():
+    lat, lon, _ = stations()
+    values = np.where(np.arange(3000) % 50, lat > 0, -9999.0)
+    field = SphereField(6).fit(lat=lat, lon=lon, values=values, progress=False)
+    close(field.predict(lat=[60, -60], lon=0), np.array([1.0, 0.0]), 0.15)

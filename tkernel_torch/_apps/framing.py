@@ -4,16 +4,29 @@ from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageFilter
 
 # The mean training picture has ink where it differs from its ground by this share of its peak,
 # and a single picture by this share.
 _MEAN_INK, _INK = 0.2, 0.25
+_COARSE, _WINDOW = 48, 19  # the ground is the median of such a window, at such a size
+_FAINT = 0.45  # of the strongest ink; what is fainter, such as ruled lines, belongs to the ground
 
 
 def _ground(pixels: np.ndarray) -> np.ndarray:
     """The median colour of an (H, W, C) picture's border."""
     return np.median(np.concatenate([pixels[0], pixels[-1], pixels[:, 0], pixels[:, -1]]), 0)
+
+
+def _strokes(pixels: np.ndarray) -> np.ndarray:
+    """How a picture differs from its local ground, where it does so clearly."""
+    coarse = (255 * _resized(pixels, np.full(2, _COARSE))).clip(0, 255).astype("u1")
+    planes = (Image.fromarray(plane) for plane in coarse.transpose(2, 0, 1))
+    median = ImageFilter.MedianFilter(_WINDOW)
+    ground = np.dstack([np.asarray(plane.filter(median)) for plane in planes])
+    ink = pixels - _resized(ground / 255, np.array(pixels.shape[:2]))
+    strength = np.abs(ink).max(2, keepdims=True)
+    return ink * (strength >= _FAINT * strength.max())
 
 
 def _box(ink: np.ndarray, share: float) -> tuple[slice, slice]:
@@ -56,8 +69,9 @@ class Framing(NamedTuple):
         if np.abs(1 - own - self.ground).mean() < np.abs(own - self.ground).mean():
             pixels, changes = 1 - pixels, ["inverted"]
             yield changes, _resized(pixels, self.size).clip(0, 1)
-        if np.ptp(pixels) > 0:
-            for framed in self._framed(pixels - _ground(pixels)):
+        # A solid shape would be its own local ground, so the border's colour is tried too.
+        for ink in (pixels - _ground(pixels), _strokes(pixels)) if np.ptp(pixels) > 0 else ():
+            for framed in self._framed(ink):
                 yield [*changes, "cropped"], framed
 
     def _framed(self, ink: np.ndarray) -> Iterator[np.ndarray]:

@@ -2,12 +2,14 @@
 
 import math
 import os
+import re
 import sys
 import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -41,6 +43,7 @@ _TURNS = {
     8: "ROTATE_90",
 }
 _LIGHT = 200  # of 255; a transparent picture with a lighter mean is laid on black, not white
+_LEAST_HIGH_BYTE = 64  # in a colour picture of 16 bits; a camera of up to 14 stays below
 _BATCH = 32
 _COPIES = 3  # of the inputs, that reading and training hold at once
 
@@ -98,19 +101,26 @@ def _decoded(path: Path, least: int | None) -> "Image":
     """Upright. A JPEG is shrunk as it is read, to sides of `least`."""
     from PIL import Image
 
+    turn = None
     try:  # given a path, Pillow maps an uncompressed TIFF, and scrambles it if it is turned
         with path.open("rb") as file:
             image = Image.open(file, formats=[*{*_formats().values()}])
             image.draft(None, (least, least) if least else None)
+            is_cut = image.mode[0] != "I" and re.search(";16[BLN]", str(image.tile))
             image.load()
-            turn = _TURNS.get(image.getexif().get(_ORIENTATION, 1))
+            with suppress(Exception):  # damaged metadata leaves the pixels sound
+                turn = _TURNS.get(image.getexif().get(_ORIENTATION, 1))
+        if image.mode[0] == "I" and np.asarray(image).min() < 0:
+            raise ValueError("its pixels are signed, and which of them are black is not known")
+        if is_cut and np.asarray(image.convert("RGB")).max() < _LEAST_HIGH_BYTE:
+            raise ValueError("it uses few of its 16 bits a colour, and only the top 8 can be read")
         if image.mode == "F":
             raise ValueError("its pixels are floats, whose range is not known")
     except Image.DecompressionBombError as error:
         raise DataError(f"{path} is too large. {error} Shrink it, or move it away.") from None
     except Exception as error:  # each decoder fails in its own way
         raise DataError(
-            f"Cannot read the picture {path} ({error}). Save it again as PNG or JPEG, or "
+            f"Cannot read the picture {path} ({error}). Save it again as an 8-bit PNG or JPEG, or "
             "move it away."
         ) from None
     return image if turn is None else image.transpose(Image.Transpose[turn])

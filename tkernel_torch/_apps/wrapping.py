@@ -48,7 +48,7 @@ def head_around(
     engine, params = engine_of(head), _equivalent_params(model, scale, training.x)
     like, width = engine.like, params.components
     identity = {"mean": like.new_zeros(width), "projection": like.new_ones(width)}
-    copy = params.model(len(classes), like, identity, None, **engine.options.for_model)
+    copy = params.model(len(classes), like, identity)
     if model.degree:
         own = {k: v for k, v in model.state_dict().items() if not k.startswith("input_map.")}
         copy.load_state_dict(copy.state_dict() | own)

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._sgd.frozen import Frozen
@@ -28,9 +29,8 @@ class FrozenHead(Frozen, InferenceMixin):
         return InferenceState(*self._known, calibration, self._modules.get("input_map"))
 
     def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
-        outputs = super().forward(x)
-        checks.checked(lambda: checks.require_finite(x.flatten(1), "x"), validate=True)
-        return outputs, self._inference_state()
+        checks.checked(lambda: checks.require_finite(torch.atleast_2d(x), "x"), validate=True)
+        return super().forward(x), self._inference_state()
 
     def forward(self, x: Tensor) -> Tensor:
         _, stats, schema, in_features, checks_scale = self._known

@@ -44,10 +44,6 @@ class Split(NamedTuple):
         order = order[held.byte().argsort(stable=True)]
         return cls(order=order, validation_rows=int(held.sum()), groups=groups)
 
-    @property
-    def validation(self) -> Tensor:
-        return self.order[len(self.order) - self.validation_rows :]
-
 
 def fold_numbers(classes: Tensor, groups: Tensor | None, folds: int) -> Tensor:
     """Deal (n,) shuffled rows out to `folds`, class by class, and each of `groups` as a whole."""

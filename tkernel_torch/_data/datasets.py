@@ -1,6 +1,6 @@
 """A torch `Dataset` of single samples, as tensors or as a loader."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ def is_dataset(x: Any) -> bool:
 
 
 def classes_of(dataset: Any) -> tuple[str, ...] | None:
-    """The `classes` of a data set or a loader, if they are names that tell its labels apart."""
+    """The `classes` of a data set or a loader, in the order of their labels, if that is known."""
     if isinstance(dataset, Subset | DataLoader):
         return classes_of(dataset.dataset)
     if isinstance(dataset, ConcatDataset):
@@ -39,6 +39,9 @@ def classes_of(dataset: Any) -> tuple[str, ...] | None:
     ):
         return None
     usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names) > 1
+    if usable and isinstance(numbers := getattr(dataset, "class_to_idx", None), Mapping):
+        usable = {numbers.get(name) for name in names} == set(range(len(names)))
+        names = sorted(names, key=numbers.__getitem__) if usable else names
     return tuple(map(str.__str__, names)) if usable else None
 
 

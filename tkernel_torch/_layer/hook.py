@@ -88,9 +88,8 @@ def _step(layer: Any, optimiser: Optimizer, group: dict[str, Any]) -> None:
     if isinstance(found, Tensor):
         unscale = torch.where(found.to(weight.device) > 0, 0, unscale)
     if rate > 0:
-        apply_gradient(
-            weight, gradient, -rate / peak if group.get("maximize") else rate / peak, unscale
-        )
+        sign = -1 if group.get("maximize") else 1
+        apply_gradient(weight, gradient, sign * rate / peak, unscale)
 
 
 def _require_an_optimiser(layer: Any) -> None:

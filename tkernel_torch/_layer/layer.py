@@ -17,7 +17,7 @@ from . import hook, state
 from .function import CURVATURE, StepsAsGradient, evaluate, unit_rows
 
 _VARIANCE_FLOOR = 0.1  # of the features' mean variance, added to each one's
-_MAX_STANDARDISED = 1e9  # so that the norm of a row stays finite
+_LARGEST = 1e9  # so that the norm of a row stays finite
 _MAX_COMPONENTS, _MIN_COMPONENTS, _QUADRATIC_COEFFICIENTS = 32, 16, 100_000
 # Of intermediate results, at a time. Smaller chunks come from glibc's heap, and fragment it.
 _CHUNK_NUMBERS = 10_000_000
@@ -89,9 +89,7 @@ class TKernelLayer(FullPrecisionModule):
                 "it out to have it chosen."
             )
         # A half-precision network may ask for its own dtype, in which steps would be lost.
-        like = empty_on(
-            device, torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
-        )
+        like = empty_on(device, None if dtype in (torch.float16, torch.bfloat16) else dtype)
         shape = in_features + 2 + components**2, 2 * out_features + 6
         require_memory(8 * math.prod(shape), "The layer", "Use fewer components or outputs.")
         self.weight = nn.Parameter(like.new_empty(shape))
@@ -104,10 +102,8 @@ class TKernelLayer(FullPrecisionModule):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Forget everything. The start is the same each time, and uses no global seed."""
-        seeded = torch.Generator().manual_seed(0)
-        normal = torch.randn(
-            self.directions.shape, generator=seeded, device="cpu", dtype=torch.float32
-        )
+        seeded, shape = torch.Generator().manual_seed(0), self.directions.shape
+        normal = torch.randn(shape, generator=seeded, device="cpu", dtype=torch.float32)
         self.directions.copy_(torch.linalg.qr(normal).Q)
         start = state.initial(self.in_features, self.out_features, self.components)
         self.weight.copy_(hook.placed_like(self.weight, start))
@@ -134,20 +130,15 @@ class TKernelLayer(FullPrecisionModule):
         last, lag, mean, var, _ = state.split(self.weight.detach().to(dtype))
         # Copies, so that the weight may change before the backward pass has ended.
         coefficients = last.contiguous() if self.training else last + lag
-        mean, var, directions = (
-            mean[: x.shape[1], 0],
-            var[: x.shape[1], 0],
-            self.directions.to(dtype),
-        )
+        mean, var = mean[: x.shape[1], 0], var[: x.shape[1], 0]
         std = var.add(var.mean() + 1e-11, alpha=_VARIANCE_FLOOR).sqrt()
+        axes = self.directions.to(dtype)
 
         def values_and_points(rows: Tensor) -> tuple[Tensor, Tensor]:
-            standardised = ((rows.to(dtype) - mean) / std).clamp(
-                -_MAX_STANDARDISED, _MAX_STANDARDISED
-            )
+            standardised = ((rows.to(dtype) - mean) / std).clamp(-_LARGEST, _LARGEST)
             # With a constant coordinate, the direction of z also holds the length of the row.
             z = unit_rows(torch.constant_pad_nd(standardised, (0, 1), 1.0))
-            v = unit_rows(z @ directions) if self.components else z[:, :0]
+            v = unit_rows(z @ axes) if self.components else z[:, :0]
             return evaluate(coefficients, z, v), z.detach()
 
         chunk = max(_CHUNK_NUMBERS // (x.shape[1] + self.components * self.out_features), 256)
@@ -160,7 +151,7 @@ class TKernelLayer(FullPrecisionModule):
         learns = self.training and torch.is_grad_enabled() and self.weight.requires_grad
         if not learns or is_exporting() or x.shape[0] == 0:
             return values + (self.bias + 0 * self.weight[0, 0])  # so that it has a gradient: zero
-        return StepsAsGradient.apply(values, self.bias, self.weight, self.step, directions, std, z)
+        return StepsAsGradient.apply(values, self.bias, self.weight, self.step, axes, std, z)
 
     def forward(self, x: Tensor) -> Tensor:
         """Predict. This changes nothing in the layer.

@@ -60,8 +60,10 @@ def fits(size: float, share: float = 1.0, like: torch.Tensor | None = None) -> b
         return True
     if like is None or like.is_cpu:
         return size <= share * host_memory()
-    known = like.is_cuda and torch.cuda.is_available()
-    return known and size <= share * torch.cuda.mem_get_info(like.device)[0]
+    if not (like.is_cuda and torch.cuda.is_available()):
+        return False
+    cached = torch.cuda.memory_reserved(like.device) - torch.cuda.memory_allocated(like.device)
+    return size <= share * (torch.cuda.mem_get_info(like.device)[0] + cached)
 
 
 def scratch_bytes(like: torch.Tensor) -> int:

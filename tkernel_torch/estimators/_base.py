@@ -21,7 +21,14 @@ from .._auto.validation.schema import column_names, in_order_of, string_labels
 from .._data.inputs import require_numbers
 from .._math.robust import constant_up_to_rounding
 from .._torch.guards import without_grad
-from ._frames import CategoryEncoder, fit_imputer, frame_of_numbers, text_columns
+from ._frames import (
+    CategoryEncoder,
+    empty_columns,
+    fit_imputer,
+    frame_of_numbers,
+    text_columns,
+    without_text,
+)
 from ._old_pickles import upgrade
 
 _FLOAT64_ROWS = 1000  # up to here float64 costs little
@@ -58,6 +65,7 @@ class Estimator(BaseEstimator, ABC):
     _columns: tuple[str, ...] | None = None
     _categories: CategoryEncoder | None
     _imputer: SimpleImputer | None
+    _empty: list[int] = []  # noqa: RUF012  # columns that held only gaps, and so have no kind
 
     def __init__(
         self,
@@ -161,7 +169,9 @@ class Estimator(BaseEstimator, ABC):
             validate_data(self, x, reset=first, skip_check_array=True)
         if first:
             columns = text_columns(x) if is_frame and len(x) else []
+            self._empty = [i for i in empty_columns(x) if i not in columns] if is_frame else []
             self._categories = CategoryEncoder(x, columns, online=online) if columns else None
+        x = without_text(x, self._empty) if is_frame else x
         if online and self._categories:
             self._categories = self._categories.twin()  # an error puts the original back
             x = self._categories.learn(x)

@@ -5,6 +5,7 @@ A cell is read by its value, and not by its column's dtype, which pandas changes
 
 import datetime
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,24 +19,33 @@ _MAX_CATEGORIES = 64  # of one column, that get a flag
 _MAX_SINGLES = 4096  # of one column of a stream: hashes of values that have come once
 _GAP = "(gap)"
 _GAP_MARKS = {"", "?", "-", ".", "na", "n/a", "nan", "null", "none"}  # among numbers
+_CODE = re.compile(r"[+-]?(0\d[\d.]*|\d*\.\d+0|[\d.]+[eE][+-]?\d+)")
 _MANY_NUMBERS, _FEW_TEXTS = 20, 0.1  # distinct values: so many numbers are no categories
 _IMPUTING_ROWS = 4096
 
 
 def _number(cell: Any) -> float | None:
+    if isinstance(cell, str) and ("_" in cell or not cell.strip().isascii()):
+        return None  # Python reads "1_11" as a number, and no table does
     with suppress(TypeError, ValueError):
         return float({"true": 1, "false": 0}.get(str(cell).strip().lower(), cell))
     return None
 
 
-def _category(cell: Any) -> str:
-    """The same text for 1, 1.0 and " 1"."""
+def _value(cell: Any) -> str:
+    """The same text for 1, 1.0, " 1" and "01"."""
     text = (str.__str__(cell) if isinstance(cell, str) else str(cell)).strip()
     if (number := _number(cell)) is None or not math.isfinite(number):
         return text or _GAP
     with suppress(ArithmeticError):  # a long code has more digits than a float
         return str(Decimal(text).normalize()) if abs(number) >= 2**53 else repr(number)
     return repr(number)
+
+
+def _category(cell: Any) -> str:
+    """Its `_value`, unless it is text that no number is printed as, such as "1.10" or "007"."""
+    is_code = isinstance(cell, str) and _CODE.fullmatch(text := cell.strip())
+    return text if is_code and text != _value(text) else _value(cell)
 
 
 def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
@@ -75,8 +85,10 @@ def text_columns(frame: Any) -> list[int]:
     places = []
     for place in (place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"):
         column = frame.iloc[:, place]
-        numbers, texts = _numbers_and_texts(_distinct(column)[1])
-        if column.dtype.name == "category":
+        numbers, texts = _numbers_and_texts(values := _distinct(column)[1])
+        few = values if len(values) <= _MANY_NUMBERS else ()
+        are_codes = len({*map(_category, few)}) > len({*map(_value, few)})  # as "1.1" and "1.10"
+        if column.dtype.name == "category" or are_codes:
             places.append(place)
         elif texts and len(numbers) > _MANY_NUMBERS and len(texts) < _FEW_TEXTS * len(numbers):
             raise ValueError(
@@ -96,7 +108,7 @@ class CategoryEncoder:
 
     def __init__(self, frame: Any, places: list[int], *, online: bool) -> None:
         """If `online`, flags stay free for `learn`, which must see these rows too."""
-        self.places, self.width = places, frame.shape[1]
+        self.places, self.width, self._by_value = places, frame.shape[1], False
         self._flags: list[dict[str, int]] = [{} for _ in places]
         self._singles: list[dict[int, None]] = [{} for _ in places]
         self._sizes = [_MAX_CATEGORIES] * len(places)
@@ -110,7 +122,9 @@ class CategoryEncoder:
             raise ValueError("The model was fitted on a data frame with text. Pass such a frame.")
         for place in self.places:
             codes, values = _distinct(frame.iloc[:, place])
-            yield np.array([*map(_category, values), _GAP], dtype=object)[codes].tolist()
+            yield np.array(
+                [*map(_value if self._by_value else _category, values), _GAP], dtype=object
+            )[codes].tolist()
 
     def sources(self) -> np.ndarray:
         """The frame's column that each of the matrix's comes from."""
@@ -139,10 +153,12 @@ class CategoryEncoder:
         return self._matrix(frame, found)
 
     def __call__(self, frame: Any) -> np.ndarray:
-        pairs = zip(self._columns(frame), self._flags, strict=True)
-        return self._matrix(
-            frame, [[flags.get(name, -1) for name in names] for names, flags in pairs]
-        )
+        """A code such as "007" is also found if another file has been read as the number 7."""
+        found = []
+        for names, flags in zip(self._columns(frame), self._flags, strict=True):
+            known = {_value(name): flag for name, flag in flags.items()} | flags
+            found.append([known.get(name, -1) for name in names])
+        return self._matrix(frame, found)
 
     def _matrix(self, frame: Any, flags: list[list[int]]) -> np.ndarray:
         numbers = frame_of_numbers(frame.iloc[:, np.delete(np.arange(self.width), self.places)])
@@ -164,10 +180,26 @@ class CategoryEncoder:
             for names, rare in zip(old.categories_, old.infrequent_categories_, strict=True):
                 rare = set() if rare is None else set(rare)
                 common = [name for name in names if name not in rare]
-                flags = {_category(name): len(common) for name in rare}
-                state["_flags"].append(flags | {_category(n): i for i, n in enumerate(common)})
+                flags = {_value(name): len(common) for name in rare}
+                state["_flags"].append(flags | {_value(n): i for i, n in enumerate(common)})
                 state["_sizes"].append(len(common) + bool(rare))
+        state = {"_by_value": True} | state  # up to format 4, codes were stored as numbers
         vars(self).update(state, _singles=[{} for _ in state["places"]])
+
+
+def empty_columns(frame: Any) -> list[int]:
+    """The places of the columns that hold nothing but gaps."""
+    return np.flatnonzero(frame.isna().all().to_numpy()).tolist()
+
+
+def without_text(frame: Any, places: list[int]) -> Any:
+    """With gaps for any text in those columns."""
+    import pandas as pd
+
+    frame = frame.copy() if places else frame
+    for place in places:
+        frame.isetitem(place, pd.to_numeric(frame.iloc[:, place].astype(object), errors="coerce"))
+    return frame
 
 
 def frame_of_numbers(frame: Any) -> np.ndarray:

@@ -90,7 +90,9 @@ def run(options: Namespace) -> arguments.Outcome:
         data = folders.load(options.dataset, options.backbone, device, options.seed)
     else:
         data = datasets.load(options.dataset, options.data_dir)
-    print(f"Training on {len(data.train_x):,} {data.name} images, on {device}.", file=sys.stderr)
+    steps = "" if options.samples is None else f"for {options.samples:,} samples, drawn "
+    source = f"{'from' if steps else 'on'} {len(data.train_x):,} {data.name} images"
+    print(f"Training {steps}{source}, on {device}.", file=sys.stderr)
 
     def test(model: nn.Module) -> tuple[torch.Tensor, float]:
         # Unchecked, since a test picture may be dimmer than any that a head has learned.

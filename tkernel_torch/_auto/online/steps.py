@@ -179,10 +179,9 @@ def first_model(head: HeadEngine, x: Tensor, input_map: nn.Module | None) -> Pre
     params = stream_settings(width, outputs, options.effort, options.settings)
     links = {"input_map": input_map, "asinh": False, "linear": True}
     predictor = head.builder.untrained(outputs, params, **links)
-    engine, shapes = predictor.engine, ([width], [width, params.components], [width], [0, width])
-    atomic_no_grad(
-        lambda: predictor.chain[-1].replace(*(like.new_zeros(shape) for shape in shapes))
-    )
+    engine, zeros = predictor.engine, like.new_zeros
+    shapes: Any = width, (width, params.components), width, (0, width)
+    atomic_no_grad(lambda: predictor.chain[-1].replace(*(zeros(shape) for shape in shapes)))
     kind, kernel = engine.kernel_for(params.components + width + 2)
     engine.write(lambda: engine.space.start(kind.name, kernel))
     engine.width = x[0].numel()
@@ -192,10 +191,8 @@ def first_model(head: HeadEngine, x: Tensor, input_map: nn.Module | None) -> Pre
 def start_statistics(predictor: Predictor, stream: Stream, warmup: int) -> Predictor:
     """Let the running statistics go on from what a `fit` has measured, if there was one."""
     progress, classes, outputs = stream.progress, predictor.stats.classes, predictor.outputs
-    width, rows = (
-        len(split_map(predictor.chain)[1][0].get_buffer("mean")),
-        min(progress.rows, warmup),
-    )
+    width = len(split_map(predictor.chain)[1][0].get_buffer("mean"))
+    rows = min(progress.rows, warmup)
     stream.inputs = ColumnStats.empty(width)
     if classes is not None:
         mean, std = classes.moments()

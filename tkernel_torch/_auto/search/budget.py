@@ -145,8 +145,3 @@ def search_rows(width: int, classes: int = 0) -> int:
     """How many rows of this `width` the search looks at."""
     for_classes = min(_ROWS_PER_CLASS * min(classes, 1000), 2 * _SEARCH_NUMBERS // width)
     return max(_clamp(_SEARCH_NUMBERS // width, *_SEARCH_ROWS), for_classes)
-
-
-def trial_bytes(rows: int, outputs: int) -> int:
-    """The memory for the dozen (rows, outputs) matrices that a search keeps alive."""
-    return 48 * min(rows, 5000) * outputs

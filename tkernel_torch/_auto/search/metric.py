@@ -70,13 +70,6 @@ def roots(metrics: Tensor, covariance: Tensor, components: int) -> Tensor:
     return found.take_along_dim(order[:, None], 2) * gains[:, None]
 
 
-def as_matrix(root: Tensor, components: int) -> Tensor:
-    """One of the `roots` as a (width, components) matrix."""
-    if root.ndim == 1:
-        root = root.diag()[:, root.argsort(descending=True, stable=True)[:components]]
-    return root
-
-
 def pooled(metrics: Tensor) -> Tensor:
     """The mean of the folds' metrics, each scaled to trace 1."""
     traces = (metrics if metrics.ndim == 2 else metrics.diagonal(0, 1, 2)).sum(1)

@@ -93,10 +93,8 @@ def search(
             _warn_if_no_better(best, constant)
 
     params, growth = best.params, max(budget.rows / max(like_rows, 1), 1) ** _EPOCHS_BY_ROWS
-    epochs = min(
-        max(round(params.epochs * growth), preset.min_epochs), trials.budget.max_epochs(params)
-    )
-    params = params._replace(epochs=epochs)._replace(**fixed)
+    epochs = max(round(params.epochs * growth), preset.min_epochs)
+    params = params._replace(epochs=min(epochs, trials.budget.max_epochs(params)))._replace(**fixed)
     calibration, scores, index = None, None, folds.validation.flatten()
     if best.values is not None and one_shot:  # whose validation rows are all of unknown classes
         calibration = for_unseen_classes(best.values, counts)

@@ -120,7 +120,9 @@ class Trials:
         if not params.by_metric:
             return view.for_raw_rows(view.whitening(params))
         root = self._roots(params, metric.pooled(self._metric(params)))[0]
-        return view.for_raw_rows({"projection": metric.as_matrix(root, params.components)})
+        if root.ndim == 1:
+            root = root.diag()[:, root.argsort(descending=True, stable=True)[: params.components]]
+        return view.for_raw_rows({"projection": root})
 
     def _fold_kernels(self, params: Hyperparameters) -> _FoldKernels:
         key = params._replace(step=1, metric_step=params.metric_step * params.learns_metric)

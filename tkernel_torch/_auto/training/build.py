@@ -21,7 +21,7 @@ from ..diagnostics.input_stats import InputStats
 from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
 from ..predictor import Predictor, split_map
-from ..search.budget import Budget, search_rows, trial_bytes, with_basis
+from ..search.budget import Budget, search_rows, with_basis
 from ..search.search import SearchResult, search
 from ..validation.validator import Options
 from ..weights import normalised
@@ -42,7 +42,8 @@ class Builder(NamedTuple):
         options, params = self.options, params or Hyperparameters()
         if "input_map" not in maps:
             maps["input_map"] = private_copy(self.input_map, options.refitted)
-        model = params.model(outputs, self.like, **maps, **options.for_model)
+        shared = {"validate": options.validate, "precision": options.precision}
+        model = params.model(outputs, self.like, **maps, **shared)
         calibration = Calibration(gain=self.like.new_ones(()), offset=self.like.new_zeros(()))
         return Predictor(model, calibration, options.task, params, maps["input_map"] is not None)
 
@@ -55,7 +56,8 @@ class Builder(NamedTuple):
     def _require_room(self, rows: int, outputs: int) -> None:
         """Refuse at once what would be refused after the trials."""
         what, fixed = f"Choosing settings for {outputs:,} outputs", self.options.settings
-        require_memory(trial_bytes(rows, outputs), what, "Use fewer outputs or classes.", self.like)
+        size = 48 * min(rows, 5000) * outputs  # a dozen (rows, outputs) matrices
+        require_memory(size, what, "Use fewer outputs or classes.", self.like)
         if {"components", "degree"} <= fixed.keys():
             params = with_basis(Hyperparameters(**fixed | {"rest_weight": 0.0}), fixed.get("basis"))
             self.untrained(outputs, params, input_map=None).engine.kernel_for(params.components + 1)
@@ -140,7 +142,7 @@ def _class_stats(
         return chains.apply_in_chunks(after_users_map, x, predictor.like), predictor.labels(y)
 
     scored = found.scored_rows[: len(index) // 2 if found.scores else 0]
-    unseen = split.validation if split.validation_rows else index[scored]
+    unseen = split.order[-split.validation_rows :] if split.validation_rows else index[scored]
     classes = ClassStats.of(*features(index[~torch.isin(index, unseen)]), one_unit=found.one_unit)
     if len(unseen) == 0:
         return classes, classes.counts[:0]

@@ -66,11 +66,6 @@ class Options:
         """As the JSON values that build it."""
         return vars(self) | {"task": self.task.name}
 
-    @property
-    def for_model(self) -> dict[str, Any]:
-        """The arguments that are passed on to `TKernelSGD`."""
-        return {"validate": self.validate, "precision": self.precision}
-
     def leading_shape(self, x: Tensor) -> tuple[int, ...]:
         """The axes of `x` that count its rows."""
         if self.in_features is None:
