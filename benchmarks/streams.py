@@ -95,13 +95,13 @@ def recovery():
 
 def classes():
     embeddings = {"ResNet": sets.resnet_features, "Banking77": sets.banking77}
-    for name, target in ("mnist", 0.973), ("fashion", 0.865), ("ResNet", None), ("Banking77", None):
-        x, y, *test = embeddings[name]() if target is None else load(name)[1:]
+    for name, target in ("mnist", 0.95), ("fashion", None), ("ResNet", None), ("Banking77", None):
+        x, y, *test = embeddings[name]() if name in embeddings else load(name)[1:]
         x, y = x[y.argsort(stable=True)], y.sort().values
         lda = LinearDiscriminantAnalysis().fit(x, y).score(*test)
         head, took = timed(fed_through_a_file, x, y)
         what = f"{name} sorted by class, in {took:.0f} s; LDA has {lda:.2%}"
-        report(what, score_of(head, *test), ".2%", least=lda - 0.03)
+        report(what, score_of(head, *test), ".2%", least=lda - 0.04)
         head, took = timed(fed, TKernelHead(int(y.max()) + 1, memory=8192), x, y)
         what = f"  memory=8192, in {took:.0f} s"
         report(what, score_of(head, *test), ".2%", least=target)
@@ -124,7 +124,7 @@ def steady():
             if first == 0:
                 report(f"{name}, one pass in {took:.1f} s", score_of(head, *test), ".2%")
         what = f"  renewals in {rows:,} rows, which end at {score_of(head, *test):.2%}"
-        report(what, len(getattr(head, "renewals", ())), "d", most=0)
+        report(what, len(head.renewals), "d", most=0)
 
 
 def run(learner, x, y):

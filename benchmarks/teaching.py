@@ -24,6 +24,15 @@ def fitted(x, y, **arguments):
     return timed(TKernelHead(**arguments).fit, x, y, generator=generator, progress=False)
 
 
+def teach(head, x, y):
+    """The seconds that it takes; NaN if the head refuses."""
+    try:
+        return timed(head.teach, x, y)[1]
+    except ValueError as error:
+        print(error)
+        return np.nan
+
+
 def images(name, rows=20_000):
     _, x, y, test_x, test_y = load(name)
     return x[:rows].view(-1, 28, 28), y[:rows], test_x.view(-1, 28, 28), test_y
@@ -51,7 +60,7 @@ def classes():
             return [accuracy(head.predict(x[rows]), y[rows]) for rows in (y < old, y >= old)]
 
         before = scores(head)[0]
-        took = np.mean([timed(head.teach, x[rows], y[rows])[1] for rows in lessons])
+        took = np.mean([teach(head, x[rows], y[rows]) for rows in lessons])
         rows = torch.cat([(y < old).nonzero()[:, 0], *lessons])
         refit, refit_time = fitted(x[rows], y[rows], **arguments())
         (kept, new), theirs = scores(head), scores(refit)
@@ -80,7 +89,7 @@ def mistakes():
         wrong = order[head.predict(test_x[order]) != test_y[order]][:30]
         rest = order[~torch.isin(order, wrong)]
         before = accuracy(head.predict(test_x[rest]), test_y[rest])
-        took = timed(head.teach, test_x[wrong], test_y[wrong])[1]
+        took = teach(head, test_x[wrong], test_y[wrong])
         refit, _ = fitted(
             torch.cat([x, test_x[wrong]]), torch.cat([y, test_y[wrong]]), **arguments()
         )

@@ -1,13 +1,14 @@
 """Which memory a request is checked against."""
 
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 import torch
 
 from tkernel_torch.__main__ import main
 from tkernel_torch._apps import datasets
-from tkernel_torch._torch.memory import cgroup_limits, require_memory
+from tkernel_torch._torch.memory import cgroup_limits, fits, require_memory
 from tkernel_torch.maps import Patches
 
 
@@ -50,9 +51,6 @@ def test_traced_patches_use_no_convolution():
 
 
 def test_what_pytorch_has_cached_on_a_card_is_free():
-    from types import SimpleNamespace
-    from unittest.mock import patch
-
     card = SimpleNamespace(is_cpu=False, is_cuda=True, device=0)
     for allocated, room in (0, True), (22e9, False):
         with patch.multiple(
@@ -62,4 +60,4 @@ def test_what_pytorch_has_cached_on_a_card_is_free():
             memory_reserved=lambda _: 22e9,
             memory_allocated=lambda _, allocated=allocated: allocated,
         ):
-            assert memory.fits(1e9, 0.25, card) == room
+            assert fits(1e9, 0.25, card) == room

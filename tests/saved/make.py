@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from cases import CASES, Y
 
-from tkernel_torch import TKernelSGD
+from tkernel_torch import TKernelLayer, TKernelSGD
 from tkernel_torch.optim import TSGD
 
 # Give a small model the several tiles and the waiting steps of a large one.
@@ -70,3 +70,17 @@ for step in range(20):
     optimiser.step()
 expected["optimiser"] = optimiser.averaged(weights).numpy()
 np.savez(folder / "expected.npz", **expected)
+
+x = 2 * torch.randn(400, 6, generator=torch.Generator().manual_seed(0)) + 1
+layers = torch.nn.ModuleList([TKernelLayer(6, 2, components=k, step=1.0) for k in (4, 0)])
+optimiser = torch.optim.AdamW(layers.parameters())
+for rows in x.split(20):
+    labels = (rows[:, 0] * rows[:, 1] > 1).long()
+    sum(torch.nn.functional.cross_entropy(layer(rows), labels) for layer in layers).backward()
+    optimiser.step()
+    optimiser.zero_grad()
+outputs = {"x": x[:8].clone()}
+for mode in "train", "eval":
+    outputs[mode] = torch.stack([getattr(layer, mode)()(x[:8]).detach() for layer in layers])
+for name, thing in {"module": layers, "state": layers.state_dict(), "expected": outputs}.items():
+    torch.save(thing, folder / f"layers.{name}.pt")
