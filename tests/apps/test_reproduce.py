@@ -86,5 +86,5 @@ def test_a_learning_curve_in_one_call():
 def test_summaries_for_jupyter():
     model = TKernelSGD(3, 10, degree=20, basis="harmonic")
     assert "4,410" in model._repr_html_()
-    assert "warmup" in TKernelHead(3)._repr_html_()
+    assert "settings" in TKernelHead(3)._repr_html_()
     assert "lmax=7" in SphereField(7)._repr_html_()

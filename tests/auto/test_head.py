@@ -15,7 +15,7 @@ from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._auto.hyperparameters import Hyperparameters
 from tkernel_torch._auto.search import folds
 from tkernel_torch._auto.search.budget import Budget
-from tkernel_torch._auto.search.columns import Columns, Projection
+from tkernel_torch._auto.search.columns import Columns
 
 X, Y = problem(1500)
 TEST_X, TEST_Y = problem(2000, seed=1)
@@ -23,7 +23,7 @@ TEST_X, TEST_Y = problem(2000, seed=1)
 
 def whitening(params, x):
     view = Columns(x, params.components, robust=True).view(params.columns)
-    return Projection.whitening(view, params).state(view)
+    return view.for_raw_rows(view.whitening(params))
 
 
 @pytest.mark.parametrize(

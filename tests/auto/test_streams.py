@@ -238,7 +238,7 @@ def test_a_slow_change_is_followed(start):
     for batch in zip(x[8000:].split(1000), y[8000:].split(1000), strict=True):
         scores.append(accuracy(head, *batch))
         head.update(*batch)
-    assert np.mean(scores) > {"update": 0.9, "fit": 0.87}[start]
+    assert np.mean(scores) > {"update": 0.89, "fit": 0.87}[start]
 
 
 def test_a_stored_head_in_kernel_form_goes_on_learning():

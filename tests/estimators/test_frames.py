@@ -180,5 +180,5 @@ def test_a_code_is_found_when_it_comes_as_a_number():
 @pytest.mark.parametrize("gap", [None, np.nan])
 def test_a_column_that_was_empty_may_hold_anything_later(gap):
     frame, y = table(300)
-    model = TKernelClassifier(effort=0.05).fit(frame.assign(note=gap), y)
+    model = TKernelClassifier(effort=0.05).fit(frame.assign(note=gap), y > np.median(y))
     assert (model.predict(frame.assign(note="new")) == model.predict(frame.assign(note=gap))).all()

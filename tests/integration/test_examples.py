@@ -95,7 +95,9 @@ def test_text(tmp_path):
     for name in ("train.csv", "test.csv"):
         with (real_data("banking77") / "banking77" / name).open(newline="") as file:
             header, *rows = csv.reader(file)
-        rows = [row for row in rows if row[1] in ("card_arrival", "exchange_rate", "pin_blocked")]
+        intents = "card_arrival exchange_rate pin_blocked age_limit atm_support change_pin"
+        intents += " top_up_failed cancel_transfer request_refund lost_or_stolen_phone"
+        rows = [row for row in rows if row[1] in intents.split()]
         with (tmp_path / name).open("w", newline="") as file:
             csv.writer(file).writerows([header, *rows[::6]])
     output = run(ROOT / "examples/text.py", "train.csv", "test.csv", cwd=tmp_path)

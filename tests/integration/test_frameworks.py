@@ -61,7 +61,7 @@ def test_freezing_schedules_and_regression(run):
 def test_lora(run):
     import transformers as t
 
-    stock = t.BertForSequenceClassification(t.BertConfig(**SMALL))
+    stock = t.BertForSequenceClassification(t.BertConfig(**SMALL, num_labels=3))
     model, tokens = (
         run("get_peft_model", model=stock, classes="xyz")["model"],
         torch.randint(5, 14, (300, 1)),
@@ -111,7 +111,7 @@ def test_transformers(run, kind):
         tokenizer.init_kwargs["model_input_names"] = tokenizer.model_input_names
     tokenizer.save_pretrained("base")
     t.AutoModel.from_config(t.AutoConfig.for_model(kind, **SMALL)).save_pretrained("base")
-    labels, classes = torch.randint(3, (400,)).tolist(), ["x", "y", "z"]
+    labels, classes = torch.randint(3, (800,)).tolist(), ["x", "y", "z"]
     texts = [" ".join(WORDS[5 + 3 * y + i] for i in torch.randint(3, (6,))) for y in labels]
     data = [{**tokenizer(text), "labels": y} for text, y in zip(texts, labels, strict=True)]
     text_labels = [classes[y] for y in labels]

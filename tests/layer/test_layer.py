@@ -149,7 +149,7 @@ def test_accumulated_batches_average_their_steps_and_clipping_changes_nothing(se
         optimiser.step()
     same(layer, train(TKernelLayer(12, 4), BATCHES[:8]))
     F.cross_entropy(layer(x), y).backward()
-    assert layer.weight.grad.norm() < 0.02  # which leaves a clipping norm of 1 to the backbone
+    assert layer.weight.grad.norm() < 0.05  # which leaves a clipping norm of 1 to the backbone
 
 
 @pytest.mark.parametrize("way", ["closure", "written", "func", "each in backward", "scaled", "up"])

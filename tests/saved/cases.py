@@ -86,7 +86,7 @@ def estimator(kind, y, rows, fit=False):
 def taught():
     def start(model, rows):
         model.fit(X[rows][NAMES[rows] != "eel"], NAMES[rows][NAMES[rows] != "eel"], progress=False)
-        model.teach(X[rows][NAMES[rows] == "eel"][:3], ["eel"] * 3)
+        model.teach(X[rows][NAMES[rows] == "eel"][:3] + 4, ["eel"] * 3)  # apart from the others
 
     def learn(model, rows):
         model.update(X[rows], NAMES[rows])

@@ -86,7 +86,6 @@ def _prepare(head: HeadEngine, samples: Samples, outputs: int, schema: Schema) -
     review.end_window(head)
     predictor, stream = begun(head, samples.x, outputs)
     labels, classes = predictor.labels(samples.y), predictor.stats.classes
-    stream.progress.streaming = False
     if predictor.task.is_multiclass and classes is not None:
         counts = np.bincount(labels, minlength=outputs)
         if counts[stream.shares.count == 0].any():  # the mean so far knows nothing of these
@@ -103,7 +102,7 @@ def _take_epochs(
     before, earlier = head.predictor, Progress(**vars(head.stream.progress))
     for epoch, groups in enumerate(epochs):
         for rows in groups:
-            steps.learn(head, rows, validator, again=epoch > 0)
+            steps.learn(head, rows, validator, epoch)
         review.end_window(head, again=epoch > 0)
     now, progress = head.predictor, head.stream.progress
     all_new |= progress.rows > _MOSTLY_NEW * earlier.rows or progress.renewals != earlier.renewals

@@ -214,8 +214,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         with self._module_state.training_lock:
             validator = engine.validator()
             rows, shape = validator.validate_update(x, y, weight)
-            engine.stream.progress.streaming |= len(rows[0]) > 0
-            outputs = steps.learn(engine, rows, validator)
+            outputs = steps.learn(engine, rows, validator, None)
         return outputs.reshape(*shape, outputs.shape[1])
 
     def teach(self, x: Any, y: Any) -> Self:

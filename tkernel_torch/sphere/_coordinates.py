@@ -20,7 +20,10 @@ class Observations(NamedTuple):
     def outliers(self, usual: Tensor) -> Tensor:
         """Which values stand far apart from all others, and from the `usual` ones."""
         values = torch.cat([usual, self.values])
-        return isolated_outliers(values)[len(usual) :] if len(values) else values.bool()
+        if len(usual):  # beside those few, a fill value counts once however often it comes
+            distinct, index = values.unique(return_inverse=True)
+            return isolated_outliers(distinct)[index[len(usual) :]]
+        return isolated_outliers(values) if len(values) else values.bool()
 
     def take(self, index: Tensor) -> "Observations":
         weight = None if self.weight is None else self.weight[index]

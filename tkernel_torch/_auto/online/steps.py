@@ -31,13 +31,13 @@ from .statistics import flush
 _ROWS_FOR_MAP = 256
 
 
-def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, again: bool = False) -> Tensor:
+def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, epoch: int | None) -> Tensor:
     """Learn checked rows in order, and return the (n, C) outputs that each got before its step.
 
     Args:
         rows: x, y and any weights. A weight may be 0 only on the CPU.
         validator: Has read them. Its new outputs and names are adopted.
-        again: Whether they have been learned before, and so count in no statistic.
+        epoch: That of a later `fit`, in which only the first counts in the statistics; or None.
     """
     (x, y, weight), outputs, schema = rows, validator.outputs, validator.schema
     known, count = head.predictor.outputs, x.shape[0]
@@ -47,9 +47,10 @@ def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, again: bool =
     outputs = head.options.task.num_outputs(y, known) if outputs > known else known
     if outputs > known or schema != head.schema or not head.stream.progress.window:
         head.commit(*begun(head, x[is_step.argmax()][None], outputs), schema)
-    first, parts = 0, []
+    first, parts, again = 0, [], bool(epoch)
     while first < count:
         progress = head.stream.progress
+        progress.streaming = epoch is None
         if progress.position >= progress.window:  # its review has failed, and says why again
             end_window(head, again=again)
         room = progress.window - progress.position
@@ -150,8 +151,7 @@ def _fit_users_map(head: HeadEngine) -> None:
     y = old.task.probabilities(y) if old.task.is_classification else y
     predictor, stream = first_model(head, x, head.builder.fitted_map(x)), Stream()
     head.commit(start_statistics(predictor, stream, head.options.warmup), stream, head.schema)
-    stream.progress.streaming = before.progress.streaming
-    learn(head, (x, y, None), head.validator())
+    learn(head, (x, y, None), head.validator(), None if before.progress.streaming else 0)
     flush(head)
     stream.memory, stream.taught = before.memory, before.taught
     stream.progress.uncounted += seen - head.samples_seen

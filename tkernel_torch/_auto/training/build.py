@@ -124,6 +124,12 @@ class Builder(NamedTuple):
             calibration = in_full_precision(scores.values.device, fit) or units
         elif (scores := found.scores) is None:
             return predictor, 0.0
+        elif task.name == "multilabel":  # a Newton step fits a trial's offsets to this model
+            some = points.subsample(2 * EXAMPLE_ROWS)
+            values, y, weight = predictor.scores_of(predictor.engine.values_at(some.x), some)
+            p = calibration.to(values)(values).sigmoid()
+            excess = (weight @ (p - y) / (1 + weight @ (p * (1 - p)))).clamp(-1, 1)
+            calibration = calibration._replace(offset=calibration.offset - excess)
         return predictor.evaluated(scores, distances, calibration), scores.mean_error(trained.loss)
 
 
