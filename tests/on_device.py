@@ -69,7 +69,7 @@ def streams_change_there():
         "device": DEVICE,
     }
     x, order = X[:2600, :10], Y[:2600].argsort()
-    shifted = torch.cat([Y[:1024], (Y[1024:2600] + 1) % 10])
+    shifted = (x[:, 0] > 0).long() ^ (torch.arange(2600) > 900)  # a rule that it learns, reversed
     for memory, rows, labels in (0, x, shifted), (300, x[order], Y[order]):
         head = TKernelHead(10, memory=memory, **quick)
         head.update(rows, labels)

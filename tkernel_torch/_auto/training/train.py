@@ -23,7 +23,7 @@ _SCORE_AT = 0.25  # of the averaged steps: enough for a mean like the final one
 # From so many rows, a linear model learns that many, and picks the hard rows. The polynomial takes
 # half as many random rows first. The share of hard rows is a multiple of the error's root.
 _SCREENED_ROWS, _SHARE_BY_ERROR, _HARD_EPOCHS = 20_000, 2.0, 3.5
-_MIN_HARD_ROWS, _MAX_HARD_SHARE = 1000, 0.7  # the first in each class, so that a rare one is whole
+_MIN_HARD_ROWS, _MAX_HARD_SHARE = 1000, 0.5  # the first in each class, so that a rare one is whole
 
 
 class TrainingPlan(NamedTuple):
