@@ -42,8 +42,8 @@ class Builder(NamedTuple):
         options, params = self.options, params or Hyperparameters()
         if "input_map" not in maps:
             maps["input_map"] = private_copy(self.input_map, options.refitted)
-        shared = {"validate": options.validate, "precision": options.precision}
-        model = params.model(outputs, self.like, **maps, **shared)
+        maps |= {"validate": options.validate, "precision": options.precision}
+        model = params.model(outputs, self.like, **maps)
         calibration = Calibration(gain=self.like.new_ones(()), offset=self.like.new_zeros(()))
         return Predictor(model, calibration, options.task, params, maps["input_map"] is not None)
 
