@@ -41,7 +41,7 @@ def test_patience_crosses_a_plateau(patience, degree):
     assert searched(lambda c: {2: 1.0, 3: 1.01, 4: 0.5}[c.degree], candidate)[0].degree == degree
 
 
-def test_margins_and_reach():
+def test_margins_and_max_ratio():
     def loss(params):
         return {1: 0.99, 2: 1.0, 3: 2.0, 4: 0.1, 5: math.inf}[params.degree]
 
@@ -52,7 +52,7 @@ def test_margins_and_reach():
     assert searched(loss, first, Candidate({"degree": 1}))[0].degree == 1
     late = Candidate({"degree": 3}, (Sweep("degree", (4,)),))
     assert searched(loss, first, late)[0].degree == 4
-    assert len(searched(loss, first, late._replace(reach=1.5))[1]) == 2
+    assert len(searched(loss, first, late._replace(max_ratio=1.5))[1]) == 2
     assert searched(loss, Candidate({"degree": 5}), first)[0].degree == 2
 
 

@@ -106,13 +106,13 @@ def _decoded(path: Path, least: int | None) -> "Image":
         with path.open("rb") as file:
             image = Image.open(file, formats=[*{*_formats().values()}])
             image.draft(None, (least, least) if least else None)
-            is_cut = image.mode[0] != "I" and re.search(";16[BLN]", str(image.tile))
+            has_16_bit_colour = image.mode[0] != "I" and re.search(";16[BLN]", str(image.tile))
             image.load()
             with suppress(Exception):  # damaged metadata leaves the pixels sound
                 turn = _TURNS.get(image.getexif().get(_ORIENTATION, 1))
         if image.mode[0] == "I" and np.asarray(image).min() < 0:
             raise ValueError("its pixels are signed, and which of them are black is not known")
-        if is_cut and np.asarray(image.convert("RGB")).max() < _LEAST_HIGH_BYTE:
+        if has_16_bit_colour and np.asarray(image.convert("RGB")).max() < _LEAST_HIGH_BYTE:
             raise ValueError("it uses few of its 16 bits a colour, and only the top 8 can be read")
         if image.mode == "F":
             raise ValueError("its pixels are floats, whose range is not known")

@@ -42,7 +42,7 @@ Callback = Callable[[TKernelSGD], None]
 
 
 def _calibration_rows(rows: int) -> int:
-    """How many to hold out where no trial can calibrate the model, as on few rows it would."""
+    """How many rows to hold out. Unlike a plain `fit`, this takes some from a small set too."""
     return max(validation_size(rows, 1), min(400, rows // 4))
 
 

@@ -21,7 +21,7 @@ _MIN_RARITY = 0.15  # below this log ratio of class frequencies, one gain serves
 _MAX_BOOST = 10  # of a rare class's gain
 _SIGMOID_GAIN_PRIOR = 8  # the prior's deviation for a label's gain on standardised values
 _UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
-_SURE, _PRIOR_ROWS = 1e-3, 4.0  # a stream's label smoothing, and its rows' worth of staying put
+_SMOOTHING, _PRIOR_ROWS = 1e-3, 4.0  # a stream's label smoothing, and its Newton step's damping
 _MAX_ITERATIONS = 20
 _TOLERANCE, _GAIN_TOLERANCE = 1e-4, 0.02  # of the mean loss, and relative
 
@@ -245,14 +245,17 @@ def newton_sums(old: Calibration, scores: ValidationScores, counts: np.ndarray) 
     (values, targets, weight), logits = scores, old(scores.values)
     if len(counts) == 0:
         features = torch.stack([logits, torch.ones_like(logits)], 2)
-        targets = targets.clamp(_SURE, 1 - _SURE)
+        targets = targets.clamp(_SMOOTHING, 1 - _SMOOTHING)
         objective, at = _sigmoid_objective(features, targets, weight[:, None]), [1, 0]
-    else:  # over the classes that it knew. Another's first rows could not be expected
+    else:  # only over the classes seen so far, since a new one cannot have been predicted
         seen = torch.from_numpy(counts.nonzero()[0])
         logits, values, targets = (t.index_select(1, seen) for t in (logits, values, targets))
         boost, rarity = torch.from_numpy(_rarity_terms(counts[counts > 0])).to(logits)
         features = torch.stack([logits, rarity.expand_as(logits), values * boost * old.gain.mean()])
-        targets, weight = targets * (1 - _SURE) + _SURE / len(seen), weight * targets.sum(1)
+        targets, weight = (
+            targets * (1 - _SMOOTHING) + _SMOOTHING / len(seen),
+            weight * targets.sum(1),
+        )
         objective, at = _softmax_objective(features, targets, weight), [1, 0, 0]
     _, gradient, hessian = objective(logits.new_tensor([at]))
     return torch.cat([hessian, gradient[..., None]], 2).double().numpy()

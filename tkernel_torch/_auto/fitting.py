@@ -10,7 +10,7 @@ from .._torch.display import progress_bar
 from .._torch.generators import shuffled
 from .engine import HeadEngine
 from .online import review, steps
-from .online.steps import begun
+from .online.steps import ready_to_learn
 from .predictor import Predictor
 from .running.replay import ClassShares
 from .running.stream import Progress, Stream
@@ -84,7 +84,7 @@ def adopt_fit(
 def _prepare(head: HeadEngine, samples: Samples, outputs: int, schema: Schema) -> None:
     """Get ready for these rows: their outputs, the unit of their weights, and their classes."""
     review.end_window(head)
-    predictor, stream = begun(head, samples.x, outputs)
+    predictor, stream = ready_to_learn(head, samples.x, outputs)
     labels, classes = predictor.labels(samples.y), predictor.stats.classes
     if predictor.task.is_multiclass and classes is not None:
         counts = np.bincount(labels, minlength=outputs)

@@ -20,7 +20,7 @@ from .validation.schema import Schema, with_column_named
 from .validation.tasks import Task
 
 _CHECKED_ROWS = 64  # of a batch, which are compared with the training inputs
-_ROWS = 1024
+_IMPORTANCE_ROWS = 1024
 _INPUT_SPREAD = 0.5  # deviations around the mean input, where a user's map is differentiated
 
 
@@ -156,9 +156,9 @@ def _evaluation_points(predictor: Predictor, generator: torch.Generator) -> Tens
     such a map they lie around the mean input."""
     stats, classes = predictor.stats, predictor.stats.measured_classes()
     if not predictor.has_map:
-        return classes.sample(_ROWS, generator)[0]
+        return classes.sample(_IMPORTANCE_ROWS, generator)[0]
     mean, std = stats.moments
-    noise = torch.randn(_ROWS // 4, len(mean), generator=generator, device="cpu")
+    noise = torch.randn(_IMPORTANCE_ROWS // 4, len(mean), generator=generator, device="cpu")
     return (mean + _INPUT_SPREAD * std * noise).view(-1, *stats.row_shape)
 
 

@@ -10,7 +10,7 @@ from .._torch import checks
 from .correction import MAX_TAUGHT_ROWS, Correction, correct, is_rare
 from .engine import HeadEngine
 from .online.statistics import flush
-from .online.steps import begun
+from .online.steps import ready_to_learn
 from .validation.schema import Schema, output_indices
 
 _MAX_HARM = 0.05  # of the accuracy or the explained variance on normal rows
@@ -31,7 +31,7 @@ def teach(head: HeadEngine, samples: Samples, schema: Schema) -> None:
             f"teach takes from 1 to {MAX_TAUGHT_ROWS:,} rows, but got {len(samples.x):,}. For "
             "more, call fit() on them together with the earlier rows."
         )
-    predictor, stream = begun(head, samples.x, task.num_outputs(samples.y, 0))
+    predictor, stream = ready_to_learn(head, samples.x, task.num_outputs(samples.y, 0))
     shares, labels = stream.shares, predictor.labels(samples.y)
     result = correct(predictor, stream, samples)
     _judge(result, samples)

@@ -16,7 +16,7 @@ from .sections import KernelForm
 BASES: dict[str, type[Basis]] = {kind.name: kind for kind in (Monomials, Harmonics, KernelForm)}
 
 
-_DENSE_WITH_LINEAR = 1024  # monomials, up to which tiles do not repay a sum of two bases
+_DENSE_WITH_LINEAR = 1024  # up to so many monomials, they and the linear part form one matrix
 # Monomials are numerically safe if degree <= 8 or dimension >= 12.
 _SAFE_DEGREE, SAFE_DIMENSION = 8, 12
 
@@ -43,11 +43,9 @@ def build(name: str, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -
         kind = fourier.FourierHarmonics if large else kind
     if not kernel.linear or kind.keeps_points:
         return kind.build(kernel, outputs, shard, on_cpu)
-    if kind is Monomials and kind.count(kernel.d, kernel.degree) <= _DENSE_WITH_LINEAR:
-        kind = DenseMonomials
-    inner = (kind if kind is DenseMonomials else kind.build)(
-        kernel.plus_linear(0, 0.0), outputs, shard, on_cpu
-    )
+    is_small = kind is Monomials and kind.count(kernel.d, kernel.degree) <= _DENSE_WITH_LINEAR
+    make = DenseMonomials if is_small else kind.build
+    inner = make(kernel.plus_linear(0, 0.0), outputs, shard, on_cpu)
     if isinstance(inner, DenseBasis) and inner.gram_from_features and shard.world == 1:
         return DenseWithLinear(inner, kernel)
     return WithLinear(inner, kernel)

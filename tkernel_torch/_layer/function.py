@@ -43,7 +43,7 @@ def _single_sample_steps(z: Tensor, v: Tensor, g: Tensor, active: Tensor, step: 
     """
     q = math.sqrt(v.shape[1] / z.shape[1])  # few axes of many say little
     gamma, change = step / (_CONSTANT + 1 + q), None
-    for first in range(0, max(len(z), 1), _BLOCK_ROWS):
+    for first in range(0, len(z), _BLOCK_ROWS):
         zs, vs, gs, mask = (part[first : first + _BLOCK_ROWS] for part in (z, v, g, active))
         if change is not None:
             gs = gs - CURVATURE * mask * evaluate(change, zs, vs)
@@ -58,7 +58,7 @@ def _single_sample_steps(z: Tensor, v: Tensor, g: Tensor, active: Tensor, step: 
 
 
 def _even_sample(z: Tensor, gradient: Tensor) -> Tensor:
-    """Indices of `_MAX_ROWS` rows. Those without a gradient, such as padding, go first."""
+    """Indices of `_MAX_ROWS` rows. Those without a gradient, such as padding, are taken last."""
     # Multiples of the golden ratio spread evenly, and the bits of a sum make each sample new.
     numbers = torch.arange(len(z), device=z.device) + z.sum().float().view(torch.int32)
     return ((numbers % 2**31 * 2_654_435_769 % 2**32 + 1) * gradient.any(1)).topk(_MAX_ROWS).indices

@@ -90,7 +90,7 @@ class TKernelLayer(FullPrecisionModule):
             )
         # A half-precision network may ask for its own dtype, in which steps would be lost.
         like = empty_on(device, None if dtype in (torch.float16, torch.bfloat16) else dtype)
-        shape = in_features + 2 + components**2, 2 * out_features + 6
+        shape = state.shape(in_features, out_features, components)
         require_memory(8 * math.prod(shape), "The layer", "Use fewer components or outputs.")
         self.weight = nn.Parameter(like.new_empty(shape))
         self.bias = nn.Parameter(like.new_empty(out_features))

@@ -16,7 +16,8 @@ _MOMENTUM = 0.1  # of the input statistics
 _TOO_LARGE, _SHRINKAGE = 30, 0.9  # a usual gradient so many times the present one shrinks by this
 # The length of the steps lies between this share of the largest output and 1, which suits logits.
 # Only for outputs far beyond any logit does its lower bound rise above 1 too.
-_LENGTH_SHARE, _FIRST_LENGTH = 1 / 16, 1e-4
+_LENGTH_SHARE, _FIRST_LENGTH, _MIN_LENGTH = 1 / 16, 1e-3, 1e-8
+_INITIAL_STD = 1e-4
 FORMAT_4 = "weight", "averaged_weight", "running_mean", "running_var", "gradient_sizes", "steps"
 
 
@@ -25,12 +26,16 @@ class Columns(NamedTuple):
 
     last: Tensor  # (rows, C) coefficients of the last iterate [minus their change]
     lag: Tensor  # (rows, C) the mean of the iterates, less the last one [zeros]
-    mean: Tensor  # (rows, 1) of the input of that number, if any [the batch's, less this]
+    mean: Tensor  # (rows, 1) row i has input i's running mean [the batch's mean, less that]
     var: Tensor  # (rows, 1) [the batch's mean square around `mean`]
     # (rows, 4), alike in all rows: the steps, the usual and the previous size of the gradient, and
     # the steps' length. [The gradient's size, its product with the outputs, the size times the
     # largest output, and the factor on the two statistics]
     progress: Tensor
+
+
+def shape(in_features: int, out_features: int, components: int) -> tuple[int, int]:
+    return in_features + 2 + components**2, 2 * out_features + 6
 
 
 def split(weight: Tensor) -> Columns:
@@ -58,7 +63,7 @@ def apply_gradient(weight: Tensor, gradient: Tensor, rate: float, unscale: Tenso
     # larger outputs and its gradient has not yet halved.
     asks = (product < 0 if rate > 0 else product > 0) & (size + size > usual)
     length = torch.where(asks, 4 * length, length / 4)
-    least = reach.minimum((reach / 4).clamp(min=1)) + _FIRST_LENGTH**2
+    least = reach.minimum((reach / 4).clamp(min=1)) + _MIN_LENGTH
     length = length.clamp(least, reach.clamp(min=1))
     steps = steps + 1
     state.progress.copy_(torch.cat([steps, usual, size, length], 1).where(is_step, before))
@@ -76,10 +81,10 @@ def apply_gradient(weight: Tensor, gradient: Tensor, rate: float, unscale: Tenso
 
 def initial(in_features: int, out_features: int, components: int) -> Tensor:
     """On the CPU. Slightly off zero, where a ReLU or a normalisation would pass no gradient."""
-    shape = in_features + 2 + components**2, 2 * out_features + 6
-    state = split(weight := torch.zeros(shape, device="cpu", dtype=torch.float32))
-    state.last.normal_(0, _FIRST_LENGTH, generator=torch.Generator().manual_seed(0))
-    state.var[:in_features], state.progress[:, 3] = 1, 10 * _FIRST_LENGTH
+    size = shape(in_features, out_features, components)
+    state = split(weight := torch.zeros(size, device="cpu", dtype=torch.float32))
+    state.last.normal_(0, _INITIAL_STD, generator=torch.Generator().manual_seed(0))
+    state.var[:in_features], state.progress[:, 3] = 1, _FIRST_LENGTH
     return weight
 
 
@@ -93,7 +98,7 @@ def from_format_4(old: Mapping[str, Tensor], directions: Tensor) -> Tensor:
     """The parameter for the buffers of a layer that had each product v_i v_j only once."""
     (width, k), outputs = directions.shape, old["weight"].shape[1]
     both = torch.cat([old["weight"], old["averaged_weight"] - old["weight"]], 1)
-    state = split(weight := both.new_zeros(width + 1 + k * k, 2 * outputs + 6))
+    state = split(weight := both.new_zeros(shape(width - 1, outputs, k)))
     rows = torch.cat([both[1:], both[:1]])
     if k:
         pairs, (i, j) = both.new_zeros(k, k, 2 * outputs), torch.tril_indices(k, k)

@@ -135,11 +135,12 @@ class Frozen(FullPrecisionModule):
 
     def _values(self, rows: Tensor, basis: Basis) -> Tensor:
         like, chain = self.coefficients, self._modules.get("input_map")
+        function = basis.function(like)
 
         def through_links(points: Tensor) -> Tensor:  # the package's own maps need no checks
             for link in self._links:
                 points = link.forward(points)
-            return basis.function(like)(points)
+            return function(points)
 
         def values(part: Tensor) -> Tensor:
             part = move(part, like.device, like.dtype)

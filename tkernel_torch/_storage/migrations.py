@@ -204,15 +204,9 @@ def _head_4(entries: Entries) -> Entries:
     counts = (entries["calibrator_counts"].cpu() + entries["calibrator_arrived"].cpu()).double()
     none, errors = counts.new_zeros(0).long(), history["errors"]
     zeros, known = torch.zeros_like(counts), (counts > 0).double()
-    shares = [
-        counts,
-        counts,
-        zeros + counts.sum(),
-        zeros,
-        counts / max([1e-30, *counts.tolist()]),
-        known,
-        zeros,
-    ]
+    span, share = zeros + counts.sum(), counts / max([1e-30, *counts.tolist()])
+    # The rows of `ClassShares`: count, weight, span, pause, share, mean weight, missing.
+    shares = [counts, counts, span, zeros, share, known, zeros]
     progress = {
         "uncounted": stream["uncounted"],
         "rows": max(

@@ -19,6 +19,7 @@ _MAX_CATEGORIES = 64  # of one column, that get a flag
 _MAX_SINGLES = 4096  # of one column of a stream: hashes of values that have come once
 _GAP = "(gap)"
 _GAP_MARKS = {"", "?", "-", ".", "na", "n/a", "nan", "null", "none"}  # among numbers
+# Numerals that would lose characters as a number: "007", "1.10" and "1e3".
 _CODE = re.compile(r"[+-]?(0\d[\d.]*|\d*\.\d+0|[\d.]+[eE][+-]?\d+)")
 _MANY_NUMBERS, _FEW_TEXTS = 20, 0.1  # distinct values: so many numbers are no categories
 _IMPUTING_ROWS = 4096

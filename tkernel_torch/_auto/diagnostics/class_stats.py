@@ -21,7 +21,7 @@ _COVARIANCE_ROWS = 4096  # of one batch; the means take all
 _MIN_VARIANCE = 1e-3  # of the mean variance, so that rounding along a null axis is no distance
 _KEPT_ROWS = 256  # a class does not forget until it has more rows than this
 _TINY_CLASS = 8  # rows, which its statistics would come near
-_OUTER_ROWS = 512
+_OUTER_ROWS = 512  # whose outer products are built at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class ClassStats:
     sketch: Tensor  # (width, k) the shared scatter times `directions`
     squares: Tensor  # (width,) its diagonal
     freedom: Tensor  # () its degrees of freedom
-    # These change only in `with_new_axes`.
+    # These do not change as rows are added, but in `measured` and `with_new_axes`.
     factors: Tensor  # (width,) scale the features; all alike if they share a unit
     directions: Tensor  # (width, k) orthonormal
     variances: Tensor  # (k + 1,)

@@ -61,8 +61,8 @@ def with_linear_part(predictor: Predictor, spread: np.ndarray) -> Predictor:
     return _rebuilt(predictor, maps, state)
 
 
-def unsearched(predictor: Predictor, stream: Stream, step: float) -> Predictor:
-    """For data that are no longer what the search saw: with at least this `step`.
+def after_renewal(predictor: Predictor, stream: Stream, step: float) -> Predictor:
+    """A searched model, made able to follow data that have changed. Its step is at least `step`.
 
     An asinh, which could not follow them, is replaced by its tangent, and the statistics behind it
     start afresh. It stays while classes are missing, since nothing could renew theirs.

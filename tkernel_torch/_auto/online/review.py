@@ -19,7 +19,7 @@ from ..predictor import Predictor
 from ..running.columns import OUTLIER_DEVIATIONS
 from ..running.stream import Stream
 from ..search.presets import STREAM_STEP
-from .maps import move_map, unsearched
+from .maps import after_renewal, move_map
 from .statistics import SCORED_ROWS, flush, inlier_bounds, sampled_rows
 
 _MIN_WINDOW, _MAX_WINDOW = 64, 256  # shorter ones are for a young head
@@ -58,7 +58,7 @@ def review(head: HeadEngine, *, again: bool = False) -> None:
     if not again and head.predictor.stats.classes is not None:
         share = in_full_precision(head.like.device, lambda: _decide(head, calibration, sampled))
     engine, longest = head.predictor.engine, _AVERAGED_SHARE * progress.age
-    # Beside draws, a short mean lets the latest classes count.
+    # While missing classes are drawn, average over fewer steps, so that the newest classes count.
     longest *= math.sqrt(stream.shares.real_share())
     count = max(round(min(engine.space.averaged * math.sqrt(1 - share), longest)), 1)
     engine.write(lambda: engine.space.discount_average(count, share))
@@ -78,10 +78,10 @@ def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
         decay = math.exp(-min(steps, SCORED_ROWS) / min(progress.age / 8, _CALIBRATED_ROWS))
         stream.newton *= decay
         stream.newton[..., -1] = 0
-    if stream.weights[0]:  # half of the way to the weights' mean, weighted by themselves
+    if stream.weights[0]:  # go half way (geometrically) to sum(weight^2) / sum(weight)
         scale, stream.weights[:] = scale * math.sqrt(stream.weights[1] / stream.weights[0]), 0
 
-    # The statistics forget only as far as the classes are coming, since nothing renews the others.
+    # Forget more slowly while classes are missing, since no new rows replace their statistics.
     decay = math.exp(-sampled * shares.real_share() / warmup)
     stream.inputs.review(decay, eps)
     shares.review(steps, classes.labels.numpy())
@@ -89,14 +89,14 @@ def _decide(head: HeadEngine, calibration: Calibration, sampled: int) -> float:
     searched, share = progress.searched, _forget(head, jumped=bool(jumped))
     predictor = predictor._replace(calibration=calibration, weight_scale=scale)
     if searched and not progress.searched:
-        predictor = unsearched(predictor, stream, head.options.settings.get("step", STREAM_STEP))
+        predictor = after_renewal(predictor, stream, head.options.settings.get("step", STREAM_STEP))
     if targets.table.size:
         predictor = _in_new_units(predictor, stream)
 
     # If all columns start afresh, so do the classes, and the map waits for the next window.
     afresh = not (stream.inputs.count.any() or shares.missing.any())
     new_axes = progress.age >= progress.next_axes and not afresh
-    classes = classes.decayed(0, 1e-9) if afresh else _followed(classes, head, decay, new_axes)
+    classes = classes.decayed(0, 1e-9) if afresh else _decayed(classes, head, decay, new_axes)
     stats, kept = predictor.stats, int(np.clip(progress.age // 8, *_KEPT_SCORES))
     stats = stats._replace(reference=stats.reference[-kept:], residuals=stats.residuals[-kept:])
     stats, calibration = stats._replace(classes=classes), predictor.calibration.to(like)
@@ -153,7 +153,7 @@ def _in_new_units(predictor: Predictor, stream: Stream) -> Predictor:
     return predictor._replace(calibration=units, target_limit=float(limit))
 
 
-def _followed(classes: ClassStats, head: HeadEngine, decay: float, new_axes: bool) -> ClassStats:
+def _decayed(classes: ClassStats, head: HeadEngine, decay: float, new_axes: bool) -> ClassStats:
     """Decayed, and without the means that an outlier or an earlier scale has left far out."""
     stream, progress, params = head.stream, head.stream.progress, head.predictor.params
     missing = torch.from_numpy(np.r_[stream.shares.missing, 0] > 0)[classes.labels, None]

@@ -37,7 +37,7 @@ def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, epoch: int | 
     Args:
         rows: x, y and any weights. A weight may be 0 only on the CPU.
         validator: Has read them. Its new outputs and names are adopted.
-        epoch: That of a later `fit`, in which only the first counts in the statistics; or None.
+        epoch: None in `update`. In a `fit`, only the rows of epoch 0 enter the statistics.
     """
     (x, y, weight), outputs, schema = rows, validator.outputs, validator.schema
     known, count = head.predictor.outputs, x.shape[0]
@@ -46,7 +46,7 @@ def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, epoch: int | 
         return head.predictor.calibration(head.model(x, average=False).detach())
     outputs = head.options.task.num_outputs(y, known) if outputs > known else known
     if outputs > known or schema != head.schema or not head.stream.progress.window:
-        head.commit(*begun(head, x[is_step.argmax()][None], outputs), schema)
+        head.commit(*ready_to_learn(head, x[is_step.argmax()][None], outputs), schema)
     first, parts, again = 0, [], bool(epoch)
     while first < count:
         progress = head.stream.progress
@@ -92,7 +92,8 @@ def _take_steps(head: HeadEngine, rows: Rows, is_step: np.ndarray, *, again: boo
         if steps < x.shape[0]:
             index = move(torch.from_numpy(is_step.nonzero()[0]), like.device)
             waiting = Steps._make(part[index] for part in waiting)  # type: ignore[index]
-        stream.waiting += [waiting] * (not again)
+        if not again:
+            stream.waiting.append(waiting)
         progress.position += steps
         progress.uncounted -= drawn
         outputs = predictor.calibration(values)
@@ -158,7 +159,7 @@ def _fit_users_map(head: HeadEngine) -> None:
     head.adopt(head.predictor._replace(weight_scale=old.weight_scale))
 
 
-def begun(head: HeadEngine, x: Tensor, outputs: int) -> tuple[Predictor, Stream]:
+def ready_to_learn(head: HeadEngine, x: Tensor, outputs: int) -> tuple[Predictor, Stream]:
     """The head's predictor and stream, ready for rows like `x`. The head itself is unchanged."""
     flush(head)
     predictor, stream, options = head.predictor, copy.deepcopy(head.stream), head.options

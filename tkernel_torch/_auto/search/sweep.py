@@ -30,7 +30,7 @@ class Sweep(NamedTuple):
 class Candidate(NamedTuple):
     start: dict[str, Any]
     sweeps: tuple[Sweep, ...] = ()
-    reach: float = math.inf  # it is dropped if it starts at so many times the best loss
+    max_ratio: float = math.inf  # it is dropped if it starts at so many times the best loss
     # A second stage, if the first is no model to keep. Its start changes the first one's result.
     then: "Candidate | None" = None
 
@@ -65,7 +65,7 @@ def _improved(
 ) -> Trial:
     """Improve a candidate by its sweeps. Returns it if it then beats `best`, and else `best`."""
     trial = objective(start._replace(**candidate.start))
-    if trial.loss > candidate.reach * best.loss:
+    if trial.loss > candidate.max_ratio * best.loss:
         return best
     for name, values, patience in candidate.sweeps:
         current = getattr(trial.params, name)
