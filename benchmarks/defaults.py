@@ -1,9 +1,10 @@
-"""Holds each candidate of the search against its removal.
+"""Holds each candidate, sweep and constant of the search against its removal.
 
 TKERNEL_DATA=folder python benchmarks/defaults.py [table|embedding ...]
 
 Only training rows are used: a quarter of them is held out. Each line gives the error and the time
-without that part, as ratios to the defaults. A part earns its place where either is above 1.
+without that part, as ratios to the defaults, and the most that one set's error rises. A part earns
+its place where one of these is clearly above 1.
 """
 
 import sys
@@ -16,11 +17,22 @@ import sets
 import tables
 import torch
 from common import describe_machine, timed
+from sklearn.datasets import make_classification, make_friedman1, make_regression
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._auto.search import presets
+from tkernel_torch._apps.datasets import load
+from tkernel_torch._auto.search import budget, presets, search, trials
+from tkernel_torch._auto.training import train
 
-NAMES = {"table": ["metric", "linear", "quadratic"], "embedding": ["quadratic", "linear", "metric"]}
+# Each constant, and a value at which it has no effect.
+CONSTANTS = [
+    (search, "_EPOCHS_BY_ROWS", 0),
+    (presets, "_WAVE_WIDTH", 0),
+    (presets, "_FEW_AND_MANY", {}),
+    (budget, "_MIN_SHARE", 1),
+    (trials, "_EPOCH_GAIN", 1),
+    (train, "_MIN_HARD_SHARE", 1),
+]
 
 
 def held_out(x, y, rows=None, per_class=None):
@@ -33,12 +45,25 @@ def held_out(x, y, rows=None, per_class=None):
 
 
 def table():
-    return [held_out(*tables.split(name, 0)[:2]) for name in tables.GROUPS["developed-on"]]
+    real = [tables.split(name, seed) for name in tables.GROUPS["developed-on"] for seed in (0, 1)]
+    unit = np.random.default_rng(0).random((1400, 2))
+    wave = unit[:700, :1], np.sin(20 * np.pi * unit[:700, 0])
+    checkerboard = unit, (8 * unit).astype(int).sum(1) % 2
+    linear = make_classification(
+        600, 30, n_informative=20, n_classes=3, n_clusters_per_class=1, random_state=0
+    )
+    return [held_out(x, y) for x, y, *_ in (*real, wave, checkerboard, linear)]
 
 
-def embedding(per_class=(5, 40)):
+def embedding(per_class=(5, 20, 400)):
     features = sets.banking77()[:2], sets.resnet_features()[:2]
-    return [held_out(*data, per_class=count) for data in features for count in per_class]
+    cases = [held_out(*data, per_class=count) for data in features for count in per_class]
+    x, y = (part[sets.gaussian_classes()[1] < 200] for part in sets.gaussian_classes()[:2])
+    linear = make_regression(700, 128, n_informative=128, noise=80, random_state=0)
+    friedman = make_friedman1(2000, 129, noise=1, random_state=0)
+    spectra = tables.split("meats", 0)[:2]
+    pixels = (part[:8000] for part in load("mnist")[1:3])
+    return cases + [held_out(*data) for data in ((x, y), linear, friedman, pixels, spectra)]
 
 
 def measure(x, y, test_x, test_y):
@@ -52,20 +77,47 @@ def measure(x, y, test_x, test_y):
     return (guesses != test_y).float().mean().item() + 0.003, took
 
 
-def without(make_preset, place, *shape):
-    preset = make_preset(*shape)
-    return preset._replace(candidates=[c for i, c in enumerate(preset.candidates) if i != place])
+def without(candidate, name):
+    """Without its sweeps of that name, or a second stage's that has "then" in front."""
+    if name.startswith("then ") and candidate.then:
+        return candidate._replace(then=without(candidate.then, name[5:]))
+    return candidate._replace(sweeps=tuple(s for s in candidate.sweeps if s.name != name))
+
+
+def changes(preset):
+    """By name, functions that take a part out of such a preset."""
+    for place, one in enumerate(preset.candidates):
+        swept = [s.name for s in one.sweeps] + ["then degree", "then scale"] * bool(one.then)
+        replacements = {name: partial(without, name=name) for name in swept}
+        for name, change in ({"": lambda _: None} | replacements).items():
+
+            def changed(preset, place=place, change=change):
+                kept = (change(c) if i == place else c for i, c in enumerate(preset.candidates))
+                return preset._replace(candidates=[c for c in kept if c])
+
+            yield f"candidate {place + 1} {name}".strip(), changed
+    yield "margin", lambda preset: preset._replace(margin=0)
+
+
+def ablations(part):
+    make = getattr(presets, part)
+    for name, change in changes(make(*{"table": (20, True), "embedding": (100, 10, 50)}[part])):
+        yield name, patch.object(presets, part, lambda *shape, f=change: f(make(*shape)))
+    for module, name, value in CONSTANTS:
+        yield name, patch.object(module, name, value)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     describe_machine()
-    for part in sys.argv[1:] or NAMES:
-        data, preset = globals()[part](), getattr(presets, part)
+    for part in sys.argv[1:] or ["table", "embedding"]:
+        data = globals()[part]()
+        measure(*data[0])
         base = np.transpose([measure(*case) for case in data])
-        for place, name in enumerate(NAMES[part]):
-            with patch.object(presets, part, partial(without, preset, place)):
+        for name, removed in ablations(part):
+            with removed:
                 errors, times = np.transpose([measure(*case) for case in data])
-            error, time = np.exp(np.log(errors / base[0]).mean()), times.sum() / base[1].sum()
-            print(f"{part}, without {name}: error {error:.3f}, time {time:.2f}", flush=True)
+            ratios, time = errors / base[0], times.sum() / base[1].sum()
+            figures = f"error {np.exp(np.log(ratios).mean()):.3f}, at most {ratios.max():.2f}"
+            print(f"{part}, without {name}: {figures}; time {time:.2f}", flush=True)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from ._auto.validation.schema import string_labels
 from ._data.inputs import as_inputs, as_tensor
+from ._data.labels import string_labels
 from ._math.schedules import log_steps
 from ._sgd.model import TKernelSGD
 from ._storage.model import engine_of

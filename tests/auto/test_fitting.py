@@ -8,6 +8,7 @@ from helpers import close
 from problems import QUICK, accuracy, fit, problem
 
 from tkernel_torch import TKernelHead
+from tkernel_torch._auto.search.budget import Budget
 from tkernel_torch._sgd.engine import Engine
 
 X, Y = problem(18_000, width=8)
@@ -60,7 +61,7 @@ def test_a_loader_that_is_read_anew_counts_its_classes(first):
 
 @pytest.mark.parametrize("basis", ["monomial", "kernel"])
 def test_each_epochs_order_is_drawn_when_it_is_needed(basis, monkeypatch):
-    calls, randperm, take_span = [], torch.randperm, Engine.take_span
+    calls, randperm, advance = [], torch.randperm, Engine.advance
 
     def counted(function, *arguments, **options):
         calls.append(function)
@@ -69,10 +70,11 @@ def test_each_epochs_order_is_drawn_when_it_is_needed(basis, monkeypatch):
         return function(*arguments, **options)
 
     monkeypatch.setattr(torch, "randperm", partial(counted, randperm))
-    monkeypatch.setattr(Engine, "take_span", lambda *a: counted(take_span, *a))
+    monkeypatch.setattr(Engine, "advance", lambda *a, **k: counted(advance, *a, **k))
+    monkeypatch.setattr(Budget, "trains_in_kernel_form", lambda *_: False)  # it draws no orders
     with pytest.raises(KeyboardInterrupt):
         fit(TKernelHead(4, effort=0.02, settings={"basis": basis}), X[:600], Y[:600], 10**7)
-    assert calls.count(take_span) >= 25
+    assert calls.count(advance) >= 25
 
 
 def test_clip_does_nothing_to_classes():

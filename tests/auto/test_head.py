@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tkernel_torch import TKernelHead, TKernelSGD
 from tkernel_torch._auto.hyperparameters import Hyperparameters
-from tkernel_torch._auto.search import folds
 from tkernel_torch._auto.search.budget import Budget
 from tkernel_torch._auto.search.columns import Columns
+from tkernel_torch._math import dual
 
 X, Y = problem(1500)
 TEST_X, TEST_Y = problem(2000, seed=1)
@@ -35,16 +35,13 @@ def test_a_trial_is_the_method_itself(settings):
     model = params.model(4, X.double(), whitening(params, X[:200].double()))
     points, kernel = model.input_map(X[:200].double())[None], params.make_kernel(12)
     y, weight = nn.functional.one_hot(Y[40:200]).double(), 0.5 + torch.rand(160).double()
-    own, gamma = (
-        folds.gram_matrices(kernel, points[:, 40:], points[:, 40:]),
-        params.gamma() * weight[None, :, None],
-    )
-    means = folds.averaged_coefficients(
-        own, kernel.peak, y[None], gamma, params.make_loss(), [1, 1, 2]
-    )
-    for epochs, mean in zip((1, 1, 2), means, strict=True):
+    own, gamma = dual.gram_matrices(kernel, points[:, 40:]), params.gamma() * weight[None, :, None]
+    means = dual.averaged_coefficients(own, kernel.peak, y[None], gamma, params.make_loss(), [1, 2])
+    forth = torch.arange(160)
+    back = forth.flip(0) if params.loss == "squared" else forth
+    for order, mean in zip((forth, torch.cat([back, forth])), means, strict=True):
         model.restart_average()
-        model.update(X[40:200].repeat(epochs, 1), Y[40:200].repeat(epochs), weight.repeat(epochs))
+        model.update(X[40 + order], Y[40 + order], weight[order])
         close(kernel.between(points[0, :40], points[0, 40:]) @ mean[0], model(X[:40]), 1e-8)
 
 

@@ -9,7 +9,7 @@ from problems import accuracy
 from torch import nn
 
 from tkernel_torch import TKernelHead
-from tkernel_torch._auto import validation
+from tkernel_torch._auto import fitting
 from tkernel_torch._torch import memory
 
 CENTRES = torch.randn(4, 6, generator=torch.Generator().manual_seed(0))
@@ -36,7 +36,7 @@ def fit(data, head=None, **options):
 
 @pytest.fixture
 def _small_buffers(monkeypatch):
-    monkeypatch.setattr(validation.loader, "_GROUP_ROWS", (200, 200))
+    monkeypatch.setattr(fitting, "_GROUP_ROWS", (200, 200))
 
 
 @pytest.mark.usefixtures("_small_buffers")

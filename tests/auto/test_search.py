@@ -10,18 +10,19 @@ from sklearn.datasets import make_friedman1
 from sklearn.metrics import r2_score
 
 from tkernel_torch import TKernelHead
+from tkernel_torch._auto.hyperparameters import Hyperparameters
 from tkernel_torch._auto.search import metric
-from tkernel_torch._auto.search.sweep import Candidate, Margin, Sweep, Trial, best_trial
+from tkernel_torch._auto.search.sweep import Candidate, Sweep, Trial, best_trial
 
 
-def searched(loss, *candidates, margin=0.0):
+def searched(loss, *candidates):
     tried = []
 
     def objective(params):
         tried.append(params)
         return Trial(loss(params), params)
 
-    return best_trial(objective, candidates, Margin(margin)).params, tried
+    return best_trial(objective, candidates, 1.0).params, tried
 
 
 def test_each_move_goes_on_while_it_helps():
@@ -35,25 +36,27 @@ def test_each_move_goes_on_while_it_helps():
     assert [(c.degree, c.step) for c in tried] == path
 
 
-@pytest.mark.parametrize(("patience", "degree"), [(0.0, 2), (0.05, 4)])
-def test_patience_crosses_a_plateau(patience, degree):
-    candidate = Candidate({"degree": 2}, (Sweep("degree", (2, 3, 4), patience),))
-    assert searched(lambda c: {2: 1.0, 3: 1.01, 4: 0.5}[c.degree], candidate)[0].degree == degree
-
-
-def test_margins_and_max_ratio():
+def test_candidates_and_max_ratio():
     def loss(params):
         return {1: 0.99, 2: 1.0, 3: 2.0, 4: 0.1, 5: math.inf}[params.degree]
 
     first = Candidate({"degree": 2})
-    assert (
-        searched(loss, first._replace(sweeps=(Sweep("degree", (1,)),)), margin=0.02)[0].degree == 2
-    )
     assert searched(loss, first, Candidate({"degree": 1}))[0].degree == 1
     late = Candidate({"degree": 3}, (Sweep("degree", (4,)),))
     assert searched(loss, first, late)[0].degree == 4
     assert len(searched(loss, first, late._replace(max_ratio=1.5))[1]) == 2
     assert searched(loss, Candidate({"degree": 5}), first)[0].degree == 2
+
+
+def test_a_gain_must_exceed_its_noise_unless_the_model_is_smaller():
+    def trial(losses, components):
+        return Trial(losses.mean().item(), Hyperparameters(components), losses)
+
+    base, noise = torch.rand(400), torch.tensor([1.0, -1.0]).repeat(200)  # a standard error of 0.05
+    assert trial(base + noise - 0.06, 100).beats(trial(base, 100), 1)
+    assert not trial(base + noise - 0.04, 100).beats(trial(base, 100), 1)
+    assert trial(base + noise - 0.04, 50).beats(trial(base, 100), 1)
+    assert not trial(base + noise + 0.01, 50).beats(trial(base, 100), 1)
 
 
 def test_the_metric_is_the_outer_product_of_autograds_gradients():

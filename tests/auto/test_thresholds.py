@@ -75,8 +75,8 @@ def test_training_in_kernel_form_converts_exactly(monkeypatch):
     x, y = regions(0, 12, 3)
     settings = {"degree": 3, "components": 12, "epochs": 1, "step": 1.0, "columns": "range"}
     heads = []
-    for form in "kernel", "monomial":
-        monkeypatch.setattr(budget.Budget, "cheapest_form", lambda *_, form=form: form)
+    for form in True, False:
+        monkeypatch.setattr(budget.Budget, "trains_in_kernel_form", lambda *_, form=form: form)
         head = TKernelHead(3, settings=settings | {"loss": "squared"}, dtype=torch.float64)
         heads.append(head.fit(x[:200], y[:200], generator=torch.Generator().manual_seed(0)))
     assert [head.model.basis for head in heads] == ["monomial"] * 2

@@ -51,13 +51,12 @@ class Augmentation(NamedTuple):
     def extended(
         self, images: Tensor, labels: Tensor, seed: int, validation_rows: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """The images and their copies. `validation_rows` of them get no copies, and come last."""
+        """The images and their copies. `validation_rows` of them get no copies, and come first."""
         generator = torch.Generator().manual_seed(seed)
         order = torch.randperm(len(images), generator=generator, device="cpu")
-        last, copied = order.tensor_split([validation_rows])
-        rows = torch.cat([copied.repeat(1 + self.copies), last])
+        rows = torch.cat([order, order[validation_rows:].repeat(self.copies)])
         images = images[move(rows, images.device)]
-        for part in images[len(copied) : len(rows) - validation_rows].split(_BATCH):
+        for part in images[len(order) :].split(_BATCH):
             part.copy_(_changed(part, self.distorted, self.mirror, generator))
         return images, labels[move(rows, labels.device)]
 

@@ -10,19 +10,12 @@ from torch import Tensor, nn
 from .._auto.fitting import fit
 from .._auto.head import TKernelHead
 from .._auto.holdout import validation_size
-from .._auto.hyperparameters import Hyperparameters
-from .._auto.search.budget import Budget
-from .._auto.search.presets import MAPPED
-from .._auto.search.search import columns_of, make_folds
-from .._auto.search.trials import Trials
 from .._auto.training.train import TrainingPlan
-from .._auto.validation.tasks import Multiclass
 from .._data.samples import Samples
 from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch.display import progress_bar
-from .._torch.guards import in_full_precision
 from .._torch.transfer import move
 from ..maps import Patches, Stereographic
 from .augment import Augmentation
@@ -36,7 +29,7 @@ _MANY_IMAGES = 20_000  # on fewer, the map takes too little time to be worth a s
 _FILTERS_ON_MANY, _MIN_SIDE = 24, 24
 _TRIAL_IMAGES = 1200
 _SMALL_MAP = 16, 6, 4  # filters, their size, and the grid
-_SMALL_MAP_SHARE = 0.6  # of the largest model: for a smaller one, the small map has enough features
+_EASY_ERROR = 0.08  # below it, the small map has enough features
 
 Callback = Callable[[TKernelSGD], None]
 
@@ -115,7 +108,7 @@ def paper_head(
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed), device="cpu")
     seen = torch.isin(order, drawn)
     order, count = order[seen.byte().argsort(stable=True)], _calibration_rows(len(x))
-    rows = Samples(x=x, y=y, weight=torch.ones(len(x), device="cpu"))
+    rows = Samples(x=x, y=y)
     validation, training = rows.take(order[:count]), rows.take(order[count:])
     if count > (~seen).sum():
         print("A second model learns without some images, to calibrate on them.", file=sys.stderr)
@@ -126,33 +119,29 @@ def paper_head(
     return head_around(model, scale, classes, training, validation, values)
 
 
-def _size_share(images: Tensor, labels: Tensor) -> float:
-    """The share of the largest model that these images are worth, by a trial with the small map."""
+def _are_easy(images: Tensor, labels: Tensor) -> bool:
+    """By the leave-one-out error of ridge regression, on some of them behind the small map."""
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
     x, y = images[move(order[:_TRIAL_IMAGES], images.device)], labels.cpu()[order[:_TRIAL_IMAGES]]
-    features = Patches(*_SMALL_MAP).to(x.device).fit(x[:64])(x)
-    budget = Budget(planned_rows=len(images), outputs=int(labels.max()) + 1, effort=1.0)
-    small = Budget(len(y), budget.outputs, effort=0.1, width=features.shape[1])
-    sample = Samples(x=features, y=y, weight=torch.ones(len(y), device="cpu"))
-    folds, targets, weight = make_folds(sample, budget.outputs, None, len(y) * 3 // 4)
-    columns = columns_of(features, small, {}, mapped=True)
-    trials = Trials(targets, weight, columns, folds, Multiclass(), small, {}, max_epochs=2)
-    trial = in_full_precision(
-        x.device, lambda: trials(Hyperparameters(**MAPPED.candidates[0].start))
-    )
-    return budget.for_loss(trial.loss, folds.train.shape[1]).share
+    features = Patches(*_SMALL_MAP).to(x.device).fit(x[:64])(x).cpu()
+    features, targets = features - features.mean(0), nn.functional.one_hot(y).to(features)
+    moments = features.T @ features
+    moments.diagonal().add_(0.5 * moments.trace() / len(moments) + 1e-9)
+    solved = torch.linalg.solve(moments, features.T)
+    leverage = (features * solved.T).sum(1, keepdim=True)
+    guesses = (features @ (solved @ targets) - leverage * targets).argmax(1)
+    return bool((guesses != y).float().mean() < _EASY_ERROR)
 
 
 def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
     """Fewer filters below an effort of 1, and a second layer well above it.
 
-    On many grey images the map takes half of the time, so its size follows the model's.
+    On many grey images the map takes half of the time, so easy ones get a smaller one.
     """
     channels, *sides = images.shape[1:]
     filters, shape = _FILTERS * min(channels, 2), list[int]()
     if effort <= 1 and channels == 1 and len(images) >= _MANY_IMAGES and min(sides) >= _MIN_SIDE:
-        small = _size_share(images, labels) < _SMALL_MAP_SHARE
-        filters, *shape = _SMALL_MAP if small else (_FILTERS_ON_MANY,)
+        filters, *shape = _SMALL_MAP if _are_easy(images, labels) else (_FILTERS_ON_MANY,)
     filters = max(4 * round(filters * min(effort, 1) ** _FILTERS_BY_EFFORT / 4), _FEWEST_FILTERS)
     layers = 1 + (effort >= _SECOND_LAYER_EFFORT and min(sides) >= 5)
     return Patches(filters, *shape, layers=layers)
@@ -188,5 +177,5 @@ def train_head(
         steps=steps, validation_rows=validation_rows, generator=generator, callback=callback
     )
     validator = engine_of(head).validator()
-    fit(engine_of(head), validator.validate(x, y, None), validator, plan, progress=True)
+    fit(engine_of(head), validator.validate(x, y, None), validator, plan)
     return head

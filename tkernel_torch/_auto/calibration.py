@@ -1,13 +1,11 @@
 """Validation scores, and Platt scaling from those values to calibrated logits, on the CPU."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
 from .._math.losses import Loss
 from .._torch.transfer import move, to_host
@@ -19,14 +17,10 @@ _MIN_GAIN, _MAX_GAIN = 0.1, 1e5  # many classes and a small step give tiny value
 _FEW_CLASSES = 16
 _MIN_RARITY = 0.15  # below this log ratio of class frequencies, one gain serves all classes
 _MAX_BOOST = 10  # of a rare class's gain
-_SIGMOID_GAIN_PRIOR = 8  # the prior's deviation for a label's gain on standardised values
 _UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
 _SMOOTHING, _PRIOR_ROWS = 1e-3, 4.0  # a stream's label smoothing, and its Newton step's damping
-_MAX_ITERATIONS = 20
-_TOLERANCE, _GAIN_TOLERANCE = 1e-4, 0.02  # of the mean loss, and relative
-
-# From (K, P) parameters to K losses, their (K, P) gradients and their (K, P, P) Hessians.
-Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+_MAX_ITERATIONS, _NEWTON_STEPS = 20, 8
+_GAIN_TOLERANCE = 0.02
 
 
 class ValidationScores(NamedTuple):
@@ -64,68 +58,6 @@ class Calibration(NamedTuple):
 
     def __call__(self, values: Tensor) -> Tensor:
         return torch.addcmul(self.offset, values, self.gain)
-
-
-def _minimise(objective: Objective, start: Tensor, precision: Tensor, lower: Tensor) -> Tensor:
-    """Damped Newton's method for K independent convex problems with P parameters each.
-
-    Args:
-        start: (K, P) first parameters, and the mean of their Gaussian prior.
-        precision: (P,) inverse variances of that prior.
-        lower: (P,) lower bounds.
-    """
-
-    def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss with its prior, the Newton step, and the decrease that it predicts."""
-        loss, gradient, hessian = objective(theta)
-        pull = precision * (theta - start)
-        gradient = gradient + pull
-        free = ((theta > lower) | (gradient < 0)).to(theta)  # the others stay at their bound
-        hessian = (hessian + precision.diag()) * free[:, None] * free[..., None]
-        step = torch.linalg.solve(hessian + (1 - free).diag_embed(), gradient * free)
-        return loss + (pull * (theta - start)).sum(1) / 2, step, (step * gradient).sum(1)
-
-    theta, damping = start, torch.ones_like(start[:, :1])
-    loss, step, decrease = evaluate(theta)
-    for _ in range(_MAX_ITERATIONS):
-        trial = torch.maximum(theta - damping * step, lower)
-        if decrease.max() < _TOLERANCE:
-            return trial
-        new_loss, new_step, new_decrease = evaluate(trial)
-        better = new_loss < loss
-        loss, decrease = new_loss.where(better, loss), new_decrease.where(better, decrease)
-        theta, step = trial.where(better[:, None], theta), new_step.where(better[:, None], step)
-        damping = torch.where(better[:, None], 1.0, damping / 3)
-    return theta
-
-
-def _softmax_objective(features: Tensor, targets: Tensor, shares: Tensor) -> Objective:
-    """Cross-entropy of logits that are linear in (P, n, C) features. Row `shares` sum to 1."""
-
-    def objective(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        log_p = torch.tensordot(theta[0].to(features), features, 1).log_softmax(1)
-        p = log_p.exp()
-        centred = features - (features * p).sum(2, keepdim=True)
-        loss = -(targets * log_p).sum(1) @ shares
-        gradient = -(centred * targets).sum(2) @ shares
-        hessian = (centred * p.mul_(shares[:, None])).flatten(1) @ centred.flatten(1).T
-        return loss.double()[None], gradient.double()[None], hessian.double()[None]
-
-    return objective
-
-
-def _sigmoid_objective(features: Tensor, targets: Tensor, shares: Tensor) -> Objective:
-    """Each label's cross-entropy, of logits that are linear in (n, C, P) features."""
-
-    def objective(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        logits = (features * theta).sum(2)
-        p = logits.sigmoid()
-        losses = binary_cross_entropy_with_logits(logits, targets, shares, reduction="none")
-        gradient = torch.einsum("nc,nca->ca", shares * (p - targets), features)
-        hessian = torch.einsum("nc,nca,ncb->cab", shares * p * (1 - p), features, features)
-        return losses.sum(0), gradient, hessian
-
-    return objective
 
 
 def _rarity(counts: np.ndarray) -> np.ndarray:
@@ -170,47 +102,6 @@ def best_gain(scores: ValidationScores) -> float:
     return min(max(gain, _MIN_GAIN), _MAX_GAIN)
 
 
-def for_softmax(scores: ValidationScores, class_counts: Tensor | None = None) -> Calibration:
-    """The calibration with the least cross-entropy.
-
-    Least squares gives rare classes small values. So if the (C,) `class_counts` are imbalanced,
-    gain and offset vary with a class's rarity. That adds two parameters, whatever C is.
-    """
-    gain, (values, targets, shares) = best_gain(scores), _smoothed(scores)
-    rarity = _rarity(np.ones(1) if class_counts is None else class_counts.numpy())
-    if np.abs(rarity).max() <= _MIN_RARITY:
-        return Calibration.of(gain)
-    in_training, in_population = torch.from_numpy(rarity).float()
-    boost = in_training.exp().clamp(max=_MAX_BOOST)
-    features = torch.stack([values, values * boost, in_population.expand_as(values)])
-    table = [[gain, 0, 0], [_MIN_GAIN, 0, -math.inf], [0, 1 / gain**2, 0.25]]
-    start, lower, prior = torch.tensor(table, device="cpu", dtype=torch.float64)
-    objective = _softmax_objective(features, targets, shares)
-    base, boosted, shift = _minimise(objective, start[None], prior / len(values) + 1e-12, lower)[0]
-    offset = shift * in_population
-    return Calibration(gain=base + boosted * boost, offset=offset - offset.mean())
-
-
-def for_sigmoid(scores: ValidationScores) -> Calibration:
-    """Platt scaling of each label, with a weak prior."""
-    values, weight = scores.values.double(), scores.weight
-    weight = (weight * weight.sum() / weight.square().sum()).double()[:, None]
-    total, positive = weight.sum(), (weight * scores.targets).sum(0)  # effective numbers of rows
-    high, low = (positive + 1) / (positive + 2), 1 / (total - positive + 2)
-    targets, shares = low + (high - low) * scores.targets, weight / total
-    mean = (shares * values).sum(0)
-    std = (shares * (values - mean).square()).sum(0).sqrt().clamp(min=1e-6)
-    features = torch.stack([(values - mean) / std, torch.ones_like(values)], 2)
-
-    objective = _sigmoid_objective(features, targets, shares)
-    base_rate = ((positive + 0.5) / (total + 1)).logit()
-    start = torch.stack([torch.zeros_like(base_rate), base_rate], 1)
-    precision = values.new_tensor([_SIGMOID_GAIN_PRIOR**-2, 0.01]) / total
-    slope, bias = _minimise(objective, start, precision, values.new_full((2,), -math.inf)).T
-    gain = slope.clamp(min=1e-3) / std
-    return Calibration(gain=gain, offset=bias - gain * mean)
-
-
 def for_unseen_classes(values: Tensor, class_counts: Tensor) -> Calibration:
     """For about one row per class, where no accuracy can be measured.
 
@@ -235,8 +126,10 @@ def _rarity_terms(counts: np.ndarray) -> np.ndarray:
     return terms - terms.mean(1, keepdims=True)
 
 
-def newton_sums(old: Calibration, scores: ValidationScores, counts: np.ndarray) -> np.ndarray:
-    """What a stream needs of new rows' scores to calibrate on, without keeping their targets.
+def newton_sums(
+    old: Calibration, scores: ValidationScores, counts: np.ndarray, smoothing: Any = _SMOOTHING
+) -> np.ndarray:
+    """All that calibration needs of these scores. A stream adds them up, and keeps no targets.
 
     That is the Hessian and, as its last column, the gradient of the cross-entropy. Each label has
     two parameters: a factor on its logit, and a shift. Classes, which have (C,) `counts`, share
@@ -244,21 +137,20 @@ def newton_sums(old: Calibration, scores: ValidationScores, counts: np.ndarray) 
     """
     (values, targets, weight), logits = scores, old(scores.values)
     if len(counts) == 0:
-        features = torch.stack([logits, torch.ones_like(logits)], 2)
-        targets = targets.clamp(_SMOOTHING, 1 - _SMOOTHING)
-        objective, at = _sigmoid_objective(features, targets, weight[:, None]), [1, 0]
-    else:  # only over the classes seen so far, since a new one cannot have been predicted
-        seen = torch.from_numpy(counts.nonzero()[0])
-        logits, values, targets = (t.index_select(1, seen) for t in (logits, values, targets))
-        boost, rarity = torch.from_numpy(_rarity_terms(counts[counts > 0])).to(logits)
-        features = torch.stack([logits, rarity.expand_as(logits), values * boost * old.gain.mean()])
-        targets, weight = (
-            targets * (1 - _SMOOTHING) + _SMOOTHING / len(seen),
-            weight * targets.sum(1),
+        p, features = logits.sigmoid(), torch.stack([logits, torch.ones_like(logits)], 2)
+        errors = p - targets.clamp(
+            *(smoothing if isinstance(smoothing, tuple) else (smoothing, 1 - smoothing))
         )
-        objective, at = _softmax_objective(features, targets, weight), [1, 0, 0]
-    _, gradient, hessian = objective(logits.new_tensor([at]))
-    return torch.cat([hessian, gradient[..., None]], 2).double().numpy()
+        both = torch.cat([features * (p * (1 - p))[..., None], errors[..., None]], 2)
+        return torch.einsum("n,nca,ncb->cab", weight, features, both).double().numpy()
+    seen = torch.from_numpy(counts.nonzero()[0])  # a new class cannot have been predicted
+    logits, values, targets = (t.index_select(1, seen) for t in (logits, values, targets))
+    boost, rarity = torch.from_numpy(_rarity_terms(counts[counts > 0])).to(logits)
+    features = torch.stack([logits, rarity.expand_as(logits), values * boost * old.gain.mean()])
+    p, smoothed = logits.softmax(1), targets * (1 - smoothing) + smoothing / len(seen)
+    features = features - (features * p).sum(2, keepdim=True)
+    both = torch.cat([features * p, -smoothed[None]]) * (weight * targets.sum(1))[:, None]
+    return (features.flatten(1) @ both.flatten(1).T).double().numpy()[None]
 
 
 def newton_step(old: Calibration, sums: np.ndarray, counts: np.ndarray) -> Calibration:
@@ -277,3 +169,48 @@ def newton_step(old: Calibration, sums: np.ndarray, counts: np.ndarray) -> Calib
         offset = (slopes[1] + shift) * terms[1]
         offset, shift = np.where(seen, offset, offset.min()), 0  # an unseen class is the rarest
     return Calibration(*map(torch.from_numpy, (gain.clip(_MIN_GAIN, _MAX_GAIN), offset + shift)))
+
+
+def _refined(
+    start: Calibration, scores: ValidationScores, counts: np.ndarray, smoothing: Any
+) -> Calibration:
+    values, targets, weight = map(Tensor.float, scores)
+    scores = ValidationScores(values, targets, weight * weight.sum() / weight.square().sum())
+    for _ in range(_NEWTON_STEPS):
+        start = newton_step(start, newton_sums(start.to(values), scores, counts, smoothing), counts)
+    return start
+
+
+def for_softmax(scores: ValidationScores, class_counts: Tensor | None = None) -> Calibration:
+    """The calibration with the least cross-entropy.
+
+    Least squares gives rare classes small values. So if the (C,) `class_counts` are imbalanced,
+    gain and offset vary with a class's rarity. That adds two parameters, whatever C is.
+    """
+    start = Calibration.of(best_gain(scores))
+    if class_counts is None or np.abs(_rarity(counts := class_counts.numpy())).max() <= _MIN_RARITY:
+        return start
+    return _refined(start, scores, counts, 2 / (len(scores.values) + 2))
+
+
+def for_sigmoid(scores: ValidationScores) -> Calibration:
+    """Platt scaling of each label. It starts from linear discriminant analysis."""
+    values, targets, weight = map(Tensor.float, scores)
+    sides = weight[:, None] * torch.stack([1 - targets, targets]) / weight.mean()
+    counts = sides.sum(1) + 1
+    means = ((sides * values).sum(1) + values.mean(0)) / counts
+    lead, noise = means[1] - means[0], (sides * (values - means[:, None]).square()).sum((0, 1))
+    gain = (lead * len(values) / (noise + len(values) * lead.square() / 8 + 1e-30)).clamp(
+        _MIN_GAIN, _MAX_GAIN
+    )
+    start = Calibration(gain, (counts[1] / counts[0]).log() - gain * means.mean(0))
+    return _refined(start, scores, np.zeros(0), (1 / (counts[0] + 1), counts[1] / (counts[1] + 1)))
+
+
+def with_true_rates(old: Calibration, scores: ValidationScores) -> Calibration:
+    """Shift each label's logit until its mean probability on these rows is its frequency."""
+    (values, targets, weight), offset = scores, old.offset
+    for _ in range(_NEWTON_STEPS):
+        p = (old.gain * values + offset).to(values).sigmoid()
+        offset = offset - (weight @ (p - targets) / (1 + weight @ (p * (1 - p)))).clamp(-1, 1)
+    return Calibration(old.gain, offset)

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._data.samples import Samples
+from .._math.dual import averaged_coefficients, gram_matrices
 from .._math.kernel import Kernel
 from .._math.losses import Loss, Squared
 from .._torch.generators import shuffled
@@ -23,7 +24,6 @@ from .._torch.guards import in_full_precision
 from .._torch.transfer import move
 from .predictor import Predictor
 from .running.stream import Stream, TaughtRows
-from .search.folds import averaged_coefficients, gram_matrices
 
 MAX_TAUGHT_ROWS = 1024  # the latest are kept, so that later learning does not undo them
 _ANCHORS, _TEST_ANCHORS = 2000, 400  # the latter only measure the side effects
@@ -62,21 +62,23 @@ def correct(predictor: Predictor, stream: Stream, new: Samples | None = None) ->
     engine = predictor.engine
     like = predictor.like
     generator = torch.Generator().manual_seed(len(taught.x))
-    rows = Samples(taught.x, taught.y, taught.x.new_ones(len(taught.x)))
-    earlier = move(taught.values, like.device, like.dtype)
+    rows, earlier = Samples(taught.x, taught.y), move(taught.values, like.device, like.dtype)
     if new is not None:
-        rows = new._replace(y=new.targets(predictor.outputs)).to(like.cpu()).after(rows)
+        y = new.y if new.y.is_floating_point() else engine.one_hot(move(new.y, like.device))
+        x = new.x.reshape(-1, *(taught.x if len(taught.x) else new.x).shape[1:])
+        pairs = (taught.x, x), (taught.y, pad(y, (0, predictor.outputs - y.shape[1])))
+        rows = Samples(*(torch.cat([old, part.cpu()]).to(like.dtype) for old, part in pairs))
     features = predictor.features(rows.x, check=True)
     points, anchors = predictor.points_of(features), _anchor_points(predictor, memory, generator)
     if new is not None:
         if (stats := predictor.stats).classes is not None:
-            classes = stats.classes.including(features[-len(new.x) :], predictor.labels(new.y))
+            classes = stats.classes.including(features[-len(new.x) :], predictor.task.labels(new.y))
             predictor = predictor._replace(stats=stats._replace(classes=classes))
         index = move(_latest_distinct(points, len(new.x)), points.device)
         rows, points = rows.take(index), points[index]
         earlier = earlier[index[: -len(new.x)]] if len(earlier) else earlier
     values, rare = engine.values_at(points), move(torch.from_numpy(is_rare(counts)), like.device)
-    y = predictor.as_steps(rows.to(like).y, None)[0]
+    y = predictor.as_steps(move(rows.y, like.device, like.dtype), None)[0]
     rare &= (y[-len(new.x) if new else 0 :] > 0.5).any(0)[: len(rare)]
     drawn, drawn_y = _draws_of_rare_classes(predictor, rare, generator)
     test_anchors, anchors = anchors.tensor_split([min(_TEST_ANCHORS, len(anchors) // 5)])
@@ -127,7 +129,7 @@ def _fit(
     order = move(torch.from_numpy(np.random.default_rng(0).permutation(index)), centres.device)
     at_taught, wanted = kernel.between(centres[:taught], centres[order]), changes[:taught]
     centres, y, sizes = centres[order][None], changes[order][None], wanted.norm(dim=1)
-    gram, gamma = gram_matrices(kernel, centres, centres), torch.ones_like(y[..., :1]) / kernel.peak
+    gram, gamma = gram_matrices(kernel, centres), torch.ones_like(y[..., :1]) / kernel.peak
     stages = averaged_coefficients(gram, kernel.peak, y, gamma, loss, _STAGES)
     for (coefficients,) in islice(stages, 1, None):
         errors = loss.residual(at_taught @ coefficients, wanted).norm(dim=1)

@@ -79,7 +79,7 @@ class HeadEngine(Component):
     def validator(self, classes: tuple[str, ...] | None = None) -> BatchValidator:
         """`classes` are the names that integer labels stand for, if their source says."""
         chain = self.shared_map.users_map
-        return BatchValidator(self.options, self.schema, self.model, chain, classes)
+        return BatchValidator(self.options, self.schema, engine_of(self.model), chain, classes)
 
     def write(self, change: Callable[[], T]) -> T:
         with self.module_state.training_lock, self.module_state.write_lock:

@@ -3,15 +3,15 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from threading import get_ident
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._data import datasets
-from .._data.features import Backbone, run_frozen
-from .._data.loaders import is_loader
+from .._data.backbones import Backbone, run_frozen
+from .._data.loaders import Loader, in_batches, is_loader
+from .._data.samples import Samples
 from .._math.products import PRECISIONS
 from .._sgd.tuned import TunedModel
 from .._storage import files
@@ -33,7 +33,6 @@ from .online.statistics import flushed
 from .predictor import Predictor
 from .state import HeadState, load_head, load_params, save_head
 from .training.train import TrainingPlan
-from .validation.loader import LoaderSource, in_batches
 from .validation.schema import Schema, checked_classes
 from .validation.validator import Options
 
@@ -213,9 +212,9 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         engine = self._engine
         with self._module_state.training_lock:
             validator = engine.validator()
-            rows, shape = validator.validate_update(x, y, weight)
-            outputs = steps.learn(engine, rows, validator, None)
-        return outputs.reshape(*shape, outputs.shape[1])
+            outputs = steps.learn(engine, validator.validate_update(x, y, weight), validator, None)
+        shape = validator.leading_shape
+        return outputs if len(shape) == 1 else outputs.reshape(*shape, outputs.shape[1])
 
     def teach(self, x: Any, y: Any) -> Self:
         """Make a few rows count now: a new class, or mistakes with their right targets.
@@ -277,42 +276,36 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
             The head itself.
         """
         epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
-        engine, plan, rows = self._engine, TrainingPlan(epochs, generator=generator), None
+        cache = None if cache is None else checks.flag("cache", cache)
         classes = datasets.classes_of(x) if is_loader(x, y, weight) else None
         if y is None and datasets.is_dataset(x):
             x, y = datasets.as_fit_arguments(x, generator)
+        # Given epochs and no backbone to pay for, reading again makes use of any augmentation.
+        rereads = cache is None and (epochs or 1) > 1 and backbone is None
+        plan = TrainingPlan(epochs, generator=generator, progress=progress, rereads=rereads)
+
+        def read(x: Any, *rest: Any) -> Samples:
+            rows = validator.flatten(
+                x if backbone is None else run_frozen(backbone, x, self), *rest
+            )
+            return rows._replace(x=rows.x.cpu())
+
         with self._module_state.training_lock:
-            validator = engine.validator(classes)
-            data: fitting.Data
+            engine, validator = self._engine, self._engine.validator(classes)
             if y is not None and backbone is None:
-                data = validator.validate(x, y, weight)
-            else:
-                if y is not None:
-                    x, rows = in_batches(x, y, weight), len(x)
-                backbone = None if backbone is None else partial(self._run_backbone, backbone)
-                data = LoaderSource(x, validator, backbone, cache, epochs, progress, rows)
-            # Rows that are read as training goes cannot be checked ahead, so a copy is kept.
-            unchecked = isinstance(data, LoaderSource) and not data.cached
-            before = self.state_dict() if unchecked else None
+                fitting.fit(engine, validator.validate(x, y, weight), validator, plan)
+                return self
+            loader = Loader(x if y is None else in_batches(x, y, weight), read)
+            # A loader cannot be checked ahead, so a copy is kept in case a late batch is bad.
+            before, steps = self.state_dict(), self.samples_seen
             try:
-                fitting.fit(engine, data, validator, plan, progress)
+                fitting.fit_loader(engine, loader, validator, plan, cache)
             except Exception:
-                if before is not None:
+                if self.samples_seen != steps:
                     engine.reset(0, engine.like, Schema())
                     self.load_state_dict(before)
                 raise
         return self
-
-    def _run_backbone(self, backbone: Backbone, x: Any) -> Tensor:
-        def refuse(*_: object, thread: int = get_ident()) -> None:
-            if get_ident() == thread:  # others may predict meanwhile
-                raise ValueError(
-                    "The backbone runs this head, which would then learn its own outputs. Set "
-                    "net.fc = nn.Identity(), call head.fit(..., backbone=net), then net.fc = head."
-                )
-
-        with self.register_forward_pre_hook(refuse):
-            return run_frozen(backbone, x)
 
     def add_outputs(self, k: int) -> None:
         """Append classes or outputs that have not been seen yet.

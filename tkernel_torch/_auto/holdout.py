@@ -22,27 +22,23 @@ class Split(NamedTuple):
     """All tensors are on the CPU."""
 
     order: Tensor  # (n,) a permutation of the rows
-    validation_rows: int  # the last so many in that order
+    validation_rows: int  # the first so many in that order
     groups: Tensor | None  # (n,) a number that near copies share, if there are many
 
     @classmethod
     def of(
-        cls, samples: Samples, size: int, generator: torch.Generator | None, *, last: bool = False
+        cls, samples: Samples, size: int, generator: torch.Generator | None, *, first: bool = False
     ) -> "Split":
-        """About `size` validation rows: the `last` ones, or random ones."""
+        """About `size` validation rows: the `first` ones, or random ones."""
         rows, groups = len(samples.x), near_duplicate_groups(samples.x, samples.y)
-        if last:
-            order = torch.arange(rows, device="cpu")
-            order[: rows - size] = shuffled(rows - size, generator)
-            return cls(order=order, validation_rows=size, groups=groups)
         order = shuffled(rows, generator).cpu()
-        if groups is None:
-            return cls(order=order, validation_rows=size, groups=None)
-        priority = first_of_each_group(groups[order])[groups[order]]  # a random rank for each group
-        threshold = priority.sort().values[rows - size - 1]
-        held = priority > threshold
-        order = order[held.byte().argsort(stable=True)]
-        return cls(order=order, validation_rows=int(held.sum()), groups=groups)
+        if first:
+            order = order[(order >= size).byte().argsort(stable=True)]
+        elif groups is not None:  # those groups that come first are held out whole
+            ranks = first_of_each_group(groups[order])[groups[order]]
+            is_training = ranks >= ranks.sort().values[size]
+            order, size = order[is_training.byte().argsort(stable=True)], int((~is_training).sum())
+        return cls(order=order, validation_rows=size, groups=groups)
 
 
 def fold_numbers(classes: Tensor, groups: Tensor | None, folds: int) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data.batch import chunk_rows
+from .._data.frames import with_column_named
 from .._data.inputs import as_rows
 from .._torch import checks
 from .._torch.guards import without_grad
@@ -16,7 +17,7 @@ from ..maps import _chain as chains
 from .calibration import MIN_VALIDATION_ROWS, Calibration
 from .diagnostics.input_stats import InputStats, require_same_scale, warn_of_mismatch
 from .predictor import Predictor, split_map
-from .validation.schema import Schema, with_column_named
+from .validation.schema import Schema
 from .validation.tasks import Task
 
 _CHECKED_ROWS = 64  # of a batch, which are compared with the training inputs

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from .._data.samples import PADDING_WEIGHT, Samples, select_columns
@@ -17,7 +16,6 @@ from .._torch.transfer import move, to_host
 from ..maps import Stereographic
 from ..maps import _chain as chains
 from .calibration import MIN_VALIDATION_ROWS, Calibration, ValidationScores
-from .diagnostics.class_stats import UNLABELLED
 from .diagnostics.input_stats import InputStats
 from .hyperparameters import Hyperparameters
 from .validation.tasks import MIN_TARGET_LIMIT, Task
@@ -102,11 +100,10 @@ class Predictor(NamedTuple):
         stats = stats._replace(score=score).to(self.like.dtype)
         return self._replace(stats=stats, calibration=calibration.to(self.like))
 
-    def scores_of(self, values: Tensor, samples: Samples) -> ValidationScores:
-        """Pair the model's (n, C) `values` with the targets of `samples`, on the CPU."""
-        targets, factors = self.as_steps(samples.y, self.step_factors(samples.weight))
-        assert factors is not None
-        return ValidationScores(*to_host(values, targets, factors))
+    def scores_of(self, values: Tensor, steps: Samples) -> ValidationScores:
+        """Pair (n, C) `values` with labels, or with the targets and factors of `as_steps`."""
+        targets = steps.y if steps.y.is_floating_point() else self.as_steps(steps.y, None)[0]
+        return ValidationScores(*to_host(values, targets, steps.weights()))
 
     def features(self, x: Tensor, weight: Tensor | None = None, *, check: bool = False) -> Tensor:
         """The (n, width) vectors that `ClassStats` describes, for inputs `x` of this `weight`."""
@@ -123,12 +120,6 @@ class Predictor(NamedTuple):
     def points_of(self, features: Tensor) -> Tensor:
         """From features to the sphere, on the model's device."""
         return chains.apply_in_chunks(split_map(self.chain)[1], features, self.like)
-
-    def labels(self, y: Tensor) -> Tensor:
-        """Each row's class in `ClassStats`, on the CPU."""
-        if self.task.is_multiclass:
-            return (y.argmax(1) if y.is_floating_point() else y).cpu()
-        return torch.full((len(y),), UNLABELLED, device="cpu")
 
     def step_factors(self, weight: Tensor) -> Tensor:
         return step_factors(weight, self.weight_scale, self.params.step)

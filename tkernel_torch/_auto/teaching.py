@@ -32,9 +32,9 @@ def teach(head: HeadEngine, samples: Samples, schema: Schema) -> None:
             "more, call fit() on them together with the earlier rows."
         )
     predictor, stream = ready_to_learn(head, samples.x, task.num_outputs(samples.y, 0))
-    shares, labels = stream.shares, predictor.labels(samples.y)
+    shares, labels = stream.shares, predictor.task.labels(samples.y)
     result = correct(predictor, stream, samples)
-    _judge(result, samples)
+    _judge(result, len(labels))
     stream.taught = result.taught
     if task.is_multiclass:
         counts = np.bincount(labels, minlength=predictor.outputs)
@@ -46,11 +46,11 @@ def teach(head: HeadEngine, samples: Samples, schema: Schema) -> None:
     head.commit(result.predictor, stream, schema)
 
 
-def _judge(result: Correction, samples: Samples) -> None:
+def _judge(result: Correction, count: int) -> None:
     """Refuse a correction that harms normal rows, and warn of one that falls short."""
-    predictor, task, count = result.predictor, result.predictor.task, len(samples.x)
+    predictor, task = result.predictor, result.predictor.task
     values = result.taught.values[-count:].to(predictor.like)
-    y = predictor.as_steps(samples.to(predictor.like).y, None)[0]
+    y = predictor.as_steps(result.taught.y[-count:].to(values), None)[0]
     outputs, before, after = predictor.calibration(values), result.before, result.after
     if task.is_multiclass:
         missed, p = outputs.argmax(1) != y.argmax(1), before.softmax(1)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._data.samples import Samples
 from .._torch import checks
 
 MAX_STEP = 1.9  # times the step that fits a sample exactly; steps are stable below 2
@@ -43,13 +42,12 @@ def _clip_heaviest(weight: Tensor, classes: Tensor) -> Tensor:
     return weight
 
 
-def normalised(samples: Samples, classes: Tensor | None) -> tuple[Tensor, float]:
+def normalised(weight: Tensor, classes: Tensor) -> tuple[Tensor, float]:
     """The weights over the typical one, which is returned too. A row of that takes a full step.
 
     It is the mean of the weights, weighted by themselves.
     """
-    weight = samples.weight.cpu().double()
-    weight = _clip_heaviest(weight, weight.long() * 0 if classes is None else classes.clamp(min=0))
+    weight = _clip_heaviest(weight.cpu().double(), classes.clamp(min=0))
     unit = weight / weight.max()
     scale = (weight.max() * unit.square().sum() / unit.sum()).item()
     return weight / scale, scale

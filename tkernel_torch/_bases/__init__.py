@@ -7,7 +7,6 @@ import torch
 from .._math.kernel import Kernel
 from . import fourier
 from .base import Basis, Shard
-from .dense import DenseBasis
 from .harmonic import Harmonics
 from .linear import DenseWithLinear, WithLinear
 from .monomial import DenseMonomials, Monomials
@@ -16,7 +15,8 @@ from .sections import KernelForm
 BASES: dict[str, type[Basis]] = {kind.name: kind for kind in (Monomials, Harmonics, KernelForm)}
 
 
-_DENSE_WITH_LINEAR = 1024  # up to so many monomials, they and the linear part form one matrix
+# Up to so many monomials and coefficients, they and the linear part form one matrix.
+_DENSE_MONOMIALS, _DENSE_COEFFICIENTS = 1024, 2**15
 # Monomials are numerically safe if degree <= 8 or dimension >= 12.
 _SAFE_DEGREE, SAFE_DIMENSION = 8, 12
 
@@ -43,12 +43,11 @@ def build(name: str, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -
         kind = fourier.FourierHarmonics if large else kind
     if not kernel.linear or kind.keeps_points:
         return kind.build(kernel, outputs, shard, on_cpu)
-    is_small = kind is Monomials and kind.count(kernel.d, kernel.degree) <= _DENSE_WITH_LINEAR
-    make = DenseMonomials if is_small else kind.build
-    inner = make(kernel.plus_linear(0, 0.0), outputs, shard, on_cpu)
-    if isinstance(inner, DenseBasis) and inner.gram_from_features and shard.world == 1:
-        return DenseWithLinear(inner, kernel)
-    return WithLinear(inner, kernel)
+    size, plain = kind.count(kernel.d, kernel.degree), kernel.plus_linear(0, 0.0)
+    is_small = size <= _DENSE_MONOMIALS and (size + kernel.linear) * outputs <= _DENSE_COEFFICIENTS
+    if kind is Monomials and is_small and shard.world == 1:
+        return DenseWithLinear(DenseMonomials(plain, outputs, shard, on_cpu), kernel)
+    return WithLinear(kind.build(plain, outputs, shard, on_cpu), kernel)
 
 
 __all__ = ["BASES", "SAFE_DIMENSION", "Basis", "Shard", "build", "monomials_cancel", "resolve"]

@@ -32,6 +32,12 @@ def rows_within(numbers_per_row: int, like: Tensor, on_cpu: int, on_accelerator:
     return rows // 16 * 16 or max(rows, 1)
 
 
+def cheapest_rows(coefficients: int, width: int, outputs: int) -> int:
+    """A block's length on a CPU. More rows run faster products, but cost more in its Gram matrix,
+    which is of points of this `width`, and in its solve."""
+    return min(max(int(13 * math.sqrt(coefficients / (width + outputs))), 128), 768)
+
+
 class Basis(ABC, Generic[Tables]):
     """How functions in the truncated kernel's space are stored, at one degree.
 
@@ -71,9 +77,11 @@ class Basis(ABC, Generic[Tables]):
     def function(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
         """The function with these coefficients, from (B, d) points to (B, C) values."""
         at = self.at if is_transformed() else self.block_factory()
-        return lambda x: (at if needs_no_grad(x, coefficients) else self.at)(x).evaluate(
-            coefficients
-        )
+
+        def values(x: Tensor) -> Tensor:
+            return (at if needs_no_grad(x, coefficients) else self.at)(x).evaluate(coefficients)
+
+        return values
 
     @abstractmethod
     def block_rows(self, like: Tensor) -> int:
@@ -88,6 +96,13 @@ class Basis(ABC, Generic[Tables]):
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
         at = self.block_factory()
         return ((rows, at(x[rows])) for rows in self.cuts(x))
+
+    def sum_of_sections(self, x: Tensor, amounts: Tensor) -> Tensor:
+        """The coefficients of the sum of amounts_i K(x_i, .), for (n, C) `amounts`."""
+        total = self.zeros(amounts)
+        for rows, block in self.blocks(x) if len(x) else ():
+            block.add([(total, amounts[rows])])
+        return total
 
     @staticmethod
     def max_degree(d: int) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._math.kernel import Kernel
 from .._math.products import add_product, wide_product
 from .._math.recursion import Block, Updates
-from .base import Basis
+from .base import Basis, cheapest_rows
 from .dense import DenseBasis, DenseExpansion
 
 Parts = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -43,8 +43,7 @@ class WithLinear(Basis[None]):
         return lambda x: _SumBlock(self.kernel, parts, at(x[:, :d]), x[:, d:])
 
     def block_rows(self, like: Tensor) -> int:
-        # Many coordinates make a long block's Gram matrix costly.
-        on_cpu = 128 if self.kernel.linear * 64 > self.size * self.outputs / 2 else 256
+        on_cpu = cheapest_rows(self.size * self.outputs, self.kernel.width, self.outputs) // 16 * 16
         return min(self.inner.block_rows(like), on_cpu if like.is_cpu else 2048)
 
     def _make_tables(self, like: Tensor) -> None:

@@ -19,17 +19,12 @@ from .._math.kernel import Kernel
 from .._math.recursion import Block
 from .._torch.guards import needs_no_grad
 from . import monomial_tables as mt
-from .base import Basis, Shard, Tables, rows_within, table
+from .base import Basis, Shard, Tables, cheapest_rows, rows_within, table
 from .dense import DenseBasis, DenseBlock
 from .tiles import Gathers, Staircase, TiledBlock, Workspace, multiply_out, views, with_constant
 
-# The wider a processor's vectors, the more arithmetic a call or a pass over memory is worth. An
-# accelerator pays for launches rather than for waste.
-_CPU_TILES = (
-    mt.TileCosts(per_row=20, per_tile=8e3, lanes=16)
-    if torch.backends.cpu.get_cpu_capability() == "AVX512"
-    else mt.TileCosts(per_row=6, per_tile=2e3, lanes=8)
-)
+# An accelerator pays for launches rather than for waste.
+_CPU_TILES = mt.TileCosts(per_row=16, per_tile=6e3, lanes=8)
 _ACCELERATOR_TILES = mt.TileCosts(per_row=64, per_tile=4e5, lanes=16)
 _DENSE_SIZE = 400
 # With many outputs, building every monomial costs less than the tiles' passes do: from 48 outputs,
@@ -51,13 +46,12 @@ class Monomials(Basis[Tables]):
 
     @classmethod
     def build(cls, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> Basis:
-        size = cls.count(kernel.d, kernel.degree)
-        if size <= _DENSE_SIZE:
-            return DenseMonomials(kernel, outputs, shard, on_cpu)
-        whole = outputs >= _WHOLE_OUTPUTS and size <= min(
-            _WHOLE_SIZE_PER_OUTPUT * outputs, _WHOLE_SIZE
-        )
-        kind = WholeMonomials if whole or kernel.degree == 1 else TiledMonomials
+        size, limit = cls.count(kernel.d, kernel.degree), _WHOLE_SIZE_PER_OUTPUT * outputs
+        kind: type[Basis] = WholeMonomials if kernel.degree == 1 else TiledMonomials
+        if outputs >= _WHOLE_OUTPUTS and size <= min(limit, _WHOLE_SIZE):
+            kind = WholeMonomials
+        elif size <= _DENSE_SIZE:
+            kind = DenseMonomials
         return kind(kernel, outputs, shard, on_cpu)
 
     @classmethod
@@ -134,7 +128,7 @@ class WholeMonomials(DenseMonomials):
 
     def block_rows(self, like: Tensor) -> int:
         # The solve costs B C per sample, and the products 6 C size. 240 is no power of two.
-        return rows_within(self.full_size, like, 240 if self.full_size > 1024 else 144, 2048)
+        return rows_within(self.full_size, like, 240, 2048)
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
         return Basis.blocks(self, x)
@@ -188,9 +182,8 @@ class TiledMonomials(Monomials[Staircase]):
         widest = max(
             lower, self.kernel.d, 2 * min(self.kernel.d * self.outputs, 2048), self.outputs
         )
-        # A longer block runs faster products, but its Gram matrix costs more per sample.
         size = self.count(self.kernel.d, self.kernel.degree) * self.outputs
-        on_cpu = 480 if size > 300_000 else 384 if size > 50_000 else 288
+        on_cpu = max(cheapest_rows(size, self.kernel.d, self.outputs), 288)
         # On an accelerator, a block's products must last as long as its twenty launches do.
         return rows_within(widest, like, on_cpu, 2048 if size > 1_000_000 else 4096)
 

@@ -1,7 +1,9 @@
 """The kernel form for rows that are learned again and again. Each is stored once."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._math.products import product
@@ -9,7 +11,7 @@ from .._math.recursion import Block, Updates
 from .._torch.transfer import move
 from .sections import Sections
 
-KEPT_PAIRS = 2**25  # up to so many, the rows' Gram matrix is kept from epoch to epoch
+_KEPT_PAIRS = 2**25  # up to so many, the rows' Gram matrix is kept from epoch to epoch
 
 
 class StoredRows:
@@ -17,54 +19,40 @@ class StoredRows:
 
     def __init__(self, form: Sections, count: int) -> None:
         self.form, self.first, self.gram = form, form.size - count, None
-        self.step = 2 * form.block_rows(form.points)
-        if count**2 <= KEPT_PAIRS:
-            points, self.gram = form.points[self.first :], form.points.new_empty(count, count)
-            step = max(2**17 // count, points.shape[1]) if points.is_cpu else count
-            for rows, part in zip(points.split(step), self.gram.split(step), strict=True):
-                part.copy_(form.current(rows, points))
+        if count**2 <= _KEPT_PAIRS:
+            points = form.points[self.first :]
+            self.gram = torch.cat([form.current(rows, points) for rows in points.split(128)])
 
     def at(self, places: Tensor) -> "_Selection":
-        """An expansion for the rows at these `places` among them, which are on the CPU."""
-        return _Selection(self, places)
+        """An expansion for the rows at these `places` among them."""
+        return _Selection(self, move(places, self.form.points.device))
 
 
-class _Selection:
-    def __init__(self, stored: StoredRows, places: Tensor) -> None:
-        self._stored, self._places = stored, places
+class _Selection(NamedTuple):
+    stored: StoredRows
+    places: Tensor
 
     def blocks(self, x: Tensor) -> Iterator[tuple[slice, Block]]:
-        step, consecutive = self._stored.step, bool((self._places.diff() == 1).all())
-        places, start = move(self._places, x.device), int(self._places[0])
-        for first in range(0, len(x), step):
-            rows = slice(first, end := min(first + step, len(x)))
-            index = slice(start + first, start + end) if consecutive else places[rows]
-            yield rows, _StoredBlock(self._stored, x[rows], index)
+        step = 2 * self.stored.form.block_rows(x)
+        for rows in (slice(first, first + step) for first in range(0, len(x), step)):
+            yield rows, _StoredBlock(self.stored, x[rows], self.places[rows])
 
 
-class _StoredBlock:
-    def __init__(self, stored: StoredRows, x: Tensor, index: slice | Tensor) -> None:
-        self._form, self._first, self._x, self._index = stored.form, stored.first, x, index
-        self._sections = None if stored.gram is None else stored.gram[index]
+class _StoredBlock(NamedTuple):
+    stored: StoredRows
+    x: Tensor
+    places: Tensor
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
-        if self._sections is None:
-            return self._form.at(self._x).evaluate(coefficients)
-        values = product(self._sections, coefficients[self._first :])
-        return (
-            values + self._form.at(self._x, self._first).evaluate(coefficients)
-            if self._first
-            else values
-        )
+        form, first, gram = self.stored.form, self.stored.first, self.stored.gram
+        if gram is None:
+            return form.at(self.x).evaluate(coefficients)
+        earlier = form.at(self.x, first).evaluate(coefficients)
+        return earlier + product(gram.index_select(0, self.places), coefficients[first:])
 
     def add(self, updates: Updates) -> None:
         for coefficients, c in updates:
-            if isinstance(self._index, slice):
-                coefficients[self._first :][self._index].add_(c)
-            else:
-                coefficients[self._first :].index_add_(0, self._index, c)
+            coefficients[self.stored.first :].index_add_(0, self.places, c)
 
     def gram(self) -> Tensor:
-        if self._sections is None or not isinstance(self._index, slice):
-            return self._form.current(self._x, self._x)
-        return self._sections[:, self._index].clone()
+        return self.stored.form.current(self.x, self.x)

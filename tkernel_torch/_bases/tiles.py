@@ -6,13 +6,13 @@ lower monomials of B rows in one product.
 
 import math
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._math.kernel import Kernel
-from .._math.products import product, product_into, wide_product
+from .._math.products import wide_product
 from .._math.recursion import Updates
 from .._torch.guards import contiguous
 
@@ -20,7 +20,6 @@ Gathers = list[tuple[Tensor, Tensor]]  # (parent, last) for each level from 2
 Shapes = list[tuple[int, int, int]]
 
 _SIDE_BY_SIDE = 2**18  # so many partial sums stay in the cache, and are reduced in one call
-_STRIP_ROWS, _STRIP_NUMBERS = 96, 2**15  # for the Gram matrix of a block with so many coordinates
 
 
 def with_constant(x: Tensor) -> Tensor:
@@ -75,14 +74,7 @@ class TiledBlock:
         (self._space or Workspace(self._stairs, self._x).load(self._x)).add(updates)
 
     def gram(self) -> Tensor:
-        x, kernel = self._x, self._stairs.kernel
-        if not x.is_cpu or x.numel() < _STRIP_NUMBERS:
-            return kernel.between(x, x)
-        dots = x.new_zeros(len(x), len(x))
-        for first in range(0, len(x), _STRIP_ROWS):  # which omits most of the upper part
-            end = first + _STRIP_ROWS
-            product_into(dots[first:end, :end], x[first:end], x[:end].T, product)
-        return kernel(dots)
+        return self._stairs.kernel.between(self._x, self._x)
 
 
 class _Addition(NamedTuple):
@@ -157,15 +149,14 @@ class Workspace:
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         tiles, last = self._tiles(coefficients)[1], self._last
-        if self.rows == 1:
-            partial, parts = self._side_by_side
-            for tile, lower, part in zip(tiles, self._prefixes, parts, strict=True):
-                torch.mm(tile, lower, out=part)
-            return torch.mm(last.T, partial[..., 0])
         if last.numel() * self._stairs.outputs <= _SIDE_BY_SIDE:
             partial, parts = self._side_by_side
+            multiply: Any = torch.mm if self.rows == 1 else wide_product
             for tile, lower, part in zip(tiles, self._prefixes, parts, strict=True):
-                product_into(part, tile, lower, wide_product)
+                if (result := multiply(tile, lower, out=part)) is not part:
+                    part.copy_(result)
+            if self.rows == 1:
+                return torch.mm(last.T, partial[..., 0])
             return partial.mul_(last[:, None]).sum(0).T
         total, parts_of_it = self._one_by_one
         total.zero_()

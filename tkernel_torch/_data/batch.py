@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._math.losses import Loss
+from .._math.losses import Loss, Squared
 from .._torch import checks
 from .._torch.guards import needs_no_grad, without_grad
 from .._torch.memory import fits, require_memory
 from .._torch.transfer import move
 from .inputs import as_targets, as_weights
+from .samples import Samples, take_rows
 
 _CHUNK_BYTES = 8 * 2**20
 # Mapped rows are kept from the checking pass up to this size, and mapped again beyond it.
@@ -93,12 +94,6 @@ class Rows(NamedTuple):
     steps: int  # fewer than n when rows of weight zero are passed over
 
 
-def _take_rows(tensor: Tensor, index: slice | Tensor) -> Tensor:
-    if isinstance(index, slice):
-        return tensor[index]
-    return tensor.index_select(0, move(index, tensor.device, torch.int64))
-
-
 class Batch:
     """Inputs, targets and weights of matching shapes, wherever the caller keeps them.
 
@@ -165,18 +160,14 @@ class Batch:
             checks.set_chunk_start(first)
             points = self._to_points(self.x[rows])
             self.d = points.shape[1]
-            if self._ready:
-                self._points = self.x
-            elif len(self) <= step:
-                self._points = points
-            elif self._points is not None or (
-                first == 0 and has_room(len(self) * points[0].nbytes)
-            ):
-                if self._points is None:
-                    self._points = points.new_empty(len(self), self.d)
-                self._points[rows] = points
-            elif not checks.enabled():
+            if self._ready or len(self) <= step:
+                self._points = self.x if self._ready else points
+            elif first == 0 and has_room(len(self) * points[0].nbytes):
+                self._points = points.new_empty(len(self), self.d)
+            if self._points is None and not checks.enabled():
                 return
+            if self._points is not None and not self._ready and len(self) > step:
+                self._points[rows] = points
             if checks.enabled():
                 self._check_targets(self.y[rows], loss)
         if checks.enabled() and self.weight is not None:
@@ -226,12 +217,12 @@ class Batch:
 
     def points(self, index: slice | Tensor) -> Tensor:
         if self._points is not None:
-            return _take_rows(self._points, index)
-        return checks.checked(lambda: self._to_points(_take_rows(self.x, index)), validate=False)
+            return take_rows(self._points, index)
+        return checks.checked(lambda: self._to_points(take_rows(self.x, index)), validate=False)
 
     def rows(self, index: slice | Tensor) -> Rows:
         """The samples of a slice, or those at an index tensor that names only steps."""
-        x, take = self.points(index), partial(_take_rows, index=index)
+        x, take = self.points(index), partial(take_rows, index=index)
         if self.y.is_floating_point():
             y = self._move(take(self.y))
         else:
@@ -239,3 +230,10 @@ class Batch:
         weight = None if self.weight is None else self._move(take(self.weight))
         skips = self.is_step is not None and isinstance(index, slice)
         return Rows(x, y, weight, int(self.is_step[index].sum()) if skips else len(x))  # type: ignore[index]
+
+
+def checked_samples(rows: Samples, outputs: int, like: Tensor) -> Samples:
+    """Check every value for a model of `like`'s dtype, and leave the rows where they are."""
+    batch = Batch(*rows, outputs, lambda x: finite_rows(x, like)[:, :0].flatten(1), like)
+    checks.checked(lambda: batch.validate(Squared()), validate=True)
+    return rows if rows.weight is None else rows._replace(weight=rows.weight.to(like.dtype))

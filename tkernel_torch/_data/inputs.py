@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from datetime import date
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .frames import as_numbers
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -19,9 +20,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is ragged: give all its rows one length.") from error
+        array = as_numbers(value) if hasattr(value, "columns") else array
         if array.dtype.kind not in "fiub":
-            if hasattr(value, "columns"):
-                require_numbers(value)
             raise TypeError(
                 f"{name} must be a dense tensor or array of real numbers, but is "
                 f"{type(value).__name__} (read as {array.dtype}). Convert it first."
@@ -124,25 +124,3 @@ def as_weights(weight: Any, rows: int) -> Tensor | None:
             "Pass one weight per row."
         )
     return tensor
-
-
-def require_numbers(table: Any) -> None:
-    """Name the first column of a frame or a matrix that holds text or dates, if there is one."""
-    if hasattr(table, "columns"):
-        columns = ((repr(name), table[name]) for name in table.columns)
-    elif np.ndim(table) == 2:
-        columns = ((str(i), column) for i, column in enumerate(np.asarray(table).T))
-    else:
-        return
-    for name, column in columns:
-        values = np.asarray(column)
-        try:
-            values.astype(float)
-            bad = values.dtype.kind in "mM"
-        except (ValueError, TypeError):
-            bad = any(isinstance(value, str | bytes | date) for value in values.ravel().tolist())
-        if bad:
-            raise ValueError(
-                f"Column {name} holds text or dates, but only numbers can be learned. Drop it, or "
-                "pass a data frame to one of tkernel_torch.estimators, which encode text."
-            )

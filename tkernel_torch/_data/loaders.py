@@ -1,6 +1,7 @@
-"""Regrouping a loader's batches, whatever their size, into large ones."""
+"""Reading a loader's batches, whatever their size, as large groups of rows."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,16 @@ import torch
 from torch import Tensor
 
 from .inputs import as_tensor
+from .labels import string_labels
+from .samples import Samples
 
 _MIN_CLASS_OVERLAP = 0.7  # of two groups' class histograms, less what chance explains
 _MIN_INDICES = 16
+_BACKBONE_BATCH = 256
 _THIRD_ITEM = (
     "The third item of a batch is read as its sample weights, but holds {}. Make the data set "
     "return (x, y), or (x, y, weight) with float weights."
 )
-Group = tuple[Tensor, Tensor, Tensor | None]
 
 
 def is_loader(x: Any, y: Any, weight: Any) -> bool:
@@ -27,106 +30,121 @@ def is_loader(x: Any, y: Any, weight: Any) -> bool:
     return y is None
 
 
-def require_loader(loader: Any, epochs: int) -> None:
-    if hasattr(loader, "shape") or not isinstance(loader, Iterable):
-        raise TypeError("y is missing. Call fit(x, y), or pass a DataLoader of (x, y) batches.")
-    if epochs > 1 and isinstance(loader, Iterator):
-        raise ValueError(
-            "An iterator gives only one epoch. Pass a DataLoader or a list of batches."
-        )
-
-
-def loader_rows(loader: Any) -> int | None:
-    """The number of rows in one pass over a DataLoader, if it says."""
-    try:
-        return len(loader) * loader.batch_size if loader.drop_last else len(loader.sampler)
-    except (AttributeError, TypeError):
-        return None
-
-
-def unpack_batch(batch: Any) -> list[Tensor]:
-    """A loader's batch as [x, y] or [x, y, weight], of one length."""
-    if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
-        raise TypeError(
-            f"The loader gave a {type(batch).__name__} that is not (x, y) or (x, y, weight). "
-            "Make its dataset or collate_fn return one of these."
-        )
-    if (
-        len(batch) == 3
-        and not isinstance(batch[2], Tensor)
-        and np.asarray(batch[2]).dtype.kind not in "fiub"
-    ):
-        raise TypeError(_THIRD_ITEM.format("no numbers"))
-    parts = [
-        as_tensor(part, name).detach()
-        for part, name in zip(batch, ("x", "y", "weight"), strict=False)
-    ]
+def _as_samples(*batch: Any) -> Samples:
+    names = Samples._fields
+    parts = [as_tensor(part, name).detach() for part, name in zip(batch, names, strict=False)]
     if any(part.ndim == 0 or len(part) != len(parts[0]) for part in parts):
         raise ValueError(
             f"The parts of a batch have the shapes {[tuple(part.shape) for part in parts]}. "
             "Pass batches with one target per row, as a DataLoader makes them."
         )
-    return parts
+    return Samples(*parts)
 
 
-class MixedClasses:
-    """Refuses classes that come in turn. Call it with the targets of each large group of rows."""
+class Loader:
+    """A user's iterable of (x, y) or (x, y, weight) batches.
 
-    def __init__(self, remedy: str) -> None:
-        self._remedy, self._first = remedy, torch.empty(0, device="cpu")
+    Args:
+        read: From the items of a batch to its rows.
 
-    def __call__(self, y: Tensor) -> None:
-        if y.is_floating_point() or y.ndim != 1:
-            return
-        shares = y.cpu().long().clamp(0, 2**20).bincount(minlength=len(self._first)) / len(y)
-        self._first = self._first if len(self._first) else shares
-        overlap = torch.minimum(self._first, shares[: len(self._first)]).sum()
-        if overlap < _MIN_CLASS_OVERLAP - (len(shares) / min(len(y), 4096)) ** 0.5:
-            raise ValueError(
-                "The loader's classes come in turn, too far apart to be mixed in memory, so the "
-                f"early ones would be forgotten. {self._remedy}"
-            )
+    Attributes:
+        rows: In one epoch, if the loader says, or once it has been read.
+        rows_read: In the present epoch.
+        exhausted: Whether that has come to its end.
+    """
+
+    def __init__(self, source: Any, read: Callable[..., Samples] = _as_samples) -> None:
+        if hasattr(source, "shape") or not isinstance(source, Iterable):
+            raise TypeError("y is missing. Call fit(x, y), or pass a DataLoader of (x, y) batches.")
+        self._source: Any = source
+        self._read, self.is_iterator = read, isinstance(source, Iterator)
+        self.rows: int | None = None
+        self.rows_read, self.exhausted = 0, False
+        with suppress(AttributeError, TypeError):
+            whole = len(self._source) * (self._source.batch_size or 0)
+            self.rows = whole if self._source.drop_last else len(self._source.sampler)
+
+    def require_epochs(self, epochs: int) -> None:
+        if epochs > 1 and self.is_iterator:
+            raise ValueError("An iterator gives only one epoch. Pass a DataLoader or a list.")
+
+    def _batches(self) -> Iterator[Samples]:
+        """Copies, since a loader may reuse its memory."""
+        form = None
+        for batch in self._source:
+            if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+                raise TypeError(
+                    f"The loader gave a {type(batch).__name__} that is not (x, y) or "
+                    "(x, y, weight). Make its dataset or collate_fn return one of these."
+                )
+            x, y, *weight = batch
+            if any(not torch.is_tensor(w) and np.asarray(w).dtype.kind in "OSU" for w in weight):
+                raise TypeError(_THIRD_ITEM.format("no numbers"))
+            if isinstance(y, Sized) and getattr(y, "ndim", 1) and len(y) == 0:
+                continue
+            parts = [part.clone() for part in self._read(x, y, *weight) if part is not None]
+            found = [(*t.shape[1:], "float" if t.is_floating_point() else "integer") for t in parts]
+            if found != (form := form or found):
+                raise ValueError(
+                    f"The loader's rows changed from {form} to {found}. Make them alike."
+                )
+            yield Samples(*parts)
+
+    def _regrouped(self, size: Callable[[Tensor], int]) -> Iterator[Samples]:
+        waiting, count = list[Samples](), 0
+        for batch in self._batches():
+            waiting.append(batch)
+            count, self.rows_read = count + len(batch.x), self.rows_read + len(batch.x)
+            while count >= (wanted := size(batch.x)):
+                rows, count = _joined(waiting), count - wanted
+                waiting = [rows.take(slice(wanted, None))]
+                yield rows.take(slice(wanted))
+        if self.exhausted and self.rows and not self.rows_read:
+            raise ValueError("The loader gave no rows when it was read again. Pass a DataLoader.")
+        self.rows, self.exhausted = self.rows_read, True
+        if count:
+            waiting = [_joined(waiting)]
+            yield waiting.pop()
+
+    def epoch(self, size: Callable[[Tensor], int], remedy: str | None) -> Iterator[Samples]:
+        """The rows in order, in groups of `size(a batch's x)` and a remainder.
+
+        With a `remedy` to name, classes that come in turn are refused.
+        """
+        self.rows_read, first = 0, None
+        for rows in self._regrouped(size):
+            weight, first = rows.weights(), rows.y if first is None else first
+            has_indices = len(weight.unique()) > max(len(weight) / 2, _MIN_INDICES)
+            if has_indices and not weight.is_floating_point():
+                raise ValueError(_THIRD_ITEM.format("integers that look like indices"))
+            if remedy and _classes_differ(first, rows.y):
+                raise ValueError(
+                    "The loader's classes come in turn, too far apart to be mixed in memory, so "
+                    f"the early ones would be forgotten. {remedy}"
+                )
+            yield rows
 
 
-def regroup(batches: Iterable[Any], size: Callable[[Tensor], int]) -> Iterator[Group]:
-    """The same rows in the same order, in groups of `size(a batch's x)` and a remainder."""
-    waiting: list[list[Tensor]] = []
-    rows, form = 0, None
+def _joined(batches: list[Samples]) -> Samples:
+    if len(batches) == 1:
+        return batches[0]
+    columns: Any = [parts for parts in zip(*batches, strict=True) if parts[0] is not None]
+    return Samples(*(torch.cat([t.to(parts[0].device) for t in parts]) for parts in columns))
 
-    def join() -> list[Tensor]:
-        return [
-            torch.cat([p.to(parts[0].device) for p in parts])
-            for parts in zip(*waiting, strict=True)
-        ]
 
-    def group(parts: list[Tensor]) -> Group:
-        if (
-            len(parts) == 3
-            and not parts[2].is_floating_point()
-            and len(parts[2].unique()) > max(len(parts[2]) / 2, _MIN_INDICES)
-        ):
-            raise ValueError(_THIRD_ITEM.format("integers that look like indices"))
-        return parts[0], parts[1], parts[2] if len(parts) == 3 else None
+def _classes_differ(first: Tensor, later: Tensor) -> bool:
+    if later.is_floating_point() or later.ndim != 1:
+        return False
+    a, b = (y.cpu().long().clamp(0, 2**20).bincount() / len(y) for y in (first, later))
+    overlap = torch.minimum(a[: len(b)], b[: len(a)]).sum().item()
+    return overlap < _MIN_CLASS_OVERLAP - (max(len(a), len(b)) / min(len(later), 4096)) ** 0.5
 
-    for batch in batches:
-        parts = unpack_batch(batch)
-        if len(parts[0]) == 0:
-            continue
-        found = [
-            (tuple(part.shape[1:]), "float" if part.is_floating_point() else "integer")
-            for part in parts
-        ]
-        if found != (form := form or found):
-            raise ValueError(
-                f"The loader's rows changed from {form} to {found}. Give all one shape and kind."
-            )
-        waiting.append([part.clone() for part in parts])  # the loader may reuse its memory
-        rows += len(parts[0])
-        if rows >= size(parts[0]):
-            rest, waiting = join(), []
-            while rows >= (count := size(parts[0])):
-                yield group([part[:count] for part in rest])
-                rest, rows = [part[count:] for part in rest], rows - count
-            waiting = [[part.clone() for part in rest]]
-    if rows:
-        yield group(join())
+
+def in_batches(x: Any, y: Any, weight: Any) -> list[Any]:
+    """Rows in memory as a loader, so that a backbone gets a few at a time."""
+    y = as_tensor(y, "y") if (names := string_labels(y)) is None else names
+    parts = [x, y] if weight is None else [x, y, as_tensor(weight, "weight")]
+    if len(set(lengths := [len(part) for part in parts])) > 1:
+        raise ValueError(f"The arguments have the lengths {lengths}. Pass one target per row.")
+    starts = range(0, len(x), _BACKBONE_BATCH)
+    return [[part[start : start + _BACKBONE_BATCH] for part in parts] for start in starts]

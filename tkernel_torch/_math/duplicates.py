@@ -74,8 +74,8 @@ def near_duplicate_groups(x: Tensor, y: Tensor) -> Tensor | None:
 
     Such rows show as a gap in the sorted distances from a row to its nearest neighbours.
     """
-    if (exact := duplicate_groups(x, y)) is not None or len(x) < _MIN_ROWS:
-        return exact
+    if len(x) < _MIN_ROWS:
+        return None
     x = x.flatten(1)
     sketch = _some_columns(x).cpu().double()
     sketch = (sketch - sketch[0]).float()

@@ -5,8 +5,6 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .products import product
-
 # A sweep costs as much as one sequential step until its product outgrows the call overhead.
 _SWEEP_ROWS = 32
 
@@ -52,12 +50,7 @@ class Squared(Loss):
         return y - p
 
     def solve(self, gram: Tensor, start: Tensor, y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        coupling, errors = gram.mul_(gamma.T), y - start
-        if y.is_cpu and y.shape[1] > 6 * len(y):  # a product is several times as fast as the solve
-            inverse = solve_unit_lower(coupling, torch.eye(len(y), dtype=y.dtype, device="cpu"))
-            residuals = product(inverse.contiguous(), errors)
-        else:
-            residuals = solve_unit_lower(coupling, errors)
+        residuals = solve_unit_lower(gram.mul_(gamma.T), y - start)
         return residuals * gamma, y - residuals
 
 

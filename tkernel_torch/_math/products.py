@@ -39,13 +39,13 @@ def _onednn_is_faster() -> bool:
 _ONEDNN = _onednn_is_faster()
 
 
-def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
+def product(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
     """`a @ b` for matrices, in full precision. Fastest when `a` is contiguous.
 
-    The result is in `scratch` if the library can write there, and otherwise in a new tensor.
+    The result is in `out` if the library can write there, and otherwise in a new tensor.
     """
     if is_tracing() or a.numel() < _SMALL:
-        return a @ b if scratch is None else torch.mm(a, b, out=scratch)
+        return a @ b if out is None else torch.mm(a, b, out=out)
     if (
         _ONEDNN
         and a.numel() * b.shape[1] >= _LARGE
@@ -57,9 +57,9 @@ def product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
-    if scratch is None and a.is_cpu and 1 < b.shape[1] < 8 and a.numel() >= _THIN:
+    if out is None and a.is_cpu and 1 < b.shape[1] < 8 and a.numel() >= _THIN:
         return (b.T.contiguous() @ a.T).T  # MKL is several times as fast with the thin matrix first
-    return a @ b if scratch is None else torch.mm(a, b, out=scratch)
+    return a @ b if out is None else torch.mm(a, b, out=out)
 
 
 def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
@@ -121,16 +121,10 @@ def _rounded(a: Tensor, b: Tensor) -> Tensor | None:
     return faster(a, b) if large else None
 
 
-def wide_product(a: Tensor, b: Tensor, scratch: Tensor | None = None) -> Tensor:
+def wide_product(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
     """`product`, for evaluating or adding to coefficients; never for a Gram matrix."""
     rounded = _rounded(a, b)
-    return product(a, b, scratch) if rounded is None else rounded
-
-
-def product_into(out: Tensor, a: Tensor, b: Tensor, multiply: Callable[..., Tensor]) -> None:
-    """Write the result of `multiply`, which is `product` or `wide_product`, to `out`."""
-    if (result := multiply(a, b, out)) is not out:
-        out.copy_(result)
+    return product(a, b, out) if rounded is None else rounded
 
 
 def add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float = 1.0) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 _INLIER_QUANTILE = 0.9  # a column's radius is this quantile of the distances from its median
 _OUTLIER_RADII = 10  # a value beyond so many radii is an outlier; for a Gaussian, 16 deviations
-_SAMPLE_ROWS = 128
+_SAMPLE_ROWS = 256
 # A gap that sets values apart is this factor on the distance from the median, or more if there are
 # few distinct values: then this other number over theirs.
 _MIN_GAP, _GAP_AMONG_FEW = 4.0, 200
@@ -29,7 +29,7 @@ def replace_outliers(x: Tensor) -> Tensor:
     share, factor = _INLIER_QUANTILE, _OUTLIER_RADII
     median, radius = median_and_radius(x[:_SAMPLE_ROWS], share)
     farthest = torch.maximum(x.amax(0) - median, median - x.amin(0))
-    suspects = (farthest > factor / 2 * radius).nonzero()[:, 0]  # only these are sorted whole
+    suspects = (farthest > 0.8 * factor * radius).nonzero()[:, 0]  # only these are sorted whole
     if len(suspects) == 0:
         return x
     columns = x[:, suspects]

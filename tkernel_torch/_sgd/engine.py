@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._bases import Basis, resolve
+from .._bases import BASES, Basis
 from .._bases.stored_rows import StoredRows
 from .._data.batch import (
     Batch,
@@ -21,6 +21,7 @@ from .._data.batch import (
     zero_outputs,
 )
 from .._data.inputs import as_rows, row_width
+from .._data.samples import Samples
 from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._math.recursion import Expansion, joined
@@ -46,9 +47,7 @@ T = TypeVar("T")
 # A span is a run of steps that is learned atomically. Ctrl-C waits for it, so it should take no
 # more than about a second.
 _SPAN_OPERATIONS = 4e10
-_PATIENCE = (
-    100  # unstable steps in a row before a warning; the paper's own settings start with some
-)
+_PATIENCE = 100  # unstable steps in a row before a warning; the paper's settings start with some
 _MAX_UNTRAINED_BACKWARDS = 8
 _TABLED_OUTPUTS = 256  # up to here, one-hot rows are looked up in an identity matrix
 
@@ -70,9 +69,8 @@ class Engine(Component):
         self.unstable_steps = self._untrained_backwards = 0
         self._exported = False  # whether an exported program shares the buffers
         self._identity = like.new_zeros(0)
-        self.last_written: Tensor | None = (
-            None  # a few coefficients, if processes might copy others
-        )
+        # A few coefficients, if processes might copy others over them.
+        self.last_written: Tensor | None = None
 
     @property
     def chain(self) -> nn.Module | None:
@@ -104,15 +102,16 @@ class Engine(Component):
         """By default, DistributedDataParallel copies rank 0's buffers over the others'."""
         mine, now = self.last_written, self._sentinel()
         if (
-            mine is not None
-            and mine.shape == now.shape
-            and not mine.allclose(now, 1e-3, 1e-6, equal_nan=True)
+            mine is None
+            or mine.shape != now.shape
+            or mine.allclose(now, 1e-3, 1e-6, equal_nan=True)
         ):
-            raise RuntimeError(
-                "DistributedDataParallel has overwritten this module's coefficients with rank 0's. "
-                "Give every rank the same steps, by update(*gather_batch(features, labels)) from "
-                "tkernel_torch.distributed; or use TKernelLayer, which needs no such call."
-            )
+            return
+        raise RuntimeError(
+            "DistributedDataParallel has overwritten this module's coefficients with rank 0's. "
+            "Give every rank the same steps, by update(*gather_batch(features, labels)) from "
+            "tkernel_torch.distributed; or use TKernelLayer, which needs no such call."
+        )
 
     def warn_once(self, topic: str, message: str | None) -> None:
         if message is not None and topic not in self.warned:
@@ -127,14 +126,12 @@ class Engine(Component):
             kernel = self.settings.first_kernel(kind, d - linear, self.space.outputs)
             return kind, kernel.plus_linear(linear, weight)
         _require_dimension(basis, d)
-        return resolve(basis.name, d), basis.kernel
+        return BASES[basis.name], basis.kernel
 
     def require_room(self, outputs: int) -> None:
-        if self.space.basis is not None:
-            kind, kernel = self.kernel_for(self.space.basis.kernel.width)
-            self.settings.require_room(
-                kind, kernel.d, kernel.degree, outputs, len(self.space.points)
-            )
+        if (basis := self.space.basis) is not None:
+            kind, kernel, kept = BASES[basis.name], basis.kernel, len(self.space.points)
+            self.settings.require_room(kind, kernel.d, kernel.degree, outputs, kept)
 
     def require_finite(self) -> None:
         if (basis := self.space.basis) is not None and checks.enabled():
@@ -150,14 +147,6 @@ class Engine(Component):
         to_points, like = partial(self._to_sphere, self.chain), self.space.like
         ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
         return Batch(x, y, weight, self.space.outputs, to_points, like, ready=ready)
-
-    def mapped(self, points: Tensor, y: Tensor, weight: Tensor | None, width: int) -> Batch:
-        """A batch of (n, d) `points` that the map has given for inputs of this `width`."""
-        batch = Batch(
-            points, y, weight, self.space.outputs, lambda x: x, self.space.like, ready=True
-        )
-        batch.width = width
-        return batch
 
     def prepare(
         self, batch: Batch, epochs: int = 1, *, checked: bool = False, cache_mapped: bool = False
@@ -182,12 +171,8 @@ class Engine(Component):
         kind, kernel = self.kernel_for(batch.d)
         if batch.steps == 0:
             return PreparedBatch(self, batch, DegreeSchedule([], (), None))
-        reuses_rows = (
-            kind.keeps_points
-            and epochs > 1
-            and batch.is_step is None
-            and isinstance(settings.degree, int)
-        )
+        repeats = epochs > 1 and batch.is_step is None
+        reuses_rows = repeats and kind.keeps_points and isinstance(settings.degree, int)
         kept = len(space.points) + batch.steps * (1 if reuses_rows else epochs)
         plan = settings.plan(kind, kernel, space.outputs, space.steps, batch.steps * epochs, kept)
         self.warn_once("held", plan.cap_warning)
@@ -203,7 +188,7 @@ class Engine(Component):
         """Learn `prepared` in order, and return the predictions made before each step."""
         batch, like = prepared.batch, self.space.like
         require_outputs(len(batch), batch.outputs, like)
-        if prepared.steps == 0:
+        if batch.steps == 0:
             return self.forward(batch.x, average=False).detach().reshape(len(batch), batch.outputs)
         predictions, first = like.new_empty(len(batch), batch.outputs), 0
         for span in prepared.learn(None, average=True):
@@ -216,17 +201,13 @@ class Engine(Component):
         space, settings, basis = self.space, self.settings, self.space.basis
         if basis is None or basis.keeps_points or space.peers.shard.world > 1:
             return False
-        if (
-            settings.gamma0 is not None
-            and settings.relative_step(basis.kernel, space.steps + 1) > 2
-        ):
+        if settings.gamma0 and settings.relative_step(basis.kernel, space.steps + 1) > 2:
             return False
         if settings.degree is not None:
             return isinstance(settings.degree, int)
         plan = settings.plan(type(basis), basis.kernel, space.outputs, space.steps, steps)
-        return plan.runs[-1][0] == basis.kernel.degree and (
-            not plan.cap_warning or "held" in self.warned
-        )
+        is_quiet = not plan.cap_warning or "held" in self.warned
+        return is_quiet and plan.runs[-1][0] == basis.kernel.degree
 
     def one_hot(self, labels: Tensor) -> Tensor:
         """For labels that are known to be in range."""
@@ -237,55 +218,30 @@ class Engine(Component):
             table = self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)
         return table.index_select(0, labels)
 
-    def step(
-        self, points: Tensor, y: Tensor, weight: Tensor | None = None, steps: int | None = None
-    ) -> Tensor:
-        """Learn checked (n, d) `points` and (n, C) targets at the present degree.
+    def step(self, rows: Samples, to_points: Callable[[Tensor], Tensor], steps: int) -> Tensor:
+        """Learn checked rows with (n, C) targets at the present degree.
 
-        `steps` is the number of positive weights, if some are 0.
+        `to_points` runs in full precision. `steps` is the number of rows whose weight is not 0.
         """
-        rows = Rows(points, y, weight, points.shape[0] if steps is None else steps)
-        self.unstable_steps = 0
-        return self.write(lambda: self._advance(rows, mean=True))
+        (x, y, weight), self.unstable_steps = rows, 0
+        return self.write(lambda: self.advance(Rows(to_points(x), y, weight, steps), mean=True))
 
-    def _advance(self, rows: Rows, *, mean: bool, stored: Expansion | None = None) -> Tensor:
+    def advance(self, rows: Rows, *, mean: bool, stored: Expansion | None = None) -> Tensor:
+        """Take the steps, and if `mean` add them to that too. Call this through `write`.
+
+        `stored` is the rows' expansion, if a kernel form holds them from an earlier epoch.
+        """
         space, settings = self.space, self.settings
         assert space.basis is not None
-        gamma0 = settings.step_size(space.basis.kernel)
-        advance = partial(space.advance, self.loss, rows, gamma0, settings.t, mean)
-        if stored is not None:
-            advance = partial(
-                space.iterates.take_steps, stored, self.loss, rows, gamma0, settings.t, mean
-            )
-        return at_precision(settings.precision, rows.x, advance)
+        arguments = self.loss, rows, settings.step_size(space.basis.kernel), settings.t, mean
+        advance = space.advance if stored is None else partial(space.iterates.take_steps, stored)
+        return at_precision(settings.precision, rows.x, lambda: advance(*arguments))
 
-    def take_span(
-        self,
-        name: str,
-        kernel: Kernel,
-        rows: Rows,
-        batch: Batch,
-        mean: bool,
-        stored: Callable[[], Expansion | None],
-    ) -> Tensor:
-        """Learn `rows` of `batch` at `kernel`'s degree, atomically, in the basis `name`.
-
-        `mean` says whether to update the mean iterate. `stored` gives the rows' expansion, if a
-        kernel form holds them from an earlier epoch.
-        """
-        space, settings = self.space, self.settings
-
-        def step() -> Tensor:
-            if space.basis is None:
-                space.start(name, kernel)
-            elif kernel.degree != space.basis.kernel.degree:
-                space.rearrange(kernel)
-            self.width = batch.width
-            return self._advance(rows, mean=mean, stored=stored())
-
-        predictions = self.write(step)
-        relative_step = settings.relative_step(kernel, max(space.steps, 1)) * batch.effective_weight
-        self.unstable_steps = self.unstable_steps + rows.steps if relative_step > 2 + 1e-9 else 0
+    def count_unstable(self, steps: int, weight: float) -> None:
+        """Warn once enough steps in a row, such as the latest of this `weight`, were too long."""
+        kernel, done = self.space.expansion().kernel, max(self.space.steps, 1)
+        relative_step = self.settings.relative_step(kernel, done) * weight
+        self.unstable_steps = self.unstable_steps + steps if relative_step > 2 + 1e-9 else 0
         if self.unstable_steps >= _PATIENCE:
             self.warn_once(
                 "unstable",
@@ -293,19 +249,16 @@ class Engine(Component):
                 "(gamma * K_L(1), with sample weights). Above 2 they expand errors, and the model "
                 "may diverge. Lower gamma0 or the weights, or leave gamma0=None.",
             )
-        return predictions
 
     def forward(self, x: Any, average: bool) -> Tensor:
-        peers = self.space.peers
+        peers, read = self.space.peers, lambda: chains.as_inputs_of(self.chain, x)
         if not is_tracing() and self.settings.validate and active_ddp() is not None:
             self._require_own_buffers()
         if is_exporting():
             self._note_export()
 
         def predict() -> Tensor:
-            rows, shape = as_rows(
-                chains.as_inputs_of(self.chain, x), self.width, chains.takes_images(self.chain)
-            )
+            rows, shape = as_rows(read(), self.width, chains.takes_images(self.chain))
             values = self._predict(rows, average)
             if checks.enabled():
                 checks.require(checks.all_finite(values), checks.diverged)
@@ -313,10 +266,8 @@ class Engine(Component):
                 values.register_hook(self._on_untrained_backward)
             return values.reshape(*shape, values.shape[1])
 
-        partial_values = peers.run_on_all(
-            lambda: checks.checked(predict, validate=self.settings.validate),
-            lambda _: [chains.as_inputs_of(self.chain, x)],
-        )
+        checked = partial(checks.checked, predict, validate=self.settings.validate)
+        partial_values = peers.run_on_all(checked, lambda _: [read()])
         return partial_values if self.space.basis is None else peers.all_reduce(partial_values)
 
     def _on_untrained_backward(self, _: Tensor) -> None:
@@ -400,20 +351,20 @@ class PreparedBatch:
         self.batch, self._engine, self._plan, self._reuses_rows = batch, engine, plan, reuses_rows
         self._stored: StoredRows | None = None
 
-    def _expansion(self, rows: slice | Tensor) -> Expansion | None:
-        if not self._reuses_rows:
-            return None
-        self._stored = self._stored or self._engine.space.store_points(
-            self.batch.points(slice(None))
-        )
-        places = (
-            torch.arange(rows.start, rows.stop, device="cpu") if isinstance(rows, slice) else rows
-        )
-        return self._stored.at(places.cpu())
-
-    @property
-    def steps(self) -> int:
-        return self.batch.steps
+    def _take_span(
+        self, name: str, kernel: Kernel, rows: Rows, index: slice | Tensor, *, mean: bool
+    ) -> Tensor:
+        """Learn the `rows` at `index` at `kernel`'s degree, in the basis `name`."""
+        engine, space, stored = self._engine, self._engine.space, None
+        if space.basis is None:
+            space.start(name, kernel)
+        elif kernel.degree != space.basis.kernel.degree:
+            space.rearrange(kernel)
+        engine.width = self.batch.width
+        if self._reuses_rows:
+            self._stored = self._stored or space.store_points(self.batch.points(slice(None)))
+            stored = self._stored.at(torch.arange(len(self.batch), device="cpu")[index])
+        return engine.advance(rows, mean=mean, stored=stored)
 
     def _span_rows(self, kind: type[Basis], kernel: Kernel) -> int:
         space = self._engine.space
@@ -423,13 +374,14 @@ class PreparedBatch:
         affordable = int(_SPAN_OPERATIONS / (6 * space.outputs * max(size, 1))) // 512 * 512
         # Targets and predictions have several copies, which on a CPU should stay in the cache.
         widest = max(self.batch.row_size, space.outputs * (4 if space.like.is_cpu else 1))
-        return min(
-            max(affordable, 512 if space.like.is_cpu else 8192),
-            chunk_rows(widest // 2 + 1, space.like),
-        )
+        least = 512 if space.like.is_cpu else 8192
+        return min(max(affordable, least), chunk_rows(widest // 2 + 1, space.like))
 
     def learn(self, order: Tensor | None, *, average: bool) -> Iterator[Tensor]:
-        """Implements `EpochRunner`. At each yield, the model has learned a prefix of the rows."""
+        """Take the steps at `order`, or else all in turn, and yield each span's predictions.
+
+        Without `average` the mean's work is skipped, and the mean restarts after each span.
+        """
         batch, runs = self.batch, self._plan.runs
         is_step = batch.is_step if order is None else None
         ends = None if is_step is None else np.flatnonzero(is_step) + 1  # the row after each step
@@ -446,7 +398,8 @@ class PreparedBatch:
             while first < end:
                 span = slice(first, first := min(first + self._span_rows(kind, kernel), end))
                 index = span if order is None else order[span]
-                stored = partial(self._expansion, index)
-                yield self._engine.take_span(
-                    kind.name, kernel, batch.rows(index), batch, average, stored
-                )
+                rows = batch.rows(index)
+                take = partial(self._take_span, kind.name, kernel, rows, index, mean=average)
+                predictions = self._engine.write(take)
+                self._engine.count_unstable(rows.steps, batch.effective_weight)
+                yield predictions

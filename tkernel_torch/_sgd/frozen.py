@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
+from threading import get_ident
 from typing import Any, Self
 
 import torch
@@ -16,14 +17,20 @@ from .._data.inputs import as_rows
 from .._math.kernel import Kernel
 from .._storage.migrations import FORMAT_VERSION, migrate
 from .._torch import checks
-from .._torch.guards import atomic_no_grad, atomic_write, contiguous, in_full_precision, is_tracing
+from .._torch.guards import (
+    atomic_no_grad,
+    atomic_write,
+    contiguous,
+    in_full_precision,
+    is_transformed,
+)
 from .._torch.module import FullPrecisionModule
 from .._torch.transfer import move
 from ..maps import _chain as chains
 from .state import BASIS_CODES, State
 
 # Attributes that are rebuilt, and not pickled.
-_DERIVED = ("_basis", "_outputs", "_safe", "_links")
+_DERIVED = ("_basis", "_outputs", "_safe", "_links", "_function")
 _MAX_CANCELLATION = 30  # the sum of |b_m| over K(1); beyond it, monomials lose too many digits
 
 
@@ -32,13 +39,10 @@ def _smaller_form(kernel: Kernel, outputs: int, numbers: int) -> str | None:
     for name in "monomial", "harmonic":
         kind = BASES[name]
         size = (kind.count(kernel.d, kernel.degree) + kernel.linear) * outputs
-        if size >= numbers or kernel.degree > kind.max_degree(kernel.d):
-            continue
-        if (
-            name == "harmonic"
-            or sum(map(abs, kernel.power_series())) < _MAX_CANCELLATION * kernel.peak
-        ):
-            return name
+        if size < numbers and kernel.degree <= kind.max_degree(kernel.d):
+            sizes = kernel.power_series() if name == "monomial" else ()
+            if sum(map(abs, sizes)) < _MAX_CANCELLATION * kernel.peak:
+                return name
     return None
 
 
@@ -49,10 +53,8 @@ def _as_coefficients(name: str, kernel: Kernel, state: State, amounts: Tensor) -
     for degree, (x, c) in enumerate(by_degree):
         if len(x) or degree == kernel.degree:
             basis = build(name, kernel.truncated(degree), c.shape[1], Shard(), c.is_cpu)
-            function, step = basis.zeros(c), basis.block_rows(c)
-            for first in range(0, len(x), step):
-                basis.at(x[first : first + step]).add([(function, c[first : first + step])])
-            total = basis.unpack(function) + pad(total, (0, 0, 0, basis.size - len(total)))
+            rows = basis.unpack(basis.sum_of_sections(x, c))
+            total = rows + pad(total, (0, 0, 0, basis.size - len(total)))
     return total
 
 
@@ -109,45 +111,49 @@ class Frozen(FullPrecisionModule):
         self._basis: Basis | None = None
         self._safe = chains.ends_on_the_sphere(self.input_map)  # else norms are checked
         ours = self._safe and not chains.has_custom_modules(self.input_map)
-        self._links = tuple(chains.links(self.input_map)) if ours else ()
+        links = chains.links(self.input_map) if ours else ()
+        self._links = tuple(getattr(link, "points", link.forward) for link in links)
         if form["basis"] != "auto":
             basis = build(form["basis"], self._kernel(), self._outputs, Shard(), rows.is_cpu)
-            self._basis = basis.over(self.points, form["points_per_degree"])
+            self._basis = basis = basis.over(self.points, form["points_per_degree"])
             self._basis.tables(rows)  # now, since a trace cannot build them
             self.coefficients = self._basis.pack(rows)
+            # A function reuses its scratch memory, so each thread and mode gets its own.
+            self._function = lru_cache(8)(lambda given, *_: basis.function(given))
 
     def _canonical(self) -> Tensor:
         return self.coefficients if self._basis is None else self._basis.unpack(self.coefficients)
 
     def forward(self, x: Tensor) -> Tensor:
-        chain, buffers = self._modules.get("input_map"), self._buffers
-        x = chains.as_inputs_of(chain, x)
-        rows, shape = as_rows(x, self._form["width"], self._form["images"])
-        like = self.coefficients
-        if self._basis is None:
-            result = zero_outputs(rows, like, self._outputs)
+        x, form = chains.as_inputs_of(self._modules.get("input_map"), x), self._form
+        (rows, shape), buffers = as_rows(x, form["width"], form["images"]), self._buffers
+        if self._links:  # the package's own maps need no checks
+            result = self._values(rows)
         else:
-            values = partial(self._values, rows, self._basis)
-            result = values() if self._links else checks.checked(values, validate=not self._safe)
-        result = contiguous(result).view(*shape, self._outputs)
+            result = checks.checked(lambda: self._values(rows), validate=not self._safe)
         gain, offset = buffers["gain"], buffers["offset"]
-        return result if gain is None or offset is None else torch.addcmul(offset, result, gain)
+        result = result if gain is None or offset is None else torch.addcmul(offset, result, gain)
+        return contiguous(result) if len(shape) == 1 else result.reshape(*shape, self._outputs)
 
-    def _values(self, rows: Tensor, basis: Basis) -> Tensor:
-        like, chain = self.coefficients, self._modules.get("input_map")
-        function = basis.function(like)
+    def _values(self, rows: Tensor) -> Tensor:
+        like: Any = self._buffers["coefficients"]
+        if (basis := self._basis) is None:
+            return zero_outputs(rows, like, self._outputs)
+        is_plain = not is_transformed()
+        key = like, is_plain and get_ident(), is_plain and torch.is_inference_mode_enabled()
+        function = self._function(*key) if is_plain else basis.function(like)
 
-        def through_links(points: Tensor) -> Tensor:  # the package's own maps need no checks
+        def through_links(points: Tensor) -> Tensor:
             for link in self._links:
-                points = link.forward(points)
+                points = link(points)
             return function(points)
 
         def values(part: Tensor) -> Tensor:
             part = move(part, like.device, like.dtype)
-            points = part if self._links else chains.to_sphere(chain, part, rows.dtype)
-            return in_full_precision(like.device, partial(through_links, points))
+            points = part if self._links else chains.to_sphere(self.input_map, part, rows.dtype)
+            return in_full_precision(like.device, lambda: through_links(points))
 
-        if is_tracing() or rows.shape[0] <= 1:
+        if not is_plain or rows.shape[0] <= 1:
             return values(rows)
         step = min(basis.block_rows(like), chunk_rows(math.prod(rows.shape[1:]), like))
         return torch.cat([values(part) for part in checks.chunks(rows, step)])

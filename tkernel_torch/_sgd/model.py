@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._bases import Basis, resolve
 from .._data import datasets
 from .._data.inputs import as_tensor
-from .._data.loaders import is_loader
+from .._data.loaders import Loader, is_loader
 from .._data.samples import appending
 from .._math.products import PRECISIONS
 from .._storage import files
@@ -289,12 +289,9 @@ class TKernelSGD(Model[State, Engine]):
         progress = progress and engine.space.peers.shard.rank == 0
         if is_loader(x, y, weight) and datasets.is_dataset(x):
             x, y = datasets.as_fit_arguments(x, generator, shuffle)
+        data = Loader(x) if y is None else (chains.as_inputs_of(self.input_map, x), y, weight)
         with self._module_state.training_lock:
-            if is_loader(x, y, weight):
-                fitting.fit_loader(self, engine, x, epochs, shuffle, generator, progress)
-            else:
-                data = chains.as_inputs_of(self.input_map, x), y, weight
-                fitting.fit_tensors(self, engine, data, epochs, shuffle, generator, progress)
+            fitting.fit(self, engine, data, epochs, generator, shuffle=shuffle, progress=progress)
             fitting.check_result(engine)
         return self
 

@@ -20,7 +20,7 @@ from .._torch.module import Component
 from .iterates import Iterates, step_sizes
 
 SHORT_BATCH = 128
-_PENDING_ROWS = (128, 512)  # as many as cost this share of an evaluation, within these bounds
+_PENDING_ROWS = (256, 512)  # as many as cost this share of an evaluation, within these bounds
 _PENDING_COST_SHARE = 0.35
 _LEAST_COEFFICIENTS = 20_000
 

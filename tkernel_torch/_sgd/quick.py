@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._data.samples import Samples
 from .._torch import checks
 from .._torch.guards import no_autocast, without_grad
 from .engine import Engine
@@ -70,4 +71,4 @@ def update(engine: Engine, x: Any, y: Any) -> Tensor | None:
         and (points := _points(engine, x)) is not None
     ):
         return None
-    return engine.step(points, targets)
+    return engine.step(Samples(x, targets), lambda _: points, rows)

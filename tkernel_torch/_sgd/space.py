@@ -47,7 +47,7 @@ class FunctionSpace(Component):
     @property
     def like(self) -> Tensor:
         """A tensor with the model's device and dtype."""
-        return self.iterates.iterate
+        return self.module_state.buffers["iterate"]
 
     @property
     def steps(self) -> int:
@@ -137,22 +137,21 @@ class FunctionSpace(Component):
         self.flush()
         if not basis.keeps_points:
             return iterates.take_steps(basis, loss, rows, gamma0, t, average, all_reduce)
-        kept, points = len(self.points), torch.cat([self.points, rows.x])
-        iterates.convert(lambda coefficients: pad(coefficients, (0, 0, 0, len(rows.x))))
-        *lower, top = self._points_per_degree
-        self.points, self._points_per_degree = points, (*lower, top + rows.steps)
+        kept = len(self.points)
+        self._keep(rows.x, rows.steps)
         predictions = iterates.take_steps(self.expansion(), loss, rows, gamma0, t, average)
         if rows.weight is not None and rows.steps < len(rows.x):
             keep = pad(rows.weight > 0, (kept, 0), value=True)
             iterates.convert(lambda coefficients: coefficients[keep])
-            self.points = points[keep]
+            self.points = self.points[keep]
         return predictions
 
-    def _keep(self, points: Tensor) -> None:
+    def _keep(self, points: Tensor, steps: int | None = None) -> None:
+        """Append to a kernel form. Of these `points`, only `steps` will stay if that is given."""
         self.iterates.convert(lambda coefficients: enlarged(coefficients, len(points)))
         *lower, top = self._points_per_degree
         self.points = torch.cat([self.points, points])
-        self._points_per_degree = (*lower, top + len(points))
+        self._points_per_degree = (*lower, top + (len(points) if steps is None else steps))
 
     def store_points(self, points: Tensor) -> StoredRows:
         """Add `points` to the kernel form with zero coefficients, to be learned for many epochs."""
@@ -177,22 +176,10 @@ class FunctionSpace(Component):
             index = torch.tensor([places[key] for key in keys[1]], device=x.device)
             change = torch.zeros_like(iterates.iterate).index_add_(0, index, amounts)
         else:
-            change, first = torch.zeros_like(iterates.iterate), 0
-            for part in x.split(basis.block_rows(x)):
-                basis.at(part).add([(change, amounts[first : first + len(part)])])
-                first += len(part)
+            change = basis.sum_of_sections(x, amounts)
         iterates.discount_average(iterates.averaged)  # which leaves all of the mean in `settled`
         iterates.iterate.add_(change)
         iterates.settled.add_(change)
-
-    def convert_from(self, other: "FunctionSpace", name: str) -> None:
-        """Become the iterate and the mean of a kernel form of fixed degree, in the basis `name`."""
-        self.start(name, other.expansion().kernel)
-        basis, mine, theirs = self.expansion(), self.iterates, other.iterates
-        mean = theirs.coefficients(average=True)
-        for rows, block in basis.blocks(other.points):
-            block.add([(mine.iterate, theirs.iterate[rows]), (mine.settled, mean[rows])])
-        mine.set_counts(theirs.steps, theirs.averaged, theirs.averaged)
 
     def state(self, width: int | None, peers: Peers) -> State:
         """The state to save. If the model is sharded, `peers` gather all coefficients."""

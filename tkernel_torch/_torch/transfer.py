@@ -8,7 +8,8 @@ from .guards import is_tracing
 
 def move(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """`tensor.to(device, dtype)`, where an upload leaves the host free."""
-    dtype = dtype or tensor.dtype
+    if (dtype := dtype or tensor.dtype) == tensor.dtype and tensor.device == device:
+        return tensor
     if not tensor.is_cpu or device.type == "cpu":
         return tensor.to(device, dtype)
     if device.type in ("mps", "meta") or is_tracing() or tensor.requires_grad:

@@ -17,8 +17,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._auto.head import TKernelHead
 from .._auto.online.review import summary
-from .._auto.validation.schema import column_names, in_order_of, string_labels
-from .._data.inputs import require_numbers
+from .._data.frames import as_numbers, column_names, in_order_of
+from .._data.labels import string_labels
 from .._math.robust import constant_up_to_rounding
 from .._torch.guards import without_grad
 from ._frames import (
@@ -184,7 +184,7 @@ class Estimator(BaseEstimator, ABC):
             )
         except (ValueError, TypeError) as error:
             if re.search("could not convert|Cannot cast|promoted|not 'Timestamp'", str(error)):
-                require_numbers(x)
+                as_numbers(np.atleast_2d(x))  # which names the column
             raise
         if not is_frame:
             validate_data(self, given, reset=first, skip_check_array=True)

@@ -10,8 +10,8 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from .._auto.head import TKernelHead
-from .._auto.validation.schema import EncodedLabels, encode_labels
 from .._auto.validation.tasks import require_repeated_labels
+from .._data.labels import EncodedLabels, encode_labels
 from .._torch.checks import real_number
 from ._base import Estimator
 

@@ -12,7 +12,6 @@ from .._storage.records import damaged
 from .._torch import checks
 from .._torch.guards import atomic_no_grad, in_full_precision
 from ._base import Map, Traits, as_full_precision
-from ._sphere import sphere_parts
 
 
 @dataclass
@@ -48,16 +47,22 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
         self._buffers = dict(zip(_Parts.__annotations__, parts, strict=True))
 
     def forward(self, x: Tensor) -> Tensor:
+        return in_full_precision(x.device, lambda: self.points(as_full_precision(x)))
+
+    def points(self, x: Tensor) -> Tensor:
+        """`forward`, for a caller who has set the precision. Few calls keep single rows quick."""
         mean, projection, factors, explained = cast(dict[str, Tensor], self._buffers).values()
-        centred = as_full_precision(x) - mean
-
-        def parts() -> tuple[Tensor, Tensor]:
-            first, rest = product(centred, projection), centred * factors
-            return first, rest - product(first, explained) if explained.shape[0] else rest
-
-        first, rest = in_full_precision(x.device, parts)
-        first, half = first if self.scale == 1 else first * self.scale, rest.new_full((), 0.5)
-        return torch.cat([*sphere_parts(first, half), *sphere_parts(rest, half)], 1)
+        centred, half = x - mean, x.new_full((), 0.5)
+        first, rest, parts = product(centred, projection), centred * factors, []
+        rest = rest - product(first, explained) if explained.shape[0] else rest
+        for z, scale in (first, self.scale), (rest, 1.0):  # the stereographic map of scale * z
+            norm = torch.linalg.vector_norm(z, dim=1, keepdim=True)
+            factor = torch.addcmul(half, norm, norm, value=scale**2 / 2).reciprocal()
+            parts += (
+                z * (factor if scale == 1 else factor * scale),
+                torch.sub(factor, half, alpha=2),
+            )
+        return torch.cat(parts, 1)
 
     def __traits__(self) -> Traits:
         linear, first = self.mean.shape[0] + 1, self.projection.shape[-1] + 1

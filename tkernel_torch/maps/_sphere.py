@@ -18,18 +18,11 @@ class _Scale:
     scale: float
 
 
-def sphere_parts(z: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
-    """The stereographic map of `z`, as its first coordinates and its last.
-
-    `half` is 0.5, since arithmetic with a Python number takes several times as long.
-    """
-    factor = torch.addcmul(half, (z * z).sum(-1, keepdim=True), half).reciprocal()
-    return z * factor, torch.sub(factor, half, alpha=2)
-
-
 def onto_sphere(x: Tensor, scale: float) -> Tensor:
     """The stereographic map of `scale * x`."""
-    return torch.cat(sphere_parts(x if scale == 1 else x * scale, x.new_full((), 0.5)), -1)
+    z, half = x if scale == 1 else x * scale, x.new_full((), 0.5)  # faster than a Python number
+    factor = torch.addcmul(half, (z * z).sum(-1, keepdim=True), half).reciprocal()
+    return torch.cat([z * factor, torch.sub(factor, half, alpha=2)], -1)
 
 
 class Stereographic(Map, Restorable[_Scale]):
@@ -53,16 +46,11 @@ class Stereographic(Map, Restorable[_Scale]):
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_full_precision(x)
-        if (
-            not self._warned
-            and not is_tracing()
-            and self._values_checked < _CHECKED_VALUES
-            and checks.enabled()
-        ):
+        is_watching = not (self._warned or is_tracing()) and self._values_checked < _CHECKED_VALUES
+        if is_watching and x.numel() and checks.enabled():
             self._values_checked += x.numel()
-            if x.numel():
-                norms = torch.linalg.vector_norm(x.detach(), dim=-1)
-                self._warn_if_crowded(norms * self.scale, x.numel())
+            norms = torch.linalg.vector_norm(x.detach(), dim=-1)
+            self._warn_if_crowded(norms * self.scale, x.numel())
         return onto_sphere(x, self.scale)
 
     def _warn_if_crowded(self, norms: Tensor, values: int) -> None:

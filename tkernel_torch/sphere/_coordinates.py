@@ -1,33 +1,24 @@
 """Latitudes, longitudes and values as callers have them, as float64 rows on the CPU."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._data.inputs import as_tensor
+from .._data.samples import Samples
 from .._math.robust import isolated_outliers
 from .._torch import checks
 
 
-class Observations(NamedTuple):
-    points: Tensor  # (n, 3)
-    values: Tensor  # (n,)
-    weight: Tensor | None
-
-    def outliers(self, usual: Tensor) -> Tensor:
-        """Which values stand far apart from all others, and from the `usual` ones."""
-        values = torch.cat([usual, self.values])
-        if len(usual):  # beside those few, a fill value counts once however often it comes
-            distinct, index = values.unique(return_inverse=True)
-            return isolated_outliers(distinct)[index[len(usual) :]]
-        return isolated_outliers(values) if len(values) else values.bool()
-
-    def take(self, index: Tensor) -> "Observations":
-        weight = None if self.weight is None else self.weight[index]
-        return Observations(self.points[index], self.values[index], weight)
+def outliers(new: Tensor, usual: Tensor) -> Tensor:
+    """Which `new` values stand far apart from all others, and from the `usual` ones."""
+    if len(usual):  # beside those few, a fill value counts once however often it comes
+        distinct, index = torch.cat([usual, new]).unique(return_inverse=True)
+        return isolated_outliers(distinct)[index[len(usual) :]]
+    return isolated_outliers(new) if len(new) else new.bool()
 
 
 def _read(value: Any, name: str) -> Tensor:
@@ -70,8 +61,8 @@ def unit_vectors(lat: Any, lon: Any) -> Tensor:
     return _points(_read(lat, "lat"), _read(lon, "lon"))
 
 
-def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Observations:
-    """The rows of positive weight. `lat` and `lon` may be the axes of a grid of `values`."""
+def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Samples:
+    """The points of positive weight and (n,) values. `lat` and `lon` may be a grid's axes."""
     lat, lon, values, weight = _by_dimensions(lat, lon, values, weight)
     dims: tuple[Any, ...] = getattr(values, "dims", ())
     if len(dims) == 2 and str(dims[0]).lower().startswith("lon") and np.ndim(lat) == 1:
@@ -95,7 +86,7 @@ def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Observations:
             "lat and lon look like radians, but must be degrees. Use np.degrees(); or, if they are "
             "degrees of a small region, add 360 to lon."
         )
-    rows = Observations(points.reshape(-1, 3), values.reshape(-1), None)
+    rows = Samples(points.reshape(-1, 3), values.reshape(-1), None)
     if weight is None:
         return rows
     weight = _read(weight, "weight")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._bases.harmonic import Harmonics
+from .._data.samples import Samples
 from .._sgd.model import TKernelSGD
 from .._sgd.tuned import TunedModel
 from .._storage import files
@@ -19,7 +20,7 @@ from .._torch.display import progress_bar
 from .._torch.guards import atomic_no_grad
 from .._torch.memory import format_bytes
 from .._torch.module import Component, empty_on
-from ._coordinates import Observations, observations, unit_vectors
+from ._coordinates import observations, outliers, unit_vectors
 from ._search import new_model, search, train
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ class SphereField(TunedModel[_FieldState, Component]):
             The field itself.
         """
         data = observations(lat, lon, values, weight)
-        points, values, weight = data.take(~data.outliers(data.values[:0]))
+        points, values, weight = data.take(~outliers(data.y, data.y[:0]))
         if len(values) == 0:
             raise ValueError("There is nothing to fit. Pass at least one point of positive weight.")
         weight_scale = 1.0 if weight is None else weight.mean().item()
@@ -114,7 +115,7 @@ class SphereField(TunedModel[_FieldState, Component]):
         shares = 1.0 if weight is None else weight
         offset = (shares * values).mean().item()
         scale = (shares * (values - offset).square()).mean().sqrt().item() or 1.0
-        data = Observations(points, (values - offset) / scale, weight)
+        data = Samples(points, (values - offset) / scale, weight)
         with progress_bar(None, "choosing settings", show=progress) as bar:
             params = search(data, self._asked, self._like)
             bar.set_description(f"lmax {params.lmax}", refresh=False)
@@ -149,10 +150,10 @@ class SphereField(TunedModel[_FieldState, Component]):
             units, seen = self._units, self.model.samples_seen
             usual = torch.linspace(-1, 1, _USUAL_VALUES, dtype=torch.float64, device="cpu")
             usual = units.offset + units.reach * usual[: len(usual) * (seen >= _USUAL_VALUES)]
-            outliers = data.outliers(usual[: len(usual) * (units.outliers < _JUMP_VALUES)])
-            points, values, weight = data.take(~outliers)
+            is_outlier = outliers(data.y, usual[: len(usual) * (units.outliers < _JUMP_VALUES)])
+            points, values, weight = data.take(~is_outlier)
             if len(values) == 0:
-                for value in data.values.unique().tolist():  # a fill value counts only once
+                for value in data.y.unique().tolist():  # a fill value counts only once
                     count = units.outliers + (value != units.outlier)
                     self._units = units = replace(units, outliers=count, outlier=value)
                 return self

@@ -1,17 +1,17 @@
 """Choosing a field's degree, kernel weights and epochs from its data, and training with them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._sgd.epochs import Averaging, Segment, run_epochs
+from .._data.samples import Samples
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
-from ._coordinates import Observations
 
 LADDER = (2, 4, 6, 9, 13, 20, 28, 40, 60, 90, 128)
 _TRIAL_WORK = 5e8  # steps times coefficients
@@ -58,38 +58,34 @@ def _generator() -> torch.Generator:
 
 def _learn(
     model: TKernelSGD,
-    data: Observations,
+    data: Samples,
     epochs: int,
     generator: torch.Generator,
     half: bool = False,
-    bar: Any = None,
+    report: Callable[[int], object] = lambda _: None,
 ) -> None:
     """Shuffled passes, with the mean over all or the later `half`. Weights must have mean 1."""
-    rows, step = torch.arange(len(data.values), device="cpu"), None
+    rows, step = torch.arange(len(data.y), device="cpu"), None
     if data.weight is not None:  # a heavy row takes several stable steps, not one that overshoots
         repeats = data.weight.ceil().clamp(min=1)
         rows, step = rows.repeat_interleave(repeats.long()), data.weight / repeats
-    engine, passes = engine_of(model), epochs * -(-len(rows) // len(data.values))
-    prepared = engine.prepare(engine.batch(data.points, data.values, step), passes)
-    together = max(_ROWS_PER_CALL // len(rows), 1)
-
-    def segments() -> Iterator[Segment]:
-        for done in range(0, epochs, together):
-            shape = min(together, epochs - done), len(rows)
-            keys = torch.rand(shape, generator=generator, device="cpu")
-            yield prepared, rows[keys.argsort(1).flatten()]
-
+    engine, passes = engine_of(model), epochs * -(-len(rows) // len(data.y))
+    prepared = engine.prepare(engine.batch(data.x, data.y, step), passes)
+    together, unaveraged = max(_ROWS_PER_CALL // len(rows), 1), epochs // 2 * len(rows) * half
     model.restart_average()
-    run_epochs(
-        [segments()],
-        Averaging.later_half(epochs, len(rows)) if half else Averaging(),
-        lambda taken: bar is None or bar.update(taken * len(data.values) // len(rows)),
-    )
+    for done in range(0, epochs, together):
+        keys = torch.rand(
+            min(together, epochs - done), len(rows), generator=generator, device="cpu"
+        )
+        order = rows[keys.argsort(1).flatten()]
+        early, late = order.tensor_split([max(unaveraged - done * len(rows), 0)])
+        for span in chain(prepared.learn(early, average=False), prepared.learn(late, average=True)):
+            report(len(span) * len(data.y) // len(rows))
 
 
-def train(params: Hyperparameters, data: Observations, like: Tensor, bar: Any) -> TKernelSGD:
+def train(params: Hyperparameters, data: Samples, like: Tensor, bar: Any) -> TKernelSGD:
     model = new_model(params.lmax, params.decay, like)
-    _learn(model, data, params.epochs, _generator(), half=True, bar=bar)
+    _learn(model, data, params.epochs, _generator(), half=True, report=bar.update)
     return model
 
 
@@ -109,8 +105,8 @@ def _evenly_covered(points: Tensor, lmax: int) -> bool:
 class _Trials:
     """Errors on held-out points, each at its best number of epochs."""
 
-    def __init__(self, data: Observations, like: Tensor) -> None:
-        order = torch.randperm(len(data.values), generator=_generator(), device="cpu")
+    def __init__(self, data: Samples, like: Tensor) -> None:
+        order = torch.randperm(len(data.y), generator=_generator(), device="cpu")
         held = min(len(order) // 5, 5000)
         self.held = data.take(order[:held])
         self.rest = order[held:]
@@ -122,31 +118,29 @@ class _Trials:
         model, generator = new_model(lmax, decay, self.like), _generator()
         _learn(model, data, 1, generator)
         best, done, stale = (math.inf, Hyperparameters(lmax, decay, 2)), 1, 0
-        while 2 * done <= _most_epochs(len(data.values), lmax, _TRIAL_WORK) and stale < 2:
+        while 2 * done <= _most_epochs(len(data.y), lmax, _TRIAL_WORK) and stale < 2:
             _learn(model, data, done, generator)
             done *= 2
-            errors = (model(self.held.points)[:, 0].cpu() - self.held.values).square()
-            error = (
-                errors if self.held.weight is None else errors * self.held.weight
-            ).mean().item() + 1e-11
+            errors = (model(self.held.x)[:, 0].cpu() - self.held.y).square()
+            error = (errors * self.held.weights()).mean().item() + 1e-11
             stale += 1
             if error * _TIE < best[0]:
-                epochs = math.ceil(done * len(data.values) / len(self.rest))
+                epochs = math.ceil(done * len(data.y) / len(self.rest))
                 best, stale = (error, Hyperparameters(lmax, decay, max(epochs, 2))), 0
         if stale == 0:  # still improving when the trial's time ran out
-            more = min(4 * best[1].epochs, _most_epochs(len(self.data.values), lmax, _FINAL_WORK))
+            more = min(4 * best[1].epochs, _most_epochs(len(self.data.y), lmax, _FINAL_WORK))
             return best[0], best[1]._replace(epochs=max(more, best[1].epochs))
         return best
 
 
-def search(data: Observations, lmax: int | None, like: Tensor) -> Hyperparameters:
+def search(data: Samples, lmax: int | None, like: Tensor) -> Hyperparameters:
     """Settings for centred, scaled `data`."""
-    rows = len(data.values)
+    rows = len(data.y)
 
     def dense(degree: int) -> bool:
         plenty = rows >= 8 * (degree + 1) ** 2
-        level = data.weight is None or bool(data.weight.square().mean() < 1.5)
-        return plenty and level and _evenly_covered(data.points, degree)
+        level = bool(data.weights().square().mean() < 1.5)
+        return plenty and level and _evenly_covered(data.x, degree)
 
     def flat(degree: int) -> Hyperparameters:
         # Equal weights converge fastest, by a factor e every (degree + 1)^2 steps.
@@ -179,7 +173,7 @@ def search(data: Observations, lmax: int | None, like: Tensor) -> Hyperparameter
     # Held-out points cannot see into gaps, where only decaying weights keep the field smooth.
     for decays in (
         (3.0, 4.0),
-        (1.0, 0.0) if _evenly_covered(data.points, math.isqrt(rows) // 4) else (),
+        (1.0, 0.0) if _evenly_covered(data.x, math.isqrt(rows) // 4) else (),
     ):
         for decay in decays:
             if (result := trials(lmax, decay))[0] >= best[0]:

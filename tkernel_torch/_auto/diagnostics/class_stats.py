@@ -17,7 +17,6 @@ UNLABELLED = -1  # the one class of a task that has none
 _AXES, _SHARED_NUMBERS, _ROWS_PER_AXIS = (32, 256), 2**18, 4  # bounds on the shared axes
 _MAX_OWN_AXES, _OWN_NUMBERS = 64, 2**17  # bounds on the classes' own covariances
 _SHRINKAGE = 64  # rows' worth of the shared covariance, which is added to each class's own
-_COVARIANCE_ROWS = 4096  # of one batch; the means take all
 _MIN_VARIANCE = 1e-3  # of the mean variance, so that rounding along a null axis is no distance
 _KEPT_ROWS = 256  # a class does not forget until it has more rows than this
 _TINY_CLASS = 8  # rows, which its statistics would come near
@@ -64,8 +63,7 @@ class ClassStats:
         sizes = torch.where(constant, high.abs().masked_fill(high.abs() < 1e-30, 1), high - low)
         factors = torch.ones_like(sizes) if one_unit else 1 / sizes
         classes, index = labels.unique(return_inverse=True)
-        step = -(-len(x) // _COVARIANCE_ROWS)
-        rows = _deviations(x, index, len(classes))[1][::step] * move(factors, x.device)
+        rows = _deviations(x, index, len(classes))[1] * move(factors, x.device)
         rank = min(max(_SHARED_NUMBERS // x.shape[1], _AXES[0]), _AXES[1])
         rank = min(rank, (len(x) - len(classes)) // _ROWS_PER_AXIS)
         directions = principal_axes(rows, max(rank, 1), centre=False).directions[:, :rank]
@@ -93,12 +91,12 @@ class ClassStats:
         # The scatter grows by the new rows' deviations from their own means, and by the gaps
         # between those and the old means (Chan, Golub and LeVeque, 1979).
         centres, deviations = _deviations(x, new, len(labels))
-        gaps, step = centres - move(means, x.device), -(-len(x) // _COVARIANCE_ROWS)
+        gaps = centres - move(means, x.device)
         moves = (gaps * move((before * added / counts).sqrt(), x.device))[move(moved, x.device)]
-        rows = torch.cat([deviations[::step] * math.sqrt(step), moves])
+        rows = torch.cat([deviations, moves])
         rows = rows.mul_(move(self.factors, x.device)).clamp_(-1e15, 1e15)
         along = product(rows, move(self.directions, x.device))
-        owners, outer = move(torch.cat([new[::step], moved]), x.device), x.new_zeros(scatters.shape)
+        owners, outer = move(torch.cat([new, moved]), x.device), x.new_zeros(scatters.shape)
         for part, of in zip(along.split(_OUTER_ROWS), owners.split(_OUTER_ROWS), strict=True):
             outer.index_add_(0, of, part[:, None, :own] * part[:, :own, None])
         sums = product(rows.T.contiguous(), along), rows.square_().sum(0), outer

@@ -60,10 +60,12 @@ def flushed(head: HeadEngine) -> Predictor:
 def _flush(head: HeadEngine) -> Calibration:
     predictor, stream, options = head.predictor, head.stream, head.options
     progress, task, stats = stream.progress, predictor.task, predictor.stats
-    steps = stream.waiting
-    usual = predictor.like.new_full((progress.window,), predictor.weight_scale)
-    waiting = (s._replace(weight=usual[: len(s.y)]) if s.weight is None else s for s in steps)
-    x, features, y, weight, last = map(torch.cat, zip(*waiting, strict=True))
+    *columns, weights = zip(*stream.waiting, strict=True)
+    x, features, y, last = map(torch.cat, columns)
+    weight = last.new_full((len(y),), predictor.weight_scale)
+    if any(part is not None for part in weights):  # rows without one take the usual step
+        pairs = zip(weights, weight.split([len(steps.y) for steps in stream.waiting]), strict=True)
+        weight = torch.cat([usual if given is None else given for given, usual in pairs])
     to_come = progress.window - progress.position  # rows of the window that follow these
     sampled, scored = (max(len(x) + to_come - n, 0) for n in (sampled_rows(head), SCORED_ROWS))
     space, mean = predictor.engine.space, last[:0]
@@ -82,7 +84,7 @@ def _flush(head: HeadEngine) -> Calibration:
     if len(y) == 0:
         return predictor.calibration
     factors = predictor.step_factors(weight) if progress.rows else torch.ones_like(weight)
-    labels, numbers = predictor.labels(y), factors.double().numpy()
+    labels, numbers = predictor.task.labels(y), factors.double().numpy()
     stream.weights += numbers.sum(), numbers @ numbers
     if task.is_multiclass:
         stream.shares.add(labels.numpy(), numbers)

@@ -5,6 +5,8 @@ review at a window's end, so the result does not depend on batch sizes.
 """
 
 import copy
+from bisect import bisect_left
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._data.samples import Samples, take_rows
 from ..._math.recursion import joined
 from ..._torch import checks
 from ..._torch.guards import atomic_no_grad
@@ -23,7 +26,7 @@ from ..running.columns import ColumnStats
 from ..running.replay import ClassShares
 from ..running.stream import Steps, Stream
 from ..search.presets import stream_settings
-from ..validation.validator import BatchValidator, Rows
+from ..validation.validator import BatchValidator
 from .maps import with_linear_part
 from .review import begin_window, end_window, review
 from .statistics import flush
@@ -31,32 +34,32 @@ from .statistics import flush
 _ROWS_FOR_MAP = 256
 
 
-def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, epoch: int | None) -> Tensor:
+def learn(head: HeadEngine, rows: Samples, validator: BatchValidator, epoch: int | None) -> Tensor:
     """Learn checked rows in order, and return the (n, C) outputs that each got before its step.
 
     Args:
-        rows: x, y and any weights. A weight may be 0 only on the CPU.
+        rows: A weight may be 0 only on the CPU. Such a row is only predicted.
         validator: Has read them. Its new outputs and names are adopted.
         epoch: None in `update`. In a `fit`, only the rows of epoch 0 enter the statistics.
     """
-    (x, y, weight), outputs, schema = rows, validator.outputs, validator.schema
-    known, count = head.predictor.outputs, x.shape[0]
-    is_step = np.ones(count, bool) if weight is None or not weight.is_cpu else weight.numpy() > 0
-    if not is_step.any():
+    (x, y, weight), count, known = rows, rows.x.shape[0], head.predictor.outputs
+    counted: Sequence[int] = range(count + 1)  # the steps before each row, and after the last
+    if weight is not None and weight.is_cpu:
+        counted = [0, *(weight > 0).cumsum(0).tolist()]
+    if counted[-1] == 0:
         return head.predictor.calibration(head.model(x, average=False).detach())
-    outputs = head.options.task.num_outputs(y, known) if outputs > known else known
-    if outputs > known or schema != head.schema or not head.stream.progress.window:
-        head.commit(*ready_to_learn(head, x[is_step.argmax()][None], outputs), schema)
+    outputs = head.options.task.num_outputs(y, known) if validator.outputs > known else known
+    if outputs > known or validator.schema != head.schema or not head.stream.progress.window:
+        head.commit(*ready_to_learn(head, x[counted.index(1) - 1][None], outputs), validator.schema)
     first, parts, again = 0, [], bool(epoch)
     while first < count:
         progress = head.stream.progress
         progress.streaming = epoch is None
         if progress.position >= progress.window:  # its review has failed, and says why again
             end_window(head, again=again)
-        room = progress.window - progress.position
-        end = first + 1 + int(is_step[first : first + 2**14].cumsum().searchsorted(room))
-        piece: Any = tuple(t if t is None or count == 1 else t[first:end] for t in rows)
-        take = partial(_take_steps, head, piece, is_step[first:end], again=again)
+        end = bisect_left(counted, counted[first] + progress.window - progress.position)
+        piece = rows if first == 0 and end >= count else rows.take(slice(first, end))
+        take = partial(_take_steps, head, piece, counted[first : end + 1], again=again)
         parts.append(checks.with_row_offset(first, take) if first else take())
         if head.map_is_pending and progress.age >= min(_ROWS_FOR_MAP, head.options.warmup):
             head.write(lambda: _fit_users_map(head))
@@ -68,30 +71,29 @@ def learn(head: HeadEngine, rows: Rows, validator: BatchValidator, epoch: int | 
     return joined(parts)
 
 
-def _take_steps(head: HeadEngine, rows: Rows, is_step: np.ndarray, *, again: bool) -> Tensor:
+def _take_steps(head: HeadEngine, rows: Samples, counted: Sequence[int], *, again: bool) -> Tensor:
     """Learn rows that end with the window or before it: all of them, or none."""
     predictor, stream = head.predictor, head.stream
     progress, like, engine = stream.progress, predictor.like, predictor.engine
-    x, y = _own_copy(rows[0], like), _own_copy(rows[1], like)
-    weight = None if rows[2] is None else _own_copy(rows[2].to(like.dtype), like)
-    features = predictor.features(x, weight, check=head.options.validate)
-    factors = None
-    steps = int(is_step.sum())
+    x, y, weight = _own_copy(rows.x, like), rows.y, rows.weight
+    y = _own_copy(y, like) if y.is_floating_point() else y
+    weight = None if weight is None else _own_copy(weight, like)
+    features, factors = predictor.features(x, weight, check=head.options.validate), None
     if weight is not None:  # the very first has no other to be compared with
         factors = predictor.step_factors(weight) if progress.rows else (weight > 1e-20).to(like)
-    mixed, places = (features, *predictor.as_steps(y, factors)), None
-    raw = mixed[1] if predictor.task.is_classification else y
-    if stream.shares.missing.any():
-        mixed, places = _with_draws(head, mixed, is_step)
-    drawn = mixed[0].shape[0] - x.shape[0]
+    mixed, places = Samples(features, *predictor.as_steps(y, factors)), None
+    raw = mixed.y if predictor.task.is_classification else y
+    if np.count_nonzero(stream.shares.missing):
+        mixed, places = _with_draws(head, mixed, np.array(counted) - counted[0])
+    steps, drawn = counted[-1] - counted[0], mixed.x.shape[0] - x.shape[0]
 
     def change() -> Tensor:
-        values = engine.step(predictor.chain[-1].forward(mixed[0]), *mixed[1:], steps + drawn)
+        values = engine.step(mixed, predictor.chain[-1].points, steps + drawn)
         values = values if places is None else values.index_select(0, places)
-        waiting = Steps(x.flatten(1), features, raw, weight, values)
+        waiting = Steps(x.flatten(1), features, raw, values, weight)
         if steps < x.shape[0]:
-            index = move(torch.from_numpy(is_step.nonzero()[0]), like.device)
-            waiting = Steps._make(part[index] for part in waiting)  # type: ignore[index]
+            index = torch.from_numpy(np.diff(counted).nonzero()[0])
+            waiting = Steps._make(take_rows(part, index) for part in waiting)  # type: ignore[arg-type]
         if not again:
             stream.waiting.append(waiting)
         progress.position += steps
@@ -106,11 +108,11 @@ def _take_steps(head: HeadEngine, rows: Rows, is_step: np.ndarray, *, again: boo
 
 def _own_copy(part: Tensor, like: Tensor) -> Tensor:
     """On `like`'s device. It waits for the review, while the caller may reuse its memory."""
-    moved = move(part, like.device, like.dtype if part.is_floating_point() else None)
+    moved = move(part, like.device, like.dtype)
     return moved.clone() if moved is part else moved
 
 
-def _with_draws(head: HeadEngine, rows: Rows, is_step: np.ndarray) -> tuple[Rows, Tensor]:
+def _with_draws(head: HeadEngine, rows: Samples, counted: np.ndarray) -> tuple[Samples, Tensor]:
     """Follow each row by those of missing classes that fall due with it: the memory's, or draws.
 
     `rows` are features, targets and step factors. Also returns their places among the result.
@@ -127,17 +129,16 @@ def _with_draws(head: HeadEngine, rows: Rows, is_step: np.ndarray) -> tuple[Rows
         if len(x):
             features[is_kept] = predictor.features(x).cpu()
         stream.draws = features, labels
-    due = (rate * (progress.position + np.r_[0, is_step.cumsum()]) + rate * start % 1).astype(int)
+    due = (rate * (progress.position + counted) + rate * start % 1).astype(int)
     features, labels = (part[due[0] : due[-1]] for part in stream.draws)
-    places = np.arange(len(is_step)) + due[:-1] - due[0]
+    places = np.arange(len(rows.x)) + due[:-1] - due[0]
     order = np.r_[places, np.delete(np.arange(len(places) + len(labels)), places)].argsort()
     index, places = (move(torch.from_numpy(array), like.device) for array in (order, places))
-    real = *rows[:2], factor * (like.new_ones(len(is_step)) if rows[2] is None else rows[2])
+    real = rows.x, rows.y, factor * move(rows.weights(), like.device, like.dtype)
     mean_weight = torch.from_numpy(shares.mean_weight)[labels]
     drawn = features, predictor.as_steps(labels, None)[0], mean_weight
     pairs = zip(real, (move(part, like.device, like.dtype) for part in drawn), strict=True)
-    x, y, factors = (torch.cat(pair)[index] for pair in pairs)
-    return (x, y, factors), places
+    return Samples._make(torch.cat(pair)[index] for pair in pairs), places
 
 
 def _fit_users_map(head: HeadEngine) -> None:
@@ -152,7 +153,7 @@ def _fit_users_map(head: HeadEngine) -> None:
     y = old.task.probabilities(y) if old.task.is_classification else y
     predictor, stream = first_model(head, x, head.builder.fitted_map(x)), Stream()
     head.commit(start_statistics(predictor, stream, head.options.warmup), stream, head.schema)
-    learn(head, (x, y, None), head.validator(), None if before.progress.streaming else 0)
+    learn(head, Samples(x, y), head.validator(), None if before.progress.streaming else 0)
     flush(head)
     stream.memory, stream.taught = before.memory, before.taught
     stream.progress.uncounted += seen - head.samples_seen

@@ -20,8 +20,8 @@ class Steps(NamedTuple):
     x: Tensor  # (n, columns) inputs
     features: Tensor  # (n, width)
     y: Tensor  # (n, C) one-hot, soft or raw regression targets
-    weight: Tensor | None  # (n,)
     values: Tensor  # (n, C) of the last iterate, before each step
+    weight: Tensor | None  # (n,)
 
 
 class TaughtRows(NamedTuple):

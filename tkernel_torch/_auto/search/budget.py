@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from ..._bases import monomials_cancel, resolve
-from ..._bases.stored_rows import KEPT_PAIRS
 from ..._math.schedules import first_true
+from ..holdout import MIN_ROWS_FOR_HOLDOUT
 from ..hyperparameters import Hyperparameters
 
 _FUNCTIONS = 40_000  # the largest basis at an effort of 1: a few seconds for MNIST
@@ -17,7 +17,7 @@ _PLANNED_EPOCHS = 5  # after which a large set gains little
 _MIN_STEPS, _MAX_STEPS = 40_000, 180_000  # a small set affords more epochs; a huge one needs one
 _MAX_EPOCHS = 64
 _SEQUENTIAL_EPOCHS = 8  # for losses other than the squared one, which have no triangular solve
-_STREAM_ROWS = 60_000  # that a set of unknown length is planned for
+STREAM_ROWS = 60_000  # that a set of unknown length is planned for
 _LOSS_BY_ROWS = 0.35  # the exponent with which the loss falls as rows are added
 _ENOUGH_GAIN, _MIN_SHARE = 0.095, 0.15  # see `Budget.for_loss`
 
@@ -30,21 +30,17 @@ _HARMONIC_SHARE = 0.25  # of the basis functions, for that reason
 
 _SEARCH_NUMBERS, _SEARCH_ROWS = 2**25, (512, 8192)  # the size of the search's sample
 TRIAL_CLASSES = 128  # with more, a trial would have under ten rows of each class
-_ROWS_PER_CLASS = 24  # that the sample should have, so that those classes fill a trial
+ROWS_PER_CLASS = 24  # that the sample should have, so that those classes fill a trial
 
 
 class Budget(NamedTuple):
     """The model sizes and epochs that `effort` pays for."""
 
-    planned_rows: int | None  # None if they are not known
+    rows: int
     outputs: int
     effort: float
     width: int = 0  # of the features
     share: float = 1.0  # of the largest basis, that the data are worth
-
-    @property
-    def rows(self) -> int:
-        return self.planned_rows or _STREAM_ROWS
 
     @property
     def functions(self) -> float:
@@ -77,34 +73,31 @@ class Budget(NamedTuple):
         per_function = _COEFFICIENT_COST * self.outputs + _FUNCTION_COST[basis]
         return self.rows * (_STEP_COST + functions * per_function)
 
-    def _costs(self, params: Hyperparameters) -> dict[str, tuple[float, float]]:
-        """For each form that `params` can be trained in, its fixed cost and that of an epoch.
-
-        A small set can be trained in kernel form, and then be converted at the cost of one epoch.
-        """
+    def _costs(self, params: Hyperparameters) -> tuple[float, float, float]:
+        """Of an epoch in `params.basis`, of the Gram matrix, and of an epoch that has it."""
         pairs, passes = self.rows**2, min(params.degree, 8)
         linear = self.width if params.rest_weight else 0
         gram = pairs * (2 * (params.components + linear) + _PASS_COST * passes)
-        use = pairs * (2 * self.outputs + _PASS_COST / 4)
-        if params.basis == "kernel":
-            return {"kernel": (gram, use) if pairs <= KEPT_PAIRS else (0, gram + use)}
-        epoch = self._epoch_cost(params.basis, params.functions + linear)
-        is_small = self.planned_rows is not None and pairs <= KEPT_PAIRS
-        return {params.basis: (0, epoch)} | ({"kernel": (gram + epoch, use)} if is_small else {})
+        with_gram = pairs * (2 * self.outputs + _PASS_COST / 4)
+        own = gram + with_gram
+        if params.basis != "kernel":
+            own = self._epoch_cost(params.basis, params.functions + linear)
+        is_small = self.rows < MIN_ROWS_FOR_HOLDOUT and params.loss == "squared"
+        return own, gram / 2 if is_small else math.inf, with_gram / 2
 
-    def cheapest_form(self, params: Hyperparameters) -> str:
-        costs = self._costs(params)
-        return min(costs, key=lambda form: costs[form][0] + params.epochs * costs[form][1])
+    def trains_in_kernel_form(self, params: Hyperparameters) -> bool:
+        """A small set can be trained as a trial is, and be converted at the cost of one epoch."""
+        own, gram, with_gram = self._costs(params)
+        return gram + own / 2 + params.epochs * with_gram < params.epochs * own
 
     def max_epochs(self, params: Hyperparameters) -> int:
-        planned, costs = max(self.steps / self.rows, 1), self._costs(params)
+        planned, (own, gram, with_gram) = max(self.steps / self.rows, 1), self._costs(params)
         total = planned * self._epoch_cost("monomial", self.functions)
-        affordable = {form: (total - once) / each for form, (once, each) in costs.items()}
-        if params.basis != "kernel" and (own := affordable[params.basis]) > planned:
-            affordable[params.basis] = math.sqrt(planned * own)  # a cheap model saves time too
+        # A model that is cheaper than the largest takes more epochs, but saves time too.
+        plain = min(total / own, planned * (total / own / planned) ** (1 / 3))
+        affordable = max(plain, (total - gram - own) / (2 * with_gram))
         sequential = _clamp(round(planned), 2, _SEQUENTIAL_EPOCHS)
-        most = _MAX_EPOCHS if params.loss == "squared" else sequential
-        return _clamp(round(max(affordable.values())), 1, most)
+        return _clamp(round(affordable), 1, _MAX_EPOCHS if params.loss == "squared" else sequential)
 
     def affords(self, params: Hyperparameters) -> bool:
         limit = self.functions * (_HARMONIC_SHARE if params.basis == "harmonic" else 1)
@@ -143,5 +136,5 @@ def _clamp(value: int, low: int, high: int) -> int:
 
 def search_rows(width: int, classes: int = 0) -> int:
     """How many rows of this `width` the search looks at."""
-    for_classes = min(_ROWS_PER_CLASS * min(classes, 1000), 2 * _SEARCH_NUMBERS // width)
+    for_classes = min(ROWS_PER_CLASS * min(classes, 1000), 2 * _SEARCH_NUMBERS // width)
     return max(_clamp(_SEARCH_NUMBERS // width, *_SEARCH_ROWS), for_classes)

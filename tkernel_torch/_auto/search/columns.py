@@ -62,7 +62,7 @@ class ScaledColumns:
             size = centre.abs().masked_fill(centre.abs() < 1e-12, 1)  # for a constant column
             spread = torch.where(varies, (inliers - centre).abs_().mean(0), size)
             self.asinh_state = {"centre": centre, "spread": spread}
-            x, inliers = (((rows - centre) / spread).asinh_() for rows in (x, inliers))
+            inliers = ((inliers - centre) / spread).asinh_()
             low, high = inliers.aminmax(dim=0)
         # Measuring from the first row keeps the digits of columns with a large offset.
         shifted, sizes = inliers - inliers[0], torch.where(varies, high - low, 1)
@@ -80,8 +80,9 @@ class ScaledColumns:
 
     def standardise(self, rows: Tensor) -> Tensor:
         """The sample's rows at these indices, centred and scaled, in float32."""
-        x = self._x.index_select(0, rows).sub_(self._origin)
-        return x.mul_(self._factors).sub_(self._shift).float()
+        x, state = self._x.index_select(0, rows), self.asinh_state
+        x = x.sub_(state["centre"]).div_(state["spread"]).asinh_() if state else x
+        return x.sub_(self._origin).mul_(self._factors).sub_(self._shift).float()
 
     @cached_property
     def variances(self) -> Tensor:

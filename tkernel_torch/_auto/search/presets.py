@@ -8,20 +8,22 @@ import math
 from typing import Any, NamedTuple
 
 from ..hyperparameters import NARROW, Hyperparameters
-from .budget import Budget, require_components, with_basis
-from .sweep import Candidate, Margin, Sweep
+from .budget import STREAM_ROWS, Budget, require_components, with_basis
+from .sweep import Candidate, Sweep
 
 STEP = Sweep("step", (1.0, 0.25, 0.06, 0.015))  # noise wants a small one
 _POWER = Sweep("power", (0.7, 1.0))
 _ROUNDS = [Sweep(f"{part}_rounds", (0, 1, 2, 3, 4)) for part in ("diagonal", "full")]
-_DEGREE = Sweep("degree", (2, 3, 5, 7, 15, 31, 127), 0.02)
+_DEGREE = Sweep("degree", (2, 3, 5, 7, 15, 31, 127))
 _SCALE = Sweep("scale", (0.7, 0.35, 0.17))
 
 # A learned metric. It is learned in kernel form, under a kernel that coefficients could not afford.
 # The model that is kept takes its leading directions, at the lowest degree that does as well.
 _TAMED = {"columns": "tamed", "power": 0.0, "scale": 0.7, "kernel": "powers"}
-_KEPT = Candidate({"degree": 2, "basis": "monomial"}, (_DEGREE, _SCALE, STEP), max_ratio=2.0)
-METRIC = Candidate(_TAMED | {"degree": 7, "basis": "kernel"}, (STEP, *_ROUNDS), 1.4, _KEPT)
+_KEPT = Candidate({"degree": 2, "basis": "monomial"}, (_DEGREE, _SCALE), max_ratio=2.0)
+_METRIC_STEPS = Sweep("step", (0.5, 0.12, 0.03)), Sweep("step", (0.5, 1.0))
+_LEARNED = _TAMED | {"degree": 7, "basis": "kernel", "step": 0.5}
+METRIC = Candidate(_LEARNED, (*_METRIC_STEPS, *_ROUNDS), max_ratio=1.4, then=_KEPT)
 # A polynomial in the principal components, and a linear function of the rest. A class's mean is
 # tiny among many, and a_0 would waste half of each step.
 _WHITENED = {"columns": "unscaled", "constant_weight": 0.03, "rest_weight": 1.0}
@@ -38,10 +40,9 @@ _FEW_AND_MANY = {"power": (0.0, 0.4), "scale": (0.4, 1.0), "step": (0.3, 1.0)}
 
 class Preset(NamedTuple):
     candidates: list[Candidate]  # a later one must beat the earlier ones
-    margin: Margin = Margin(relative=0.02, std_errors=1.5)
+    margin: float = 1.5  # by so many standard errors
     trial_rows: int = 1600  # that a trial trains on
-    trial_epochs: int = 8  # at most
-    min_epochs: int = 4  # of the model; small steps need a few for all rows to weigh alike
+    trial_epochs: int = 16  # at most
 
 
 def _started(candidate: Candidate, **start: Any) -> Candidate:
@@ -52,11 +53,11 @@ def table(width: int, is_multiclass: bool) -> Preset:
     """For columns in different units."""
     start = {"columns": "deviation", "power": 0.4, "scale": 0.5, "constant_weight": 0.1}
     start |= {"step": 1.0, "loss": "cross_entropy" if is_multiclass else "squared"}
-    linear = Candidate(_LINEAR | start, (STEP, _POWER, Sweep("power", (0.1,))), max_ratio=1.03)
+    linear = Candidate(_LINEAR | start, (STEP, _POWER), max_ratio=1.03)
     curved = _started(QUADRATIC, columns="range")._replace(max_ratio=1.0)
     if width <= _WAVE_WIDTH:
         curved = Candidate({"degree": 30, "power": 0.0}, (Sweep("degree", (60,)), STEP), 1.5)
-    return Preset([METRIC, linear, curved], Margin(relative=0.005, std_errors=0.5), 1100, 32, 1)
+    return Preset([METRIC, linear, curved], margin=0.5, trial_rows=1100, trial_epochs=64)
 
 
 def embedding(width: int, outputs: int, rows_per_class: float) -> Preset:
@@ -94,5 +95,5 @@ def stream_settings(
         start = _NARROW_STREAM | {"degree": 2 + affordable}
     params = Hyperparameters(epochs=4)._replace(**start | fixed)
     if "components" not in fixed:
-        params = Budget(None, outputs, effort).largest(params, width, params.basis)
+        params = Budget(STREAM_ROWS, outputs, effort).largest(params, width, params.basis)
     return with_basis(params, fixed.get("basis", "monomial" if params.kernel == "powers" else None))

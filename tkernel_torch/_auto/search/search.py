@@ -10,29 +10,28 @@ from ..._data.samples import Samples
 from ..._torch import checks
 from ..calibration import Calibration, ValidationScores, for_unseen_classes
 from ..hyperparameters import Hyperparameters, wants_a_metric
-from ..validation.tasks import Task
+from ..validation.tasks import Multiclass, Task
 from ..weights import MIN_STEP
 from . import presets
 from .budget import TRIAL_CLASSES, Budget, require_components
 from .columns import Columns
 from .folds import Folds
-from .sweep import Candidate, Margin, Trial, best_trial
+from .sweep import Candidate, Trial, best_trial
 from .trials import Trials
 
 _MIN_ROWS_FOR_SEARCH = 15  # with fewer, validation losses are noise
 _MIN_ROWS_PER_CLASS = 1.5  # with fewer, most validation rows are of classes that a trial lacks
 _MIN_TRIAL_ROWS = 500
 _TRIAL_ROWS_BY_EFFORT = 0.4  # an exponent, so that trials do not outlast a cheap fit
-_PRICE = 0.004  # the relative gain that a doubling of the model must bring, at an effort of 1
 _DEFAULT_LOSS = 0.1  # by which a model is sized until the first trial
 _EPOCHS_BY_ROWS = 1 / 3  # the exponent with which more rows bear more epochs before they overfit
-# "Explains nothing" needs so many validation rows, and something to explain.
+# "Explains nothing" needs so many effective validation rows, and something to explain.
 _MIN_ROWS_TO_JUDGE, _MIN_BASELINE_LOSS = 120, 0.01
 
 
 class SearchResult(NamedTuple):
     params: Hyperparameters
-    trains_as: str  # the basis to train in: "kernel" if that is cheaper, to be converted after
+    in_kernel_form: bool  # whether it is cheaper to train so, and to convert the result
     maps: dict[str, Tensor]  # the state of the maps that `params.model` builds
     trials: list[dict[str, Any]]
     one_unit: bool  # whether the features' sizes can be compared
@@ -56,7 +55,7 @@ def search(
 
     Args:
         sample: Shuffled (n, width) features, and on the CPU the targets, in the model's units, and
-            step factors. There may be more features than targets.
+            step factors.
         counts: (C,) weighted rows of each class; empty for other tasks.
         fixed: Hyperparameters that the user has given.
         groups: A number for each row that its near copies share, if there are any.
@@ -86,15 +85,14 @@ def search(
     if folds.validation.numel():
         constant = trials.judge(Hyperparameters(), weight @ y / weight.sum())
         trials.budget = budget.for_loss(min(trials(start).loss, constant.loss), like_rows)
-        price = _PRICE / budget.effort**0.5
-        margin = preset.margin._replace(baseline_loss=constant.loss, price=price)
-        best = min(best, best_trial(trials, candidates, margin), key=lambda trial: trial.loss)
-        if folds.validation.numel() >= _MIN_ROWS_TO_JUDGE and not one_shot:
+        best = min(best, best_trial(trials, candidates, preset.margin), key=lambda t: t.loss)
+        scored = weight[folds.validation]
+        if scored.sum() ** 2 >= _MIN_ROWS_TO_JUDGE * scored.square().sum() and not one_shot:
             _warn_if_no_better(best, constant)
 
-    params, growth = best.params, max(budget.rows / max(like_rows, 1), 1) ** _EPOCHS_BY_ROWS
-    epochs = max(round(params.epochs * growth), preset.min_epochs)
-    params = params._replace(epochs=min(epochs, trials.budget.max_epochs(params)))._replace(**fixed)
+    epochs = round(best.params.epochs * max(budget.rows / max(like_rows, 1), 1) ** _EPOCHS_BY_ROWS)
+    epochs = fixed.get("epochs", min(epochs, trials.budget.max_epochs(best.params)))
+    params = best.params._replace(epochs=epochs)
     calibration, scores, index = None, None, folds.validation.flatten()
     if best.values is not None and one_shot:  # whose validation rows are all of unknown classes
         calibration = for_unseen_classes(best.values, counts)
@@ -103,12 +101,12 @@ def search(
         is_whole = y.shape[1] == budget.outputs
         calibration = task.fit_calibration(scores, counts if is_whole else None)
         scores = scores if is_whole else None
-    found = params, trials.budget.cheapest_form(params), trials.maps(params), trials.history
+    found = params, trials.budget.trains_in_kernel_form(params), trials.maps(params), trials.history
     return SearchResult(*found, one_unit, calibration, scores, folds.rows[index])
 
 
 def _warn_if_no_better(best: Trial, constant: Trial) -> None:
-    is_better = Margin(0.005, std_errors=1.5).beats(best._replace(params=constant.params), constant)
+    is_better = best.beats(constant._replace(params=best.params), std_errors=1.5)
     if _MIN_BASELINE_LOSS < constant.loss < math.inf and not is_better:
         checks.warn(
             "The best model explains nothing: on held-out rows it does no better than a "
@@ -131,13 +129,13 @@ def make_folds(
     Of very many classes, trials learn a random `TRIAL_CLASSES`, so that each has enough rows.
     """
     rows = torch.arange(len(sample.y), device="cpu")
-    labels = sample.classes() if classes else torch.zeros_like(rows)
+    labels = Multiclass().labels(sample.y) if classes else torch.zeros_like(rows)
     outputs = torch.arange(classes or sample.y.shape[1], device="cpu")
     if classes > TRIAL_CLASSES and len(rows) > trial_rows:
         outputs = labels.new_tensor(list(dict.fromkeys(labels.tolist()))[:TRIAL_CLASSES])
         rows = rows[torch.isin(labels, outputs)]
     folds = Folds.of(rows, labels, groups, trial_rows)
-    y, weight = sample.y[folds.rows], sample.weight[folds.rows].float().clamp(min=MIN_STEP)
+    y, weight = sample.y[folds.rows], sample.weights()[folds.rows].float().clamp(min=MIN_STEP)
     y = y[:, outputs] if y.is_floating_point() else y[:, None] == outputs
     return folds, y.float(), weight
 

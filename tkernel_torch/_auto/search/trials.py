@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._math.dual import averaged_coefficients, evaluate, gram_matrices
 from ..._torch.transfer import move, to_host
 from ...maps._sphere import onto_sphere
 from ..calibration import ValidationScores
@@ -18,10 +19,10 @@ from ..weights import step_factors
 from . import metric
 from .budget import Budget, with_basis
 from .columns import Columns, whitened_points
-from .folds import Folds, averaged_coefficients, evaluate, gram_matrices
+from .folds import Folds
 from .sweep import Trial
 
-_SEQUENTIAL_EPOCHS = 2  # for losses other than the squared one, which have no triangular solve
+_SEQUENTIAL_EPOCHS = 4  # for losses other than the squared one, which have no triangular solve
 _EPOCH_GAIN = 0.995  # twice the epochs must lower the loss to this ratio
 
 
@@ -54,6 +55,7 @@ class Trials:
         *indices, self._targets, self._weight = (move(t, self.columns.device) for t in parts)
         self._folds, self._kernels = Folds(*indices), list[_FoldKernels]()  # only the latest
         self._results: dict[tuple[Hyperparameters, int, int | None], Trial] = {}
+        self._rows: dict[str, Tensor] = {}  # under each scaling of the columns
         self._metrics: dict[Hyperparameters, Tensor] = {}
         self._metric_models: dict[Hyperparameters, metric.FoldModels] = {}
 
@@ -129,8 +131,10 @@ class Trials:
         if self._kernels and self._kernels[0].key == key:
             return self._kernels[0]
         roots = self._roots(params, self._metric(params)) if params.by_metric else None
-        rows, *splits = self._folds
-        x = (view := self.columns.view(params.columns)).standardise(rows)
+        (rows, *splits), view = self._folds, self.columns.view(params.columns)
+        if params.columns not in self._rows:
+            self._rows[params.columns] = view.standardise(rows)
+        x = self._rows[params.columns]
         if roots is None:
             points = [whitened_points(x, view.whitening(params), params.scale)]
         else:
@@ -139,7 +143,7 @@ class Trials:
         each = torch.stack(points).expand(len(splits[0]), -1, -1)
         train, validation = (each.take_along_dim(split[..., None], 1) for split in splits)
         self._kernels, kernel = [], params.make_kernel(self.columns.width)  # frees the old ones
-        grams = gram_matrices(kernel, train, train), gram_matrices(kernel, train, validation).mT
+        grams = gram_matrices(kernel, train), gram_matrices(kernel, train, validation).mT
         self._kernels = [_FoldKernels(key, *grams, train, roots)]
         return self._kernels[0]
 
@@ -170,7 +174,7 @@ class Trials:
             totals = [n for n in (min(epochs, limit) // 2, min(epochs, limit)) if n]
         kernels = self._fold_kernels(canonical)
         stages = [b - a for a, b in zip([0, *totals], totals, strict=False)]
-        totals[-1] = epochs or min(affordable, 2 * totals[-1])  # if it still gains, allow more
+        totals[-1] = epochs or limit  # what the model takes, if the last stage is the best
         best, results = Trial(math.inf, params), self._train(params, kernels, stages)
         first = list(islice(results, 3))  # which always run, and so share one wait for the device
         on_host, kept = to_host(*(values for _, values in first)), first[0][0]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._data.samples import Samples
+from ..._data.batch import chunk_rows
+from ..._data.samples import Samples, take_rows
 from ..._math.robust import replace_outliers
 from ..._torch import checks
 from ..._torch.generators import seeded_on_cpu
@@ -15,19 +16,20 @@ from ..._torch.memory import require_memory
 from ..._torch.transfer import move
 from ...maps import _chain as chains
 from ...maps._copies import private_copy
-from ..calibration import MIN_VALIDATION_ROWS, Calibration
+from ..calibration import MIN_VALIDATION_ROWS, Calibration, with_true_rates
 from ..diagnostics.class_stats import ClassStats
 from ..diagnostics.input_stats import InputStats
 from ..holdout import Split, validation_size
 from ..hyperparameters import Hyperparameters
 from ..predictor import Predictor, split_map
-from ..search.budget import Budget, search_rows, with_basis
+from ..search.budget import ROWS_PER_CLASS, Budget, search_rows, with_basis
 from ..search.search import SearchResult, search
 from ..validation.validator import Options
 from ..weights import normalised
-from .train import OnStart, TrainingPlan, train
+from .train import TrainingPlan, train, train_in_kernel_form
 
 EXAMPLE_ROWS = 1024  # of a large set, from which the range of its inputs is taken
+_CLASS_NUMBERS, _CLASS_ROWS = 2**21, 2048  # for the class statistics: whichever is more
 
 
 class Builder(NamedTuple):
@@ -63,93 +65,111 @@ class Builder(NamedTuple):
             self.untrained(outputs, params, input_map=None).engine.kernel_for(params.components + 1)
 
     def build(
-        self, samples: Samples, outputs: int, plan: TrainingPlan, on_start: OnStart
+        self, samples: Samples, outputs: int, plan: TrainingPlan, bar: Any
     ) -> tuple[Predictor, float]:
-        """The trained predictor, and its mean squared error on new rows, or 0 if that is unknown.
-
-        `on_start` gets the untrained predictor and its number of steps.
-        """
-        options, task, like = self.options, self.options.task, self.like
-        is_all = plan.rows == len(samples.x)
+        """The trained predictor, and its mean squared error on new rows; 0 if that is unknown."""
+        task, like = self.options.task, self.like
         plan = plan._replace(generator=seeded_on_cpu(plan.generator))
         self._require_room(len(samples.x), outputs)
         samples = samples if plan.validation_rows else samples.merge_duplicates()
         rows, input_map = len(samples.x), self.fitted_map(samples.x)
         size = plan.validation_rows or validation_size(min(rows, plan.steps or rows), outputs)
-        split = Split.of(samples, size, plan.generator, last=plan.validation_rows > 0)
-        features = samples.x.flatten(1)
-        if input_map is not None:
-            features = chains.apply_in_chunks(input_map, samples.x, like)
-        if chains.has_custom_modules(input_map):
-            checks.checked(partial(checks.require_finite, features, "input_map(x)"), validate=True)
-
-        labels = samples.classes().cpu() if task.is_multiclass else None
-        weight, weight_scale = normalised(samples, labels)
+        split = Split.of(samples, size, plan.generator, first=plan.validation_rows > 0)
+        weight, weight_scale = normalised(samples.weights(), task.labels(samples.y))
         units, counts, limit = task.target_stats(samples.y.cpu(), weight, outputs)
-        index = split.order[: search_rows(features.shape[1], len(counts))]
-        x, y, weight = Samples(features, samples.y.cpu(), weight.float()).take(index)
-        dtype = torch.promote_types(x.dtype, torch.float32) if like.is_cpu else like.dtype
-        x = move(x, like.device, dtype)
-        y, known = task.to_model_units(y, units), rows - split.validation_rows
+
+        # The features of only the validation rows and the search's sample are ever held at once.
+        held, width = split.validation_rows, samples.x[0].numel()
+        size = search_rows(chains.output_width(input_map, width) or width, len(counts))
+        index = split.order[: held + size]
+        x, y, weight = Samples(samples.x, samples.y.cpu(), weight.float()).take(index)
+        features = _mapped(input_map, x, index, like)
+        y = task.to_model_units(y, units)
         if not task.is_classification:  # as `Predictor.as_steps` does
             weight, y = weight * (y.abs().amax(1) <= limit), y.masked_fill(y.abs() > limit, 0)
-        budget = Budget(rows if is_all else plan.rows, outputs, options.effort, x.shape[1])
-        fixed = options.settings | ({"epochs": plan.epochs} if plan.epochs else {})
-        problem = Samples(x, y[:known], weight[:known]), task, counts, budget, fixed
-        groups = None if split.groups is None else split.groups[index]
+        budget = Budget(plan.rows or rows, outputs, self.options.effort, features.shape[1])
+        fixed = self.options.settings | ({"epochs": plan.epochs} if plan.epochs else {})
+        problem = Samples(features, y, weight).take(slice(held, None)), task, counts, budget, fixed
+        groups = None if split.groups is None else split.groups[index[held:]]
         mapped = chains.has_common_scale(input_map)
         found = in_full_precision(like.device, lambda: search(*problem, groups, mapped=mapped))
 
-        params, calibration = found.params, found.calibration or units
-        make = partial(self.untrained, outputs, maps=found.maps, input_map=input_map)
-        predictor = make(params._replace(basis=found.trains_as))._replace(
-            params=params, weight_scale=weight_scale, target_limit=limit, trials=tuple(found.trials)
+        params, calibration, scores = found.params, found.calibration or units, found.scores
+        predictor = self.untrained(outputs, params, maps=found.maps, input_map=input_map)._replace(
+            weight_scale=weight_scale, target_limit=limit, trials=tuple(found.trials)
         )
-        predictor = predictor._replace(calibration=calibration.to(like))
-        points = samples._replace(x=features)
-        classes, distances = _class_stats(predictor, points, index, split, found)
+        labels = task.labels(samples.y)[index]
+        classes, distances = _class_stats(predictor, Samples(features, labels), held, found)
         stats = InputStats(classes).including(samples.subsample(EXAMPLE_ROWS).x.cpu(), EXAMPLE_ROWS)
-        predictor, trained = predictor._replace(stats=stats.to(like.dtype)), predictor.engine
-        features = chains.apply_in_chunks(predictor.chain[predictor.has_map :], features, like)
-        points = samples._replace(x=features)
-        trained.width = samples.x[0].numel()
-        scores = train(predictor, points, split, plan, on_start)
-        if found.trains_as != params.basis:  # it was trained in kernel form, to save time
-            engine = (predictor := predictor._replace(model=make(params).model)).engine
-            engine.width = trained.width
-            engine.write(lambda: engine.space.convert_from(trained.space, params.basis))
+        predictor = predictor._replace(stats=stats.to(like.dtype), calibration=calibration.to(like))
+        predictor.engine.width, factors = width, predictor.step_factors(samples.weights())
+        y = samples.y
+        y, factors = predictor.as_steps(y, factors) if y.is_floating_point() else (y, factors)
+        points = Samples(_points(predictor, samples.x, features, split.order), y, factors)
+        bar.set_description(f"degree {params.degree}, {params.components} components", False)
+        if found.in_kernel_form and not (held or plan.steps):
+            train_in_kernel_form(predictor, points.take(split.order))
+            values = like[:0]
+        else:
+            values = train(predictor, points, split, plan, bar)
 
-        if scores is not None and len(scores.values) >= MIN_VALIDATION_ROWS:
+        if held >= MIN_VALIDATION_ROWS:
+            scores = predictor.scores_of(values, points.take(index[:held]))
             fit = partial(task.fit_calibration, scores, counts)
             calibration = in_full_precision(scores.values.device, fit) or units
-        elif (scores := found.scores) is None:
+        elif scores is None:
             return predictor, 0.0
-        elif task.name == "multilabel":  # a Newton step fits a trial's offsets to this model
+        elif task.name == "multilabel":  # a trial's values are on another scale than this model's
             some = points.subsample(2 * EXAMPLE_ROWS)
-            values, y, weight = predictor.scores_of(predictor.engine.values_at(some.x), some)
-            p = calibration.to(values)(values).sigmoid()
-            excess = (weight @ (p - y) / (1 + weight @ (p * (1 - p)))).clamp(-1, 1)
-            calibration = calibration._replace(offset=calibration.offset - excess)
-        return predictor.evaluated(scores, distances, calibration), scores.mean_error(trained.loss)
+            own = predictor.scores_of(predictor.engine.values_at(some.x), some)
+            calibration = with_true_rates(calibration, own)
+        error = scores.mean_error(predictor.engine.loss)
+        return predictor.evaluated(scores, distances, calibration), error
+
+
+def _mapped(chain: nn.Module | None, x: Tensor, numbers: Tensor, like: Tensor) -> Tensor:
+    """Flat `chain(x)` on `like`'s device. `numbers` are those of the rows, for messages."""
+    if chain is None:  # a CPU keeps the digits that they have
+        dtype = torch.promote_types(x.dtype, torch.float32) if like.is_cpu else like.dtype
+        return move(x.flatten(1), like.device, dtype)
+    rows = chains.apply_in_chunks(chain, x, like)
+    if chains.has_custom_modules(chain):
+        checks.checked(lambda: checks.require_finite(rows, "input_map(x)", numbers), validate=True)
+    return rows
+
+
+def _points(predictor: Predictor, x: Tensor, features: Tensor, order: Tensor) -> Tensor:
+    """All inputs `x` on the sphere. The first rows in `order` have their `features` already."""
+    like, (known, others) = predictor.like, order.tensor_split([len(features)])
+    first = chains.apply_in_chunks(predictor.chain[predictor.has_map :], features, like)
+    points = first.new_empty(len(x), first.shape[1]).index_copy_(0, move(known, like.device), first)
+    for index in others.sort().values.split(chunk_rows(x[0].numel(), like)) if len(others) else ():
+        rows = _mapped(predictor.chain, take_rows(x, index), index, like)
+        points.index_copy_(0, move(index, like.device), rows)
+    return points
 
 
 def _class_stats(
-    predictor: Predictor, rows: Samples, index: Tensor, split: Split, found: SearchResult
+    predictor: Predictor, sample: Samples, held: int, found: SearchResult
 ) -> tuple[ClassStats, Tensor]:
-    """Those of the `rows` at `index`, which have been through the user's map.
+    """Those of labelled rows that have been through the user's map.
 
-    Also returns the distances of the validation rows, or else of some that trials were scored on.
+    Also returns the distances of the first `held` rows, or else of some that trials were scored on.
     They are measured before their rows join the statistics, as those of new rows are.
     """
     after_users_map = split_map(predictor.chain)[0][predictor.has_map :]
 
     def features(index: Tensor) -> tuple[Tensor, Tensor]:
-        x, y, _ = rows.take(index)
-        return chains.apply_in_chunks(after_users_map, x, predictor.like), predictor.labels(y)
+        x, labels, _ = sample.take(index)
+        return chains.apply_in_chunks(after_users_map, x, predictor.like), labels
 
-    scored = found.scored_rows[: len(index) // 2 if found.scores else 0]
-    unseen = split.order[-split.validation_rows :] if split.validation_rows else index[scored]
-    classes = ClassStats.of(*features(index[~torch.isin(index, unseen)]), one_unit=found.one_unit)
+    rows = torch.arange(len(sample.x), device="cpu")
+    unseen = rows[:held] if held else found.scored_rows[: len(rows) // 2 if found.scores else 0]
+    enough = max(
+        _CLASS_NUMBERS // sample.x.shape[1], _CLASS_ROWS, ROWS_PER_CLASS * predictor.outputs
+    )
+    seen = rows[~torch.isin(rows, unseen)][:enough]
+    classes = ClassStats.of(*features(seen), one_unit=found.one_unit)
     if len(unseen) == 0:
         return classes, classes.counts[:0]
     x, labels = features(unseen)

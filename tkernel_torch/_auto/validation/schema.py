@@ -1,17 +1,15 @@
 """The names and shapes that a head has learned, and reading labels and inputs against them."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
 
+from ..._data.frames import as_numbers, in_order_of
 from ..._torch.guards import is_tracing
 from ...maps import _chain as chains
-
-_ESTIMATORS = "TKernelClassifier and TKernelRegressor, in tkernel_torch.estimators,"
-L = TypeVar("L", bound=Hashable)
 
 
 class Schema(NamedTuple):
@@ -31,30 +29,13 @@ class Schema(NamedTuple):
             if sorted(dims) == sorted(self.dims):
                 x = x.transpose(*(x.dims[dims.index(name)] for name in self.dims))
         elif hasattr(x, "columns"):
-            x = _frame_to_array(in_order_of(self.columns, x))
+            x = as_numbers(in_order_of(self.columns, x))
             are_pixels = x.dtype == np.uint8 and chains.takes_pixels(chain)
             x = x if x.dtype.kind == "f" or are_pixels else x.astype(float)
         x = chains.as_inputs_of(chain, x)
         if in_features is None and self.row_shape and not is_tracing():
             _check_shape(tuple(x.shape), self.row_shape)
         return x
-
-
-def in_order_of(columns: tuple[str, ...] | None, frame: Any) -> Any:
-    """`frame` with these `columns` and no others. Columns that only count from 0 have no names."""
-    given = {str(name): name for name in frame.columns}
-    if not columns or tuple(given) == columns:
-        return frame
-    if not (missing := [name for name in columns if name not in given]):
-        return frame[[given[name] for name in columns]]
-    numbered = tuple(map(str, range(len(columns)))) in (columns, tuple(given))
-    if numbered and len(missing) == len(columns):
-        return frame
-    raise ValueError(
-        f"The frame lacks {len(missing)} of the model's columns "
-        f"({', '.join(map(repr, missing[:5]))}). Pass all {len(columns)} under the names that they "
-        "had in training, in any order."
-    )
 
 
 def _check_shape(given: tuple[int, ...], row: tuple[int, ...]) -> None:
@@ -74,82 +55,9 @@ def _check_shape(given: tuple[int, ...], row: tuple[int, ...]) -> None:
         )
 
 
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """A data frame's column names as text, if they are distinct."""
-    names = tuple(map(str, getattr(x, "columns", ())))
-    return names if len(set(names)) == len(names) > 0 else None
-
-
 def dimension_names(x: Any) -> tuple[str, ...] | None:
     """Those of a labelled array, such as xarray's."""
     return tuple(map(str, getattr(x, "dims", ()))) or None
-
-
-def _frame_to_array(frame: Any) -> np.ndarray:
-    """A data frame of numbers and booleans, whatever their types, as one array."""
-    if (array := np.asarray(frame)).dtype.kind in "fiub":
-        return array
-    if array.dtype.kind != "O":
-        raise _not_numbers(frame.columns[0])
-    numbers = np.empty(array.shape)
-    for i, (name, column) in enumerate(zip(frame.columns, array.T, strict=True)):
-        try:
-            numbers[:, i] = column
-        except (TypeError, ValueError):
-            raise _not_numbers(name) from None
-    return numbers
-
-
-def _not_numbers(name: Any) -> ValueError:
-    return ValueError(
-        f"Column {name!r} holds text, dates or gaps, but a head takes only numbers and booleans. "
-        f"{_ESTIMATORS} take a frame with text and gaps as it comes."
-    )
-
-
-def with_column_named(error: ValueError, x: Any) -> ValueError:
-    """If `error` is about NaN in the data frame `x`, add which column holds it."""
-    if not hasattr(x, "columns") or "NaN" not in str(error):
-        return error
-    if not (gaps := np.isnan(_frame_to_array(x)).any(0)).any():
-        return error
-    name = x.columns[gaps.argmax()]
-    return ValueError(f"{error} Column {name!r} has gaps, which {_ESTIMATORS} fill in.")
-
-
-class EncodedLabels(NamedTuple):
-    """Integer labels from `encode_labels`. A head takes them as y, however high they are."""
-
-    indices: np.ndarray
-    num_classes: int
-
-
-def encode_labels(labels: np.ndarray, order: Iterable[L]) -> tuple[EncodedLabels, tuple[L, ...]]:
-    """Number the classes by their first place in `order`, which must list every label.
-
-    Returns the indices in the shape of `labels`, and the class that each index stands for.
-    """
-    index = {label: i for i, label in enumerate(dict.fromkeys(order))}
-    indices = np.array([index[label] for label in labels.ravel().tolist()], np.int64)
-    return EncodedLabels(indices=indices.reshape(labels.shape), num_classes=len(index)), (*index,)
-
-
-def string_labels(y: Any) -> np.ndarray | None:
-    """`y` as an array of strings, or None if it holds none."""
-    if isinstance(y, Tensor) or getattr(getattr(y, "dtype", None), "kind", "O") in "fiub":
-        return None
-    array = np.asarray(y, dtype=object) if not isinstance(y, np.ndarray) else y.astype(object)
-    is_text = [isinstance(label, str) for label in array.flat]
-    if not any(is_text):
-        return None
-    if not all(is_text):
-        row = is_text.index(False)
-        raise ValueError(
-            f"y holds names, but also {array.flat[row]!r} at place {row}. Give that row a "
-            "name, or drop it."
-        )
-    # An enum's `str` is its member's name, and not the string that it is.
-    return np.frompyfunc(str.__str__, 1, 1)(array) if array.ndim else array
 
 
 def checked_classes(classes: Any) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from ..calibration import (
     for_sigmoid,
     for_softmax,
 )
+from ..diagnostics.class_stats import UNLABELLED
 
 MIN_TARGET_LIMIT = 16.0  # deviations from the mean, within which no target is an outlier
 _MAX_UNREPEATED_LABELS = 10_000  # more, with under two rows each, are ids or measurements
@@ -60,6 +61,12 @@ class Task:
     def target_stats(self, y: Tensor, weight: Tensor, outputs: int) -> TargetStats:
         """From the targets and the normalised weights, on the CPU."""
         return self.default_calibration, weight.new_zeros(0), MIN_TARGET_LIMIT
+
+    def labels(self, y: Tensor) -> Tensor:
+        """Each row's class on the CPU, or the likeliest of its soft label; or else `UNLABELLED`."""
+        if self.is_multiclass:
+            return (y.argmax(1) if y.is_floating_point() else y).cpu()
+        return torch.full((len(y),), UNLABELLED, device="cpu")
 
     def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
         return y

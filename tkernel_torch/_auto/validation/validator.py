@@ -8,31 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._data.batch import checked_samples
+from ..._data.frames import column_names, with_column_named
 from ..._data.inputs import as_tensor, row_width
+from ..._data.labels import EncodedLabels, encode_labels, string_labels
 from ..._data.samples import PADDING_WEIGHT, Samples
 from ..._math.products import PRECISIONS
 from ..._math.robust import constant_up_to_rounding
-from ..._sgd.model import TKernelSGD
-from ..._storage.model import engine_of
+from ..._sgd.engine import Engine
 from ..._torch import checks
 from ..._torch.transfer import move, to_host
 from ..hyperparameters import checked_settings
-from .schema import (
-    EncodedLabels,
-    Schema,
-    column_names,
-    dimension_names,
-    encode_labels,
-    string_labels,
-    with_column_named,
-)
+from .schema import Schema, dimension_names
 from .tasks import TASKS
 
 _MIN_ROWS_FOR_SPREAD, _MAX_ROUNDING = 8, 0.01  # the second is a share of the targets' deviation
 _SAFE_VALUES, _SAFE_WEIGHTS = (-1e15, 1e15), (2 * PADDING_WEIGHT, 1e15)  # nothing overflows
-
-
-Rows = tuple[Tensor, Tensor, Tensor | None]  # x, y and any weights
 
 
 @dataclass
@@ -87,14 +78,13 @@ class BatchValidator:
     """
 
     def __init__(
-        self, options: Options, schema: Schema, model: TKernelSGD, input_map: Any, classes: Any
+        self, options: Options, schema: Schema, engine: Engine, input_map: Any, classes: Any
     ) -> None:
         """`classes` are the names that integer labels stand for, if their source says."""
         self.options, self.schema = options, schema
-        self.outputs = model.out_features  # grows with the classes that have been read
-        self._model, self._like = model, engine_of(model).space.like
-        self._input_map = input_map
-        self._untrained = model.in_features is None
+        self._engine, self._input_map = engine, input_map
+        self.outputs = engine.space.outputs  # grows with the classes that have been read
+        self._untrained = engine.width is None
         self._may_name_classes = options.task.is_multiclass and self._untrained
         self._may_sort_classes = classes is None and schema.classes is None
         if self._may_name_classes and schema.classes is None:
@@ -104,31 +94,19 @@ class BatchValidator:
 
     def validate(self, x: Any, y: Any, weight: Any) -> Samples:
         """A whole data set, left on its device. Rows that are to be ignored get weight 0."""
-        parts = self.flatten(self.read_inputs(x), self.encode(y), weight)
-        return self.check_values(parts, x)
+        return self.check_values(self.flatten(x, y, weight), x)
 
-    def validate_update(self, x: Any, y: Any, weight: Any) -> tuple[Rows, tuple[int, ...]]:
-        """A batch for `update`, and the shape of its rows. Most take one look at the values."""
-        shape = self.options.leading_shape(inputs := self.read_inputs(x))
-        parts = self.flatten(inputs, self.encode(y), weight)
-        rows, y, weight = parts[0], parts[1], None if weight is None else parts[2]
-        row_width(rows, self._model.in_features, takes_images=True)
-        if rows.shape[0] and self.outputs == self._model.out_features:
+    def validate_update(self, x: Any, y: Any, weight: Any) -> Samples:
+        """A batch for `update`. Most take one look at the values."""
+        known, rows = self.outputs, self.flatten(x, y, weight)
+        if rows.x.shape[0] and self.outputs == known:
             if not self.options.validate:
-                return self._mask_ignored_rows(rows, y, weight), shape
-            if self._in_routine_range(rows, y, weight):
-                return (rows, y, weight), shape
-        rows, y, checked = self.check_values(parts, x)
-        return (rows, y, None if weight is None and checked.all() else checked), shape
+                return self._mask_ignored_rows(rows)
+            if self._in_routine_range(rows):
+                return rows
+        return self.check_values(rows, x)
 
-    def read_inputs(self, x: Any) -> Tensor:
-        inputs = self.schema.read_inputs(x, self._input_map, self.options.in_features)
-        if self._untrained:
-            dims, shape = self.schema.dims or dimension_names(x), tuple(inputs.shape[1:])
-            self.schema = self.schema._replace(columns=column_names(x), row_shape=shape, dims=dims)
-        return inputs
-
-    def encode(self, y: Any) -> Tensor:
+    def _encode(self, y: Any) -> Tensor:
         """`y` as a tensor, with the head's output indices in place of class names."""
         if isinstance(y, EncodedLabels):
             self.outputs = max(self.outputs, y.num_classes)
@@ -138,15 +116,16 @@ class BatchValidator:
         if self._foreign_classes is not None:
             return self._translate(as_tensor(y, "y").cpu(), self._foreign_classes)
         y, known = as_tensor(y, "y"), self.schema.classes
-        if known is not None and self.options.task.is_multiclass:
-            self.outputs = max(self.outputs, len(known))
-            if self.options.validate and y.numel() and not y.is_floating_point():
-                label = int(y.long().masked_fill(y == self.options.ignore_index, 0).max())
-                if label >= self.outputs:
-                    raise ValueError(
-                        f"y holds the label {label}, but the head has only {len(known)} named "
-                        "classes. Pass a new class by its name."
-                    )
+        if known is None or not self.options.task.is_multiclass:
+            return y
+        self.outputs = max(self.outputs, len(known))
+        is_checked = self.options.validate and y.numel() and not y.is_floating_point()
+        label = y.long().masked_fill(y == self.options.ignore_index, 0).max() if is_checked else 0
+        if label >= self.outputs:
+            raise ValueError(
+                f"y holds the label {label}, but the head has only {len(known)} named classes. "
+                "Pass a new class by its name."
+            )
         return y
 
     def _encode_names(self, names: np.ndarray) -> Tensor:
@@ -158,7 +137,7 @@ class BatchValidator:
         order = *(self.schema.classes or ()), *sorted(set(map(str, names.flat)))
         labels, classes = encode_labels(names, order)
         self.schema = self.schema._replace(classes=classes)
-        return self.encode(labels)
+        return self._encode(labels)
 
     def _translate(self, labels: Tensor, classes: tuple[str, ...]) -> Tensor:
         """From the indices of a data set that lists other `classes`, to the head's."""
@@ -188,10 +167,15 @@ class BatchValidator:
         # A high label is plausible if there are at least as many rows.
         return max(self.outputs, min(int(y.max()) + 1, y.numel()))
 
-    def flatten(self, x: Tensor, y: Tensor, weight: Any = None) -> list[Tensor]:
-        """Check shapes, and return [x, y] or [x, y, weight] with a single axis of rows."""
-        options, rows = self.options, self.options.leading_shape(x)
-        x, y = (t.detach() if t.requires_grad else t for t in (x, y))
+    def flatten(self, x: Any, y: Any, weight: Any = None) -> Samples:
+        """Read a caller's batch and check its shapes. The result has a single axis of rows."""
+        options, given = self.options, x
+        x = self.schema.read_inputs(x, self._input_map, options.in_features)
+        if self._untrained:
+            columns, dims = column_names(given), self.schema.dims or dimension_names(given)
+            self.schema = Schema(self.schema.classes, columns, tuple(x.shape[1:]), dims)
+        rows = self.leading_shape = options.leading_shape(x)
+        x, y = (t.detach() if t.requires_grad else t for t in (x, self._encode(y)))
         if options.open_outputs and self._untrained:
             self.outputs = self._infer_outputs(y, rows)
         if y.shape[: len(rows)] != rows:
@@ -208,29 +192,28 @@ class BatchValidator:
         map_needs_shape = options.in_features is None and options.refitted is not None
         if (x.ndim, len(rows)) != (2, 1) and not map_needs_shape:
             x = x.reshape(math.prod(rows), math.prod(x.shape[len(rows) :]))
-        parts = [x, options.task.flatten_targets(y, rows, self.outputs)]
+        y = options.task.flatten_targets(y, rows, self.outputs)
+        row_width(x, self._engine.width, takes_images=True)
         if self._untrained and not options.task.is_classification:
-            _require_digits(parts[1], self._like.dtype)
-        if weight is None:
-            return parts
-        weight = as_tensor(weight, "weight").detach()
-        if weight.shape != rows:
+            _require_digits(y, self._engine.space.like.dtype)
+        weight = None if weight is None else as_tensor(weight, "weight").detach()
+        if weight is not None and weight.shape != rows:
             raise ValueError(
                 f"x has rows of shape {rows}, but weight has shape {tuple(weight.shape)}. "
                 "Pass one weight per row."
             )
-        return [*parts, weight.reshape(-1)]
+        return Samples(x, y, None if weight is None else weight.reshape(-1))
 
-    def check_values(self, parts: list[Tensor], frame: Any = None) -> Samples:
+    def check_values(self, rows: Samples, frame: Any = None) -> Samples:
         """Check every value that `flatten` gave. `frame` is the user's x, for messages.
 
         Labels and weights come back on the CPU. Ignored rows may hold anything, and get weight 0.
         """
-        x, y, *given = parts
-        task, weight = self.options.task, given[0].cpu() if given else None
+        x, y, task = rows.x, rows.y, self.options.task
+        weight = None if rows.weight is None else rows.weight.cpu()
         y = y if y.is_floating_point() else y.cpu()
         if not y.is_floating_point() and (ignored := y == self.options.ignore_index).any():
-            weight = (y.new_ones(len(y)) if weight is None else weight).masked_fill(ignored, 0)
+            weight = rows.weights().cpu().masked_fill(ignored, 0)
         if weight is not None and (ignored := weight == 0).any():
             y = _zero_rows(y, ignored)
             huge = ~(x.flatten(1).abs().amax(1) < torch.finfo(torch.float32).max ** 0.25)
@@ -240,16 +223,15 @@ class BatchValidator:
             task.check_targets(y, weight, self.outputs)
         self.outputs = task.num_outputs(y, self.outputs)
         try:
-            return Samples.read(x, y, weight, self._model.in_features, self.outputs, self._like)
+            return checked_samples(Samples(x, y, weight), self.outputs, self._engine.space.like)
         except ValueError as error:
             raise with_column_named(error, frame) from None
 
-    def _mask_ignored_rows(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Rows:
+    def _mask_ignored_rows(self, rows: Samples) -> Samples:
         """Turn ignored rows and unknown labels into padding, without waiting for the device."""
-        device = self._like.device
-        x = move(x, device)
-        y = move(y, device)
-        weight = weight if weight is None else move(weight, device)
+        like = self._engine.space.like
+        x, y = move(rows.x, like.device), move(rows.y, like.device)
+        weight = None if rows.weight is None else move(rows.weight, like.device, like.dtype)
         ignored, marker = None if weight is None else weight <= 0, self.options.ignore_index
         if not y.is_floating_point():
             known = y.clamp(0, self.outputs - 1)
@@ -257,19 +239,22 @@ class BatchValidator:
             y, ignored = known, unknown if ignored is None else ignored | unknown
         if ignored is not None:
             x, y = _zero_rows(x, ignored), _zero_rows(y, ignored) if y.is_floating_point() else y
-            weight = self._like.new_ones(x.shape[0]) if weight is None else weight.to(self._like)
+            weight = like.new_ones(x.shape[0]) if weight is None else weight
             weight = weight.masked_fill(ignored, PADDING_WEIGHT)
-        return x, y, weight
+        return Samples(x, y, weight)
 
-    def _in_routine_range(self, x: Tensor, y: Tensor, weight: Tensor | None) -> bool:
+    def _in_routine_range(self, rows: Samples) -> bool:
         """Whether the extremes of all values are ordinary. NaN is not. This waits once."""
-        task, marker, is_float = self.options.task, self.options.ignore_index, y.is_floating_point()
-        if task.is_multiclass and (is_float or 0 <= marker < self.outputs):
+        task, is_float = self.options.task, rows.y.is_floating_point()
+        if task.is_multiclass and (is_float or 0 <= self.options.ignore_index < self.outputs):
             return False
         targets = task.plain_range if is_float else (0, self.outputs - 1)
-        ranges = _SAFE_VALUES, targets, _SAFE_WEIGHTS
-        ends = [end for part in (x, y, weight) if part is not None for end in part.aminmax()]
-        ends = ends if x.is_cpu else to_host(*map(Tensor.float, ends))
+        ranges, parts = (
+            (_SAFE_VALUES, targets, _SAFE_WEIGHTS),
+            rows[: 2 + (rows.weight is not None)],
+        )
+        ends = [end for t in parts for end in (t if t.is_cpu else t.float()).aminmax()]  # type: ignore[union-attr]
+        ends = ends if rows.x.is_cpu else to_host(*ends)
         return all(ranges[i // 2][0] <= v.item() <= ranges[i // 2][1] for i, v in enumerate(ends))
 
 

@@ -1,8 +1,8 @@
-"""A loader's batches as features, through a backbone if there is one."""
+"""Running a user's backbone as a fixed function."""
 
 import inspect
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from types import ModuleType
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from .._torch.guards import with_cleanup, without_grad
 from .inputs import as_tensor
-from .loaders import unpack_batch
 
 Backbone = Callable[[Any], Any]
 
@@ -31,30 +30,24 @@ def _referenced_modules(function: Any, depth: int = 3) -> Iterator[nn.Module]:
     elif inspect.isfunction(function):
         with suppress(ValueError):  # a variable that has no value yet
             names = inspect.getclosurevars(function)
-            parts = [
-                *names.nonlocals.values(),
-                *names.globals.values(),
-                *(function.__defaults__ or ()),
-            ]
+            defaults = function.__defaults__ or ()
+            parts = [*names.nonlocals.values(), *names.globals.values(), *defaults]
     elif not isinstance(function, type | ModuleType):
         parts = list(getattr(function, "__dict__", {}).values())
     for part in parts if depth else ():
         yield from _referenced_modules(part, depth - 1)
 
 
-def run_frozen(backbone: Backbone, x: Any) -> Tensor:
+def run_frozen(backbone: Backbone, x: Any, head: nn.Module) -> Tensor:
     """`backbone(x)` without gradients, and with each module that it reaches in eval mode.
 
-    Their modes are then put back.
+    Their modes are then put back. It must not reach the `head` that its results are for.
     """
     modes: dict[nn.Module, bool] = {}
     thread, hooks = threading.get_ident(), []
     x = as_tensor(x, "x") if isinstance(x, np.ndarray) and x.dtype.kind in "fiub" else x
-    if (
-        isinstance(backbone, nn.Module)
-        and isinstance(x, Tensor)
-        and (parameter := next(backbone.parameters(), None)) is not None
-    ):
+    parameter = next(backbone.parameters(), None) if isinstance(backbone, nn.Module) else None
+    if parameter is not None and isinstance(x, Tensor):
         x = x.to(parameter.device, parameter.dtype if x.is_floating_point() else None)
 
     def evaluate(module: nn.Module, *_: Any) -> None:
@@ -62,7 +55,15 @@ def run_frozen(backbone: Backbone, x: Any) -> Tensor:
             modes.update({m: m.training for m in module.modules() if m not in modes})
             module.eval()
 
+    def refuse(*_: Any) -> None:
+        if threading.get_ident() == thread:  # others may predict meanwhile
+            raise ValueError(
+                "The backbone runs this head, which would then learn its own outputs. Set "
+                "net.fc = nn.Identity(), call head.fit(..., backbone=net), then net.fc = head."
+            )
+
     def run() -> Tensor:
+        hooks.append(head.register_forward_pre_hook(refuse))
         if not isinstance(backbone, nn.Module):  # it may call modules that it does not name
             hooks.append(nn.modules.module.register_module_forward_pre_hook(evaluate))
         for module in _referenced_modules(backbone):
@@ -81,14 +82,3 @@ def run_frozen(backbone: Backbone, x: Any) -> Tensor:
             f"The backbone returned a {type(features).__name__}. Wrap it to return one tensor."
         )
     return as_tensor(features, "The backbone's result")
-
-
-def feature_batches(batches: Iterable[Any], backbone: Backbone | None) -> Iterator[list[Tensor]]:
-    """Each batch that has rows, as [features, y] or [features, y, weight]."""
-    for batch in batches:
-        if backbone is not None and isinstance(batch, tuple | list) and len(batch) > 1:
-            if len(batch[1].shape) and len(batch[1]) == 0:
-                continue
-            batch = [backbone(batch[0]), *batch[1:]]
-        if len((parts := unpack_batch(batch))[0]):
-            yield parts
