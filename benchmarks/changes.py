@@ -17,7 +17,7 @@ MNIST_CHANGES = {
 
 def changed_mnist(change):
     """The stream, and the changed test set."""
-    _, x, y, *test = load("mnist")
+    _, x, y, *test = load("mnist")[:5]
     later = MNIST_CHANGES[change](x[BEFORE : BEFORE + AFTER], y[BEFORE : BEFORE + AFTER])
     stream = torch.cat([x[:BEFORE], later[0]]), torch.cat([y[:BEFORE], later[1]])
     return stream, MNIST_CHANGES[change](*test)

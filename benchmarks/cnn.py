@@ -6,10 +6,10 @@ from torch import nn
 BATCH = 128
 
 
-def train_cnn(images, labels, epochs, seed, augment=None, autocast=False):
+def train_cnn(images, labels, epochs, seed, autocast=False):
     """Three blocks of 16, 32 and 64 channels: channels-last, fused AdamW, one cycle to 1e-2.
 
-    `augment` distorts each epoch's images, in large batches. With `autocast` it trains in bfloat16.
+    With `autocast` it trains in bfloat16.
     Returns a function that predicts.
     """
     torch.manual_seed(seed)
@@ -29,7 +29,7 @@ def train_cnn(images, labels, epochs, seed, augment=None, autocast=False):
 
     for _ in range(epochs):
         for rows in torch.randperm(len(images), device=images.device).split(16 * BATCH):
-            drawn = prepared(augment(images[rows]) if augment else images[rows])
+            drawn = prepared(images[rows])
             for x, y in zip(drawn.split(BATCH), labels[rows].split(BATCH), strict=True):
                 optimiser.zero_grad()
                 with torch.autocast(x.device.type, torch.bfloat16, enabled=autocast):

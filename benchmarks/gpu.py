@@ -48,15 +48,22 @@ STAGES = {
     "learning the filters": "maps._patches:Patches.fit",
     "patch features": "maps._patches:Patches.forward",
     "the search": "_auto.training.build:search",
-    "the recursion": "_sgd.engine:Engine.take_span",
+    "the recursion": "_sgd.engine:Engine.advance",
 }
 MISSING = "!!! NOT MEASURED ON REAL DATA"
 
 
+def is_local(name):
+    """Whether `load` needs no download. Without platformdirs there is no cache to look in."""
+    with contextlib.suppress(ModuleNotFoundError):
+        return any(datasets._read(name, root) for root in datasets._roots(None))
+    return False
+
+
 def image_set(name, quick):
     """The set, or noisy copies of ten patterns in its place."""
-    if datasets.is_local(name):
-        name, *parts = datasets.load(name)
+    if is_local(name):
+        name, *parts = datasets.load(name)[:5]
     else:
         print(f"{MISSING}: {name} is not in TKERNEL_DATA or the cache. Accuracies mean nothing.")
         y = torch.arange(700 if quick else 70_000) % 10
@@ -80,7 +87,7 @@ def command(data, device, *flags):
 
 def stage_times(job, device):
     """The seconds of each stage, with a wait for the device around each call."""
-    totals = Counter()
+    totals = dict.fromkeys(STAGES, 0.0)  # a small set is trained without the recursion's blocks
 
     def clocked(stage, function):
         def call(*arguments, **options):
@@ -139,7 +146,9 @@ def images(device, quick):
             report(f"  {stage}, the test included, seconds", took, ".3f")
         places, peak = waits_and_memory(job, device)
         print(f"  {places.total()} waits {dict(places)}; peak memory {peak / 1e9:.2f} GB")
-        x, test_x = (t.to(device).view(-1, *data.image_shape) for t in (data.train_x, data.test_x))
+        x, test_x = (
+            t.to(device).view(-1, *data.preprocessing.shape) for t in (data.train_x, data.test_x)
+        )
         y, epochs = data.train_y.to(device), 2 if quick else epochs
         train_cnn(x[:1280], y[:1280], 3, 0)
         net, took = timed(train_cnn, x, y, epochs, 0, device=device)

@@ -58,7 +58,7 @@ def compare(name, device, rival_seeds):
     _, epochs, components, targets = SETS[name]
     data = load(name)
     x, y, test_x = data.train_x.to(device), data.train_y.to(device), data.test_x.to(device)
-    images, test_images = (rows.view(-1, *data.image_shape) for rows in (x, test_x))
+    images, test_images = (rows.view(-1, *data.preprocessing.shape) for rows in (x, test_x))
 
     def rival(train, test, *arguments, **options):
         runs = [

@@ -55,7 +55,7 @@ def ridge(x, y, strengths=(1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 100)):
 
 def run_svc(name, components):
     """Training time and accuracy of an RBF SVC with C = 10."""
-    x, y, test_x, test_y = (tensor.numpy() for tensor in load(name)[1:])
+    x, y, test_x, test_y = (tensor.numpy() for tensor in load(name)[1:5])
     model = make_pipeline(*[PCA(components)] * bool(components), SVC(C=10, cache_size=4000))
     start = time.perf_counter()
     model.fit(x, y)

@@ -24,7 +24,7 @@ def resnet_features(rows=20_000, test_rows=10_000):
     def make():
         import timm
 
-        _, x, y, test_x, test_y = load("fashion")
+        _, x, y, test_x, test_y = load("fashion")[:5]
         net = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
         mean, deviation = (
             torch.tensor(net.pretrained_cfg[k]).view(3, 1, 1) for k in ("mean", "std")
@@ -70,7 +70,7 @@ def gaussian_classes(seed=0):
 
 def three_digits():
     """Three MNIST digits side by side, as 1,000 classes. Each digit is used once."""
-    _, *parts = load("mnist")
+    _, *parts = load("mnist")[:5]
     x, y, test_x, test_y = (part[: len(part) // 3 * 3] for part in parts)
     places = torch.tensor([100, 10, 1])
     return (

@@ -96,7 +96,7 @@ def recovery():
 def classes():
     embeddings = {"ResNet": sets.resnet_features, "Banking77": sets.banking77}
     for name, target in ("mnist", 0.95), ("fashion", None), ("ResNet", None), ("Banking77", None):
-        x, y, *test = embeddings[name]() if name in embeddings else load(name)[1:]
+        x, y, *test = embeddings[name]() if name in embeddings else load(name)[1:5]
         x, y = x[y.argsort(stable=True)], y.sort().values
         lda = LinearDiscriminantAnalysis().fit(x, y).score(*test)
         head, took = timed(fed_through_a_file, x, y)
@@ -112,8 +112,8 @@ def classes():
 def steady():
     """Rows are drawn with replacement, so the long stream of digits repeats them."""
     for name, (x, y, *test), rows in [
-        ("mnist", load("mnist")[1:], 240_000),
-        ("fashion", load("fashion")[1:], 60_000),
+        ("mnist", load("mnist")[1:5], 240_000),
+        ("fashion", load("fashion")[1:5], 60_000),
         ("ResNet", sets.resnet_features(), 20_000),
         ("Banking77", sets.banking77(), 10_003),
     ]:

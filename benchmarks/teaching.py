@@ -34,7 +34,7 @@ def teach(head, x, y):
 
 
 def images(name, rows=20_000):
-    _, x, y, test_x, test_y = load(name)
+    _, x, y, test_x, test_y = load(name)[:5]
     return x[:rows].view(-1, 28, 28), y[:rows], test_x.view(-1, 28, 28), test_y
 
 

@@ -43,11 +43,8 @@ def a_head_fits_there():
 def short_batches_wait_and_launch_little():
     x, y = torch.cat([X] * 8, 1).add(torch.randn(5000, 512)).to(DEVICE), Y.to(DEVICE)
     settings = {"components": 280, "degree": 2, "step": 1.0, "epochs": 1}
-    for validate, rest, waits, launches in (
-        (True, 0, 1.5, 77),
-        (False, 0, 0.35, 82),
-        (True, 0.5, 1.5, 78),
-    ):
+    cases = (True, 0, 1.5, 70), (False, 0, 0.35, 71), (True, 0.5, 1.5, 70)
+    for validate, rest, waits, launches in cases:
         settings["rest_weight"] = rest
         head = TKernelHead(
             10, settings=settings, effort=0.01, warmup=512, validate=validate, device=DEVICE

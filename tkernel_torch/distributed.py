@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ._bases import Basis, Shard, resolve
 from ._data.inputs import as_tensor
 from ._sgd.model import TKernelSGD
-from ._sgd.peers import Peers, Summary
+from ._sgd.peers import Peers, Summarise, Summary
 from ._storage.model import engine_of
 from ._torch.guards import needs_no_grad
 
@@ -58,9 +58,7 @@ class _AllReduce(torch.autograd.Function):
 class _Group(Peers):
     """The processes of a `torch.distributed` group."""
 
-    def __init__(
-        self, group: Any, place: Callable[[], torch.device], validate: bool = True
-    ) -> None:
+    def __init__(self, group: Any, place: Callable[[], Any], validate: bool = True) -> None:
         """`place` says where the model or the batch is now."""
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError(
@@ -91,9 +89,7 @@ class _Group(Peers):
         return self
 
     def __reduce__(self) -> NoReturn:
-        raise TypeError(
-            "A sharded model cannot be pickled. Call save() or state_dict() on every rank."
-        )
+        raise TypeError("A sharded model cannot be pickled. Call save() on every rank.")
 
     def all_gather(self, value: T) -> list[T]:
         values: list[Any] = [None] * self.shard.world
@@ -107,10 +103,7 @@ class _Group(Peers):
         return total
 
     def run_on_all(
-        self,
-        prepare: Callable[[], T],
-        summary: Callable[[T], Summary] | None = None,
-        always: bool = False,
+        self, prepare: Callable[[], T], summary: Summarise[T] = None, always: bool = False
     ) -> T:
         if not (self.validate or always) and self._waits_cost:
             return prepare()
@@ -134,9 +127,8 @@ class _Group(Peers):
         return result
 
     def _raise(self, fault: Exception | None) -> NoReturn:
-        kind = next(
-            (k for k in (ValueError, TypeError, OSError) if isinstance(fault, k)), RuntimeError
-        )
+        kinds = (kind for kind in (ValueError, TypeError, OSError) if isinstance(fault, kind))
+        kind = next(kinds, RuntimeError)
         reports = self.all_gather(None if fault is None else (kind, str(fault)))
         if fault is not None:
             raise fault
@@ -178,11 +170,8 @@ class _Group(Peers):
         rows = torch.empty(len(owners), basis.outputs, dtype=mine.dtype, device="cpu")
         for rank in range(self.shard.world):  # the device holds one foreign part at a time
             theirs = owners == rank
-            part = (
-                mine
-                if rank == self.shard.rank
-                else mine.new_empty(int(theirs.sum()), basis.outputs)
-            )
+            shape = int(theirs.sum()), basis.outputs
+            part = mine if rank == self.shard.rank else mine.new_empty(shape)
             part = part.to(self.device).contiguous()
             if len(part):
                 dist.broadcast(part, group=self.group, group_src=rank)
@@ -208,9 +197,7 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
         `model`.
     """
     if not isinstance(model, TKernelSGD):
-        raise TypeError(
-            f"shard takes a TKernelSGD, not a {type(model).__name__}. Pass that module."
-        )
+        raise TypeError(f"shard takes a TKernelSGD, not a {type(model).__name__}. Pass that.")
     engine = engine_of(model)
     space, buffers = engine.space, engine.module_state.buffers
     peers = _Group(group, lambda: buffers["iterate"].device, engine.settings.validate)
@@ -223,9 +210,8 @@ def shard(model: TKernelSGD, group: "dist.ProcessGroup | None" = None) -> TKerne
         if model.basis != "auto" and (reason := peers.why_unsupported(resolve(model.basis, 2))):
             raise ValueError(reason)
 
-    peers.run_on_all(
-        check, lambda _: [model.samples_seen, model.degree, model.out_features], always=True
-    )
+    summary: Summary = [model.samples_seen, model.degree, model.out_features]
+    peers.run_on_all(check, lambda _: summary, always=True)
 
     def split() -> None:
         state, space.peers = space.state(engine.width, Peers()), peers
@@ -262,10 +248,8 @@ def gather_batch(*tensors: Tensor, group: "dist.ProcessGroup | None" = None) -> 
     first = tensors[0] if tensors and isinstance(tensors[0], Tensor) else torch.empty(0)
     peers = _Group(group, lambda: first.device)
     parts = peers.run_on_all(read)
-    lengths, forms = zip(
-        *peers.all_gather((len(parts[0]), [(tuple(p.shape[1:]), p.dtype) for p in parts])),
-        strict=True,
-    )
+    mine = len(parts[0]), [(tuple(part.shape[1:]), part.dtype) for part in parts]
+    lengths, forms = zip(*peers.all_gather(mine), strict=True)
     if any(form != forms[0] for form in forms):
         raise ValueError(f"The ranks' rows differ: {forms}. Give them one shape and dtype.")
 

@@ -48,14 +48,10 @@ class TSGD(torch.optim.Optimizer):
         real_number("theta", settings["theta"], 0, 4, closed=True)
         real_number("t", settings["t"], 0, 1, closed=True)
         super().add_param_group(param_group)
-        dim = settings["dim"]
-        if dim is not None and any(
-            p.ndim and not -p.ndim <= dim < p.ndim for p in param_group["params"]
-        ):
+        dim, axes = settings["dim"], [p.ndim for p in param_group["params"] if p.ndim]
+        if dim is not None and not all(-n <= dim < n for n in axes):
             self.param_groups.pop()
-            raise ValueError(
-                f"A parameter has no axis dim={dim}. Put it in a group with its own dim."
-            )
+            raise ValueError(f"A parameter has no axis dim={dim}. Give it a group of its own.")
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -83,7 +79,5 @@ class TSGD(torch.optim.Optimizer):
     def averaged(self, parameter: Tensor) -> Tensor:
         """A copy of the mean of `parameter`'s iterates, its starting value included."""
         if not any(parameter is p for group in self.param_groups for p in group["params"]):
-            raise ValueError(
-                "This optimiser does not train that tensor. Pass one of its parameters."
-            )
+            raise ValueError("This optimiser does not train that tensor. Pass one that it does.")
         return self.state.get(parameter, {}).get("mean", parameter).detach().clone()

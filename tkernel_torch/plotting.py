@@ -46,20 +46,13 @@ def learning_curve(
     The curve goes on `ax`, or on the current axes, so that several calls make one figure. Without
     `average` it is the last iterate's. A `slope` such as -0.8 adds the dashed line n^slope.
     """
-    x = as_inputs(x)
-    y = as_tensor(y, "y")
-    test_x = as_inputs(test_x)
-    test_y = as_tensor(test_y, "test_y")
+    x, test_x = as_inputs(x), as_inputs(test_x)
+    y, test_y = as_tensor(y, "y"), as_tensor(test_y, "test_y")
     if not 0 < len(x) == len(y) or not 0 < len(test_x) == len(test_y):
-        raise ValueError(
-            "Pass at least one training row and one test row, and one target for each."
-        )
-    if (
-        isinstance(model, TKernelSGD)
-        and model.input_map is not None
-        and chains.unfitted(model.input_map)
-    ):
-        chains.fit(model.input_map, x, engine_of(model).space.like)
+        raise ValueError("Pass at least one training row and one test row, each with a target.")
+    chain, is_regression = getattr(model, "input_map", None), test_y.is_floating_point()
+    if isinstance(model, TKernelSGD) and chain is not None and chains.unfitted(chain):
+        chains.fit(chain, x, engine_of(model).space.like)
     device = next(model.buffers()).device
     curve, done, seconds = LearningCurve([], [], []), 0, 0.0
     for n in log_steps(len(x), first=10):
@@ -67,28 +60,18 @@ def learning_curve(
         model.update(x[done:n], y[done:n])
         done, seconds = n, seconds + clock(device) - start
         values = model(test_x, average=average).detach().to(test_y.device)
-        errors = (
-            (values - test_y.view_as(values)).square()
-            if test_y.is_floating_point()
-            else values.argmax(1) != test_y
-        )
+        errors = values - test_y.view_as(values) if is_regression else values.argmax(1) != test_y
         curve.n.append(model.samples_seen)
-        curve.error.append(errors.mean(dtype=torch.float32).item())
+        curve.error.append(errors.float().square().mean().item())
         curve.seconds.append(seconds)
     ax = ax or _pyplot().gca()
     ax.loglog(curve.n, curve.error, ".-", label=label)
     if slope is not None:
         n_values = np.array(curve.n[len(curve.n) // 3 :])
-        ax.loglog(
-            n_values,
-            curve.error[-1] * (n_values / n_values[-1]) ** slope,
-            "k--",
-            label=f"slope {slope:.2f}",
-        )
-    ax.set(
-        xlabel="samples",
-        ylabel="mean squared error" if test_y.is_floating_point() else "share misclassified",
-    )
+        line = curve.error[-1] * (n_values / n_values[-1]) ** slope
+        ax.loglog(n_values, line, "k--", label=f"slope {slope:.2f}")
+    measure = "mean squared error" if is_regression else "share misclassified"
+    ax.set(xlabel="samples", ylabel=measure)
     if label or slope is not None:
         ax.legend()
     return curve
@@ -132,9 +115,8 @@ def mistakes(model: Any, x: Any, y: Any, *, count: int = 24) -> "Figure":
     wrong = np.flatnonzero(guesses != labels)
     wrong = wrong[np.argsort(-chances[wrong], kind="stable")[:count]]
     figure = _pyplot().figure(figsize=(11, 1.7 * max(-(-len(wrong) // 8), 1)), layout="constrained")
-    draw_mistakes(
-        figure, [x[i] for i in wrong], [(labels[i], guesses[i], chances[i]) for i in wrong], 8
-    )
+    answers = [(labels[i], guesses[i], chances[i]) for i in wrong]
+    draw_mistakes(figure, [x[i] for i in wrong], answers, 8)
     return figure
 
 
@@ -142,9 +124,8 @@ def draw_mistakes(
     figure: "FigureBase", images: list[Any], answers: list[tuple[str, str, float]], columns: int
 ) -> None:
     """A grid of images, each under its label, the prediction and its probability."""
-    figure.suptitle(
-        "the most confident mistakes: label, then prediction" if images else "no mistakes"
-    )
+    title = "the most confident mistakes: label, then prediction"
+    figure.suptitle(title if images else "no mistakes")
     for place, (image, (label, guess, chance)) in enumerate(zip(images, answers, strict=True), 1):
         pixels = as_tensor(image, "x").detach().cpu().double().numpy()
         pixels = pixels.reshape(math.isqrt(len(pixels)), -1) if pixels.ndim == 1 else pixels

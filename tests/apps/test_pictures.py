@@ -28,8 +28,9 @@ from tkernel_torch._apps import folders, pictures
 from tkernel_torch._apps.augment import Augmentation
 from tkernel_torch._apps.datasets import load
 from tkernel_torch._apps.framing import Framing
-from tkernel_torch._apps.recipes import patches_for, train_head, train_paper
+from tkernel_torch._apps.recipes import Run, patches_for, train_head, train_paper
 from tkernel_torch._data.datasets import read_at_once
+from tkernel_torch._data.samples import Samples
 from tkernel_torch.maps import Patches, Stereographic, Whiten
 
 DIGITS = load_digits()
@@ -254,7 +255,7 @@ def test_the_papers_model_is_saved_unchanged_and_as_a_calibrated_head(tmp_path, 
     path, data = tmp_path / "model", load("digits")
     command("train", "digits", "--recipe=paper", f"--samples={steps}", "--save", path)
     head, model = TKernelHead.load(path), TKernelSGD.load(path)
-    plain = train_paper(data.train_x, data.train_y, steps, 0, lambda _: None, "highest")
+    plain = train_paper(Samples(data.train_x, data.train_y), 10, Run(steps))
     x, y = data.test_x, data.test_y
     assert repr(model) == repr(plain)
     close(head.model(x), plain(x), 1e-5)
@@ -285,7 +286,7 @@ def test_copies_of_held_out_images_are_not_learned():
     mirror = Augmentation(0.0, True)
     x = x + x.flip(3) + 0.01 * torch.rand_like(x)  # so that a mirrored image is a near copy
     with warnings.catch_warnings(action="ignore"):
-        head = train_head(x, y, list("abcd"), None, None, 0.2, 0, id, "highest", mirror)
+        head = train_head(Samples(x, y), list("abcd"), None, Run(effort=0.2), mirror)
     assert float(re.search(r"held-out accuracy ([\d.]+)", repr(head))[1]) < 40
 
 

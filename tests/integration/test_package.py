@@ -111,6 +111,7 @@ def test_the_public_names():
                 for c in ours
                 for m in vars(c)
                 if not re.match("_|set_.*_request|extra_repr|state_dict", m)
+                and m not in getattr(c, "__dataclass_fields__", ())  # the defaults of arguments
             }
             assert public == set(members.split())
 

@@ -215,7 +215,7 @@ def test_augmentation_moves_images_a_little_and_mirrors_half(device):
     def centres(images):
         return (images.sum((1, 2)) @ columns / images.sum((1, 2, 3))).cpu()
 
-    moved = centres(Augmentation(0.75, False).draw(x)) - 6.5
+    moved = centres(Augmentation(0.5, False).extended(x, x[:, 0, 0, 0], 0)[0][400:]) - 6.5
     assert 1 < moved.abs().max() < 3.5
     assert (moved == 0).float().mean() == pytest.approx(0.5, abs=0.1)
     mirrored = centres(Augmentation(0, True).extended(x, x[:, 0, 0, 0], 0)[0])

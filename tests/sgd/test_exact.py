@@ -7,7 +7,7 @@ from helpers import agree, close, exact, fingerprint, matches, stream
 from oracle import Oracle, paper_degree
 
 from tkernel_torch import TKernelSGD
-from tkernel_torch._math import batched, products
+from tkernel_torch._math import products
 
 
 def feed(model, x, y, cuts, weight=None):
@@ -73,16 +73,6 @@ def test_float32_products_of_either_library(monkeypatch, device, onednn):
     oracle, model = Oracle(150, degree=2), TKernelSGD(150, 10, degree=2, device=device)
     close(feed(model, x, y, [700, 828]), oracle.update(x, y), 2e-5)
     matches(model, oracle, x[:300], 2e-5)
-
-
-@pytest.mark.parametrize("name", ["monomial", "harmonic"])
-def test_solving_blocks_together_as_an_accelerator_does(monkeypatch, name):
-    plan = batched._plan
-    monkeypatch.setattr(batched, "_plan", lambda size, outputs, _: plan(size, outputs, False))
-    x, y = stream(1100, 3, 2)
-    oracle, model = Oracle(3, degree=5, t=0.2), exact(3, 2, degree=5, t=0.2, basis=name)
-    close(model.update(x, y), oracle.update(x, y))
-    matches(model, oracle, x[:10])
 
 
 def test_a_tie_in_the_degree_rule_stays_at_the_lower_degree():

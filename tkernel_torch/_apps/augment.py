@@ -60,11 +60,6 @@ class Augmentation(NamedTuple):
             part.copy_(_changed(part, self.distorted, self.mirror, generator))
         return images, labels[move(rows, labels.device)]
 
-    def draw(self, images: Tensor) -> Tensor:
-        """A new draw with the same shares of each change, for a rival that draws in every epoch."""
-        share = self.copies / (1 + self.copies)
-        return _changed(images, share * self.distorted, share * self.mirror, None)
-
 
 def choose_augmentation(images: Tensor, labels: Tensor, seed: int) -> Augmentation:
     """Small models on a part of the training images say what helps on another part."""

@@ -1,18 +1,16 @@
 """MNIST, Fashion-MNIST and scikit-learn's digits, as rows of pixels in [0, 1]."""
 
-import math
 import os
 import sys
 import tempfile
-import threading
 import urllib.request
-from collections.abc import Iterator
-from contextlib import redirect_stdout, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import redirect_stdout
 from http.client import HTTPException
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,12 +20,8 @@ from .pictures import Preprocessing
 
 NAMES = ("mnist", "fashion", "digits")
 _FOLDERS = {"mnist": "MNIST", "fashion": "FashionMNIST"}
-_FILES = (
-    "train-images-idx3-ubyte",
-    "train-labels-idx1-ubyte",
-    "t10k-images-idx3-ubyte",
-    "t10k-labels-idx1-ubyte",
-)
+_CONTENTS = "images-idx3-ubyte", "labels-idx1-ubyte"
+_FILES = [f"{part}-{content}" for part in ("train", "t10k") for content in _CONTENTS]
 # Both sets use the same file names, so loose files are told apart by their first labels.
 _FIRST_LABELS = {"mnist": [5, 0, 4, 1, 9, 2, 1, 3], "fashion": [9, 0, 0, 3, 0, 2, 7, 2]}
 _GARMENTS = "T-shirt Trouser Pullover Dress Coat Sandal Shirt Sneaker Bag Boot"
@@ -42,23 +36,13 @@ class UnavailableError(DataError):
 
 class DataSet(NamedTuple):
     name: str
-    train_x: Tensor
+    train_x: Tensor  # (n, width) pixels from 0 to 1, or a backbone's features
     train_y: Tensor
     test_x: Tensor
     test_y: Tensor
-
-    @property
-    def image_shape(self) -> tuple[int, int, int]:
-        side = math.isqrt(self.train_x.shape[1])
-        return 1, side, side
-
-    @property
-    def preprocessing(self) -> Preprocessing:
-        return Preprocessing(self.image_shape)
-
-    @property
-    def class_names(self) -> list[str]:
-        return _GARMENTS.split() if self.name == "fashion" else list("0123456789")
+    class_names: Sequence[str] = tuple("0123456789")
+    preprocessing: Preprocessing = Preprocessing((1, 28, 28))
+    files: Sequence[Path] = ()  # of the test images, if they were pictures
 
 
 def cache_folder() -> Path:
@@ -78,21 +62,12 @@ def _find(folder: Path, file: str) -> Path | None:
 
 
 def _read_pair(images_path: Path, labels_path: Path) -> tuple[Tensor, Tensor]:
-    (count, *size), (labelled,) = idx.peek(images_path, 3)[0], idx.peek(labels_path, 1)[0]
-    if size != [28, 28]:
-        raise DataError(f"{images_path} holds images of {tuple(size)}, not 28 x 28. Replace it.")
-    if count != labelled:
-        raise DataError(
-            f"{images_path} holds {count:,} images, but {labels_path} holds "
-            f"{labelled:,} labels. Replace the one that is from another set."
-        )
-    labels, images = idx.read(labels_path, 1), idx.read(images_path, 3)
-    if labels.max() > 9:
-        raise DataError(
-            f"{labels_path} holds the label {labels.max()}, not just 0 to 9. Replace it."
-        )
-    pixels = torch.from_numpy(images.reshape(len(images), -1).astype(np.float32)).div_(255)
-    return pixels, torch.from_numpy(labels.astype(np.int64))
+    if (size := idx.peek(images_path, 3)[0][1:]) != (28, 28):
+        raise DataError(f"{images_path} holds images of {size}, not 28 x 28. Replace it.")
+    images, labels = idx.read_pair(images_path, labels_path)
+    if (label := labels.max()) > 9:
+        raise DataError(f"{labels_path} holds the label {label}, not just 0 to 9. Replace it.")
+    return images.flatten(1), labels
 
 
 def _places(name: str, root: Path) -> list[Path]:
@@ -110,28 +85,18 @@ def _read(name: str, root: Path) -> DataSet | None:
             if folder in (root, root / "raw"):
                 continue
             raise DataError(f"{paths[1]} is not from {_FOLDERS[name]}, but from its twin. Move it.")
-        return DataSet(name, *_read_pair(*paths[:2]), *_read_pair(*paths[2:]))
+        data = DataSet(name, *_read_pair(*paths[:2]), *_read_pair(*paths[2:]))
+        return data._replace(class_names=_GARMENTS.split()) if name == "fashion" else data
     return None
 
 
-def _within(seconds: float, job: Any) -> None:
-    """Run `job`, but stop waiting after `seconds`: name look-ups and torchvision set no limit."""
-    outcome: list[BaseException | None] = []
-
-    def run() -> None:
-        try:
-            job()
-            outcome.append(None)
-        except Exception as error:
-            outcome.append(error)
-
-    thread = threading.Thread(target=run, daemon=True)
-    thread.start()
-    thread.join(seconds)
-    if not outcome:
+def _within(seconds: float, job: Callable[[str], None], url: str) -> None:
+    """Run `job(url)`, but stop waiting in time: name look-ups and torchvision set no limit."""
+    with ThreadPool(1) as pool:  # whose thread, unlike an executor's, does not delay the exit
+        (result := pool.apply_async(job, [url])).wait(seconds)
+    if not result.ready():
         raise TimeoutError(f"no answer within {seconds:g} s")
-    if outcome[0] is not None:
-        raise outcome[0]
+    result.get()
 
 
 def _download(name: str, root: Path, patient: bool) -> None:
@@ -155,11 +120,10 @@ def _download(name: str, root: Path, patient: bool) -> None:
     reasons = []
     for mirror in source.mirrors:
         try:
-            url = mirror + source.resources[-1][0]
-            _within(30 if patient else _PROBE_SECONDS, lambda url=url: probe(url))
+            _within(30 if patient else _PROBE_SECONDS, probe, mirror + source.resources[-1][0])
             print(f"Downloading {_FOLDERS[name]} to {target}", file=sys.stderr)
             with redirect_stdout(sys.stderr):
-                _within(_STALL_SECONDS if patient else _DOWNLOAD_SECONDS, lambda m=mirror: fetch(m))
+                _within(_STALL_SECONDS if patient else _DOWNLOAD_SECONDS, fetch, mirror)
             return
         except (OSError, RuntimeError, HTTPException) as error:
             reasons.append(str(error))
@@ -171,18 +135,16 @@ def _digits() -> DataSet:
     from sklearn.model_selection import train_test_split
 
     x, y = load_digits(return_X_y=True)
-    parts = train_test_split(
-        (x / 16).astype(np.float32), y.astype(np.int64), test_size=0.2, stratify=y, random_state=0
-    )
-    train_x, test_x, train_y, test_y = map(torch.from_numpy, parts)
-    return DataSet("digits", train_x, train_y, test_x, test_y)
+    parts = train_test_split(x / 16, y, test_size=0.2, stratify=y, random_state=0)
+    x, test_x, y, test_y = map(torch.from_numpy, parts)
+    data = DataSet("digits", x.float(), y.long(), test_x.float(), test_y.long())
+    return data._replace(preprocessing=Preprocessing((1, 8, 8)))
 
 
 def _writable(folder: Path) -> bool:
     existing = next(path for path in (folder, *folder.parents) if path.exists())
-    return (
-        existing.is_dir() and os.access(existing, os.W_OK) and bool(existing.stat().st_mode & 0o222)
-    )
+    is_allowed = os.access(existing, os.W_OK) and existing.stat().st_mode & 0o222
+    return existing.is_dir() and bool(is_allowed)
 
 
 def load(name: str | None, folder: str | Path | None = None) -> DataSet:
@@ -207,13 +169,6 @@ def _roots(folder: str | Path | None) -> Iterator[Path]:
         yield cache_folder()
 
 
-def is_local(name: str) -> bool:
-    """Whether `load` needs no download."""
-    with suppress(ModuleNotFoundError):  # without platformdirs there is no cache to look in
-        return name == "digits" or any(_read(name, root) for root in _roots(None))
-    return False
-
-
 def _load_idx(name: str, folder: str | Path | None, patient: bool) -> DataSet:
     roots = []
     try:
@@ -229,10 +184,8 @@ def _load_idx(name: str, folder: str | Path | None, patient: bool) -> DataSet:
             "Install that, or put the set's four files in a folder and pass it as --data-dir."
         ) from error
     except OSError as error:
-        places = _places(name, root)
-        missing = min(
-            ([f for f in _FILES if not _find(p, f)] or list(_FILES) for p in places), key=len
-        )
+        lacking = ([f for f in _FILES if not _find(p, f)] or _FILES for p in _places(name, root))
+        missing = min(lacking, key=len)
         raise UnavailableError(
             f"{_FOLDERS[name]} is not in {root} (missing: {', '.join(missing)}) and could not be "
             f"downloaded ({error}). Put its four files in a folder and pass that as --data-dir."

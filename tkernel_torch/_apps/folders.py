@@ -6,13 +6,12 @@ from collections import defaultdict
 from itertools import compress
 from pathlib import Path
 from textwrap import shorten
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from . import idx, pictures
+from .datasets import DataSet
 from .idx import DataError
 from .pictures import Preprocessing, name_of, visible_entries
 
@@ -23,20 +22,7 @@ _TEST_PARTS = "test", "testing", "val", "valid", "validation", "dev", "eval", "h
 _ROWS_PER_HELD_ROW = 5
 
 
-class FolderDataSet(NamedTuple):
-    """It serves as a `datasets.DataSet`."""
-
-    name: str
-    train_x: Tensor
-    train_y: Tensor
-    test_x: Tensor
-    test_y: Tensor
-    class_names: list[str]
-    preprocessing: Preprocessing
-    files: tuple[Path, ...] = ()  # of the test images, or of all until some are held out
-
-
-def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> FolderDataSet:
+def load(folder: Path, backbone: str | None, device: torch.device, seed: int) -> DataSet:
     if files := _idx_files(folder):
         if backbone is not None:
             raise ValueError("--backbone is for folders of pictures, not for IDX files. Drop it.")
@@ -48,56 +34,37 @@ def load(folder: Path, backbone: str | None, device: torch.device, seed: int) ->
 
 def _idx_files(folder: Path) -> dict[tuple[str, str], Path]:
     """By part and content. They may lie in sub-folders, as torchvision and archives leave them."""
-    places = [
-        folder,
-        *(p for p in visible_entries(folder) if p.name == "raw" or _IDX.fullmatch(p.name)),
-    ]
+    inner = [p for p in visible_entries(folder) if p.name == "raw" or _IDX.fullmatch(p.name)]
+    places = filter(Path.is_dir, [folder, *inner])
     sets: dict[str, dict[tuple[str, str], Path]] = defaultdict(dict)
-    for path in (path for place in places if place.is_dir() for path in visible_entries(place)):
+    for path in (path for place in places for path in visible_entries(place)):
         if (match := _IDX.fullmatch(path.name.lower())) and path.is_file():
             sets[match[1]].setdefault((match[2].replace("t10k", "test"), match[3]), path)
     if len(sets) > 1:
         names = ", ".join(repr(prefix.rstrip("-")) for prefix in sets)
-        raise DataError(
-            f"{folder} holds the IDX files of {names}. Give one set a folder of its own."
-        )
+        raise DataError(f"{folder} holds the IDX files of {names}. Give each its own folder.")
     return next(iter(sets.values()), {})
 
 
-def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> FolderDataSet:
-    def read(part: str) -> tuple[Tensor, np.ndarray]:
+def _read_idx(folder: Path, files: dict[tuple[str, str], Path]) -> DataSet:
+    def read(part: str) -> tuple[Tensor, Tensor]:
         for content in "images", "labels":
             if (part, content) not in files:
                 raise DataError(f"{folder} lacks the IDX file of {part} {content}. Add it.")
-        images = idx.read(path := files[part, "images"], 3)
-        labels = idx.read(files[part, "labels"], 1)
-        if len(images) != len(labels):
-            raise DataError(
-                f"{path} holds {len(images):,} images, but there are {len(labels):,} labels. "
-                "Replace the file that is from another set."
-            )
-        if path.name.lower().startswith("emnist"):  # whose files run column by column
-            images = images.transpose(0, 2, 1)
-        return torch.from_numpy(images.astype(np.float32, order="C")).div_(255), labels
+        images, labels = idx.read_pair(path := files[part, "images"], files[part, "labels"])
+        is_turned = path.name.lower().startswith("emnist")  # whose files run column by column
+        return images.mT if is_turned else images, labels
 
     x, y = read("train")
     test_x, test_y = read("test") if any(part == "test" for part, _ in files) else (x[:0], y[:0])
-    if test_x.shape[1:] != x.shape[1:] or not np.isin(test_y, labels := np.unique(y)).all():
+    if test_x.shape[1:] != x.shape[1:] or not torch.isin(test_y, labels := y.unique()).all():
         raise DataError(
             f"The test files in {folder} have another image size than the training files, or "
             "labels that those lack. Replace the files that are from another set."
         )
-    train, test = (torch.from_numpy(labels.searchsorted(part)) for part in (y, test_y))
-    shape, names = (1, *x.shape[1:]), list(map(str, labels))
-    return FolderDataSet(
-        name_of(folder.resolve()),
-        x.flatten(1),
-        train,
-        test_x.flatten(1),
-        test,
-        names,
-        Preprocessing(shape),
-    )
+    y, test_y = (torch.searchsorted(labels, part) for part in (y, test_y))
+    rows, names = (x.flatten(1), y, test_x.flatten(1), test_y), list(map(str, labels.tolist()))
+    return DataSet(name_of(folder.resolve()), *rows, names, Preprocessing((1, *x.shape[1:])))
 
 
 def _classes(folder: Path) -> dict[str, list[Path]]:
@@ -115,15 +82,13 @@ def _classes(folder: Path) -> dict[str, list[Path]]:
 def _splits(folder: Path) -> tuple[Path, list[Path]]:
     """The folder that has the training classes, and those that may have test classes."""
     inside = [path for path in visible_entries(folder) if path.is_dir()]
-    trains, tests = (
-        [p for name in names for p in inside if re.fullmatch(_PART.format(name), p.name.lower())]
-        for names in (_TRAIN_PARTS, _TEST_PARTS)
-    )
-    others = [
-        p
-        for p in inside
-        if p not in trains[:1] + tests and any(map(pictures.is_picture, p.rglob("*")))
-    ]
+
+    def named(names: tuple[str, ...]) -> list[Path]:
+        return [p for n in names for p in inside if re.fullmatch(_PART.format(n), p.name.lower())]
+
+    trains, tests = named(_TRAIN_PARTS), named(_TEST_PARTS)
+    others = [path for path in inside if path not in trains[:1] + tests]
+    others = [path for path in others if any(map(pictures.is_picture, path.rglob("*")))]
     has_classes = bool(trains) and any(map(Path.is_dir, visible_entries(trains[0])))
     if has_classes and len(others) <= bool(tests):
         for other in others:
@@ -138,7 +103,7 @@ def _splits(folder: Path) -> tuple[Path, list[Path]]:
     return folder, []
 
 
-def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> FolderDataSet:
+def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> DataSet:
     home, test_parts = _splits(folder)
     train = _classes(home)
     test: dict[str, list[Path]] = {}
@@ -171,19 +136,11 @@ def _read_pictures(folder: Path, backbone: str | None, device: torch.device) -> 
     if backbone is None and all(torch.equal(x[:, 0], x[:, channel]) for channel in (1, 2)):
         x, preprocessing = x[:, :1].contiguous(), preprocessing._replace(shape=(1, *x.shape[2:]))
     x, test_x = x.flatten(1).tensor_split([len(y)])
-    return FolderDataSet(
-        name_of(folder.resolve()),
-        x,
-        y,
-        test_x,
-        test_y,
-        names,
-        preprocessing,
-        (*(paths[len(y) :] or paths),),
-    )
+    files = paths[len(y) :] or paths  # of all, until some are held out
+    return DataSet(name_of(folder.resolve()), x, y, test_x, test_y, names, preprocessing, files)
 
 
-def _with_held_out_share(data: FolderDataSet, seed: int) -> FolderDataSet:
+def _with_held_out_share(data: DataSet, seed: int) -> DataSet:
     """A fifth of each class, which keeps at least one image."""
     x, y = data.train_x, data.train_y
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
@@ -193,7 +150,5 @@ def _with_held_out_share(data: FolderDataSet, seed: int) -> FolderDataSet:
     if not held.any():
         raise DataError("Each class has one image, which leaves none to test on. Add more.")
     print(f"There is no test part, so {int(held.sum()):,} images are held out.", file=sys.stderr)
-    files = tuple(compress(data.files, held.tolist()))
-    return data._replace(
-        files=files, train_x=x[~held], train_y=y[~held], test_x=x[held], test_y=y[held]
-    )
+    data = data._replace(files=[*compress(data.files, held.tolist())])
+    return data._replace(train_x=x[~held], train_y=y[~held], test_x=x[held], test_y=y[held])

@@ -1,7 +1,7 @@
 """Making a drawn or photographed sign look like the training pictures: their ground and framing."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from PIL import Image, ImageFilter
@@ -39,11 +39,9 @@ def _centre_of_mass(ink: np.ndarray) -> np.ndarray:
 
 
 def _resized(pixels: np.ndarray, size: np.ndarray) -> np.ndarray:
-    planes = (Image.fromarray(plane.astype(np.float32)) for plane in pixels.transpose(2, 0, 1))
-    height, width = map(int, size)
-    return np.dstack(
-        [np.asarray(plane.resize((width, height), Image.Resampling.LANCZOS)) for plane in planes]
-    )
+    planes: Any = (Image.fromarray(plane.astype(np.float32)) for plane in pixels.transpose(2, 0, 1))
+    sides = int(size[1]), int(size[0])
+    return np.dstack([plane.resize(sides, Image.Resampling.LANCZOS) for plane in planes])
 
 
 class Framing(NamedTuple):

@@ -10,6 +10,8 @@ from io import BufferedIOBase
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._torch.memory import require_memory
 
@@ -56,3 +58,15 @@ def read(path: Path, dimensions: int) -> np.ndarray:
             f"{held} values. {_REMEDY}"
         )
     return np.frombuffer(data, np.uint8).reshape(shape)
+
+
+def read_pair(images_path: Path, labels_path: Path) -> tuple[Tensor, Tensor]:
+    """(n, H, W) pixels from 0 to 1, and their (n,) labels."""
+    (count, *_), (labelled,) = peek(images_path, 3)[0], peek(labels_path, 1)[0]
+    if count != labelled:
+        raise DataError(
+            f"{images_path} holds {count:,} images, but {labels_path} holds "
+            f"{labelled:,} labels. Replace the one that is from another set."
+        )
+    labels, images = torch.from_numpy(read(labels_path, 1)), torch.from_numpy(read(images_path, 3))
+    return images.float().div_(255), labels.long()

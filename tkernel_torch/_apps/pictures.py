@@ -32,16 +32,6 @@ _FORMATS = {"JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF"}
 _SYSTEM_FILES = {"__macosx", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini", "icon\r"}
 _KEPT_SIDE, _SHRUNK_SIDE = 64, 32  # pictures of a larger area than the first's get the second's
 _MEASURED = 200  # pictures, whose median size stands for all
-_ORIENTATION = 274  # the EXIF tag, and what its values ask for
-_TURNS = {
-    2: "FLIP_LEFT_RIGHT",
-    3: "ROTATE_180",
-    4: "FLIP_TOP_BOTTOM",
-    5: "TRANSPOSE",
-    6: "ROTATE_270",
-    7: "TRANSVERSE",
-    8: "ROTATE_90",
-}
 _LIGHT = 200  # of 255; a transparent picture with a lighter mean is laid on black, not white
 _LEAST_HIGH_BYTE = 64  # in a colour picture of 16 bits; a camera of up to 14 stays below
 _BATCH = 32
@@ -99,9 +89,8 @@ def require_few(count: int, folder: Path) -> None:
 
 def _decoded(path: Path, least: int | None) -> "Image":
     """Upright. A JPEG is shrunk as it is read, to sides of `least`."""
-    from PIL import Image
+    from PIL import Image, ImageOps
 
-    turn = None
     try:  # given a path, Pillow maps an uncompressed TIFF, and scrambles it if it is turned
         with path.open("rb") as file:
             image = Image.open(file, formats=[*{*_formats().values()}])
@@ -109,7 +98,7 @@ def _decoded(path: Path, least: int | None) -> "Image":
             has_16_bit_colour = image.mode[0] != "I" and re.search(";16[BLN]", str(image.tile))
             image.load()
             with suppress(Exception):  # damaged metadata leaves the pixels sound
-                turn = _TURNS.get(image.getexif().get(_ORIENTATION, 1))
+                ImageOps.exif_transpose(image, in_place=True)
         if image.mode[0] == "I" and np.asarray(image).min() < 0:
             raise ValueError("its pixels are signed, and which of them are black is not known")
         if has_16_bit_colour and np.asarray(image.convert("RGB")).max() < _LEAST_HIGH_BYTE:
@@ -123,15 +112,13 @@ def _decoded(path: Path, least: int | None) -> "Image":
             f"Cannot read the picture {path} ({error}). Save it again as an 8-bit PNG or JPEG, or "
             "move it away."
         ) from None
-    return image if turn is None else image.transpose(Image.Transpose[turn])
+    return image
 
 
 def _in_batches(prepare: Callable[[Path], T], paths: Sequence[Path]) -> Iterator[list[T]]:
     """Threads prepare each batch while the caller works on the one before."""
-    with (
-        warnings.catch_warnings(action="ignore"),
-        ThreadPoolExecutor(torch.get_num_threads()) as pool,
-    ):
+    pool = ThreadPoolExecutor(torch.get_num_threads())
+    with pool, warnings.catch_warnings(action="ignore"):
         upcoming = pool.map(prepare, paths[:_BATCH])
         for first in range(_BATCH, len(paths) + _BATCH, _BATCH):
             batch, upcoming = upcoming, pool.map(prepare, paths[first : first + _BATCH])
@@ -172,9 +159,8 @@ class Preprocessing(NamedTuple):
         image = _decoded(path, least)
         if image.mode.startswith("I"):
             white = self.white if np.asarray(image).max() <= 2 * self.white else 65535
-            image = Image.fromarray(
-                (np.asarray(image) * (255 / white)).round().clip(0, 255).astype("u1")
-            )
+            scaled = (np.asarray(image) * (255 / white)).round()
+            image = Image.fromarray(scaled.clip(0, 255).astype("u1"))
         if image.has_transparency_data:
             image = image.convert("RGBA")
             grey, alpha = np.asarray(image.convert("LA"), np.float32).transpose(2, 0, 1)
@@ -184,11 +170,9 @@ class Preprocessing(NamedTuple):
 
     def reader(self, device: torch.device) -> Callable[[Sequence[Path]], Tensor]:
         """From files to a model's inputs, on the CPU."""
-        prepare, finish, width = (
-            (self._pixels, lambda batch: batch / 255, math.prod(self.shape))
-            if self.backbone is None
-            else self._backbone(self.backbone, device)
-        )
+        prepare, finish, width = self._pixels, lambda batch: batch / 255, math.prod(self.shape)
+        if self.backbone is not None:
+            prepare, finish, width = self._backbone(self.backbone, device)
 
         def read(paths: Sequence[Path]) -> Tensor:
             what = f"{len(paths):,} pictures of {width:,} numbers"
@@ -206,15 +190,13 @@ class Preprocessing(NamedTuple):
         from PIL.Image import Resampling
 
         channels, height, width = self.shape
-        image = self.opened(path, 4 * max(height, width)).resize(
-            (width, height), Resampling.BILINEAR
-        )
+        image = self.opened(path, 4 * max(height, width))
+        image = image.resize((width, height), Resampling.BILINEAR)
         pixels = np.array(image.convert("L" if channels == 1 else "RGB"))
         return torch.from_numpy(pixels).view(height, width, channels).permute(2, 0, 1).contiguous()
 
-    def _backbone(
-        self, name: str, device: torch.device
-    ) -> tuple[Callable[[Path], Tensor], Callable[[Tensor], Tensor], int]:
+    def _backbone(self, name: str, device: torch.device) -> tuple[Any, Any, int]:
+        """A function for each file, one for each batch, and the width of their result."""
         import timm
 
         try:

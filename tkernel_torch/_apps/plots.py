@@ -7,36 +7,37 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..plotting import draw_mistakes
+from .datasets import DataSet
 
-MISTAKES = 24  # that are drawn
+_MISTAKES = 24  # that are drawn
+
+
+def _picture(data: DataSet, mistake: dict[str, Any]) -> Any:
+    if data.preprocessing.backbone:
+        return np.asarray(data.preprocessing.opened(data.files[mistake["index"]], 128))
+    return data.test_x[mistake["index"]].view(data.preprocessing.shape)
 
 
 def training_report(
-    name: str,
-    curve: list[tuple[float, float]],
-    truth: Tensor,
-    guesses: Tensor,
-    classes: list[str],
-    mistakes: list[dict[str, Any]],
-    pictures: list[Any],
+    data: DataSet, curve: list[tuple[float, float]], guesses: Tensor, mistakes: list[dict[str, Any]]
 ) -> Figure:
-    """Accuracy against time and the confusion matrix, above some `mistakes` and their pictures."""
+    """Accuracy against time and the confusion matrix, above the first `mistakes`."""
+    classes, mistakes = data.class_names, mistakes[:_MISTAKES]
     figure = Figure(figsize=(11, 8), layout="constrained", dpi=130)
     upper, lower = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=[3, 2]))  # type: ignore[call-overload]
     left, right = upper.subplots(1, 2)
-    draw_mistakes(
-        lower, pictures, [(m["label"], m["predicted"], m["probability"]) for m in mistakes], 12
-    )
+    answers = [(m["label"], m["predicted"], m["probability"]) for m in mistakes]
+    draw_mistakes(lower, [_picture(data, m) for m in mistakes], answers, 12)
     seconds, accuracy = np.array(curve).T
     left.semilogx(seconds, 100 * accuracy, "o-")
     left.xaxis.set_major_formatter("{x:.3g}")
     left.xaxis.set_minor_formatter("{x:.3g}" if seconds.max() < 10 * seconds.min() else "")
     left.set(xlabel="training time (s)", ylabel="test accuracy (%)")
-    left.set_title(f"{name}: {accuracy[-1]:.2%} in {seconds[-1]:.1f} s", parse_math=False)
+    left.set_title(f"{data.name}: {accuracy[-1]:.2%} in {seconds[-1]:.1f} s", parse_math=False)
     left.grid(alpha=0.3, which="both")
 
     counts = np.zeros((len(classes), len(classes)), np.int64)
-    np.add.at(counts, (truth.numpy(), guesses.numpy()), 1)
+    np.add.at(counts, (data.test_y.numpy(), guesses.numpy()), 1)
     shade = np.log1p(counts)
     right.imshow(shade, cmap="Blues")
     for (row, column), count in np.ndenumerate(counts) if len(classes) <= 20 else ():

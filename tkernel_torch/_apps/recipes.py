@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +17,13 @@ from .._math.schedules import log_steps
 from .._sgd.model import TKernelSGD
 from .._storage.model import engine_of
 from .._torch.display import progress_bar
-from .._torch.transfer import move
+from .._torch.generators import shuffled
 from ..maps import Patches, Stereographic
 from .augment import Augmentation
 from .wrapping import head_around
 
-PAPER_STEPS = 100_000
+_PAPER_STEPS = 100_000
+_PAPER_SETTINGS: dict[str, Any] = {"s": 0.505, "theta": 0.68, "gamma0": 0.3}
 _DRAW_ROWS = 4096
 _FILTERS, _FILTERS_BY_EFFORT, _FEWEST_FILTERS = 32, 0.45, 8
 _SECOND_LAYER_EFFORT = 3
@@ -31,7 +33,16 @@ _TRIAL_IMAGES = 1200
 _SMALL_MAP = 16, 6, 4  # filters, their size, and the grid
 _EASY_ERROR = 0.08  # below it, the small map has enough features
 
-Callback = Callable[[TKernelSGD], None]
+
+class Run(NamedTuple):
+    """What the command's options say of one training."""
+
+    steps: int | None = None  # None leaves them to the recipe
+    effort: float = 1.0
+    seed: int = 0
+    precision: str = "highest"
+    device: torch.device = torch.device("cpu")
+    callback: Callable[[TKernelSGD], object] = lambda _: None  # sees the model as it trains
 
 
 def _calibration_rows(rows: int) -> int:
@@ -44,85 +55,51 @@ def paper_scale(width: int) -> float:
     return 0.1 * math.sqrt(784 / width)
 
 
-def paper_model(
-    width: int, classes: int, device: torch.device, precision: str = "highest"
-) -> TKernelSGD:
+def paper_model(width: int, classes: int, device: torch.device, **more: Any) -> TKernelSGD:
     """Examples 12 and 13 of the paper, for pixels in [0, 1]."""
     chain = nn.Sequential(nn.Flatten(), Stereographic(paper_scale(width)))
-    return TKernelSGD(
-        width,
-        classes,
-        s=0.505,
-        theta=0.68,
-        gamma0=0.3,
-        input_map=chain,
-        precision=precision,
-        device=device,
-    )
+    return TKernelSGD(width, classes, input_map=chain, device=device, **_PAPER_SETTINGS, **more)
 
 
-def draws(
-    x: Tensor, y: Tensor, steps: int, seed: int, pauses: list[int]
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """`steps` rows drawn with replacement, in batches that also end at each of `pauses`."""
-    generator = torch.Generator().manual_seed(seed)
+def _draws(rows: int, run: Run) -> Iterator[Tensor]:
+    """The indices of the paper's steps, which are drawn with replacement, a batch at a time."""
+    steps, generator = run.steps or _PAPER_STEPS, torch.Generator().manual_seed(run.seed)
     for first in range(0, steps, _DRAW_ROWS):
-        index = torch.randint(len(x), (_DRAW_ROWS,), generator=generator, device="cpu")
-        index = index[: steps - first]
-        cuts = [n - first for n in pauses if first < n < first + len(index)]
-        for part in index.tensor_split(cuts):
-            yield x[move(part, x.device)], y[move(part, y.device)]
+        index = torch.randint(rows, (_DRAW_ROWS,), generator=generator, device="cpu")
+        pauses = [n - first for n in log_steps(steps) if first < n < first + _DRAW_ROWS]
+        yield from filter(len, index[: steps - first].tensor_split(pauses))
 
 
-def train_paper(
-    x: Tensor,
-    y: Tensor,
-    steps: int,
-    seed: int,
-    callback: Callback,
-    precision: str,
-    classes: int = 10,
-    device: torch.device | None = None,
-) -> TKernelSGD:
-    """The paper's recipe on labels. `callback` sees the model at each of `log_steps(steps)`."""
-    model = paper_model(x.shape[1], classes, device or x.device, precision)
-    pauses = log_steps(steps)
-    with progress_bar(steps, "paper") as bar:
-        for batch in draws(x, y, steps, seed, pauses):
-            bar.update(len(model.update(*batch)))
+def train_paper(rows: Samples, classes: int, run: Run) -> TKernelSGD:
+    model = paper_model(rows.x.shape[1], classes, run.device, precision=run.precision)
+    with progress_bar(run.steps or _PAPER_STEPS, "paper") as bar:
+        for index in _draws(len(rows.x), run):
+            bar.update(len(model.update(*rows.take(index))))
             bar.set_postfix_str(f"degree {model.degree}", refresh=False)
-            if model.samples_seen in pauses:
-                callback(model)
+            run.callback(model)
     return model
 
 
-def paper_head(
-    model: TKernelSGD, x: Tensor, y: Tensor, classes: list[str], seed: int
-) -> TKernelHead:
+def paper_head(model: TKernelSGD, rows: Samples, classes: Sequence[str], run: Run) -> TKernelHead:
     """A head with the values of `train_paper`'s model, calibrated on rows that were never drawn.
 
     If those are few, a second model learns in the same way without some rows, and is scored there.
     """
-    steps, scored_model, numbers = model.samples_seen, model, torch.arange(len(x), device="cpu")
-    drawn = torch.cat([rows for rows, _ in draws(numbers, numbers, steps, seed, [])])
-    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed), device="cpu")
-    seen = torch.isin(order, drawn)
-    order, count = order[seen.byte().argsort(stable=True)], _calibration_rows(len(x))
-    rows = Samples(x=x, y=y)
-    validation, training = rows.take(order[:count]), rows.take(order[count:])
+    order = shuffled(len(rows.x), torch.Generator().manual_seed(run.seed))
+    seen = torch.isin(order, torch.cat([*_draws(len(order), run)]))
+    order, count = order[seen.byte().argsort(stable=True)], _calibration_rows(len(order))
+    validation, training, scored = rows.take(order[:count]), rows.take(order[count:]), model
     if count > (~seen).sum():
         print("A second model learns without some images, to calibrate on them.", file=sys.stderr)
-        scored_model = train_paper(
-            training.x, training.y, steps, seed, lambda _: None, "highest", len(classes)
-        )
-    scale, values = paper_scale(x.shape[1]), scored_model(validation.x)
-    return head_around(model, scale, classes, training, validation, values)
+        scored = train_paper(training, len(classes), run._replace(callback=lambda _: None))
+    scale = paper_scale(rows.x.shape[1])
+    return head_around(model, scale, classes, training, validation, scored)
 
 
 def _are_easy(images: Tensor, labels: Tensor) -> bool:
     """By the leave-one-out error of ridge regression, on some of them behind the small map."""
-    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0), device="cpu")
-    x, y = images[move(order[:_TRIAL_IMAGES], images.device)], labels.cpu()[order[:_TRIAL_IMAGES]]
+    order = shuffled(len(images), torch.Generator().manual_seed(0))
+    x, y, _ = Samples(images, labels.cpu()).take(order[:_TRIAL_IMAGES])
     features = Patches(*_SMALL_MAP).to(x.device).fit(x[:64])(x).cpu()
     features, targets = features - features.mean(0), nn.functional.one_hot(y).to(features)
     moments = features.T @ features
@@ -148,34 +125,16 @@ def patches_for(effort: float, images: Tensor, labels: Tensor) -> Patches:
 
 
 def train_head(
-    x: Tensor,
-    y: Tensor,
-    classes: list[str],
-    input_map: nn.Module | None,
-    steps: int | None,
-    effort: float,
-    seed: int,
-    callback: Callback,
-    precision: str,
-    augmentation: Augmentation | None,
-    device: torch.device | None = None,
+    rows: Samples, classes: Sequence[str], chain: Any, run: Run, copies: Augmentation | None = None
 ) -> TKernelHead:
-    """`TKernelHead.fit`, with a number of steps in place of the search's if that is given."""
-    validation_rows = 0
-    if augmentation is not None:
-        validation_rows = _calibration_rows(min(len(x), steps or len(x)))
-        x, y = augmentation.extended(x, y, seed, validation_rows)
-    head = TKernelHead(
-        classes=classes,
-        input_map=input_map,
-        effort=effort,
-        precision=precision,
-        device=device or x.device,
-    )
-    generator = torch.Generator().manual_seed(seed)
-    plan = TrainingPlan(
-        steps=steps, validation_rows=validation_rows, generator=generator, callback=callback
-    )
-    validator = engine_of(head).validator()
-    fit(engine_of(head), validator.validate(x, y, None), validator, plan)
+    """`TKernelHead.fit` behind the map `chain`, with any steps in place of the search's."""
+    x, y, generator = rows.x, rows.y, torch.Generator().manual_seed(run.seed)
+    plan = TrainingPlan(steps=run.steps, generator=generator, callback=run.callback)
+    if copies is not None:
+        plan = plan._replace(validation_rows=_calibration_rows(min(len(x), run.steps or len(x))))
+        x, y = copies.extended(x, y, run.seed, plan.validation_rows)
+    options: Any = {"effort": run.effort, "precision": run.precision, "device": run.device}
+    engine = engine_of(head := TKernelHead(classes=classes, input_map=chain, **options))
+    validator = engine.validator()
+    fit(engine, validator.validate(x, y, None), validator, plan)
     return head

@@ -1,5 +1,7 @@
 """A head around a `TKernelSGD` that was trained without one, to name and calibrate its outputs."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from .._auto.calibration import for_softmax
@@ -7,7 +9,7 @@ from .._auto.diagnostics.class_stats import ClassStats
 from .._auto.diagnostics.input_stats import InputStats
 from .._auto.fitting import adopt_fit
 from .._auto.head import TKernelHead
-from .._auto.hyperparameters import Hyperparameters, checked_settings
+from .._auto.hyperparameters import Hyperparameters
 from .._auto.training.build import EXAMPLE_ROWS
 from .._data.samples import Samples
 from .._sgd.model import TKernelSGD
@@ -15,36 +17,25 @@ from .._storage.model import engine_of
 
 
 def _equivalent_params(model: TKernelSGD, scale: float, rows: Tensor) -> Hyperparameters:
-    params = Hyperparameters(
-        components=rows[0].numel(),
-        degree=max(model.degree, 1),
-        basis=model.basis,
-        epochs=-(-model.samples_seen // len(rows)),
-        columns="unscaled",
-        power=0.0,
-        scale=scale,
-    )
-    kernel = params.make_kernel()
-    params = params._replace(
-        step=min(engine_of(model).settings.step_size(kernel) * kernel.peak, 2.0)
-    )
-    checked_settings(params._asdict(), [params.loss])
-    return params
+    epochs = -(-model.samples_seen // len(rows))
+    params = Hyperparameters(rows[0].numel(), max(model.degree, 1), model.basis, epochs)
+    step = min((model.gamma0 or 1) / params.gamma(), 2.0)
+    return params._replace(columns="unscaled", power=0.0, scale=scale, step=step)
 
 
 def head_around(
     model: TKernelSGD,
     scale: float,
-    classes: list[str],
+    classes: Sequence[str],
     training: Samples,
     validation: Samples,
-    values: Tensor,
+    scored: TKernelSGD,
 ) -> TKernelHead:
     """A head with a copy of `model`, whose map must be `Flatten` and `Stereographic(scale)`.
 
-    `values` are (n, C), at the `validation` rows, of this model or of one trained in the same way.
+    `scored` is this model or one trained in the same way, without the `validation` rows.
     """
-    head = TKernelHead(classes=classes, device=values.device)
+    head = TKernelHead(classes=classes, device=model.get_buffer("iterate").device)
     engine, params = engine_of(head), _equivalent_params(model, scale, training.x)
     like, width = engine.like, params.components
     identity = {"mean": like.new_zeros(width), "projection": like.new_ones(width)}
@@ -62,7 +53,7 @@ def head_around(
     predictor = predictor._replace(stats=stats.to(like.dtype))
     if len(validation.x):
         distances = normal.distances(predictor.features(validation.x)).cpu()
-        scores = predictor.scores_of(values, validation)
+        scores = predictor.scores_of(scored(validation.x), validation)
         calibration = for_softmax(scores, training.y.cpu().bincount(minlength=len(classes)))
         predictor = predictor.evaluated(scores, distances, calibration)
     adopt_fit(engine, predictor, 0.0, training, engine.schema)

@@ -18,7 +18,8 @@ _FEW_CLASSES = 16
 _MIN_RARITY = 0.15  # below this log ratio of class frequencies, one gain serves all classes
 _MAX_BOOST = 10  # of a rare class's gain
 _UNSEEN_CONFIDENCE = 0.41  # the mean confidence on an unknown class, with one row for each class
-_SMOOTHING, _PRIOR_ROWS = 1e-3, 4.0  # a stream's label smoothing, and its Newton step's damping
+_SMOOTHING = 1e-3, 1e-3  # of a stream's labels
+_PRIOR_ROWS = 4.0  # that damp a Newton step
 _MAX_ITERATIONS, _NEWTON_STEPS = 20, 8
 _GAIN_TOLERANCE = 0.02
 
@@ -73,19 +74,15 @@ def _rarity(counts: np.ndarray) -> np.ndarray:
     return np.log(both.mean(1, keepdims=True) / both)
 
 
-def _smoothed(scores: ValidationScores) -> tuple[Tensor, Tensor, Tensor]:
-    """Values, targets and each row's share. Label smoothing by one pseudo-count keeps the gain
-    finite when every row is right."""
-    (values, targets, weight), smoothing = map(Tensor.float, scores), 2 / (len(scores.values) + 2)
-    return values, targets * (1 - smoothing) + smoothing / values.shape[1], weight / weight.sum()
-
-
 def best_gain(scores: ValidationScores) -> float:
     """The inverse temperature with the least cross-entropy, by Newton's method.
 
     It starts where Gaussian values would have it: at the label's mean lead over their variance.
+    Label smoothing by one pseudo-count keeps it finite when every row is right.
     """
-    (values, targets, shares), (rows, classes) = _smoothed(scores), scores.values.shape
+    (values, targets, weight), (rows, classes) = map(Tensor.float, scores), scores.values.shape
+    smoothing, shares = 2 / (rows + 2), weight / weight.sum()
+    targets = targets * (1 - smoothing) + smoothing / classes
     values = values - values.mean(1, keepdim=True)
     own = ((values * targets).sum(1) @ shares).item()
     lead = own * classes / (classes - 1)
@@ -134,20 +131,19 @@ def newton_sums(
     That is the Hessian and, as its last column, the gradient of the cross-entropy. Each label has
     two parameters: a factor on its logit, and a shift. Classes, which have (C,) `counts`, share
     three: that factor, and how much their offsets and their gains vary with their rarity.
+    `smoothing` is by how much targets of 0 rise, and those of 1 fall.
     """
     (values, targets, weight), logits = scores, old(scores.values)
     if len(counts) == 0:
         p, features = logits.sigmoid(), torch.stack([logits, torch.ones_like(logits)], 2)
-        errors = p - targets.clamp(
-            *(smoothing if isinstance(smoothing, tuple) else (smoothing, 1 - smoothing))
-        )
+        errors = p - targets.clamp(smoothing[0], 1 - smoothing[1])
         both = torch.cat([features * (p * (1 - p))[..., None], errors[..., None]], 2)
         return torch.einsum("n,nca,ncb->cab", weight, features, both).double().numpy()
     seen = torch.from_numpy(counts.nonzero()[0])  # a new class cannot have been predicted
     logits, values, targets = (t.index_select(1, seen) for t in (logits, values, targets))
     boost, rarity = torch.from_numpy(_rarity_terms(counts[counts > 0])).to(logits)
     features = torch.stack([logits, rarity.expand_as(logits), values * boost * old.gain.mean()])
-    p, smoothed = logits.softmax(1), targets * (1 - smoothing) + smoothing / len(seen)
+    p, smoothed = logits.softmax(1), targets * (1 - smoothing[1]) + smoothing[0] / len(seen)
     features = features - (features * p).sum(2, keepdim=True)
     both = torch.cat([features * p, -smoothed[None]]) * (weight * targets.sum(1))[:, None]
     return (features.flatten(1) @ both.flatten(1).T).double().numpy()[None]
@@ -171,14 +167,12 @@ def newton_step(old: Calibration, sums: np.ndarray, counts: np.ndarray) -> Calib
     return Calibration(*map(torch.from_numpy, (gain.clip(_MIN_GAIN, _MAX_GAIN), offset + shift)))
 
 
-def _refined(
-    start: Calibration, scores: ValidationScores, counts: np.ndarray, smoothing: Any
-) -> Calibration:
+def _refined(old: Calibration, scores: ValidationScores, counts: Any, smooth: Any) -> Calibration:
     values, targets, weight = map(Tensor.float, scores)
     scores = ValidationScores(values, targets, weight * weight.sum() / weight.square().sum())
     for _ in range(_NEWTON_STEPS):
-        start = newton_step(start, newton_sums(start.to(values), scores, counts, smoothing), counts)
-    return start
+        old = newton_step(old, newton_sums(old.to(values), scores, counts, smooth), counts)
+    return old
 
 
 def for_softmax(scores: ValidationScores, class_counts: Tensor | None = None) -> Calibration:
@@ -190,7 +184,7 @@ def for_softmax(scores: ValidationScores, class_counts: Tensor | None = None) ->
     start = Calibration.of(best_gain(scores))
     if class_counts is None or np.abs(_rarity(counts := class_counts.numpy())).max() <= _MIN_RARITY:
         return start
-    return _refined(start, scores, counts, 2 / (len(scores.values) + 2))
+    return _refined(start, scores, counts, [2 / (len(scores.values) + 2)] * 2)
 
 
 def for_sigmoid(scores: ValidationScores) -> Calibration:
@@ -200,11 +194,10 @@ def for_sigmoid(scores: ValidationScores) -> Calibration:
     counts = sides.sum(1) + 1
     means = ((sides * values).sum(1) + values.mean(0)) / counts
     lead, noise = means[1] - means[0], (sides * (values - means[:, None]).square()).sum((0, 1))
-    gain = (lead * len(values) / (noise + len(values) * lead.square() / 8 + 1e-30)).clamp(
-        _MIN_GAIN, _MAX_GAIN
-    )
+    variance = noise / len(values) + lead.square() / 8 + 1e-30  # so that a clean gap stays finite
+    gain = (lead / variance).clamp(_MIN_GAIN, _MAX_GAIN)
     start = Calibration(gain, (counts[1] / counts[0]).log() - gain * means.mean(0))
-    return _refined(start, scores, np.zeros(0), (1 / (counts[0] + 1), counts[1] / (counts[1] + 1)))
+    return _refined(start, scores, np.zeros(0), 1 / (counts + 1))
 
 
 def with_true_rates(old: Calibration, scores: ValidationScores) -> Calibration:

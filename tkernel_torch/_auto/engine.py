@@ -12,13 +12,15 @@ from .._storage.model import engine_of
 from .._torch.guards import atomic_no_grad
 from .._torch.memory import require_memory
 from .._torch.module import Component, ModuleState
-from ..maps._copies import SharedMap
+from ..maps import _chain as chains
+from ..maps._copies import SharedMap, private_copy
 from .calibration import Calibration
+from .hyperparameters import Hyperparameters
 from .predictor import Predictor
 from .running.stream import Stream
-from .training.build import Builder
+from .validation.options import Options
 from .validation.schema import Schema
-from .validation.validator import BatchValidator, Options
+from .validation.validator import BatchValidator
 
 T = TypeVar("T")
 
@@ -49,10 +51,6 @@ class HeadEngine(Component):
     def like(self) -> Tensor:
         """A tensor with the model's device and dtype."""
         return engine_of(self.model).space.like
-
-    @property
-    def builder(self) -> Builder:
-        return Builder(options=self.options, like=self.like, input_map=self.shared_map.users_map)
 
     @property
     def samples_seen(self) -> int:
@@ -104,10 +102,27 @@ class HeadEngine(Component):
 
         self.write(change)
 
+    def untrained(
+        self, params: Hyperparameters, outputs: int, like: Tensor, **maps: Any
+    ) -> Predictor:
+        """A predictor of zeros. `maps` are arguments of `Hyperparameters.model`."""
+        if "input_map" not in maps:
+            maps["input_map"] = private_copy(self.shared_map.users_map, self.options.refitted)
+        options, calibration = self.options, Calibration.of(1.0).to(like)
+        maps |= {"validate": options.validate, "precision": options.precision}
+        model = params.model(outputs, like, **maps)
+        return Predictor(model, calibration, options.task, params, maps["input_map"] is not None)
+
+    def fitted_map(self, x: Tensor) -> nn.Module | None:
+        """A copy of the user's map. What the head is to fit of it is fitted on `x`."""
+        input_map = private_copy(self.shared_map.users_map, self.options.refitted)
+        if input_map is not None and self.options.refitted:
+            chains.fit(input_map, x, self.like)
+        return input_map
+
     def reset(self, outputs: int, like: Tensor, schema: Schema) -> None:
-        builder = Builder(options=self.options, like=like, input_map=self.shared_map.users_map)
         outputs = max(outputs, self.options.task.min_outputs)
-        self.write(lambda: self.commit(builder.untrained(outputs), Stream(), schema))
+        self.commit(self.untrained(Hyperparameters(), outputs, like), Stream(), schema)
 
     def require_room(self, x: Tensor) -> None:
         """Refuse now if a full memory of rows like `x` would not fit."""

@@ -16,11 +16,11 @@ from .._torch.generators import shuffled
 from .._torch.memory import fits, require_memory
 from .engine import HeadEngine
 from .online import review, steps
-from .online.steps import ready_to_learn
 from .predictor import Predictor
 from .running.replay import ClassShares
 from .running.stream import Progress, Stream
 from .search.budget import STREAM_ROWS
+from .training.build import build
 from .training.train import TrainingPlan
 from .validation.schema import Schema
 from .validation.validator import BatchValidator
@@ -62,8 +62,7 @@ def fit(
 
     with progress_bar(None, "choosing settings" if is_first else "fit", show=plan.progress) as bar:
         if is_first:
-            built = head.builder.build(samples, outputs, plan, bar)
-            adopt_fit(head, *built, samples, validator.schema)
+            adopt_fit(head, *build(head, samples, outputs, plan, bar), samples, validator.schema)
         else:
             _prepare(head, samples, outputs, validator.schema)
         if rest is not None or not is_first:
@@ -84,7 +83,8 @@ def fit_loader(
     """
 
     def group_rows(x: Tensor) -> int:
-        bar.update(len(x))
+        bar.total = loader.rows
+        bar.update(loader.rows_read - bar.n)
         size = int(_PEAK_COPIES * max(loader.rows or 0, loader.rows_read) * x[0].nbytes)
         if cache:
             require_memory(size, "Caching the features", "Pass cache=False, to read them anew.")
@@ -130,7 +130,7 @@ def adopt_fit(
 def _prepare(head: HeadEngine, samples: Samples, outputs: int, schema: Schema) -> None:
     """Get ready for these rows: their outputs, the unit of their weights, and their classes."""
     review.end_window(head)
-    predictor, stream = ready_to_learn(head, samples.x, outputs)
+    predictor, stream = steps.ready_to_learn(head, samples.x, outputs)
     labels, classes = predictor.task.labels(samples.y), predictor.stats.classes
     if predictor.task.is_multiclass and classes is not None:
         counts = np.bincount(labels, minlength=outputs)

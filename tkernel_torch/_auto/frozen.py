@@ -22,15 +22,15 @@ class FrozenHead(Frozen, InferenceMixin):
 
     def __init__(self, model: State, like: Tensor, head: InferenceState) -> None:
         super().__init__(model, like, head.chain, head.calibration, head.in_features)
-        self._known = head[:-2]  # all but the calibration and the map, which the module holds
+        self._known = head[:-3]  # all but the calibration, the map and the model, which it holds
 
     def _inference_state(self) -> InferenceState:
         calibration = Calibration(self.get_buffer("gain"), self.get_buffer("offset"))
-        return InferenceState(*self._known, calibration, self._modules.get("input_map"))
+        return InferenceState(*self._known, calibration, self.input_map, self._checked_forward)
 
-    def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
+    def _checked_forward(self, x: Tensor) -> Tensor:
         checks.checked(lambda: checks.require_finite(torch.atleast_2d(x), "x"), validate=True)
-        return super().forward(x), self._inference_state()
+        return super().forward(x)
 
     def forward(self, x: Tensor) -> Tensor:
         _, stats, schema, in_features, checks_scale = self._known

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from .._data import datasets
 from .._data.backbones import Backbone, run_frozen
+from .._data.labels import checked_classes
 from .._data.loaders import Loader, in_batches, is_loader
 from .._data.samples import Samples
 from .._math.products import PRECISIONS
-from .._sgd.tuned import TunedModel
+from .._sgd.model import TKernelSGD, summary
 from .._storage import files
-from .._storage.model import engine_of
+from .._storage.model import Model, engine_of, read_file
 from .._storage.module import placed
 from .._storage.records import CheckpointError, encode
 from .._torch import checks
@@ -27,17 +28,18 @@ from . import fitting, teaching
 from .diagnostics.input_stats import require_same_scale
 from .engine import HeadEngine, with_outputs
 from .frozen import FrozenHead
-from .inference import InferenceMixin, InferenceState, importances
+from .importances import importances
+from .inference import InferenceMixin, InferenceState
 from .online import review, steps
 from .online.statistics import flushed
 from .predictor import Predictor
 from .state import HeadState, load_head, load_params, save_head
 from .training.train import TrainingPlan
-from .validation.schema import Schema, checked_classes
-from .validation.validator import Options
+from .validation.options import Options
+from .validation.schema import Schema
 
 
-class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
+class TKernelHead(Model[Any, HeadEngine], InferenceMixin):
     """A last layer that needs no settings, for classes, labels or numbers.
 
     It learns through `fit`, `update` or `teach`, never through an optimiser. `forward` gives
@@ -72,6 +74,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
     """
 
     _KIND, _STATE, _BUFFERS = "TKernelHead", HeadState, ("gain", "offset")
+    model: TKernelSGD
 
     def __init__(
         self,
@@ -160,14 +163,9 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         with self._module_state.state_lock():
             now = engine.snapshot()
             known = now.task, now.stats, engine.schema, options.in_features, engine.checks_scale
-            return InferenceState(*known, now.calibration, now.chain)
+            return InferenceState(*known, now.calibration, now.chain, partial(self._forward, now))
 
-    def _outputs_and_state(self, x: Tensor) -> tuple[Tensor, InferenceState]:
-        with self._module_state.state_lock():
-            predictor, state = self._engine.snapshot(), self._inference_state()
-        return self._forward(predictor, x, average=True), state
-
-    def _forward(self, predictor: Predictor, x: Tensor, *, average: bool) -> Tensor:
+    def _forward(self, predictor: Predictor, x: Tensor, *, average: bool = True) -> Tensor:
         model, options = predictor.model, self._engine.options
         if options.open_outputs and model.in_features is None:
             raise ValueError(
@@ -275,7 +273,7 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         Returns:
             The head itself.
         """
-        epochs = None if epochs is None else checks.whole_number("epochs", epochs, 1)
+        epochs = checks.optional_number("epochs", epochs, 1)
         cache = None if cache is None else checks.flag("cache", cache)
         classes = datasets.classes_of(x) if is_loader(x, y, weight) else None
         if y is None and datasets.is_dataset(x):
@@ -285,9 +283,8 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         plan = TrainingPlan(epochs, generator=generator, progress=progress, rereads=rereads)
 
         def read(x: Any, *rest: Any) -> Samples:
-            rows = validator.flatten(
-                x if backbone is None else run_frozen(backbone, x, self), *rest
-            )
+            features = x if backbone is None else run_frozen(backbone, x, self)
+            rows = validator.flatten(features, *rest)
             return rows._replace(x=rows.x.cpu())
 
         with self._module_state.training_lock:
@@ -297,11 +294,11 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
                 return self
             loader = Loader(x if y is None else in_batches(x, y, weight), read)
             # A loader cannot be checked ahead, so a copy is kept in case a late batch is bad.
-            before, steps = self.state_dict(), self.samples_seen
+            before, stream = self.state_dict(), engine.stream
             try:
                 fitting.fit_loader(engine, loader, validator, plan, cache)
             except Exception:
-                if self.samples_seen != steps:
+                if engine.stream is not stream:  # it has begun to learn
                     engine.reset(0, engine.like, Schema())
                     self.load_state_dict(before)
                 raise
@@ -351,7 +348,8 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
 
     def _repr_html_(self) -> str:
         names = html_table("classes", dict(enumerate(self.classes[:100]))) if self.classes else ""  # type: ignore[arg-type]
-        return super()._repr_html_() + names + html_records("trials", self.trials)
+        own = html_table(type(self).__name__, {"settings": self.extra_repr()} | summary(self.model))
+        return own + names + html_records("trials", self.trials)
 
     def _arguments(self) -> dict[str, Any]:
         return {"out_features": self.model.out_features, **self._engine.options.describe()}
@@ -396,17 +394,17 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
         """
         checks.one_of("precision", precision, PRECISIONS)
 
-        head = cls._read_file(path, partial(rebuild, cls, input_map, precision), device)
+        head = read_file(cls._KIND, path, partial(rebuild, cls, input_map, precision), device)
         if (note := files.read_note(path, "pictures", dict)[1]) is not None:
             engine_of(head).notes = {"pictures": note}
         return head
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        engine = self._engine
+        engine, apply = self._engine, super()._apply
 
         def change() -> None:
             flushed(engine)
-            super(TKernelHead, self)._apply(fn, recurse)
+            apply(fn, recurse)
             predictor = engine.snapshot()
             engine.adopt(predictor._replace(stats=predictor.stats.to(engine.like.dtype)))
             engine.shared_map.move(fn)
@@ -425,12 +423,12 @@ class TKernelHead(TunedModel[Any, HeadEngine], InferenceMixin):
     def _restore(self, state: Any, *, assign: bool) -> None:
         """Put in an untrained model of the saved kind, which then loads its own state."""
         engine, task = self._engine, self._engine.options.task
-        builder = engine.builder._replace(like=placed(engine.like, state.gain, assign=assign))
+        like = placed(engine.like, state.gain, assign=assign)
         may_shrink = state.shrunk or engine.options.open_outputs or state.names["classes"]
         outputs = task.min_outputs if may_shrink else self.model.out_features
         maps = {"asinh": state.maps["asinh"], "linear": state.maps["linear"]}
         maps |= {"input_map": None} if state.maps["input_map"] is False else {}
-        self.model = builder.untrained(outputs, load_params(state, task), **maps).model
+        self.model = engine.untrained(load_params(state, task), outputs, like, **maps).model
 
     def _verify(self, state: Any) -> None:
         width = self.model.in_features

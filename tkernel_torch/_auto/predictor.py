@@ -15,6 +15,7 @@ from .._torch import checks
 from .._torch.transfer import move, to_host
 from ..maps import Stereographic
 from ..maps import _chain as chains
+from ..maps._asinh import AsinhScaler
 from .calibration import MIN_VALIDATION_ROWS, Calibration, ValidationScores
 from .diagnostics.input_stats import InputStats
 from .hyperparameters import Hyperparameters
@@ -107,10 +108,11 @@ class Predictor(NamedTuple):
 
     def features(self, x: Tensor, weight: Tensor | None = None, *, check: bool = False) -> Tensor:
         """The (n, width) vectors that `ClassStats` describes, for inputs `x` of this `weight`."""
-        if len(self.chain) == 2:  # nothing but `nn.Flatten` comes before them
-            return move(x, self.like.device, self.like.dtype).flatten(1)
+        if not self.has_map:
+            x, (_, scaler, *_) = move(x, self.like.device, self.like.dtype).flatten(1), self.chain
+            return scaler(x) if isinstance(scaler, AsinhScaler) else x
         features = chains.apply_in_chunks(split_map(self.chain)[0], x, self.like)
-        if self.has_map and weight is not None:  # it may turn an ignored row's zeros into NaN
+        if weight is not None:  # it may turn an ignored row's zeros into NaN
             is_real = (weight > 2 * PADDING_WEIGHT)[:, None]
             features = features.where(is_real | features.isfinite(), 0)
         if check and chains.has_custom_modules(self.user_map):

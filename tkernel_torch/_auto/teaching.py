@@ -5,13 +5,14 @@ import copy
 import numpy as np
 import torch
 
+from .._data.labels import output_indices
 from .._data.samples import Samples
 from .._torch import checks
 from .correction import MAX_TAUGHT_ROWS, Correction, correct, is_rare
 from .engine import HeadEngine
 from .online.statistics import flush
 from .online.steps import ready_to_learn
-from .validation.schema import Schema, output_indices
+from .validation.schema import Schema
 
 _MAX_HARM = 0.05  # of the accuracy or the explained variance on normal rows
 _MAX_MISSED = 0.05  # of the taught rows

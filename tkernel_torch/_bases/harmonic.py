@@ -72,9 +72,8 @@ def _lift(
         for rise, fall, seed, count in steps:
             older = blocks[-2] * fall if radius is None else blocks[-2] * fall * radius
             older = torch.nn.functional.pad(older, (0, 0, 0, rise.shape[0] - fall.shape[0]))
-            blocks.append(
-                torch.cat([blocks[-1] * rise * t + older, seed * lower[rise.shape[0] : count]])
-            )
+            seeds = seed * lower[rise.shape[0] : count]
+            blocks.append(torch.cat([blocks[-1] * rise * t + older, seeds]))
         return torch.cat(blocks).to(dtype)
     # The same, written in place: the copies above would take most of the time.
     result = lower.new_empty(1 + sum(step.lower for step in steps), lower.shape[1], dtype=dtype)
@@ -105,10 +104,8 @@ class Harmonics(DenseBasis[tuple[Tensor, list[list[_Step]]]]):
         return math.inf if d == 2 else 1800
 
     def _weights(self) -> np.ndarray:
-        kernel = self.kernel
-        return np.repeat(
-            kernel.weights, [harmonic_count(kernel.d, k) for k in range(kernel.degree + 1)]
-        )
+        d, weights = self.kernel.d, self.kernel.weights
+        return np.repeat(weights, [harmonic_count(d, k) for k in range(len(weights))])
 
     def _working(self, x: Tensor) -> Tensor:
         """At high degree float32 loses digits at the poles, and its sectoral terms underflow."""
@@ -119,9 +116,8 @@ class Harmonics(DenseBasis[tuple[Tensor, list[list[_Step]]]]):
         degree = self.kernel.degree
         waves = np.arange(1, 2 * degree + 1).reshape(2, degree)  # the cosines, then the sines
         order = table(np.r_[0, waves.T.ravel()], like)  # 1, cos 1, sin 1, cos 2, ...
-        return order, [
-            _steps(p, degree, like) for p in range(3, self.kernel.d + 1 if degree else 0)
-        ]
+        dimensions = range(3, self.kernel.d + 1 if degree else 0)
+        return order, [_steps(p, degree, like) for p in dimensions]
 
     def all_features(self, x: Tensor) -> Tensor:
         columns = contiguous(self._working(x).T)

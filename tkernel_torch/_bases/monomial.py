@@ -177,11 +177,9 @@ class TiledMonomials(Monomials[Staircase]):
         )
 
     def block_rows(self, like: Tensor) -> int:
-        lower = mt.prefix(self._level, self.kernel.d)
+        lower = mt.prefix(self._level, d := self.kernel.d)
         # Every shard must cut the stream alike, so this may not depend on its own tiles.
-        widest = max(
-            lower, self.kernel.d, 2 * min(self.kernel.d * self.outputs, 2048), self.outputs
-        )
+        widest = max(lower, d, 2 * min(d * self.outputs, 2048), self.outputs)
         size = self.count(self.kernel.d, self.kernel.degree) * self.outputs
         on_cpu = max(cheapest_rows(size, self.kernel.d, self.outputs), 288)
         # On an accelerator, a block's products must last as long as its twenty launches do.

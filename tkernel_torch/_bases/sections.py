@@ -82,18 +82,9 @@ class KernelForm(Sections, Basis[list[Kernel]]):
     name = "kernel"
     keeps_points = True
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        outputs: int,
-        shard: Shard,
-        on_cpu: bool,
-        points: Tensor | None = None,
-        earlier: Sequence[tuple[Pairwise, int]] = (),
-    ) -> None:
+    def __init__(self, kernel: Kernel, outputs: int, shard: Shard, on_cpu: bool) -> None:
         Basis.__init__(self, kernel, outputs, shard, on_cpu)
-        points = torch.empty(0, device="cpu") if points is None else points
-        Sections.__init__(self, points, partial(_zonal, kernel), earlier)
+        Sections.__init__(self, torch.empty(0, device="cpu"), partial(_zonal, kernel))
 
     @staticmethod
     def count(d: int, degree: int) -> int:
@@ -110,7 +101,9 @@ class KernelForm(Sections, Basis[list[Kernel]]):
             for k, count in enumerate(points_per_degree[:-1])
             if count
         ]
-        return KernelForm(self.kernel, self.outputs, self.shard, self.on_cpu, points, earlier)
+        form = KernelForm(self.kernel, self.outputs, self.shard, self.on_cpu)
+        Sections.__init__(form, points, form.current, earlier)
+        return form
 
     def sentinel(self, coefficients: Tensor) -> Tensor:
         return coefficients[-1:]

@@ -172,9 +172,8 @@ class Workspace:
         for (j, c, p), lower in zip(shapes, self._prefixes, strict=True):
             scaled = by_row[: count * j * c * rows].view(count, j, c, rows)
             sums = by_cell[: count * j * c * p].view(count, j, c, p)
-            additions.append(
-                _Addition(scaled, scaled.view(-1, rows), lower.T, sums.view(-1, p), sums.unbind())
-            )
+            factor, product = scaled.view(-1, rows), sums.view(-1, p)
+            additions.append(_Addition(scaled, factor, lower.T, product, sums.unbind()))
         return additions
 
     def add(self, updates: Updates) -> None:

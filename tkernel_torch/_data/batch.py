@@ -56,9 +56,8 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, rows: int) -> Ten
 def require_outputs(rows: int, outputs: int, like: Tensor) -> None:
     """Refuse to make predictions that memory cannot hold."""
     what = f"Predictions for {rows:,} row(s) and {outputs:,} outputs"
-    require_memory(
-        2 * rows * outputs * like.element_size(), what, "Pass fewer rows at a time.", like
-    )
+    size = 2 * rows * outputs * like.element_size()
+    require_memory(size, what, "Pass fewer rows at a time.", like)
 
 
 def zero_outputs(x: Tensor, like: Tensor, outputs: int) -> Tensor:
@@ -97,27 +96,19 @@ class Rows(NamedTuple):
 class Batch:
     """Inputs, targets and weights of matching shapes, wherever the caller keeps them.
 
-    `to_points` maps some rows of `x` to the learner's space, and checks them if checks are on. If
-    `ready`, the rows are in that space already, and are used without a copy.
+    `to_points` maps some rows of x to the learner's space, and checks them if checks are on. Rows
+    that it returns as they are, or all if it is None, are used without a copy.
     """
 
     def __init__(
-        self,
-        x: Tensor,
-        y: Any,
-        weight: Any,
-        outputs: int,
-        to_points: Callable[[Tensor], Tensor],
-        like: Tensor,
-        *,
-        ready: bool = False,
+        self, rows: tuple[Tensor, Any, Any], outputs: int, like: Tensor, to_points: Any = None
     ) -> None:
-        self.x, self.outputs = x.detach(), outputs
-        self.y, self.weight = as_targets(y, len(x), outputs), as_weights(weight, len(x))
-        self._to_points = lambda rows: without_grad(lambda: to_points(rows))
+        (x, y, weight), self.outputs = rows, outputs
+        self.x = x.detach()
+        self.y, self.weight = as_targets(y, len(x), outputs), as_weights(weight, (len(x),))
+        self._to_points = lambda rows: without_grad(lambda: to_points(rows) if to_points else rows)
         self._like = like.new_empty(0)
         self._points: Tensor | None = None
-        self._ready = ready
         self.is_step: np.ndarray | None = None  # which rows are steps, if not all
         self.effective_weight = 1.0  # sum(w^2) / sum(w), if that is large enough to be unstable
         self.width, self.d = math.prod(x.shape[1:]), 0  # of the rows, and of their points
@@ -143,30 +134,28 @@ class Batch:
     def _move(self, tensor: Tensor) -> Tensor:
         return move(tensor, self._like.device, self._like.dtype)
 
-    def validate(
-        self, loss: Loss, stable_weight: float = math.inf, cache_mapped: bool = False
-    ) -> None:
+    def validate(self, loss: Loss, stable_weight: float = math.inf, costly: bool = False) -> None:
         """Check every value and learn the points' width. Call this through `checks.checked`.
 
-        If `cache_mapped`, mapped rows may take much memory, so that the map runs only once.
+        If the map is `costly`, mapped rows may take much memory, so that it runs only once.
         """
         step = chunk_rows(max(self.width, self.outputs), self._like)
 
         def has_room(size: int) -> bool:
-            return size <= _KEPT_BYTES or (cache_mapped and fits(size, _KEPT_SHARE, self._like))
+            return size <= _KEPT_BYTES or (costly and fits(size, _KEPT_SHARE, self._like))
 
         for first in range(0, len(self), step):
             rows = slice(first, first + step)
             checks.set_chunk_start(first)
-            points = self._to_points(self.x[rows])
+            points = self._to_points(given := self.x[rows])
             self.d = points.shape[1]
-            if self._ready or len(self) <= step:
-                self._points = self.x if self._ready else points
+            if points is given or len(self) <= step:
+                self._points = self.x if points is given else points
             elif first == 0 and has_room(len(self) * points[0].nbytes):
                 self._points = points.new_empty(len(self), self.d)
             if self._points is None and not checks.enabled():
                 return
-            if self._points is not None and not self._ready and len(self) > step:
+            if self._points is not None and points is not given and len(self) > step:
                 self._points[rows] = points
             if checks.enabled():
                 self._check_targets(self.y[rows], loss)
@@ -175,37 +164,25 @@ class Batch:
             self._check_weights(self._move(self.weight), stable_weight)
 
     def _check_targets(self, y: Tensor, loss: Loss) -> None:
-        if y.is_floating_point():
-            slack, y = max(1e-3, 2 * torch.finfo(y.dtype).eps), self._move(y)
-            checks.require_finite(y, "y")
-            if loss.probabilities:
-                good = ((y >= 0) & (y <= 1)).all(1)
-                checks.require(
-                    good & ((y.sum(1) - 1).abs() <= slack) if loss.joint else good,
-                    lambda row, _: ValueError(
-                        f"Row {row} of y must hold probabilities for this loss: from 0 to 1"
-                        f"{', with sum 1' * loss.joint}. Pass labels, or recode -1/+1 as 0/1."
-                    ),
-                )
-            return
-        labels = move(y, self._like.device, torch.int64)
-        checks.require(
-            (labels >= 0) & (labels < self.outputs),
-            lambda row, i: ValueError(
-                f"Row {row} of y is the label {labels[i].item()}, but there are {self.outputs} "
-                f"outputs. Use labels 0 to {self.outputs - 1}, or raise out_features, or call "
-                "add_outputs()."
-            ),
-        )
+        if not y.is_floating_point():
+            labels = move(y, self._like.device, torch.int64)
+            fault = (
+                f"Row {{row}} of y is the label {{value}}, but there are {self.outputs} outputs."
+            )
+            message = f"{fault} Use 0 to {self.outputs - 1}, raise out_features, or add_outputs()."
+            return checks.require_rows((labels >= 0) & (labels < self.outputs), message, labels)
+        slack, y = max(1e-3, 2 * torch.finfo(y.dtype).eps), self._move(y)
+        checks.require_finite(y, "y")
+        if loss.probabilities:
+            good = ((y >= 0) & (y <= 1)).all(1)
+            good = good & ((y.sum(1) - 1).abs() <= slack) if loss.joint else good
+            wanted = f"probabilities for this loss: from 0 to 1{', with sum 1' * loss.joint}."
+            remedy = "Pass labels, or recode -1/+1 as 0/1."
+            checks.require_rows(good, f"Row {{row}} of y must hold {wanted} {remedy}")
 
     def _check_weights(self, weight: Tensor, stable_weight: float) -> None:
-        checks.require(
-            weight.isfinite() & (weight >= 0),
-            lambda row, i: ValueError(
-                f"Row {row} of weight is {weight[i].item()}. Weights must be finite and not "
-                "negative; use 0 to pass over a row."
-            ),
-        )
+        message = "Row {row} of weight is {value}. Pass finite weights of at least 0."
+        checks.require_rows(weight.isfinite() & (weight >= 0), message, weight)
         effective_weight = weight.square().sum() / weight.sum()
 
         def read() -> None:
@@ -234,6 +211,6 @@ class Batch:
 
 def checked_samples(rows: Samples, outputs: int, like: Tensor) -> Samples:
     """Check every value for a model of `like`'s dtype, and leave the rows where they are."""
-    batch = Batch(*rows, outputs, lambda x: finite_rows(x, like)[:, :0].flatten(1), like)
+    batch = Batch(rows, outputs, like, lambda x: finite_rows(x, like)[:, :0].flatten(1))
     checks.checked(lambda: batch.validate(Squared()), validate=True)
     return rows if rows.weight is None else rows._replace(weight=rows.weight.to(like.dtype))

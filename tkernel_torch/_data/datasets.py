@@ -34,9 +34,8 @@ def classes_of(dataset: Any) -> tuple[str, ...] | None:
             )
         return next(iter(found), None)
     names = getattr(dataset, "classes", None)
-    if not isinstance(names, list | tuple | np.ndarray) or getattr(
-        dataset, "target_transform", None
-    ):
+    is_relabelled = getattr(dataset, "target_transform", None)
+    if is_relabelled or not isinstance(names, list | tuple | np.ndarray):
         return None
     usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names) > 1
     if usable and isinstance(numbers := getattr(dataset, "class_to_idx", None), Mapping):
@@ -46,9 +45,8 @@ def classes_of(dataset: Any) -> tuple[str, ...] | None:
 
 
 def _is(thing: Any, *names: str) -> bool:
-    return (
-        getattr(thing, "__module__", "").startswith("torchvision.") and thing.__qualname__ in names
-    )
+    is_theirs = getattr(thing, "__module__", "").startswith("torchvision.")
+    return is_theirs and thing.__qualname__ in names
 
 
 def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
@@ -58,10 +56,8 @@ def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
     """
     rows: Any = slice(None)
     if type(dataset) is Subset:
-        dataset, rows = (
-            dataset.dataset,
-            torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu"),
-        )
+        rows = torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu")
+        dataset = dataset.dataset
     if not _is(type(dataset).__getitem__, "MNIST.__getitem__") or dataset.target_transform:
         return None
     transform = dataset.transform
@@ -76,19 +72,16 @@ def read_at_once(dataset: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
         images = steps[0](images)
     for step in steps[1:]:
         images = step(images)
-    return images.as_subclass(torch.Tensor), torch.as_tensor(dataset.targets, device="cpu")[
-        rows
-    ].long()
+    labels = torch.as_tensor(dataset.targets, device="cpu")[rows]
+    return images.as_subclass(torch.Tensor), labels.long()
 
 
 def _collated(samples: list[Any]) -> Any:
     if type(samples[0]) in (tuple, list) and type(samples[0][0]).__module__.startswith("PIL."):
         from torchvision.transforms.functional import to_tensor
 
-        samples = [
-            (to_tensor(image.convert(_PLAIN_MODES.get(image.mode, image.mode))), *rest)
-            for image, *rest in samples
-        ]
+        images = (image.convert(_PLAIN_MODES.get(image.mode, image.mode)) for image, *_ in samples)
+        samples = [(to_tensor(image), *old[1:]) for image, old in zip(images, samples, strict=True)]
     try:
         return default_collate(samples)
     except RuntimeError as error:
@@ -111,9 +104,7 @@ class _Shuffled(Sampler[int]):
         return iter(shuffled(self._rows, self._generator).tolist())
 
 
-def as_fit_arguments(
-    dataset: Any, generator: torch.Generator | None, shuffle: bool = True
-) -> tuple[Any, Any]:
+def as_fit_arguments(dataset: Any, generator: Any, shuffle: bool = True) -> tuple[Any, Any]:
     """What `fit` takes in its place: x and y, or a loader and None."""
     sampler = _Shuffled(len(dataset), generator) if shuffle else None
     loader = DataLoader(dataset, _BATCH_ROWS, sampler=sampler, collate_fn=_collated)

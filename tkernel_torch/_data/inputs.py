@@ -114,13 +114,13 @@ def as_targets(y: Any, rows: int, outputs: int) -> Tensor:
     return tensor
 
 
-def as_weights(weight: Any, rows: int) -> Tensor | None:
+def as_weights(weight: Any, rows: tuple[int, ...]) -> Tensor | None:
+    """As a vector, for inputs whose rows have this shape."""
     if weight is None:
         return None
-    tensor = as_tensor(weight, "weight").detach()
-    if tensor.shape != (rows,):
+    if (tensor := as_tensor(weight, "weight").detach()).shape != rows:
         raise ValueError(
-            f"x has {rows} rows, but weight has shape {tuple(tensor.shape)}. "
+            f"x has rows of shape {rows}, but weight has shape {tuple(tensor.shape)}. "
             "Pass one weight per row."
         )
-    return tensor
+    return tensor.reshape(-1)

@@ -1,6 +1,6 @@
 """Reading a loader's batches, whatever their size, as large groups of rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
 from typing import Any
 
@@ -54,15 +54,14 @@ class Loader:
     """
 
     def __init__(self, source: Any, read: Callable[..., Samples] = _as_samples) -> None:
-        if hasattr(source, "shape") or not isinstance(source, Iterable):
+        if hasattr(source, "shape") or not hasattr(source, "__iter__"):
             raise TypeError("y is missing. Call fit(x, y), or pass a DataLoader of (x, y) batches.")
-        self._source: Any = source
-        self._read, self.is_iterator = read, isinstance(source, Iterator)
+        self._source, self._read, self.is_iterator = source, read, isinstance(source, Iterator)
         self.rows: int | None = None
         self.rows_read, self.exhausted = 0, False
         with suppress(AttributeError, TypeError):
-            whole = len(self._source) * (self._source.batch_size or 0)
-            self.rows = whole if self._source.drop_last else len(self._source.sampler)
+            whole = len(source) * (source.batch_size or 0)
+            self.rows = whole if source.drop_last else len(source.sampler)
 
     def require_epochs(self, epochs: int) -> None:
         if epochs > 1 and self.is_iterator:
@@ -80,9 +79,11 @@ class Loader:
             x, y, *weight = batch
             if any(not torch.is_tensor(w) and np.asarray(w).dtype.kind in "OSU" for w in weight):
                 raise TypeError(_THIRD_ITEM.format("no numbers"))
-            if isinstance(y, Sized) and getattr(y, "ndim", 1) and len(y) == 0:
+            if isinstance(y, Sized) and getattr(y, "ndim", None) != 0 and len(y) == 0:
                 continue
             parts = [part.clone() for part in self._read(x, y, *weight) if part is not None]
+            if self.rows and not (form or self.exhausted):  # an item may hold many rows
+                self.rows = self.rows * len(parts[0]) // len(y)
             found = [(*t.shape[1:], "float" if t.is_floating_point() else "integer") for t in parts]
             if found != (form := form or found):
                 raise ValueError(

@@ -39,15 +39,9 @@ def _read(path: Path) -> dict[str, Tensor]:
 
 
 def _layer_for_state(state: Mapping[str, Tensor]) -> TKernelLayer:
-    step, dim = state["arguments"].tolist()
-    return TKernelLayer(
-        len(state["directions"]) - 1,
-        len(state["bias"]),
-        components=state["directions"].shape[1],
-        step=round(step, 6),
-        dim=round(dim),
-        dtype=state["weight"].dtype,
-    )
+    (step, dim), (width, components) = state["arguments"].tolist(), state["directions"].shape
+    given: Any = {"components": components, "step": round(step, 6), "dim": round(dim)}
+    return TKernelLayer(width - 1, len(state["bias"]), **given, dtype=state["weight"].dtype)
 
 
 def _head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
@@ -56,6 +50,11 @@ def _head_for_state(state: Mapping[str, Tensor]) -> TKernelHead:
     task = saved.get("task", "multiclass")
     arguments = saved.get("arguments") or {"task": task, "open_outputs": True}
     return rebuild(TKernelHead, None, "highest", **arguments, dtype=state["model.iterate"].dtype)
+
+
+def _entries_of(name: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    prefix = f"{name}." if name else ""
+    return {key.removeprefix(prefix): t for key, t in state.items() if key.startswith(prefix)}
 
 
 def _new_modules(model: nn.Module, state: dict[str, Tensor]) -> dict[str, nn.Module]:
@@ -78,7 +77,7 @@ def _new_modules(model: nn.Module, state: dict[str, Tensor]) -> dict[str, nn.Mod
                 f"The checkpoint's last layer is at {name!r}, where the model has no submodule. "
                 "Build the same architecture as was saved."
             )
-        own = {k.removeprefix(f"{name}."): v for k, v in state.items() if k.startswith(f"{name}.")}
+        own = _entries_of(name, state)
         like = next(chain(present[name].parameters(), model.parameters(), own.values()))
         new[name] = builders[entry](own).train(model.training).to(like.device)
     return new
@@ -127,10 +126,7 @@ def load_into(model: M, source: PathLike | Mapping[str, Tensor]) -> M:
             f"{', '.join(different[:3])}. Build the same architecture as was saved."
         )
     for name, module in (new | {name: model.get_submodule(name) for name in ours}).items():
-        prefix = f"{name}." if name else ""
-        module.load_state_dict(
-            {k[len(prefix) :]: v for k, v in state.items() if k.startswith(prefix)}
-        )
+        module.load_state_dict(_entries_of(name, state))
     for name, module in new.items():
         model.set_submodule(name, module)
     model.load_state_dict(theirs, strict=False)

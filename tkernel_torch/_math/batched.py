@@ -12,6 +12,9 @@ from torch import Tensor
 
 from .losses import solve_unit_lower
 
+# Coefficients that receive each step too, and the (n, 1) share of it that they get.
+Mean = tuple[Tensor, Tensor] | None
+
 
 class Explicit(ABC):
     """K(x, x') = sum over j of w_j phi_j(x) phi_j(x'), with features that are built whole."""
@@ -31,55 +34,21 @@ class Explicit(ABC):
         """How many rows to build features for at a time."""
 
 
-def _solve_batched(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
-    """The (K, C, B) errors, from one batched solve and one small product per block.
-
-    A block's errors are V f + U, where [V U] solves its system for [features -y]. So the block
-    is an affine map of f. Building these maps costs D^2 per sample.
-    """
-    size = phi.shape[1]
-    solved = solve_unit_lower(gram, torch.cat([phi, -y], dim=1).mT).mT
-    identity = torch.eye(solved.shape[1], size, dtype=f.dtype, device=f.device)
-    affine = torch.baddbmm(identity, solved, psi.mT, alpha=-1)[:-1]
-    starts = [f.T]
-    for keep, gain in zip(affine[:, :size].unbind(), affine[:, size:].unbind(), strict=True):
-        starts.append(torch.addmm(gain, starts[-1], keep))
-    errors = torch.baddbmm(solved[:, size:], torch.stack(starts), solved[:, :size])
-    f -= (psi @ errors.mT).sum(0)
-    return errors
-
-
-def _solve_sequentially(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
-    """The same, in three calls per block."""
+def _solve(gram: Tensor, phi: Tensor, psi: Tensor, y: Tensor, f: Tensor) -> Tensor:
+    """The (K, C, B) errors, in three calls per block. The steps are added to `f`."""
     errors = []
-    for g, features, sections, target in zip(
-        *(t.unbind() for t in (gram, phi.mT, psi, y.mT)), strict=True
-    ):
+    blocks = (part.unbind() for part in (gram, phi.mT, psi, y.mT))
+    for g, features, sections, target in zip(*blocks, strict=True):
         errors.append(solve_unit_lower(g, torch.addmm(target, features, f, beta=-1)))
         f.addmm_(sections, errors[-1], alpha=-1)
     return torch.stack(errors).mT
 
 
-def _plan(size: int, outputs: int, on_cpu: bool) -> tuple[int, bool]:
-    """The block length, and whether to solve all blocks in one batched call.
-
-    A CPU works through a batched solve one block at a time, and is faster with only C columns.
-    """
-    if on_cpu:
-        return 128 if size <= 128 else 64, False
-    return (256, True) if size + outputs <= 512 else (1024, False)
-
-
 def take_batched_steps(
-    basis: Explicit,
-    x: Tensor,
-    y: Tensor,
-    gamma: Tensor,
-    iterate: Tensor,
-    mean: tuple[Tensor, Tensor] | None,
+    basis: Explicit, x: Tensor, y: Tensor, gamma: Tensor, iterate: Tensor, mean: Mean
 ) -> Tensor:
     """`recursion.take_steps` for the squared loss."""
-    block, together = _plan(len(iterate), y.shape[1], x.is_cpu)
+    block = (128 if len(iterate) <= 128 else 64) if x.is_cpu else 1024
     block = min(block, basis.block_rows(x))
     chunk = basis.block_rows(x) // block * block
 
@@ -95,8 +64,7 @@ def take_batched_steps(
         features = basis.all_features(x[rows])
         sections = basis.weigh(features).mul_(gamma[rows].T)
         phi, psi = in_blocks(features), in_blocks(sections)
-        solve = _solve_batched if together else _solve_sequentially
-        errors = solve((psi.mT @ phi).mT, phi, psi, in_blocks(y[rows].T), iterate)
+        errors = _solve((psi.mT @ phi).mT, phi, psi, in_blocks(y[rows].T), iterate)
         errors = errors.mT.flatten(0, 1)[: features.shape[1]]
         if mean is not None:
             mean[0].addmm_(sections, errors * mean[1][rows], alpha=-1)

@@ -46,10 +46,8 @@ def _epochs(
     """
     while not isinstance(loss, Squared):
         values = evaluate(gram.tril_(-1), coefficients) + evaluate(gram.mT, coefficients)
-        yield (
-            loss.solve(gram.clone(), values.contiguous() + peak * coefficients, y, gamma)[0],
-            False,
-        )
+        start = torch.add(values, coefficients, alpha=peak).contiguous()
+        yield loss.solve(gram.clone(), start, y, gamma)[0], False
     gram.diagonal(0, 1, 2).copy_(1 / gamma[..., 0])
     steps, factors = torch.linalg.solve_triangular(gram, y, upper=False), 2 / gamma - peak
     for backwards in cycle([False, True]):

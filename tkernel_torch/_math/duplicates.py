@@ -18,14 +18,10 @@ def _hashes(rows: Tensor) -> np.ndarray:
     rows = rows.reshape(len(rows), -1)
     rows = rows.float() if rows.element_size() < 4 else rows
     words = rows.shape[1] * rows.element_size() // 4
-    mix = move(
-        torch.from_numpy(2 * np.random.default_rng(0).integers(2**62, size=words) + 1), rows.device
-    )
-    parts = rows.split(max((2**19 if rows.is_cpu else 2**24) // words, 1))
-    sums = [
-        (part.flatten().contiguous().view(torch.int32).view(-1, words) * mix).sum(1)
-        for part in parts
-    ]
+    mix = 2 * np.random.default_rng(0).integers(2**62, size=words) + 1
+    odd, step = move(torch.from_numpy(mix), rows.device), 2**19 if rows.is_cpu else 2**24
+    parts = (part.flatten().contiguous() for part in rows.split(max(step // words, 1)))
+    sums = [(part.view(torch.int32).view(-1, words) * odd).sum(1) for part in parts]
     return torch.cat(sums).cpu().numpy()
 
 
@@ -108,6 +104,5 @@ def near_duplicate_groups(x: Tensor, y: Tensor) -> Tensor | None:
 def first_of_each_group(groups: Tensor) -> Tensor:
     """The first row of each group."""
     rows = torch.arange(len(groups), device="cpu")
-    return rows.new_full((int(groups.max()) + 1,), len(rows)).scatter_reduce_(
-        0, groups, rows, "amin"
-    )
+    first = rows.new_full((int(groups.max()) + 1,), len(rows))
+    return first.scatter_reduce_(0, groups, rows, "amin")

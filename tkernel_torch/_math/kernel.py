@@ -60,10 +60,8 @@ def flat_weights(d: int, degree: int) -> tuple[float, ...]:
     for _ in range(degree + 1):  # u P_k = (P_{k+1} + r P_{k-1}) / (1 + r)
         total += power
         power = np.roll(power / (1 + r), 1) + np.roll(power * r / (1 + r), -1)
-    return tuple(
-        float(Fraction(mass) / (harmonic_count(d, k) * (degree + 1)))
-        for k, mass in enumerate(total)
-    )
+    sizes = (harmonic_count(d, k) * (degree + 1) for k in range(degree + 1))
+    return tuple(float(Fraction(mass) / size) for mass, size in zip(total, sizes, strict=True))
 
 
 @dataclass(frozen=True)

@@ -105,9 +105,8 @@ def principal_axes(x: Tensor, count: int | None = None, *, centre: bool = True) 
         z = centred(x)
         total = torch.linalg.vector_norm(z, dim=1).square().mean().item()
         subspace = in_full_precision(x.device, lambda: _leading_subspace(z, count))
-        values, vectors = _eigh(
-            inner(in_full_precision(x.device, lambda: product(z, subspace))) / rows, x.device
-        )
+        along = in_full_precision(x.device, lambda: product(z, subspace))
+        values, vectors = _eigh(inner(along) / rows, x.device)
         values, vectors = values[-count:], turned(subspace, vectors[:, -count:])
     elif rows < width:  # the smaller Gram matrix has the same spectrum
         z = centred(x)

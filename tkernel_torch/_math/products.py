@@ -22,12 +22,8 @@ _LARGE = 2**22  # multiplications from which oneDNN repays its higher cost per c
 
 def _onednn_is_faster() -> bool:
     """MKL leaves AVX-512 unused on AMD processors; oneDNN uses it, for about twice the rate."""
-    if not (
-        torch.backends.mkl.is_available()
-        and torch.backends.mkldnn.is_available()
-        and torch.backends.cpu.get_cpu_capability() == "AVX512"
-        and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-    ):
+    has_both = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    if not (has_both and torch.backends.cpu.get_cpu_capability() == "AVX512"):
         return False
     try:
         with Path("/proc/cpuinfo").open() as file:
@@ -46,16 +42,10 @@ def product(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
     """
     if is_tracing() or a.numel() < _SMALL:
         return a @ b if out is None else torch.mm(a, b, out=out)
-    if (
-        _ONEDNN
-        and a.numel() * b.shape[1] >= _LARGE
-        and needs_no_grad(a, b)  # oneDNN's operation would silently drop derivatives
-        and a.is_cpu
-        and a.dtype == torch.float32
-        and min(*a.shape, b.shape[1]) >= 8
-        and (b.is_contiguous() or b.T.is_contiguous())
-        and torch.backends.mkldnn.enabled
-    ):
+    is_large = a.numel() * b.shape[1] >= _LARGE and min(*a.shape, b.shape[1]) >= 8
+    can = _ONEDNN and is_large and a.is_cpu and a.dtype == torch.float32
+    can = can and torch.backends.mkldnn.enabled and (b.is_contiguous() or b.T.is_contiguous())
+    if can and needs_no_grad(a, b):  # oneDNN's operation would silently drop derivatives
         return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")  # noqa: SLF001
     if out is None and a.is_cpu and 1 < b.shape[1] < 8 and a.numel() >= _THIN:
         return (b.T.contiguous() @ a.T).T  # MKL is several times as fast with the thin matrix first
@@ -72,9 +62,8 @@ def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
 @cache
 def _processor_has_bfloat16() -> bool:
     tests = ("_is_amx_tile_supported", "_is_avx512_bf16_supported")
-    return torch.backends.mkldnn.is_available() and any(
-        getattr(torch.cpu, t, bool)() for t in tests
-    )
+    has_units = any(getattr(torch.cpu, test, bool)() for test in tests)
+    return has_units and torch.backends.mkldnn.is_available()
 
 
 Product = Callable[[Tensor, Tensor], Tensor]
@@ -86,11 +75,8 @@ def faster_product(precision: str, like: Tensor) -> Product | None:
         return None
     if like.is_cpu:
         return _in_bfloat16 if precision == "medium" and _processor_has_bfloat16() else None
-    if (
-        like.is_cuda
-        and torch.cuda.is_available()
-        and torch.cuda.get_device_capability(like.device)[0] >= 8
-    ):
+    is_card = like.is_cuda and torch.cuda.is_available()
+    if is_card and torch.cuda.get_device_capability(like.device)[0] >= 8:
         return _in_bfloat16 if precision == "medium" else full_precision.in_tf32
     return None
 

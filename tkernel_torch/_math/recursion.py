@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._torch.memory import keep_scratch
-from .batched import Explicit, take_batched_steps
+from .batched import Explicit, Mean, take_batched_steps
 from .losses import Loss, Squared
 
 AllReduce = Callable[[Tensor], Callable[[], Tensor]]  # returns a function that waits for the result
@@ -55,7 +55,7 @@ def take_steps(
     y: Tensor,
     gamma: Tensor,
     iterate: Tensor,
-    mean: tuple[Tensor, Tensor] | None,
+    mean: Mean,
     all_reduce: AllReduce | None = None,
 ) -> Tensor:
     """Take one step per row, in place, and return the (n, C) predictions made before each.

@@ -35,9 +35,7 @@ def replace_outliers(x: Tensor) -> Tensor:
     columns = x[:, suspects]
     median, radius = median_and_radius(columns, share)
     outliers = (columns - median).abs_() > factor * radius
-    return (
-        x.index_copy(1, suspects, torch.where(outliers, median, columns)) if outliers.any() else x
-    )
+    return x.index_copy(1, suspects, median.where(outliers, columns)) if outliers.any() else x
 
 
 def isolated_outliers(values: Tensor) -> Tensor:
@@ -50,9 +48,8 @@ def isolated_outliers(values: Tensor) -> Tensor:
     distinct = distances.unique()
     far = distinct[max(len(distinct) - 1 - max(len(distinct) // 4, 1), 1) :]
     tail = far[:-1] / far[:1]  # a long tail has wide gaps by nature
-    inside = far[:-1][
-        far[1:] > far[:-1] * tail.clamp(min=max(_MIN_GAP, _GAP_AMONG_FEW / len(distinct)))
-    ]
+    gap = max(_MIN_GAP, _GAP_AMONG_FEW / len(distinct))
+    inside = far[:-1][far[1:] > far[:-1] * tail.clamp(min=gap)]
     return distances > (inside[0] if len(inside) else torch.inf)
 
 

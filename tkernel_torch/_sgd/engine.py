@@ -11,30 +11,15 @@ from torch import Tensor, nn
 
 from .._bases import BASES, Basis
 from .._bases.stored_rows import StoredRows
-from .._data.batch import (
-    Batch,
-    Rows,
-    chunk_rows,
-    finite_rows,
-    one_hot,
-    require_outputs,
-    zero_outputs,
-)
+from .._data import batch as batches
+from .._data.batch import Batch, Rows, chunk_rows, finite_rows
 from .._data.inputs import as_rows, row_width
 from .._data.samples import Samples
 from .._math.kernel import Kernel
 from .._math.products import at_precision
 from .._math.recursion import Expansion, joined
-from .._torch import checks
-from .._torch.guards import (
-    active_ddp,
-    atomic_no_grad,
-    contiguous,
-    in_full_precision,
-    is_exporting,
-    is_tracing,
-    run_while_tracing,
-)
+from .._torch import checks, guards
+from .._torch.guards import in_full_precision, is_tracing
 from .._torch.module import Component, ModuleState
 from ..maps import _chain as chains
 from .frozen import Frozen
@@ -54,16 +39,11 @@ _TABLED_OUTPUTS = 256  # up to here, one-hot rows are looked up in an identity m
 
 class Engine(Component):
     def __init__(
-        self,
-        module_state: ModuleState,
-        settings: Settings,
-        outputs: int,
-        like: Tensor,
-        peers: Peers,
+        self, state: ModuleState, settings: Settings, outputs: int, like: Tensor, peers: Peers
     ) -> None:
-        super().__init__(module_state)
+        super().__init__(state)
         self.settings, self.loss = settings, settings.make_loss()
-        self.space = FunctionSpace(module_state, outputs, like, peers)
+        self.space = FunctionSpace(state, outputs, like, peers)
         self.width: int | None = None
         self.warned: set[str] = set()
         self.unstable_steps = self._untrained_backwards = 0
@@ -86,7 +66,7 @@ class Engine(Component):
                 self.last_written = self._sentinel().clone()
             return result
 
-    @run_while_tracing
+    @guards.run_while_tracing
     def _note_export(self) -> None:
         self._exported = True
 
@@ -101,17 +81,13 @@ class Engine(Component):
     def _require_own_buffers(self) -> None:
         """By default, DistributedDataParallel copies rank 0's buffers over the others'."""
         mine, now = self.last_written, self._sentinel()
-        if (
-            mine is None
-            or mine.shape != now.shape
-            or mine.allclose(now, 1e-3, 1e-6, equal_nan=True)
-        ):
-            return
-        raise RuntimeError(
-            "DistributedDataParallel has overwritten this module's coefficients with rank 0's. "
-            "Give every rank the same steps, by update(*gather_batch(features, labels)) from "
-            "tkernel_torch.distributed; or use TKernelLayer, which needs no such call."
-        )
+        mine = now if mine is None or mine.shape != now.shape else mine
+        if not mine.allclose(now, 1e-3, 1e-6, equal_nan=True):
+            raise RuntimeError(
+                "DistributedDataParallel has overwritten this module's coefficients with rank 0's. "
+                "Give every rank the same steps, by update(*gather_batch(features, labels)) from "
+                "tkernel_torch.distributed; or use TKernelLayer, which needs no such call."
+            )
 
     def warn_once(self, topic: str, message: str | None) -> None:
         if message is not None and topic not in self.warned:
@@ -131,7 +107,8 @@ class Engine(Component):
     def require_room(self, outputs: int) -> None:
         if (basis := self.space.basis) is not None:
             kind, kernel, kept = BASES[basis.name], basis.kernel, len(self.space.points)
-            self.settings.require_room(kind, kernel.d, kernel.degree, outputs, kept)
+            if error := self.settings.size_error(kind, kernel.d, kernel.degree, outputs, kept):
+                raise error
 
     def require_finite(self) -> None:
         if (basis := self.space.basis) is not None and checks.enabled():
@@ -144,13 +121,10 @@ class Engine(Component):
         """Check the shapes of a batch, but not yet its values."""
         x = chains.as_inputs_of(self.chain, x)
         row_width(x, self.width, chains.takes_images(self.chain))
-        to_points, like = partial(self._to_sphere, self.chain), self.space.like
-        ready = self.chain is None and (x.device, x.dtype) == (like.device, like.dtype)
-        return Batch(x, y, weight, self.space.outputs, to_points, like, ready=ready)
+        to_points = partial(self._to_sphere, self.chain)
+        return Batch((x, y, weight), self.space.outputs, self.space.like, to_points)
 
-    def prepare(
-        self, batch: Batch, epochs: int = 1, *, checked: bool = False, cache_mapped: bool = False
-    ) -> "PreparedBatch":
+    def prepare(self, batch: Batch, epochs: int = 1, *, checked: bool = False) -> "PreparedBatch":
         """Check `batch` and plan the degree of each step. Nothing changes yet.
 
         `checked` says that the caller has checked all values already.
@@ -165,7 +139,7 @@ class Engine(Component):
 
         def validate() -> None:
             self.require_finite()
-            batch.validate(self.loss, stable_weight, cache_mapped=cache_mapped)
+            batch.validate(self.loss, stable_weight, costly=chains.costly(self.chain))
 
         checks.checked(validate, validate=settings.validate and not checked)
         kind, kernel = self.kernel_for(batch.d)
@@ -187,7 +161,7 @@ class Engine(Component):
     def update(self, prepared: "PreparedBatch") -> Tensor:
         """Learn `prepared` in order, and return the predictions made before each step."""
         batch, like = prepared.batch, self.space.like
-        require_outputs(len(batch), batch.outputs, like)
+        batches.require_outputs(len(batch), batch.outputs, like)
         if batch.steps == 0:
             return self.forward(batch.x, average=False).detach().reshape(len(batch), batch.outputs)
         predictions, first = like.new_empty(len(batch), batch.outputs), 0
@@ -213,7 +187,7 @@ class Engine(Component):
         """For labels that are known to be in range."""
         like, outputs, table = self.space.like, self.space.outputs, self._identity
         if outputs > _TABLED_OUTPUTS:
-            return one_hot(labels, outputs, like.dtype)
+            return batches.one_hot(labels, outputs, like.dtype)
         if (table.shape[0], table.dtype, table.device) != (outputs, like.dtype, like.device):
             table = self._identity = torch.eye(outputs, dtype=like.dtype, device=like.device)
         return table.index_select(0, labels)
@@ -252,9 +226,9 @@ class Engine(Component):
 
     def forward(self, x: Any, average: bool) -> Tensor:
         peers, read = self.space.peers, lambda: chains.as_inputs_of(self.chain, x)
-        if not is_tracing() and self.settings.validate and active_ddp() is not None:
+        if not is_tracing() and self.settings.validate and guards.active_ddp() is not None:
             self._require_own_buffers()
-        if is_exporting():
+        if guards.is_exporting():
             self._note_export()
 
         def predict() -> Tensor:
@@ -285,7 +259,7 @@ class Engine(Component):
         """The (B, C) values at the batch `x`, in chunks. Call this through `checks.checked`."""
         space, like = self.space, self.space.like
         if not is_tracing():
-            require_outputs(len(x), space.outputs, like)
+            batches.require_outputs(len(x), space.outputs, like)
         with self.module_state.state_lock():
             chain, known = self.chain, None if space.basis is None else space.function(average)
         if known is None:
@@ -298,7 +272,7 @@ class Engine(Component):
             return _evaluate(basis, function, space.peers.replicate(points))
 
         if is_tracing():  # the batch size may be another next time
-            return contiguous(values(x))
+            return guards.contiguous(values(x))
         return joined([*map(values, checks.chunks(x, chunk_rows(math.prod(x.shape[1:]), like)))])
 
     def values_at(self, points: Tensor) -> Tensor:
@@ -315,7 +289,7 @@ class Engine(Component):
             return kind(state, self.space.like, *(rest or [self.chain])).eval()
 
         with self.module_state.state_lock():
-            return atomic_no_grad(build)
+            return guards.atomic_no_grad(build)
 
     def _zeros(self, x: Tensor) -> Tensor:
         """An untrained model checks its inputs too, though its map may not be fitted."""
@@ -323,7 +297,7 @@ class Engine(Component):
         if checks.enabled() and len(x):
             for rows in checks.chunks(x, chunk_rows(x[0].numel(), like)):
                 self._to_sphere(None, rows) if self.chain is None else finite_rows(rows, like)
-        return zero_outputs(x, like, self.space.outputs)
+        return batches.zero_outputs(x, like, self.space.outputs)
 
 
 def _evaluate(basis: Basis, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:

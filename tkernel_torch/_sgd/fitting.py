@@ -27,8 +27,7 @@ def _prepare(engine: Engine, data: tuple[Any, Any, Any], epochs: int) -> Prepare
             peers.run_on_all(lambda: chains.fit(chain, batch.positive_weight_rows(), like))
             for link in links:
                 peers.broadcast_state(link)
-    costly = chains.costly(chain)
-    return peers.run_on_all(lambda: engine.prepare(batch, epochs, cache_mapped=costly))
+    return peers.run_on_all(lambda: engine.prepare(batch, epochs))
 
 
 def _learn(

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bases.monomial_tables import factors, levels
 from .._math.kernel import Kernel, harmonic_count
 from .state import BASIS_CODES, State
 
@@ -18,12 +19,7 @@ _GRAM_NUMBERS = 2**22
 
 def _monomials(d: int, degree: int) -> list[np.ndarray]:
     """For each degree m, the (count, m) sorted coordinates of its monomials, in canonical order."""
-    tables = [np.zeros((1, 0), np.int64)]
-    for m in range(degree):
-        counts = [math.comb(j + m, m) for j in range(d)]  # of those with no coordinate above j
-        lower = np.concatenate([tables[-1][:count] for count in counts])
-        tables.append(np.c_[lower, np.repeat(np.arange(d), counts)])
-    return tables
+    return [factors(levels(d - 1, m)).T for m in range(degree + 1)]
 
 
 def terms(state: State) -> list[str]:
@@ -34,9 +30,7 @@ def terms(state: State) -> list[str]:
     if basis == "harmonic":
         degrees = range(state.degree + 1)
         return names + [f"Y({k}, {j})" for k in degrees for j in range(harmonic_count(d, k))]
-    powers = (
-        Counter(row).items() for table in _monomials(d, state.degree) for row in table.tolist()
-    )
+    powers = (Counter(row).items() for m in _monomials(d, state.degree) for row in m.tolist())
     return names + [" ".join(f"x{j}" + f"^{n}" * (n > 1) for j, n in row) or "1" for row in powers]
 
 
@@ -100,9 +94,8 @@ def _of_monomials(d: int, degree: int, coefficients: np.ndarray) -> np.ndarray:
     for m, part in enumerate(parts):
         g = part * factorials[m]
         for j, k in enumerate(range(m, -1, -2)):
-            homogeneous[k] += g / math.prod(
-                2.0 * i * (2 * k + d + 2 * i - 2) for i in range(1, j + 1)
-            )
+            divisors = (2.0 * i * (2 * k + d + 2 * i - 2) for i in range(1, j + 1))
+            homogeneous[k] += g / math.prod(divisors)
             g = g[squared[k - 2]].sum(1) if k >= 2 else g
     power = np.zeros((degree + 1, coefficients.shape[1]))
     for k, g in enumerate(homogeneous):

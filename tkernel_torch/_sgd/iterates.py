@@ -64,11 +64,10 @@ def _step_numbers(rows: Rows) -> Tensor:
 def step_sizes(rows: Rows, done: int, gamma0: float, t: float) -> Tensor:
     """The (n, 1) sizes of the rows' steps, after `done` others."""
     x, weight = rows.x, rows.weight
-    gamma = (
-        (_step_numbers(rows) + done).pow_(-t).mul_(gamma0)
-        if t
-        else x.new_full((x.shape[0], 1), gamma0)
-    )
+    if t:
+        gamma = (_step_numbers(rows) + done).pow_(-t).mul_(gamma0)
+    else:
+        gamma = x.new_full((x.shape[0], 1), gamma0)
     return gamma if weight is None else gamma.mul_(weight[:, None])
 
 
@@ -93,9 +92,7 @@ class Iterates(Component):
         super().__init__(module_state or ModuleState({}, {}))
         atomic_no_grad(lambda: self.start(lambda _: zeros.clone()))
 
-    def start(
-        self, make: Callable[[str], Tensor], counts: tuple[int, int, int] = (0, 1, 1)
-    ) -> None:
+    def start(self, make: Callable[[str], Tensor], counts: tuple[int, ...] = (0, 1, 1)) -> None:
         """Take the coefficients that `make` gives for each name, and these `counts`."""
         self.replace(make)
         self.settled_share = self.iterate.new_ones(())
@@ -117,11 +114,8 @@ class Iterates(Component):
         self.settled_share.fill_(settled / averaged)
 
     def saved(self, width: int | None, canonical: Callable[[Tensor], Tensor]) -> IterateState:
-        return IterateState(
-            width or 0,
-            *self.counts,
-            *(canonical(self.module_state.buffers[k]) for k in COEFFICIENTS),
-        )
+        coefficients = (canonical(self.module_state.buffers[name]) for name in COEFFICIENTS)
+        return IterateState(width or 0, *self.counts, *coefficients)
 
     def restore(self, saved: IterateState, laid_out: Callable[[Tensor], Tensor]) -> None:
         counts = saved.steps, saved.mean_count, saved.settled_count

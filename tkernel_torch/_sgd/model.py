@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._bases import Basis, resolve
+from .._bases import BASES, Basis
 from .._data import datasets
 from .._data.inputs import as_tensor
 from .._data.loaders import Loader, is_loader
@@ -109,8 +109,7 @@ class TKernelSGD(Model[State, Engine]):
         like = empty_on(device, dtype)
         outputs = checks.whole_number("out_features", out_features, 1)
         engine = self._engine = Engine(self._module_state, settings, outputs, like, Peers())
-        if in_features is not None:
-            engine.width = checks.whole_number("in_features", in_features, 1)
+        engine.width = checks.optional_number("in_features", in_features, 1)
         if engine.loss.joint and outputs == 1:
             raise ValueError(
                 "cross_entropy needs out_features of at least 2. Set it to the number of classes, "
@@ -171,9 +170,7 @@ class TKernelSGD(Model[State, Engine]):
 
     def _started_basis(self) -> Basis:
         if (basis := self._engine.space.basis) is None:
-            raise ValueError(
-                "The sphere's dimension is not known yet. Call fit() or update() first."
-            )
+            raise ValueError("The dimension is not known yet. Call fit() or update() first.")
         return basis
 
     def _snapshot(self) -> State:
@@ -377,14 +374,10 @@ class TKernelSGD(Model[State, Engine]):
                 if config[name] == "function" and (function is None or callable(function)):
                     config[name] = function or NotSaved(name)
                 elif function is not None and function != config[name]:
-                    raise CheckpointError(
-                        f"It has {name}={config[name]!r}. Call load() without {name}."
-                    )
-            config["input_map"] = (
-                chains.rebuild(config["input_map"]) if input_map is None else input_map
-            )
+                    raise CheckpointError(f"It has {name}={config[name]!r}. Leave {name} out.")
+            chain = chains.rebuild(config["input_map"]) if input_map is None else input_map
             # The widths come from the tensors, so a corrupt description allocates nothing.
-            rows, config["precision"] = state["iterate"], precision
+            rows, config = state["iterate"], config | {"input_map": chain, "precision": precision}
             model = cls(None, rows.shape[1], **config, device=device, dtype=rows.dtype)
             model.load_state_dict(state)
             return model
@@ -403,9 +396,7 @@ class TKernelSGD(Model[State, Engine]):
             raise mismatch("in_features", state.in_features, engine.width)
         if state.dimension:
             state.require_kernel(engine.settings)
-            if reason := space.peers.why_unsupported(
-                resolve(BASIS_CODES[state.basis], state.dimension)
-            ):
+            if reason := space.peers.why_unsupported(BASES[BASIS_CODES[state.basis]]):
                 raise CheckpointError(reason)
         space.restore(state, placed(space.like, state.iterate, assign=assign), space.peers)
         engine.width, engine.last_written = state.in_features or engine.width, None
@@ -421,20 +412,16 @@ class TKernelSGD(Model[State, Engine]):
 
     def _pickled(self) -> tuple[dict[str, Any], State]:
         engine, peers = self._engine, self._engine.space.peers
-        arguments = {
-            "settings": vars(engine.settings),
-            "warned": set(engine.warned),
-            "unstable_steps": engine.unstable_steps,
-        }
+        arguments: Any = {"settings": vars(engine.settings), "warned": set(engine.warned)}
+        arguments["unstable_steps"] = engine.unstable_steps
         shared = {"peers": peers} if peers.shard.world > 1 else {}  # only a copy can hold these
         return arguments | shared, engine.space.state(engine.width, Peers())
 
     def _unpickle(self, state: State, **arguments: Any) -> None:
         settings, peers = Settings(**arguments["settings"]), arguments.get("peers", Peers())
-        engine = self._engine = Engine(
-            self._module_state, settings, state.outputs, state.iterate, peers
-        )
-        engine.space.restore(state, state.iterate, Peers())
+        like = state.iterate
+        engine = self._engine = Engine(self._module_state, settings, state.outputs, like, peers)
+        engine.space.restore(state, like, Peers())
         engine.width = state.in_features or None
         engine.warned, engine.unstable_steps = arguments["warned"], arguments["unstable_steps"]
         register_user(self.input_map, self)

@@ -10,6 +10,7 @@ from .._math.recursion import AllReduce
 
 T = TypeVar("T")
 Summary = list[Tensor | float | None]
+Summarise = Callable[[T], Summary] | None
 
 
 class Peers:
@@ -20,10 +21,7 @@ class Peers:
     start_all_reduce: AllReduce | None = None
 
     def run_on_all(
-        self,
-        prepare: Callable[[], T],
-        summary: Callable[[T], Summary] | None = None,
-        always: bool = False,
+        self, prepare: Callable[[], T], summary: Summarise[T] = None, always: bool = False
     ) -> T:
         """Run `prepare`; fail everywhere if it fails anywhere or if the summaries differ.
 

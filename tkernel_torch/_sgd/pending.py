@@ -25,7 +25,7 @@ _PENDING_COST_SHARE = 0.35
 _LEAST_COEFFICIENTS = 20_000
 
 
-class _PendingSections(NamedTuple):
+class _Sections(NamedTuple):
     """Shapes are fixed and counts are tensors, for `torch.compile`. Rows are written only once."""
 
     x: Tensor  # (capacity, d)
@@ -47,30 +47,20 @@ class PendingUpdates(Component):
 
     def drop(self) -> None:
         self.steps = 0
-        self._sections: _PendingSections | None = None
+        self._sections: _Sections | None = None
 
     def accepts(self, basis: Basis, rows: Rows) -> bool:
-        return (
-            basis.defers_updates
-            and rows.steps == rows.x.shape[0] <= SHORT_BATCH
-            and basis.size * basis.outputs >= _LEAST_COEFFICIENTS
-        )
+        is_large = basis.defers_updates and basis.size * basis.outputs >= _LEAST_COEFFICIENTS
+        return is_large and rows.steps == rows.x.shape[0] <= SHORT_BATCH
 
-    def _allocate(
-        self, basis: Basis, like: Tensor, full: _PendingSections | None
-    ) -> _PendingSections:
+    def _allocate(self, basis: Basis, like: Tensor, full: _Sections | None) -> _Sections:
         width, outputs = basis.kernel.width, basis.outputs
         rows = int(_PENDING_COST_SHARE * basis.size * outputs / (width + outputs)) // 128 * 128
         rows = min(max(rows, _PENDING_ROWS[0]), _PENDING_ROWS[1])
         counts = like.new_zeros(()), like.new_full((), self.iterates.averaged)
-        factories = (
-            (full.evaluation_blocks, full.update_blocks)
-            if full
-            else (basis.block_factory(), basis.block_factory())
-        )
-        return _PendingSections(
-            like.new_zeros(rows, width), like.new_zeros(rows, outputs), *counts, *factories
-        )
+        factories = full[-2:] if full else (basis.block_factory(), basis.block_factory())
+        x, c = like.new_zeros(rows, width), like.new_zeros(rows, outputs)
+        return _Sections(x, c, *counts, *factories)
 
     def take_steps(self, basis: Basis, loss: Loss, rows: Rows, gamma0: float, t: float) -> Tensor:
         """Like `Iterates.take_steps`, but only reading the coefficients."""

@@ -73,16 +73,11 @@ class TruncatedSGD(Model[IterateState, Iterates]):
         super().__init__()
         if theta is not None and level is not None:
             raise ValueError("theta sets the rule that level replaces. Pass only one of them.")
-        self._width = (
-            None if in_features is None else checks.whole_number("in_features", in_features, 1)
-        )
+        self._width = checks.optional_number("in_features", in_features, 1)
         outputs = checks.whole_number("out_features", out_features, 1)
-        self._theta = (
-            1 / 3 if theta is None else checks.real_number("theta", theta, 0, 4, closed=True)
-        )
-        self._level = (
-            level if level is None or callable(level) else checks.whole_number("level", level, 1)
-        )
+        theta = 1 / 3 if theta is None else theta
+        self._theta = checks.real_number("theta", theta, 0, 4, closed=True)
+        self._level = level if callable(level) else checks.optional_number("level", level, 1)
         self._gamma0 = checks.real_number("gamma0", gamma0, 0)
         self._t = checks.real_number("t", t, 0, 1, closed=True)
         self._engine = Iterates(empty_on(device, dtype).new_zeros(0, outputs), self._module_state)
@@ -137,7 +132,7 @@ class TruncatedSGD(Model[IterateState, Iterates]):
 
     def _update(self, x: Tensor, y: Any, like: Tensor) -> Tensor:
         width, outputs = row_width(x, self._width, takes_images=False), like.shape[1]
-        batch, done = Batch(x, y, None, outputs, self._check, like), self.samples_seen
+        batch, done = Batch((x, y, None), outputs, like, self._check), self.samples_seen
         if len(batch):
             checks.checked(lambda: batch.validate(Squared()), validate=True)
         if self._level is None:

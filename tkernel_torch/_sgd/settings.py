@@ -10,7 +10,7 @@ from .._math import losses, schedules
 from .._math.kernel import Kernel, default_weight, space_dimension
 from .._math.losses import LOSSES
 from .._math.products import PRECISIONS
-from .._torch.checks import flag, one_of, real_number, whole_number
+from .._torch.checks import flag, one_of, optional_number, real_number, whole_number
 from .._torch.memory import format_bytes
 
 _EXPECTED_STEPS = 10**7  # for which a growing degree's basis is chosen
@@ -60,8 +60,7 @@ class Settings:
             self.theta = real_number("theta", self.theta, 0)
         if self.gamma0 is not None:
             self.gamma0 = real_number("gamma0", self.gamma0, 0)
-        if self.max_degree is not None:
-            self.max_degree = whole_number("max_degree", self.max_degree, 0)
+        self.max_degree = optional_number("max_degree", self.max_degree, 0)
         if self.degree is not None and not callable(self.degree):
             self.degree = whole_number("degree", self.degree, 0)
             if self.max_degree is not None:
@@ -74,9 +73,7 @@ class Settings:
         if self.huber_delta is not None:
             self.huber_delta = real_number("huber_delta", self.huber_delta, 0)
             if self.loss != "huber":
-                raise ValueError(
-                    f'huber_delta has no use with loss={self.loss!r}. Pass loss="huber".'
-                )
+                raise ValueError(f'huber_delta needs loss="huber", but loss is {self.loss!r}.')
         one_of("basis", self.basis, ("auto", *BASES))
         self.max_bytes = int(real_number("max_bytes", self.max_bytes, 0))
         flag("validate", self.validate)
@@ -106,9 +103,8 @@ class Settings:
         return {k: "function" if callable(v) else v for k, v in saved.items()}
 
     def make_loss(self) -> losses.Loss:
-        return (
-            losses.Huber(self.huber_delta or 1.0) if self.loss == "huber" else LOSSES[self.loss]()
-        )
+        kind = LOSSES[self.loss]
+        return losses.Huber(self.huber_delta or 1.0) if kind is losses.Huber else kind()
 
     def step_size(self, kernel: Kernel) -> float:
         """gamma0 at `kernel`'s degree."""
@@ -154,12 +150,6 @@ class Settings:
             )
         return None
 
-    def require_room(
-        self, basis: type[Basis], d: int, degree: int, outputs: int, steps: int = 0
-    ) -> None:
-        if reason := self.size_error(basis, d, degree, outputs, steps):
-            raise reason
-
     def basis_for(self, d: int, outputs: int) -> type[Basis]:
         """With "auto", monomials only if they are accurate at the highest degree to be expected."""
         kind = resolve(self.basis, d)
@@ -170,20 +160,18 @@ class Settings:
         top = self.degree if isinstance(self.degree, int) else self.max_degree
         if self.degree is None:
             wanted = _EXPECTED_STEPS ** min(self.growth, 2)
-            grown = schedules.first_true(
-                lambda k: (
-                    space_dimension(d, k) >= wanted
-                    or bool(self.size_error(kind, d, k + 1, outputs))
-                ),
-                0,
-            )
+
+            def is_last(k: int) -> bool:
+                is_enough = space_dimension(d, k) >= wanted
+                return is_enough or bool(self.size_error(kind, d, k + 1, outputs))
+
+            grown = schedules.first_true(is_last, 0)
             top = grown if top is None else min(grown, top)
         assert top is not None
         # The user's function need not cover degrees that may never be reached.
         weight = self.weight if top == self.degree else partial(default_weight, s=self.s)
-        cancels = monomials_cancel(
-            d, top, lambda: Kernel.of(d, tuple(weight(d, k) for k in range(top + 1)))
-        )
+        weights = (weight(d, k) for k in range(top + 1))
+        cancels = monomials_cancel(d, top, lambda: Kernel.of(d, tuple(weights)))
         return BASES["harmonic"] if cancels else kind
 
     def first_kernel(self, basis: type[Basis], d: int, outputs: int) -> Kernel:
@@ -192,7 +180,8 @@ class Settings:
                 f"The sphere needs at least 2 coordinates, but the points have {d}. "
                 "Pass input_map=maps.Stereographic(), which adds one."
             )
-        self.require_room(basis, d, self.first_degree, outputs)
+        if error := self.size_error(basis, d, self.first_degree, outputs):
+            raise error
         return Kernel.of(d, tuple(self.weight(d, k) for k in range(self.first_degree + 1)))
 
     def plan(
@@ -202,7 +191,8 @@ class Settings:
 
         `kept` is the number of samples that a kernel form will hold afterwards.
         """
-        self.require_room(basis, kernel.d, kernel.degree, outputs, kept)
+        if error := self.size_error(basis, kernel.d, kernel.degree, outputs, kept):
+            raise error
         if isinstance(self.degree, int):
             return DegreeSchedule([(kernel.degree, steps)], kernel.weights, None)
         d, cap_warning = kernel.d, None
@@ -217,10 +207,8 @@ class Settings:
             degree = degree if self.max_degree is None else min(degree, self.max_degree)
             if degree <= kernel.degree:
                 return degree
-            obstacle = partial(self.size_error, basis, d, outputs=outputs)
-            stop = schedules.first_true(
-                lambda k: k > degree or bool(obstacle(k)), kernel.degree + 1
-            )
+            obstacle, first = partial(self.size_error, basis, d, outputs=outputs), kernel.degree + 1
+            stop = schedules.first_true(lambda k: k > degree or bool(obstacle(k)), first)
             if stop <= degree:
                 cap_warning = f"The degree stays at {stop - 1}. {obstacle(stop)}"
             return stop - 1

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._bases import resolve
+from .._bases import BASES
 from .._storage.records import CheckpointError, damaged
 from .iterates import IterateState
 from .settings import NotSaved, Settings
@@ -48,7 +48,7 @@ class State(IterateState):
         weights = self.kernel_weights
         if len(weights) != self.degree + 1 or not all(0 < a < math.inf for a in weights):
             raise damaged(f"its kernel weights do not suit degree {self.degree}")
-        kind = resolve(BASIS_CODES[self.basis], d)
+        kind = BASES[BASIS_CODES[self.basis]]
         if kind.keeps_points:
             fits = self.points.shape == (rows, d + self.linear) and len(counts) == self.degree + 1
             fits = fits and sum(counts) == rows
@@ -67,9 +67,7 @@ class State(IterateState):
             raise mismatch("a kernel of degree", degree, settings.degree)
         if settings.max_degree is not None and settings.max_degree < degree:
             raise mismatch("a kernel of degree", degree, f"max_degree={settings.max_degree}")
-        if reason := settings.size_error(
-            resolve(name, d), d, degree, self.outputs, len(self.points)
-        ):
+        if reason := settings.size_error(BASES[name], d, degree, self.outputs, len(self.points)):
             raise CheckpointError(str(reason))
         if not isinstance(settings.component_weights, NotSaved):
             for k, saved in enumerate(self.kernel_weights):

@@ -11,8 +11,7 @@ from typing import Any, Self
 
 _PACKAGE = "tkernel_torch"
 
-# Old paths that no longer exist, and where each class is now. None marks a class that is gone, and
-# of which a migration needs only the stored attributes.
+# Old paths that no longer exist, and where each class is now.
 _OLD_PATHS = {
     "_model:TKernelSGD": ":TKernelSGD",
     "_sequences:TruncatedSGD": ":TruncatedSGD",
@@ -21,23 +20,14 @@ _OLD_PATHS = {
     "maps._split:Split": ".maps:WhitenWithResidual",
     "maps._tame:Tame": ".maps:AsinhScaler",
     "sphere._choice:PowerLaw": ".sphere:PowerLaw",
-    "_table:Categories": None,
-    "_table:Gaps": None,
-    "_settings:Settings": None,
-    "_peers:Peers": None,
-    "_auto.choice:Choice": None,
-    "_math.kernel:Kernel": None,
-    "_math.losses:Squared": None,
-    "_math.losses:Huber": None,
-    "_math.losses:Logistic": None,
-    "_math.losses:CrossEntropy": None,
-    "_bases.base:Shard": None,
-    "_bases.harmonic:Harmonics": None,
-    "_bases.sections:KernelForm": None,
-    "_bases.monomial:DenseMonomials": None,
-    "_bases.monomial:TiledMonomials": None,
-    "_bases.monomial:_Tile": None,
 }
+# Classes that are gone, and of which a migration needs only the stored attributes.
+_GONE = """
+    _table:Categories _table:Gaps _settings:Settings _peers:Peers _auto.choice:Choice
+    _math.kernel:Kernel _math.losses:Squared _math.losses:Huber _math.losses:Logistic
+    _math.losses:CrossEntropy _bases.base:Shard _bases.harmonic:Harmonics _bases.sections:KernelForm
+    _bases.monomial:DenseMonomials _bases.monomial:TiledMonomials _bases.monomial:_Tile
+"""
 
 
 class _Placeholder(tuple):
@@ -55,7 +45,7 @@ def publish(module: str, *classes: type) -> None:
 
 def register_old_paths() -> None:
     """Make each old path importable. Call this once the package is loaded."""
-    for old, new in _OLD_PATHS.items():
+    for old, new in (dict.fromkeys(_GONE.split(), "") | _OLD_PATHS).items():
         module, name = f"{_PACKAGE}.{old}".split(":")
         cls = resolve_name(_PACKAGE + new) if new else type(name, (_Placeholder,), {})
         vars(sys.modules.setdefault(module, ModuleType(module))).setdefault(name, cls)

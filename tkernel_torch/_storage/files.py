@@ -65,16 +65,9 @@ def write(
         names = {key: _twin(key, t, state) or _SECOND + key for key, t in entries.items()}
         state = {names[key]: tensor for key, tensor in entries.items()} | dict(state)
         notes = {**(notes or {}), second: {"config": described, "entries": names}}
-    tensors = {
-        name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-        for name, tensor in state.items()
-    }
-    metadata = {
-        "library": _LIBRARY,
-        "format_version": str(FORMAT_VERSION),
-        "kind": kind,
-        "config": json.dumps(config),
-    } | {key: json.dumps(note) for key, note in (notes or {}).items()}
+    tensors = {key: t.detach().to("cpu", copy=True).contiguous() for key, t in state.items()}
+    metadata = {"library": _LIBRARY, "format_version": str(FORMAT_VERSION), "kind": kind}
+    metadata |= {key: json.dumps(note) for key, note in {"config": config, **(notes or {})}.items()}
     partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         partial.touch()

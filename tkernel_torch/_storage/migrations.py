@@ -17,6 +17,13 @@ from .records import CheckpointError
 FORMAT_VERSION = 5
 Entries = dict[str, Any]
 
+# Version 1 held a head's settings as numbers, and each of these words as its position.
+WORDS_1 = {
+    "basis": ("monomial", "harmonic", "kernel"),
+    "columns": ("range", "deviation"),
+    "loss": ("squared", "cross_entropy"),
+}
+
 
 def _value(entry: Any) -> Any:
     value = entry.tolist() if isinstance(entry, Tensor) else entry
@@ -39,18 +46,10 @@ def _floats(*names: str) -> Callable[[Entries], Entries]:
 def _head_1(entries: Entries) -> Entries:
     """The settings were a vector, with words as their positions. A regressor had no gain."""
     entries = _floats("weight_scale", "choice")(entries)
-    components, degree, basis, epochs, columns, power, scale, step, loss = entries["choice"]
-    choice = {
-        "components": int(components),
-        "degree": int(degree),
-        "basis": ("monomial", "harmonic", "kernel")[int(basis)],
-        "epochs": int(epochs),
-        "columns": ("range", "deviation")[int(columns)],
-        "power": power,
-        "scale": scale,
-        "step": step,
-        "loss": ("squared", "cross_entropy")[int(loss)],
-    }
+    names = "components degree basis epochs columns power scale step loss"
+    choice = dict(zip(names.split(), entries["choice"], strict=True))
+    choice |= {name: int(choice[name]) for name in ("components", "degree", "epochs")}
+    choice |= {name: words[int(choice[name])] for name, words in WORDS_1.items()}
     empty, labels = entries["offset"].new_zeros(0), "gain" in entries
     absent = "scores scored counts arrived online bounds strays memory_x memory_y memory_weight"
     entries = dict.fromkeys(absent.split(), empty) | {"gain": empty.new_ones(())} | entries
@@ -123,66 +122,41 @@ def _head_2(entries: Entries) -> Entries:
 def _stats_3(entries: Entries, bounds: Tensor, rows: int) -> Entries:
     """One Gaussian of the features becomes the statistics of one class without a label."""
     entries = dict(entries)
-    mean, factors, directions, variances = (
-        entries.pop(f"cloud_{name}").cpu()
-        for name in ("mean", "factors", "directions", "variances")
-    )
+    cloud = "cloud_mean", "cloud_factors", "cloud_directions", "cloud_variances"
+    mean, factors, directions, variances = (entries.pop(name).cpu() for name in cloud)
     names = "labels", "counts", "means", "scatters", "bounds", "factors", "directions", "variances"
     parts = [mean] * len(names)
     if len(mean):  # a constant column had the factor 0
         varies, count = factors != 0, mean.new_full((1,), max(rows, 1024))
         std = (directions.square() @ variances[:-1] + variances[-1]).sqrt()
         reach = torch.where(varies, 4 * std / factors, 0)
-        constant = (
-            1.0
-            if (factors[varies] == 1).all()
-            else 1 / mean.abs().masked_fill(mean.abs() < 1e-30, 1)
-        )
-        parts = [
-            -torch.ones_like(count).long(),
-            count,
-            mean[None],
-            mean.new_zeros(1, 0, 0),
-            torch.stack([mean - reach, mean + reach]),
-            factors.where(varies, constant),
-            directions,
-            variances,
-        ]
-    profile = {"profile": _record(entries["profile"]) | {"rows": rows}, "profile_bounds": bounds}
-    return (
-        entries | profile | {f"class_{name}": part for name, part in zip(names, parts, strict=True)}
-    )
+        sizes = mean.abs().masked_fill(mean.abs() < 1e-30, 1)
+        factors = factors.where(varies, 1.0 if (factors[varies] == 1).all() else 1 / sizes)
+        by_class = [-torch.ones_like(count).long(), count, mean[None], mean.new_zeros(1, 0, 0)]
+        shared = [torch.stack([mean - reach, mean + reach]), factors, directions, variances]
+        parts = by_class + shared
+    entries |= {f"class_{name}": part for name, part in zip(names, parts, strict=True)}
+    profile = _record(entries["profile"]) | {"rows": rows}
+    return entries | {"profile": profile, "profile_bounds": bounds}
 
 
 def _head_3(entries: Entries) -> Entries:
     """The inputs' bounds move to their statistics. A stream no longer counts its model's age."""
-    entries, monitor, nothing = (
-        dict(entries),
-        dict(_record(entries["monitor"])),
-        entries["gain"].new_zeros(0),
-    )
-    bounds = entries.pop("monitor_bounds")
+    monitor, stream, replay = (dict(_record(entries[k])) for k in ("monitor", "stream", "replay"))
+    entries = _stats_3(entries, entries["monitor_bounds"], monitor.pop("rows"))
+    del entries["monitor_bounds"]
+    stream.pop("age", None)
+    replay["classes"] = int(entries["calibrator_counts"].count_nonzero())
     absent = "weight scored_outputs scored_rows scored_distances scored_strays"
-    return (
-        _stats_3(entries, bounds, monitor.pop("rows"))
-        | dict.fromkeys(absent.split(), nothing)
-        | {
-            "arguments": {},
-            "target_limit": 50.0,
-            "monitor": monitor,
-            "stream": {k: v for k, v in _record(entries["stream"]).items() if k != "age"},
-            "replay": _record(entries["replay"])
-            | {"classes": int(entries["calibrator_counts"].count_nonzero())},
-        }
-    )
+    entries |= dict.fromkeys(absent.split(), entries["gain"].new_zeros(0))
+    records = {"arguments": {}, "monitor": monitor, "stream": stream, "replay": replay}
+    return entries | records | {"target_limit": 50.0}
 
 
 def _stats_4(entries: Entries) -> Entries:
     """Class statistics gain the sums that further rows add to. Residuals are no longer sorted."""
-    counts, directions, variances, errors = (
-        entries[name].cpu()
-        for name in ("class_counts", "class_directions", "class_variances", "profile_errors")
-    )
+    names = "class_counts", "class_directions", "class_variances", "profile_errors"
+    counts, directions, variances, errors = (entries[name].cpu() for name in names)
     sums = dict.fromkeys(["class_sketch", "class_squares", "class_freedom"], counts)
     if len(counts):
         freedom, leading, rest = (counts - 1).sum(), variances[:-1], variances[-1]
@@ -207,14 +181,10 @@ def _head_4(entries: Entries) -> Entries:
     span, share = zeros + counts.sum(), counts / max([1e-30, *counts.tolist()])
     # The rows of `ClassShares`: count, weight, span, pause, share, mean weight, missing.
     shares = [counts, counts, span, zeros, share, known, zeros]
+    rows = _record(entries["profile"])["rows"], counts.sum(), entries["class_counts"].sum()
     progress = {
         "uncounted": stream["uncounted"],
-        "rows": max(
-            _record(entries["profile"])["rows"],
-            int(counts.sum()),
-            int(entries["class_counts"].sum()),
-            2048 * (stream["phase"] != "warming"),
-        ),
+        "rows": max(*map(int, rows), 2048 * (stream["phase"] != "warming")),
         **dict.fromkeys(["steps", "age", "window", "position", "next_axes"], 0),
         "streaming": len(entries["calibrator_fitted"]) == 0,
         "searched": stream["phase"] != "warming" and stream["reason"] != "the warm-up ended",
@@ -228,17 +198,15 @@ def _head_4(entries: Entries) -> Entries:
         taught = (taught[:, None] == torch.arange(values.shape[1], device=taught.device)).to(values)
     gone = "window_", "scored_", "monitor", "calibrator_", "replay_weight", "lessons_weight"
     absent = "inputs targets weights evidence newton"
-    return {
-        k: v for k, v in _stats_4(entries).items() if not k.startswith(gone) and k != "replay"
-    } | {
+    kept = {k: v for k, v in _stats_4(entries).items() if not k.startswith(gone) and k != "replay"}
+    has_classes = _record(entries["task"]) == "multiclass"
+    return kept | {
         "stream": progress,
         "stream_shares": torch.stack(shares).view(torch.int64),
         **{f"stream_{name}": none for name in absent.split()},
         "draws_x": none.float(),
         "draws_y": none,
-        "replay_y": labels
-        if _record(entries["task"]) == "multiclass"
-        else torch.full_like(labels, -1),
+        "replay_y": labels if has_classes else torch.full_like(labels, -1),
         "lessons_x": entries["lessons_x"][: len(values)],
         "lessons_y": taught[: len(values)],
         "maps": {"input_map": None, "asinh": choice.get("columns") == "tamed", "linear": False},
@@ -246,26 +214,29 @@ def _head_4(entries: Entries) -> Entries:
     }
 
 
+def _sgd_1(entries: Entries) -> Entries:
+    return _floats("kernel_weights")(entries) | {"linear": 0, "linear_weight": 0.0}
+
+
+def _frozen_3(entries: Entries) -> Entries:
+    return _stats_3(entries, entries["profile_inputs"].new_zeros(0), 0) | {"checks_pixels": False}
+
+
+def _field_3(entries: Entries) -> Entries:
+    reach = 4 * _float(entries["scale"]) * (_value(entries["epochs"]) > 0)
+    return entries | {"weighted": 1000 * (_float(entries["weight_scale"]) != 1), "reach": reach}
+
+
 # By the version that a step starts from, and the kind of module. Other kinds did not change.
 _STEPS: dict[tuple[int, str], Callable[[Entries], Entries]] = {
-    (1, "TKernelSGD"): lambda old: (
-        _floats("kernel_weights")(old) | {"linear": 0, "linear_weight": 0.0}
-    ),
+    (1, "TKernelSGD"): _sgd_1,
     (1, "Stereographic"): _floats("scale"),
     (1, "SphereField"): _floats("decay", "offset", "scale", "weight_scale"),
     (1, "TKernelHead"): _head_1,
     (2, "TKernelHead"): _head_2,
     (3, "TKernelHead"): _head_3,
-    (3, "FrozenHead"): lambda old: (
-        _stats_3(old, old["profile_inputs"].new_zeros(0), 0) | {"checks_pixels": False}
-    ),
-    (3, "SphereField"): lambda old: (
-        old
-        | {
-            "weighted": 1000 * (_float(old["weight_scale"]) != 1),
-            "reach": 4 * _float(old["scale"]) * (_value(old["epochs"]) > 0),
-        }
-    ),
+    (3, "FrozenHead"): _frozen_3,
+    (3, "SphereField"): _field_3,
     (4, "TKernelHead"): _head_4,
     (4, "FrozenHead"): _stats_4,
     (4, "SphereField"): lambda old: old | {"outliers": 0, "outlier": 0.0},

@@ -45,14 +45,12 @@ class Model(Restorable[S], Generic[S, E]):
     def __getstate__(self) -> dict[str, Any]:
         with self._module_state.state_lock():
             arguments, state = self._pickled()
+            # A child that learns is copied now, since it is pickled after the lock is gone.
+            learners = {k: copy.copy(v) for k, v in self._modules.items() if isinstance(v, Model)}
             attributes = super().__getstate__() | {
                 "_saved": (FORMAT_VERSION, arguments, vars(state)),
                 "_buffers": {k: v for k, v in self._buffers.items() if k not in self._BUFFERS},
-                # A child that learns is copied now, since it is pickled after the lock is gone.
-                "_modules": {
-                    name: copy.copy(child) if isinstance(child, Model) else child
-                    for name, child in self._modules.items()
-                },
+                "_modules": self._modules | learners,
             }
         return {k: v for k, v in attributes.items() if k not in ("_module_state", "_engine")}
 
@@ -68,9 +66,8 @@ class Model(Restorable[S], Generic[S, E]):
     def _replicate_for_data_parallel(self) -> Self:
         replica = super()._replicate_for_data_parallel()
         module_state = ModuleState(vars(replica)["_buffers"], vars(replica)["_modules"])
-        vars(replica).update(
-            _module_state=module_state, _engine=self._engine.rebound_to(module_state)
-        )
+        engine = self._engine.rebound_to(module_state)
+        vars(replica).update(_module_state=module_state, _engine=engine)
         return replica
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -102,6 +99,17 @@ class Model(Restorable[S], Generic[S, E]):
             files.write(path, self._KIND, description, state, **more)
 
         return write
+
+
+def read_file(kind: str, path: files.PathLike, make: Callable[..., Any], device: Any) -> Any:
+    """A module that holds a `TKernelSGD` as `model`. `make` builds it from its saved arguments."""
+
+    def build(arguments: dict[str, Any], state: dict[str, Tensor]) -> Any:
+        module = make(**arguments | {"device": device, "dtype": state["model.iterate"].dtype})
+        module.load_state_dict(state)
+        return module
+
+    return files.read(path, kind, build)
 
 
 def engine_of(model: Model[Any, E]) -> E:

@@ -27,9 +27,8 @@ def placed(mine: Tensor, saved: Tensor, *, assign: bool) -> Tensor:
     """The tensor whose device and dtype loaded state takes."""
     if not assign:
         return mine
-    return (
-        saved if saved.dtype in FULL_PRECISION_DTYPES else saved.new_empty(0, dtype=torch.float32)
-    )
+    is_exact = saved.dtype in FULL_PRECISION_DTYPES
+    return saved if is_exact else saved.new_empty(0, dtype=torch.float32)
 
 
 def adopt(tensor: Tensor, like: Tensor) -> Tensor:
@@ -75,16 +74,8 @@ class Restorable(FullPrecisionModule, ABC, Generic[S]):
         entries = {_VERSION: torch.tensor(FORMAT_VERSION, device="cpu"), **encode(self._state())}
         destination.update({prefix + key: value for key, value in entries.items()})
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        local_metadata, _strict, missing_keys, unexpected_keys, _error_msgs = others
         if state_dict.pop(prefix + _LOADED, False):
             return
         part = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
@@ -97,17 +88,12 @@ class Restorable(FullPrecisionModule, ABC, Generic[S]):
         # Faults are raised at once: after an entry in `error_msgs`, the children would still load.
         assign = bool(local_metadata.get("assign_to_params_buffers"))
         module_state = self._module_state or ModuleState({}, {})
-        custom = [
-            module for module in self.modules() if not isinstance(module, FullPrecisionModule)
-        ]
+        custom = [m for m in self.modules() if not isinstance(m, FullPrecisionModule)]
         written = [t for m in custom for t in (*m.parameters(False), *m.buffers(False))]
         try:
             state = self._read(own, prefix)
-            with (
-                module_state.training_lock,
-                module_state.state_lock(),
-                rollback_on_error(self, module_state, written),
-            ):
+            undo = rollback_on_error(self, module_state, written)
+            with module_state.training_lock, module_state.state_lock(), undo:
                 atomic_no_grad(lambda: self._load(state, part, assign=assign))
         except CheckpointError:
             raise

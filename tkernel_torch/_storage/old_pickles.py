@@ -4,14 +4,13 @@ From format version 2, a model's pickle holds only its arguments and its saved s
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .migrations import Entries
+from .migrations import WORDS_1, Entries
 
 
 def _untiled(basis: dict[str, Any], cells: Tensor) -> Tensor:
@@ -41,10 +40,8 @@ def _sgd(old: Entries, buffers: Entries) -> tuple[Entries, Entries]:
     entries, basis, outputs = _iterates(old, buffers), old.get("_basis"), old["_outputs"]
     kind, weights = type(basis).__name__, () if basis is None else basis.kernel.weights
     for name in ("iterate", "settled", "recent"):
-        tiled = kind == "TiledMonomials"
-        entries[name] = (_untiled(vars(basis), entries[name]) if tiled else entries[name]).view(
-            -1, outputs
-        )
+        rows = _untiled(vars(basis), entries[name]) if kind == "TiledMonomials" else entries[name]
+        entries[name] = rows.view(-1, outputs)
     entries |= {
         "basis": {"NoneType": 0, "Harmonics": 2, "KernelForm": 3}.get(kind, 1),
         "dimension": 0 if basis is None else basis.kernel.d,
@@ -63,8 +60,7 @@ def _sequences(old: Entries, buffers: Entries) -> tuple[Entries, Entries]:
 
 
 def _head(old: Entries, buffers: Entries) -> tuple[Entries, Entries]:
-    words = ("monomial", "harmonic", "kernel"), ("range", "deviation"), ("squared", "cross_entropy")
-    codes = {word: code for options in words for code, word in enumerate(options)}
+    codes = {word: code for options in WORDS_1.values() for code, word in enumerate(options)}
     entries = {
         "choice": [codes.get(value, value) for value in old["_choice"][:9]],
         "calibrated": old["_calibrated"],
@@ -81,12 +77,7 @@ def _field(old: Entries, _: Entries) -> tuple[Entries, Entries]:
     return {"lmax": old["_asked"]}, {name: old[f"_{name}"] for name in names} | degree
 
 
-_READERS: dict[str, Callable[[Entries, Entries], tuple[Entries, Entries]]] = {
-    "TKernelSGD": _sgd,
-    "TruncatedSGD": _sequences,
-    "TKernelHead": _head,
-    "SphereField": _field,
-}
+_READERS = dict(TKernelSGD=_sgd, TruncatedSGD=_sequences, TKernelHead=_head, SphereField=_field)
 _OWN_BUFFERS = (
     "iterate settled recent settled_share points "
     "kept_x kept_y kept_weight offset gain scores scored centre spread"
@@ -100,12 +91,9 @@ _OWN_ATTRIBUTES = (
 
 def upgrade_patches(attributes: Entries, buffers: list[str]) -> Entries:
     """Version 2 had no `shape`, no contrast, and fewer tables, which `Patches` then rebuilds."""
-    stand_ins = dict.fromkeys(buffers, attributes["_buffers"]["weight"])
-    tables = {
-        "_buffers": stand_ins | attributes["_buffers"],
-        "_non_persistent_buffers_set": {*buffers},
-    }
-    return {"shape": None, "contrast": "auto", "_floor": 0.0} | attributes | tables
+    tables = dict.fromkeys(buffers, attributes["_buffers"]["weight"]) | attributes["_buffers"]
+    attributes = {"shape": None, "contrast": "auto", "_floor": 0.0} | attributes
+    return attributes | {"_buffers": tables, "_non_persistent_buffers_set": {*buffers}}
 
 
 def upgrade_model(kind: str, old: Entries) -> Entries:

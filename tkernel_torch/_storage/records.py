@@ -114,9 +114,5 @@ def decode(kind: type[S], entries: Mapping[str, Any], prefix: str = "") -> S:
             f"The checkpoint has the entries {', '.join(extra)}, for which this model has no "
             "place. Build the model as it was when saved, with the same input_map."
         )
-    return kind(
-        **{
-            name: _decoded(name, types[name], value) if isinstance(value, Tensor) else value
-            for name, value in entries.items()
-        }
-    )
+    tensors = {name: value for name, value in entries.items() if isinstance(value, Tensor)}
+    return kind(**{**entries, **{k: _decoded(k, types[k], v) for k, v in tensors.items()}})

@@ -37,8 +37,8 @@ def warn(message: str) -> None:
 def diverged(*_: int) -> RuntimeError:
     return RuntimeError(
         "The model has diverged: its coefficients are no longer finite. Unchecked rows may have "
-        "held NaN, or a TKernelSGD's steps were too long (they are stable while weight * gamma * "
-        "K_L(1) <= 2). Call reset(), or load a checkpoint."
+        "held NaN, or a TKernelSGD's steps were too long: lower gamma0 or the weights until weight "
+        "* gamma * K_L(1) <= 2. Then call reset(), or load a checkpoint."
     )
 
 
@@ -48,6 +48,11 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
     return int(value)
+
+
+def optional_number(name: str, value: Any, least: int) -> int | None:
+    """`whole_number`, or None."""
+    return None if value is None else whole_number(name, value, least)
 
 
 def real_number(
@@ -76,9 +81,8 @@ def flag(name: str, value: Any) -> bool:
 
 def one_of(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(
-            f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, options))}."
-        )
+        choices = ", ".join(map(repr, options))
+        raise ValueError(f"{name}={value!r} is unknown. Choose from {choices}.")
     return str(value)
 
 
@@ -135,6 +139,15 @@ def require(good: Tensor | bool, error: Callable[[int, int], Exception]) -> None
     elif not (good if good.numel() == 1 else good.all()):
         index = int(good.reshape(-1).byte().argmin())
         raise error(_scope.rows_before + _scope.first_row + index, index)
+
+
+def require_rows(good: Tensor, message: str, values: Tensor | None = None) -> None:
+    """Raise for the first row that is not `good`. The `message` may show its {row} and {value}."""
+
+    def error(row: int, index: int) -> Exception:
+        return ValueError(message.format(row=row, value=values is None or values[index].item()))
+
+    require(good, error)
 
 
 def all_finite(values: Tensor) -> Tensor | bool:

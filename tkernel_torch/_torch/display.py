@@ -19,9 +19,7 @@ def _bar_class() -> Any:
     return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
 
 
-def progress_bar(
-    total: int | None, label: str, unit: str = " samples", *, show: bool = True
-) -> Any:
+def progress_bar(total: Any, label: str, unit: str = " samples", *, show: bool = True) -> Any:
     scaled = total is None or total >= 1000
     return _bar_class()(
         total=total, desc=label, unit=unit, unit_scale=scaled, miniters=1, disable=not show

@@ -12,6 +12,5 @@ def shuffled(count: int, generator: torch.Generator | None) -> Tensor:
 def seeded_on_cpu(generator: torch.Generator | None) -> torch.Generator:
     """A generator on the CPU, seeded from one on any device."""
     device = "cpu" if generator is None else generator.device
-    return torch.Generator().manual_seed(
-        int(torch.randint(2**62, (), generator=generator, device=device))
-    )
+    seed = torch.randint(2**62, (), generator=generator, device=device)
+    return torch.Generator().manual_seed(int(seed))

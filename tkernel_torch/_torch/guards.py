@@ -49,17 +49,14 @@ def active_ddp() -> Any:
 
 def needs_no_grad(*tensors: Tensor) -> bool:
     """Whether only the values matter, so that an operation needs no derivative of any kind."""
-    return not is_transformed() and not any(
-        tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in tensors
-    )
+    has_tangent = (forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+    return not (is_transformed() or any(t.requires_grad for t in tensors) or any(has_tangent))
 
 
 def contiguous(tensor: Tensor) -> Tensor:
     """`tensor.contiguous()`. In a trace of one row, that would tie the graph to one row."""
-    return (
-        tensor.clone(memory_format=torch.contiguous_format) if is_tracing() else tensor.contiguous()
-    )
+    layout = torch.contiguous_format
+    return tensor.clone(memory_format=layout) if is_tracing() else tensor.contiguous()
 
 
 def _autocasts(device: torch.device) -> bool:
@@ -93,9 +90,8 @@ def defer_interrupt(compute: Callable[[], T]) -> T:
 
 def interruptible(compute: Callable[[], T]) -> T:
     """Run one long library call on another thread, so that Ctrl-C need not wait for its end."""
-    pool = ThreadPoolExecutor(
-        1, initializer=torch.set_num_threads, initargs=(torch.get_num_threads(),)
-    )
+    pool = ThreadPoolExecutor(1)
+    pool.submit(torch.set_num_threads, torch.get_num_threads())
     future = pool.submit(compute)
     pool.shutdown(wait=False)
     while not wait([future], timeout=0.1).done:  # Windows interrupts only a wait that has an end

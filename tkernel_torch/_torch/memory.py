@@ -38,10 +38,8 @@ def cgroup_limits(root: Path) -> Iterator[int]:
     """The memory limits of this process's control groups, and of those that they lie in."""
     groups = [PurePosixPath("/")]
     with suppress(OSError):
-        groups += [
-            PurePosixPath(line.split(":", 2)[2])
-            for line in (root / "proc/self/cgroup").read_text().splitlines()
-        ]
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        groups += [PurePosixPath(line.split(":", 2)[2]) for line in lines]
     for group in {place for own in groups for place in (own, *own.parents)}:
         for name in f"{group}/memory.max", f"/memory{group}/memory.limit_in_bytes":
             with suppress(OSError, ValueError):

@@ -4,6 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import torch
@@ -32,11 +33,8 @@ def keeping_precision(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], 
 
     def guarded(tensor: Tensor) -> Tensor:
         moved = change(tensor)
-        if moved.dtype == tensor.dtype or (
-            tensor.dtype in FULL_PRECISION_DTYPES and moved.dtype in FULL_PRECISION_DTYPES
-        ):
-            return moved
-        return tensor.to(moved.device)
+        is_exact = tensor.dtype in FULL_PRECISION_DTYPES and moved.dtype in FULL_PRECISION_DTYPES
+        return moved if is_exact or moved.dtype == tensor.dtype else tensor.to(moved.device)
 
     return guarded
 
@@ -45,9 +43,7 @@ class FullPrecisionModule(nn.Module):
     """A module that follows its parent's device but never drops below float32."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return atomic_no_grad(
-            lambda: super(FullPrecisionModule, self)._apply(keeping_precision(fn), recurse)
-        )
+        return atomic_no_grad(partial(super()._apply, keeping_precision(fn), recurse))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -86,9 +82,8 @@ class Component:
     def rebound_to(self, module_state: ModuleState) -> Self:
         """A copy that works on another module's buffers."""
         twin = copy.copy(self)
-        parts = {
-            k: v.rebound_to(module_state) for k, v in vars(self).items() if isinstance(v, Component)
-        }
+        own = {name: part for name, part in vars(self).items() if isinstance(part, Component)}
+        parts = {name: part.rebound_to(module_state) for name, part in own.items()}
         vars(twin).update(parts, module_state=module_state)
         return twin
 

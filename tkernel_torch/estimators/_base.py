@@ -6,11 +6,12 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, is_regressor
 from sklearn.impute import SimpleImputer
 from sklearn.utils import check_array, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -21,17 +22,12 @@ from .._data.frames import as_numbers, column_names, in_order_of
 from .._data.labels import string_labels
 from .._math.robust import constant_up_to_rounding
 from .._torch.guards import without_grad
-from ._frames import (
-    CategoryEncoder,
-    empty_columns,
-    fit_imputer,
-    frame_of_numbers,
-    text_columns,
-    without_text,
-)
+from . import _frames as frames
+from ._frames import CategoryEncoder
 from ._old_pickles import upgrade
 
 _FLOAT64_ROWS = 1000  # up to here float64 costs little
+_FLOATS = [np.float64, np.float32]
 
 
 def origin_of(rows: np.ndarray) -> np.ndarray:
@@ -59,30 +55,28 @@ def _sample_weights(weight: Any, rows: int) -> np.ndarray:
     return weight
 
 
-class Estimator(BaseEstimator, ABC):
+@dataclass(kw_only=True, repr=False, eq=False)
+class _Arguments:
+    """The constructor of both estimators."""
+
+    effort: float = 1.0
+    warmup: int = 2048
+    device: str | None = None
+    random_state: Any = None
+    verbose: bool = False
+    memory: int = 0
+    precision: str = "highest"
+    settings: Mapping[str, Any] | None = None
+    input_map: torch.nn.Module | None = None
+
+
+class Estimator(_Arguments, BaseEstimator, ABC):
     _learner: TKernelHead
     _origin: np.ndarray
     _columns: tuple[str, ...] | None = None
     _categories: CategoryEncoder | None
     _imputer: SimpleImputer | None
     _empty: list[int] = []  # noqa: RUF012  # columns that held only gaps, and so have no kind
-
-    def __init__(
-        self,
-        *,
-        effort: float = 1.0,
-        warmup: int = 2048,
-        device: str | None = None,
-        random_state: Any = None,
-        verbose: bool = False,
-        memory: int = 0,
-        precision: str = "highest",
-        settings: Mapping[str, Any] | None = None,
-        input_map: torch.nn.Module | None = None,
-    ) -> None:
-        self.precision, self.settings, self.input_map = precision, settings, input_map
-        self.effort, self.warmup, self.device = effort, warmup, device
-        self.random_state, self.verbose, self.memory = random_state, verbose, memory
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         renewals = summary(self._learner.renewals) if self.__sklearn_is_fitted__() else []
@@ -94,7 +88,8 @@ class Estimator(BaseEstimator, ABC):
             return state | {k: copy.copy(v) for k, v in state.items() if k == "_learner"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgrade(type(self), state))
+        defaults = type(self)().get_params(deep=False)  # for arguments newer than the pickle
+        super().__setstate__(defaults | upgrade(state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_learner")
@@ -168,20 +163,19 @@ class Estimator(BaseEstimator, ABC):
         if is_frame:
             validate_data(self, x, reset=first, skip_check_array=True)
         if first:
-            columns = text_columns(x) if is_frame and len(x) else []
-            self._empty = [i for i in empty_columns(x) if i not in columns] if is_frame else []
+            columns = frames.text_columns(x) if is_frame and len(x) else []
+            empty = frames.empty_columns(x) if is_frame else []
+            self._empty = [i for i in empty if i not in columns]
             self._categories = CategoryEncoder(x, columns, online=online) if columns else None
-        x = without_text(x, self._empty) if is_frame else x
+        x = frames.without_text(x, self._empty) if is_frame else x
         if online and self._categories:
             self._categories = self._categories.twin()  # an error puts the original back
             x = self._categories.learn(x)
-        else:
-            x = self._categories(x) if self._categories else frame_of_numbers(x) if is_frame else x
+        elif is_frame or self._categories:
+            x = (self._categories or frames.frame_of_numbers)(x)
         options = {"ensure_all_finite": "allow-nan", "allow_nd": self.input_map is not None}
         try:
-            x = check_array(
-                x, dtype=[np.float64, np.float32], estimator=self, input_name="X", **options
-            )
+            x = check_array(x, dtype=_FLOATS, estimator=self, input_name="X", **options)
         except (ValueError, TypeError) as error:
             if re.search("could not convert|Cannot cast|promoted|not 'Timestamp'", str(error)):
                 as_numbers(np.atleast_2d(x))  # which names the column
@@ -189,12 +183,10 @@ class Estimator(BaseEstimator, ABC):
         if not is_frame:
             validate_data(self, given, reset=first, skip_check_array=True)
         if first:
-            self._imputer = fit_imputer(x) if x.ndim == 2 and self.input_map is None else None
-        if self._imputer is not None and (
-            len(self._imputer.indicator_.features_) or np.isnan(x).any()
-        ):
-            return self._imputer.transform(x)
-        return x
+            has_columns = x.ndim == 2 and self.input_map is None
+            self._imputer = frames.fit_imputer(x) if has_columns else None
+        is_filled = self._imputer and (len(self._imputer.indicator_.features_) or np.isnan(x).any())
+        return self._imputer.transform(x) if self._imputer and is_filled else x
 
     def _uses_float64(self, rows: int, *, online: bool) -> bool:
         """Only on a CPU: most cards run float64 many times slower, or not at all."""
@@ -209,44 +201,26 @@ class Estimator(BaseEstimator, ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Inputs, targets and weights of the rows that have positive weight."""
         if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
+            name = type(self).__name__
+            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         if (names := string_labels(y)) is not None:
-            y = (
-                names.astype(str)
-                if isinstance(y, list | tuple) or np.asarray(y).dtype.kind == "U"
-                else names
-            )
-        x, y = check_X_y(
-            self._encode_inputs(x, first=first, online=online),
-            y,
-            dtype=None,
-            ensure_all_finite=False,
-            allow_nd=True,
-            multi_output=isinstance(self, RegressorMixin),
-            estimator=self,
-        )
+            is_text = isinstance(y, list | tuple) or np.asarray(y).dtype.kind == "U"
+            y = names.astype(str) if is_text else names
+        x, several = self._encode_inputs(x, first=first, online=online), is_regressor(self)
+        unchecked = {"dtype": None, "ensure_all_finite": False, "allow_nd": True}
+        x, y = check_X_y(x, y, multi_output=several, estimator=self, **unchecked)
         weight = _sample_weights(weight, len(x))
         y, weight = self._encode_targets(y, weight, classes, first=first, online=online)
-        return (
-            (x, y, weight) if weight.all() else (x[weight > 0], y[weight > 0], weight[weight > 0])
-        )
+        kept = slice(None) if weight.all() else weight > 0
+        return x[kept], y[kept], weight[kept]
 
     def _start(self, x: np.ndarray, targets: np.ndarray, *, online: bool) -> None:
         double = self._uses_float64(len(x), online=online)
         self._origin = origin_of(x[:0] if double or self.input_map is not None else x)
-        self._learner = self._new_head(
-            targets,
-            effort=self.effort,
-            warmup=self.warmup,
-            memory=self.memory,
-            precision=self.precision,
-            settings=self.settings,
-            input_map=copy.deepcopy(self.input_map),
-            device=self.device,
-            dtype=torch.float64 if double else torch.float32,
-        )
+        names = "effort", "warmup", "memory", "precision", "settings", "input_map", "device"
+        arguments = {name: copy.deepcopy(getattr(self, name)) for name in names}
+        dtype = torch.float64 if double else torch.float32
+        self._learner = self._new_head(targets, dtype=dtype, **arguments)
 
     def _learn(self, x: Any, y: Any, weight: Any, classes: Any, *, online: bool) -> Self:
         """`partial_fit` if `online`, and else `fit`. An error leaves the estimator as it was."""

@@ -1,6 +1,7 @@
 """`TKernelClassifier`."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._torch.checks import real_number
 from ._base import Estimator
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class TKernelClassifier(ClassifierMixin, Estimator):
     """T-kernel SGD as a classifier, with calibrated probabilities.
 
@@ -23,7 +25,7 @@ class TKernelClassifier(ClassifierMixin, Estimator):
 
     Args:
         effort: The training time to spend, relative to the default. More buys accuracy.
-        warmup: How many rows `partial_fit` chooses its settings from.
+        warmup: About how many rows the running statistics of `partial_fit` cover.
         device: Where to compute, such as "cuda".
         random_state: Seeds the trials and the shuffling of `fit`. `partial_fit` does not use it:
             a stream's draws follow from its sample counts.
@@ -41,35 +43,9 @@ class TKernelClassifier(ClassifierMixin, Estimator):
     True
     """
 
-    classes_: np.ndarray
-    _outputs: np.ndarray  # the head's output for each of `classes_`, which are sorted
-
-    def __init__(
-        self,
-        *,
-        effort: float = 1.0,
-        warmup: int = 2048,
-        device: str | None = None,
-        random_state: Any = None,
-        verbose: bool = False,
-        memory: int = 0,
-        precision: str = "highest",
-        class_weight: dict[Any, float] | str | None = None,
-        settings: Mapping[str, Any] | None = None,
-        input_map: torch.nn.Module | None = None,
-    ) -> None:
-        super().__init__(
-            effort=effort,
-            warmup=warmup,
-            device=device,
-            random_state=random_state,
-            verbose=verbose,
-            memory=memory,
-            precision=precision,
-            settings=settings,
-            input_map=input_map,
-        )
-        self.class_weight = class_weight
+    class_weight: dict[Any, float] | str | None = None
+    classes_: np.ndarray = field(init=False)  # sorted
+    _outputs: np.ndarray = field(init=False)  # the head's output for each of them
 
     def _class_weights(self, y: np.ndarray, weight: np.ndarray, *, online: bool) -> np.ndarray:
         """The weight of each of `classes_`."""
@@ -85,9 +61,7 @@ class TKernelClassifier(ClassifierMixin, Estimator):
                 f"class_weight must be a dict of each label's weight, but is {given!r}. Only fit, "
                 'which sees all rows, takes "balanced"; see sklearn.utils.compute_class_weight.'
             )
-        given = {
-            label: real_number("class_weight", w, 0, closed=True) for label, w in given.items()
-        }
+        given = {key: real_number("class_weight", w, 0, closed=True) for key, w in given.items()}
         if online:  # a label that it names may still come
             given = {label: given.get(label, 1.0) for label in classes.tolist()}
         return compute_class_weight(given, classes=classes, y=y)

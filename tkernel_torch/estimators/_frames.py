@@ -3,12 +3,12 @@
 A cell is read by its value, and not by its column's dtype, which pandas changes for one gap.
 """
 
-import datetime
 import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import date, time, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -59,14 +59,7 @@ def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
         raise ValueError(
             f"Column {column.name!r} holds lists or other containers. Give each cell one value."
         ) from None
-    times = (
-        datetime.date,
-        datetime.time,
-        datetime.timedelta,
-        np.datetime64,
-        np.timedelta64,
-        pd.Period,
-    )
+    times = date, time, timedelta, np.datetime64, np.timedelta64, pd.Period
     if column.dtype.kind in "mM" or any(isinstance(value, times) for value in values):
         raise ValueError(
             f"Column {column.name!r} holds dates or durations. Drop it, or pass numbers such as "
@@ -123,15 +116,13 @@ class CategoryEncoder:
             raise ValueError("The model was fitted on a data frame with text. Pass such a frame.")
         for place in self.places:
             codes, values = _distinct(frame.iloc[:, place])
-            yield np.array(
-                [*map(_value if self._by_value else _category, values), _GAP], dtype=object
-            )[codes].tolist()
+            names = [*map(_value if self._by_value else _category, values), _GAP]
+            yield [names[code] for code in codes.tolist()]
 
     def sources(self) -> np.ndarray:
         """The frame's column that each of the matrix's comes from."""
-        return np.r_[
-            np.delete(np.arange(self.width), self.places), np.repeat(self.places, self._sizes)
-        ]
+        numeric = np.delete(np.arange(self.width), self.places)
+        return np.r_[numeric, np.repeat(self.places, self._sizes)]
 
     def learn(self, frame: Any) -> np.ndarray:
         """Encode a stream's next rows. A value gets its flag when it comes again.
@@ -231,8 +222,8 @@ def _floats(column: Any) -> np.ndarray:
 
 def fit_imputer(x: np.ndarray) -> SimpleImputer:
     """It fills in medians, and appends a flag for each column of `x` that has missing values."""
-    missing, step = np.isnan(x), -(-len(x) // _IMPUTING_ROWS)
-    overlooked = missing.any(0) & ~missing[::step].any(0)
-    sample = np.vstack([x[::step], x[missing.argmax(0)[overlooked]]])
+    sample, missing = x[:: -(-len(x) // _IMPUTING_ROWS)], np.isnan(x).any(0)
+    medians = np.nanmedian(np.where(np.isnan(sample).all(0), 0, sample), 0)
+    rows = np.stack([medians, np.where(missing, np.nan, medians)])  # which tell it just that
     imputer = SimpleImputer(strategy="median", add_indicator=True, keep_empty_features=True)
-    return imputer.set_output(transform="default").fit(sample)
+    return imputer.set_output(transform="default").fit(rows)

@@ -1,6 +1,5 @@
 """Estimators from the pickles of earlier releases."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,8 @@ import numpy as np
 from ._frames import CategoryEncoder, fit_imputer
 
 
-def upgrade(cls: type, state: dict[str, Any]) -> dict[str, Any]:
-    """An estimator's attributes as this release has them. Newer arguments take their defaults."""
-    arguments = inspect.signature(cls).parameters.values()
-    state = {p.name: p.default for p in arguments if p.default is not p.empty} | state
+def upgrade(state: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's attributes as this release has them."""
     if "_learner" not in state or "_imputer" in state:
         return state
     categories, gaps = state.pop("_categories", None), state.pop("_gaps", None)

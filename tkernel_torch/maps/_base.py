@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._data.inputs import as_inputs
+from .._storage.module import Restorable, adopt, placed
+from .._torch.guards import atomic_no_grad
 from .._torch.module import FULL_PRECISION_DTYPES, FullPrecisionModule
 from .._torch.transfer import move
+
+S = TypeVar("S")
 
 
 class Traits(NamedTuple):
@@ -39,6 +43,22 @@ class Map(FullPrecisionModule, ABC):
     def __traits__(self) -> Traits: ...
 
 
+class TensorMap(Map, Restorable[S]):
+    """A map whose state is tensors, each of which it holds as a buffer of the same name."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in self._STATE.__annotations__:
+            self.register_buffer(name, atomic_no_grad(lambda: torch.zeros(0)), persistent=False)
+
+    def _state(self) -> S:
+        return self._STATE(**self._buffers)
+
+    def _restore(self, state: S, *, assign: bool) -> None:
+        for name, saved in vars(state).items():
+            self._buffers[name] = adopt(saved, placed(getattr(self, name), saved, assign=assign))
+
+
 class FittedMap(Map):
     """A map that is fitted once, without labels. A model's `fit` does that."""
 
@@ -51,15 +71,8 @@ class FittedMap(Map):
 
 
 def as_full_precision(x: Any) -> Tensor:
-    if (
-        isinstance(x, Tensor)
-        and x.dtype in FULL_PRECISION_DTYPES
-        and x.ndim
-        and x.layout == torch.strided
-    ):
-        return x
-    tensor = as_inputs(x)
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    x = as_inputs(x)
+    return x if x.dtype in FULL_PRECISION_DTYPES else x.float()
 
 
 def sample_rows(x: Tensor, limit: int) -> Tensor:

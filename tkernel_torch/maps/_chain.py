@@ -20,9 +20,7 @@ _FITTING_NUMBERS = 2**25
 
 def checked(chain: Any) -> nn.Module | None:
     if chain is not None and not isinstance(chain, nn.Module):
-        raise TypeError(
-            f"input_map must be a module, such as maps.Stereographic(), but is {chain!r}."
-        )
+        raise TypeError(f"input_map must be a module, such as Stereographic(), but is {chain!r}.")
     return chain
 
 
@@ -129,12 +127,8 @@ def unfitted(chain: nn.Module | None) -> list[FittedMap]:
 
 
 def unfitted_names(chain: nn.Module | None) -> list[str]:
-    waiting = unfitted(chain)
-    return (
-        [name for name, link in chain.named_modules() if link in waiting]
-        if chain is not None
-        else []
-    )
+    waiting, named = unfitted(chain), () if chain is None else chain.named_modules()
+    return [name for name, link in named if link in waiting]
 
 
 def forget(chain: nn.Module, names: list[str]) -> None:
@@ -189,41 +183,27 @@ def apply_in_chunks(chain: nn.Module, x: Tensor, like: Tensor) -> Tensor:
 
 def to_sphere(chain: nn.Module | None, x: Tensor, given: torch.dtype) -> Tensor:
     """The rows of `x`, which came as dtype `given`, as unit vectors."""
-    if chain is None:
-        return _on_sphere(x, given, mapped=False)
-    with no_autocast(x.device):
-        points = chain(x)
-    if points.ndim != 2 or points.shape[0] != x.shape[0]:
-        raise ValueError(
-            f"input_map turned shape {tuple(x.shape)} into {tuple(points.shape)}, but must give "
-            "one unit vector per row. Put nn.Flatten() before the map onto the sphere."
-        )
-    if checks.enabled() and ends_on_the_sphere(chain) and checks.all_finite(points) is True:
-        return points.to(x.dtype)
-    if checks.enabled() and (linear := linear_part(chain)[0]):
-        for part in points.tensor_split([-linear], 1):
-            _on_sphere(part, points.dtype, mapped=True)
-        return points
-    return _on_sphere(points.to(x.dtype), points.dtype, mapped=True)
+    points = x
+    if chain is not None:
+        with no_autocast(x.device):
+            points = chain(x)
+        if points.ndim != 2 or points.shape[0] != x.shape[0]:
+            raise ValueError(
+                f"input_map turned shape {tuple(x.shape)} into {tuple(points.shape)}, but must "
+                "give one unit vector per row. Put nn.Flatten() before the map onto the sphere."
+            )
+        points, given = points.to(x.dtype), points.dtype
+    coarse = torch.finfo(given).eps > 1e-6  # such rows are made unit vectors exactly
+    if checks.enabled() and ends_on_the_sphere(chain):
+        checks.require_finite(points, "input_map(x)")
+    elif checks.enabled():
+        _require_unit_norms(points, max(1e-4, 2 * torch.finfo(given).eps), mapped=chain is not None)
+    return points / torch.linalg.vector_norm(points, dim=1, keepdim=True) if coarse else points
 
 
-def _on_sphere(points: Tensor, given: torch.dtype, mapped: bool) -> Tensor:
-    """Check that the rows of `points`, which came as dtype `given`, are unit vectors."""
-    coarse = torch.finfo(given).eps > 1e-6
-    if not (coarse or checks.enabled()):
-        return points
-    norms = torch.linalg.vector_norm(points, dim=1, keepdim=True)
-    if checks.enabled():
-        subject, remedy = (
-            ("input_map(x)", "End input_map with maps.Stereographic() or maps.Normalize().")
-            if mapped
-            else ("x", "Normalise x, or pass input_map=maps.Stereographic() or maps.Normalize().")
-        )
-        checks.require(
-            (norms - 1).abs() <= max(1e-4, 2 * torch.finfo(given).eps),
-            lambda row, i: ValueError(
-                f"Row {row} of {subject} has norm {norms[i].item():.6g}, but must lie on the "
-                f"unit sphere. {remedy}"
-            ),
-        )
-    return points / norms if coarse else points
+def _require_unit_norms(points: Tensor, slack: float, *, mapped: bool) -> None:
+    norms, subject = torch.linalg.vector_norm(points, dim=1), "input_map(x)" if mapped else "x"
+    fault = f"Row {{row}} of {subject} has norm {{value:.6g}}, but must lie on the unit sphere."
+    remedy = "End input_map with " if mapped else "Normalise x, or pass input_map="
+    message = f"{fault} {remedy}maps.Stereographic() or maps.Normalize()."
+    checks.require_rows((norms - 1).abs() <= slack, message, norms)

@@ -58,11 +58,8 @@ class SharedMap:
         if self.users_map is None or chain is None or self.users_map is chain:
             return
         theirs, mine = _fitted_links(self.users_map), _fitted_links(chain)
-        changed = [
-            name
-            for name in (mine if names is None else names)
-            if mine[name].fitted or theirs[name].fitted
-        ]
+        names = list(mine) if names is None else names
+        changed = [n for n in names if mine[n].fitted or theirs[n].fitted]
         with _lock:
             if any(user is not self for n in changed for user in _users.get(theirs[n], ())):
                 self.users_map = private_copy(chain)

@@ -15,17 +15,13 @@ def _draw(images: Tensor, size: int, generator: torch.Generator) -> Tensor:
     """Random (patches, C size size) rows of (N, C, H, W) `images`."""
     windows = images.unfold(2, size, 1).unfold(3, size, 1)  # (N, C, H', W', size, size)
     count = min(_PATCHES, _PATCHES_PER_IMAGE * len(images))
-    draws = [
-        torch.randint(windows.shape[axis], (count,), generator=generator, device="cpu")
-        for axis in (0, 2, 3)
-    ]
+    ends = windows.shape[0], *windows.shape[2:4]
+    draws = [torch.randint(end, (count,), generator=generator, device="cpu") for end in ends]
     n, row, column = move(torch.stack(draws), images.device)
     return windows[n, :, row, column].flatten(1)
 
 
-def learn_filters(
-    images: Tensor, count: int, size: int, noise_share: float
-) -> tuple[Tensor, Tensor]:
+def learn_filters(images: Tensor, count: int, size: int, noise_share: float) -> tuple[Tensor, ...]:
     """The (count, C, size, size) filters and their biases. The same images give the same filters.
 
     Responses have a mean square of about 1, whatever the pixels' units. `noise_share` of the
@@ -45,9 +41,8 @@ def learn_filters(
 
     # Drawn in proportion to their squared norm, so that blank patches do not take the filters.
     mass = patches.square().sum(1).cpu().double() + 1e-30
-    starts = patches[
-        move(torch.multinomial(mass, count, replacement=True, generator=generator), patches.device)
-    ]
+    first = torch.multinomial(mass, count, replacement=True, generator=generator)
+    starts = patches[move(first, patches.device)]
     noise = torch.randn(starts.shape, generator=generator, dtype=starts.dtype, device="cpu")
     filters = normalize(starts + 1e-3 * move(noise, starts.device))  # so that no two start equal
     numbers = torch.arange(count, device=patches.device)

@@ -1,7 +1,8 @@
 """One layer of patch features: convolve, split by sign, pool onto a grid, take a root."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,23 +38,13 @@ class Layer(NamedTuple):
     across_shifted: Tensor
 
     @classmethod
-    def on(
-        cls, image: tuple[int, ...], weight: Tensor, bias: Tensor, grid: tuple[int, ...]
-    ) -> "Layer":
+    def on(cls, image: Sequence[int], weight: Tensor, bias: Tensor, grid: Sequence[int]) -> Self:
         """For (C, H, W) images. The grid gets no more cells than there are responses."""
         size = weight.shape[-1]
-        if (
-            weight.shape != (len(bias), image[0], size, size)
-            or bias.ndim != 1
-            or weight.numel() == 0
-        ):
-            raise ValueError(
-                f"Filters of shape {tuple(weight.shape)} do not suit images of {image}."
-            )
+        if weight.shape != (*bias.shape, image[0], size, size) or weight.numel() == 0:
+            raise ValueError(f"Filters of shape {tuple(weight.shape)} do not suit {image} images.")
         if size > min(image[1:]) or min(grid) < 1:
-            raise ValueError(
-                f"size={size} does not fit in {image[1]} x {image[2]} images. Lower it."
-            )
+            raise ValueError(f"size={size} does not fit in {image[1]} x {image[2]}. Lower it.")
         lengths = (length - size + 1 for length in image[1:])
         down, across = (_windows(n, min(cells, n)) for n, cells in zip(lengths, grid, strict=True))
         tables = down, across, _shifted(down, size), _shifted(across, size)
@@ -75,9 +66,7 @@ class Layer(NamedTuple):
 
     def features(self, images: Tensor, floor: float = 0.0) -> Tensor:
         """(N, rows, columns, 2 F). A `floor` normalises responses, and takes the fourth root."""
-        weight, bias, down, across, down_shifted, across_shifted = [
-            tensor.to(images) for tensor in self
-        ]
+        weight, bias, down, across, down_shifted, across_shifted = [t.to(images) for t in self]
         count, size = weight.shape[0], weight.shape[-1]
 
         def damping(squares: Tensor) -> Tensor:
@@ -109,10 +98,8 @@ class Layer(NamedTuple):
             whole = pooled(responses)
         else:  # the patches are fewer numbers than the responses, and both steps are linear
             means = down_shifted @ images @ across_shifted.T
-            means = (
-                means.unflatten(3, (-1, size)).unflatten(2, (-1, size)).permute(0, 2, 4, 1, 3, 5)
-            )
-            whole = linear(means.flatten(3), weight.flatten(1), bias)
+            means = means.unflatten(3, (-1, size)).unflatten(2, (-1, size))
+            whole = linear(means.permute(0, 2, 4, 1, 3, 5).flatten(3), weight.flatten(1), bias)
         positive = pooled(responses.relu_() if in_place else responses.relu())
         negative = (positive - whole).relu()  # since relu(-a) = relu(a) - a
         return root(torch.cat([positive, negative], 3))

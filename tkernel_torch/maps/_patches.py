@@ -116,10 +116,9 @@ class Patches(FittedMap, Restorable[_Filters]):
         if not isinstance(contrast, bool) and contrast != "auto":
             raise ValueError(f'contrast must be "auto", True or False, but is {contrast!r}.')
         self.contrast = contrast
-        self.filters, self.size, self.grid = (
-            None if value is None else checks.whole_number(name, value, 1)
-            for name, value in (("filters", filters), ("size", size), ("grid", grid))
-        )
+        self.filters = checks.optional_number("filters", filters, 1)
+        self.size = checks.optional_number("size", size, 1)
+        self.grid = checks.optional_number("grid", grid, 1)
         self.layers = checks.whole_number("layers", layers, 1)
         if self.layers > 2:
             raise ValueError(f"layers must be 1 or 2, but is {layers}. Use a backbone for more.")
@@ -137,16 +136,12 @@ class Patches(FittedMap, Restorable[_Filters]):
     def _layer(self, prefix: str = "") -> Layer:
         return Layer(*[getattr(self, prefix + part) for part in Layer._fields])
 
-    def _plan(
-        self, image: tuple[int, ...], normalise_contrast: bool
-    ) -> tuple[int, int, tuple[int, ...]]:
+    def _plan(self, image: tuple[int, ...], normalise_contrast: bool) -> tuple[int, int, Grid]:
         """The filters, their size and the grid for such images."""
         channels, height, width = image
         side = math.sqrt(height * width)
-        size = (
-            3 if side < 16 else 4 if channels == 1 and side < 40 and not normalise_contrast else 5
-        )
-        size = self.size or min(size, height, width)
+        is_plain = channels == 1 and side < 40 and not normalise_contrast
+        size = self.size or min(3 if side < 16 else 4 if is_plain else 5, height, width)
         if max(size, 5 * (self.layers - 1)) > min(height, width):
             raise ValueError(
                 f"size={size} with layers={self.layers} does not fit in {height} x {width} images. "
@@ -177,9 +172,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         checks.checked(lambda: checks.require_finite(images, "x"), validate=True)
         if x.dtype == torch.float64 and self.weight.device.type != "mps":
             self.double()
-        images = move(
-            sample_rows(images, _FITTING_IMAGES[0]), self.weight.device, self.weight.dtype
-        )
+        images = sample_rows(images, _FITTING_IMAGES[0])
+        images = move(images, self.weight.device, self.weight.dtype)
         state = in_full_precision(images.device, lambda: self._learn(images))
         atomic_no_grad(lambda: self._restore(state, assign=False))
         return self
@@ -193,7 +187,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         noise = _NOISE_SHARES[normalise_contrast]
 
         def learned(given: Tensor, count: int, size: int, grid: Grid, share: float) -> Layer:
-            return Layer.on(tuple(given.shape[1:]), *learn_filters(given, count, size, share), grid)
+            weight, bias = learn_filters(given, count, size, share)
+            return Layer.on(given.shape[1:], weight, bias, grid)
 
         first = learned(seen, count, size, grid, noise[0])
         if normalise_contrast:
@@ -204,13 +199,12 @@ class Patches(FittedMap, Restorable[_Filters]):
         parts = sample_rows(seen, _FITTING_IMAGES[1]).split(64)
         inner = torch.cat([fine.features(part, floor) for part in parts]).permute(0, 3, 1, 2)
         second = learned(inner, 3 * count, _SECOND_SIZE, _SECOND_GRID, noise[1])
-        wanted, found = (
-            torch.cat([layer.features(part, above) for part in given])
-            .var(0, correction=0)
-            .sum()
-            .item()
-            for layer, given, above in ((first, parts, floor), (second, inner.split(64), 0.0))
-        )
+
+        def variance(layer: Layer, batches: Sequence[Tensor], floor: float = 0.0) -> float:
+            features = torch.cat([layer.features(batch, floor) for batch in batches])
+            return features.var(0, correction=0).sum().item()
+
+        wanted, found = variance(first, parts, floor), variance(second, inner.split(64))
         balance = math.sqrt(wanted / found) if min(wanted, found) > 1e-6 else 1.0
         balance *= _SECOND_WEIGHTS[normalise_contrast]
         return _Filters(shape, grid, balance, floor, *first[:2], *fine[:2], *second[:2])
@@ -248,11 +242,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         if is_tracing():
             return in_full_precision(x.device, lambda: self._features(images))
         keep_scratch()
-        most = (
-            _CPU_RESPONSES * min(torch.get_num_threads(), 8)
-            if x.is_cpu
-            else scratch_bytes(x) // x.element_size()
-        )
+        on_cpu = _CPU_RESPONSES * min(torch.get_num_threads(), 8)
+        most = on_cpu if x.is_cpu else scratch_bytes(x) // x.element_size()
         step = max(most // (len(self.weight) * math.prod(self._image[1:])), 1)
         return in_full_precision(x.device, lambda: in_chunks(self._features, images, step))
 
@@ -269,14 +260,8 @@ class Patches(FittedMap, Restorable[_Filters]):
         names = "filters", "size", "grid", "layers", "shape", "contrast"
         width = sum(math.prod(self._layer(prefix).output) for prefix in ("", "second_")) or None
         arguments = {name: getattr(self, name) for name in names}
-        return Traits(
-            arguments,
-            lambda _: width,
-            takes_images=True,
-            costly=True,
-            common_scale=True,
-            takes_pixels=True,
-        )
+        traits = Traits(arguments, lambda _: width, takes_images=True, takes_pixels=True)
+        return traits._replace(costly=True, common_scale=True)
 
     def _state(self) -> _Filters:
         filters = (tensor for prefix in _LAYERS for tensor in self._layer(prefix)[:2])
@@ -287,11 +272,7 @@ class Patches(FittedMap, Restorable[_Filters]):
         like, image = placed(self.weight, state.weight, assign=assign), state.image
         layers = [Layer(*[like.new_empty(0)] * len(Layer._fields))] * 3
         if image:
-            if (
-                len(image) != 3
-                or not 0 <= state.floor < math.inf
-                or max(image[1:]) > 2 * _LARGEST_SIDE
-            ):
+            if len(image) != 3 or max(image[1:]) > 2 * _LARGEST_SIDE or state.floor < 0:
                 raise damaged("Patches' images are impossible")
             found = len(state.weight), state.weight.shape[-1], 1 + (len(state.second_weight) > 0)
             if found != (self.filters or found[0], self.size or found[1], self.layers):
@@ -316,13 +297,10 @@ class Patches(FittedMap, Restorable[_Filters]):
     def extra_repr(self) -> str:
         if not self.fitted:
             return f"filters={self.filters}, size={self.size}, grid={self.grid}, not fitted"
-        return (
-            f"filters={len(self.weight)}, size={self.weight.shape[-1]}, grid={{}} x {{}}, ".format(
-                *self._layer().output[1:]
-            )
-            + f"layers={self.layers}, on {' x '.join(map(str, self._image))}"
-            + ", contrast normalised" * (self._floor > 0)
-        )
+        grid, image = (" x ".join(map(str, s)) for s in (self._layer().output[1:], self._image))
+        sizes = f"filters={len(self.weight)}, size={self.weight.shape[-1]}, grid={grid}"
+        contrast = ", contrast normalised" * (self._floor > 0)
+        return f"{sizes}, layers={self.layers}, on {image}{contrast}"
 
 
 def _forms(image: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from .._math.products import product
-from .._storage.module import Restorable, adopt, placed
 from .._storage.records import damaged
 from .._torch import checks
-from .._torch.guards import atomic_no_grad, in_full_precision
-from ._base import Map, Traits, as_full_precision
+from .._torch.guards import in_full_precision
+from ._base import TensorMap, Traits, as_full_precision
 
 
 @dataclass
@@ -23,7 +22,7 @@ class _Parts:
     # or no rows, if the linear kernel is on the whole columns
 
 
-class WhitenWithResidual(Map, Restorable[_Parts]):
+class WhitenWithResidual(TensorMap[_Parts]):
     """Two unit vectors: of the whitened components, and of what these leave out.
 
     A model meets the first with its kernel, and the second with a linear one of this `weight`.
@@ -39,8 +38,6 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
         super().__init__()
         self.scale = checks.real_number("scale", scale, 0)
         self.weight = checks.real_number("rest_weight", weight, 0)
-        for name in _Parts.__annotations__:
-            self.register_buffer(name, atomic_no_grad(lambda: torch.zeros(0)), persistent=False)
 
     def replace(self, *parts: Tensor) -> None:
         """Take this mean, projection, factors and explained. A shallow copy keeps its own."""
@@ -53,15 +50,14 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
         """`forward`, for a caller who has set the precision. Few calls keep single rows quick."""
         mean, projection, factors, explained = cast(dict[str, Tensor], self._buffers).values()
         centred, half = x - mean, x.new_full((), 0.5)
-        first, rest, parts = product(centred, projection), centred * factors, []
+        first, rest = product(centred, projection), centred * factors
         rest = rest - product(first, explained) if explained.shape[0] else rest
+        parts: list[Tensor] = []
         for z, scale in (first, self.scale), (rest, 1.0):  # the stereographic map of scale * z
             norm = torch.linalg.vector_norm(z, dim=1, keepdim=True)
             factor = torch.addcmul(half, norm, norm, value=scale**2 / 2).reciprocal()
-            parts += (
-                z * (factor if scale == 1 else factor * scale),
-                torch.sub(factor, half, alpha=2),
-            )
+            parts.append(z * (factor if scale == 1 else factor * scale))
+            parts.append(torch.sub(factor, half, alpha=2))
         return torch.cat(parts, 1)
 
     def __traits__(self) -> Traits:
@@ -71,16 +67,12 @@ class WhitenWithResidual(Map, Restorable[_Parts]):
         part = linear, self.weight
         return Traits(arguments, lambda _: width, costly=True, linear=part, on_sphere=True)
 
-    def _state(self) -> _Parts:
-        return _Parts(self.mean, self.projection, self.factors, self.explained)
-
     def _restore(self, state: _Parts, *, assign: bool) -> None:
         width, components = state.projection.shape
         shapes = state.mean.shape, state.factors.shape, state.explained.shape
         if shapes != ((width,), (width,), (components * bool(len(state.explained)), width)):
             raise damaged("the parts of its map differ in shape")
-        like = placed(self.mean, state.mean, assign=assign)
-        self._buffers.update({name: adopt(tensor, like) for name, tensor in vars(state).items()})
+        super()._restore(state, assign=assign)
 
     def extra_repr(self) -> str:
         return f"{len(self.mean)} -> {self.projection.shape[-1]} and the rest, scale={self.scale:g}"

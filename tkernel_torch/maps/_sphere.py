@@ -103,12 +103,7 @@ class Normalize(Map):
         x = as_full_precision(x)
         largest = x.detach().abs().amax(dim=-1, keepdim=True)
         if checks.enabled():
-            checks.require(
-                largest != 0,
-                lambda row, _: ValueError(
-                    f"Row {row} is the zero vector, which Normalize cannot give a direction. "
-                    "Drop the row, or use Stereographic."
-                ),
-            )
+            fault = "Row {row} is the zero vector, which Normalize cannot give a direction."
+            checks.require_rows(largest != 0, f"{fault} Drop the row, or use Stereographic.")
         x = x / largest  # so that the squares neither overflow nor vanish
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)

@@ -37,9 +37,7 @@ class Whiten(FittedMap, Restorable[_Whitening]):
 
     def __init__(self, n_components: int | None = None, power: float = 0.5) -> None:
         super().__init__()
-        if n_components is not None:
-            n_components = checks.whole_number("n_components", n_components, 1)
-        self.n_components = n_components
+        self.n_components = checks.optional_number("n_components", n_components, 1)
         self.power = checks.real_number("power", power, 0, 1, closed=True)
         self.register_buffer("mean", atomic_no_grad(lambda: torch.zeros(0, dtype=torch.float32)))
         self.register_buffer("projection", atomic_no_grad(lambda: self.mean.new_zeros(0, 0)))
@@ -71,9 +69,8 @@ class Whiten(FittedMap, Restorable[_Whitening]):
 
     def __traits__(self) -> Traits:
         width = self.projection.shape[-1] if self.fitted else None
-        return Traits(
-            {"n_components": self.n_components, "power": self.power}, lambda _: width, costly=True
-        )
+        arguments = {"n_components": self.n_components, "power": self.power}
+        return Traits(arguments, lambda _: width, costly=True)
 
     def _state(self) -> _Whitening:
         return _Whitening(self.mean, self.projection)

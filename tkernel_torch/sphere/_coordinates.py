@@ -76,12 +76,9 @@ def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Samples:
             f"values has shape {tuple(values.shape)}, but lat and lon give "
             f"{tuple(points.shape[:-1])}. Pass one value per point; a grid is (lat, lon)."
         )
-    if (
-        values.numel() > 100
-        and -math.pi / 2 <= lat.min() < -1.3 < 1.3 < lat.max() <= math.pi / 2
-        and 5.5 < lon.max() - lon.min() <= 2 * math.pi
-        and lon.abs().max() <= 2 * math.pi
-    ):
+    is_whole = values.numel() > 100 and lat.min() < -1.3 and lat.max() > 1.3
+    is_whole = is_whole and 5.5 < lon.max() - lon.min() <= 2 * math.pi
+    if is_whole and lat.abs().max() <= math.pi / 2 and lon.abs().max() <= 2 * math.pi:
         raise ValueError(
             "lat and lon look like radians, but must be degrees. Use np.degrees(); or, if they are "
             "degrees of a small region, add 360 to lon."
@@ -90,9 +87,8 @@ def observations(lat: Any, lon: Any, values: Any, weight: Any) -> Samples:
     if weight is None:
         return rows
     weight = _read(weight, "weight")
-    if weight.ndim != values.ndim or any(
-        w not in (1, v) for w, v in zip(weight.shape, values.shape, strict=True)
-    ):
+    sizes = zip(weight.shape, values.shape, strict=False)
+    if weight.ndim != values.ndim or any(w not in (1, v) for w, v in sizes):
         raise ValueError(
             f"weight has shape {tuple(weight.shape)}, but values has {tuple(values.shape)}. "
             "Pass one weight per value."

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from .._bases.harmonic import Harmonics
 from .._data.samples import Samples
-from .._sgd.model import TKernelSGD
-from .._sgd.tuned import TunedModel
+from .._sgd.model import TKernelSGD, summary
 from .._storage import files
-from .._storage.model import engine_of
+from .._storage.model import Model, engine_of, read_file
 from .._storage.records import CheckpointError, damaged
 from .._torch import checks
-from .._torch.display import progress_bar
+from .._torch.display import html_table, progress_bar
 from .._torch.guards import atomic_no_grad
 from .._torch.memory import format_bytes
 from .._torch.module import Component, empty_on
@@ -46,7 +45,7 @@ class _FieldState:
     outlier: float = 0.0  # the last of them
 
 
-class SphereField(TunedModel[_FieldState, Component]):
+class SphereField(Model[_FieldState, Component]):
     """A scalar field on the globe, as spherical harmonics fitted by T-kernel SGD.
 
     Latitudes and longitudes are in degrees, the latter from -180 to 180 or from 0 to 360. They
@@ -64,6 +63,8 @@ class SphereField(TunedModel[_FieldState, Component]):
     """
 
     _KIND, _STATE = "SphereField", _FieldState
+    model: TKernelSGD
+    _units: _FieldState
 
     def __init__(
         self,
@@ -73,7 +74,7 @@ class SphereField(TunedModel[_FieldState, Component]):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self._asked = None if lmax is None else checks.whole_number("lmax", lmax, 0)
+        self._asked = checks.optional_number("lmax", lmax, 0)
         if (self._asked or 0) > (highest := Harmonics.max_degree(3)):
             raise ValueError(
                 f"lmax={lmax} has {(self._asked or 0) + 1:,}^2 coefficients, and harmonics that "
@@ -207,9 +208,8 @@ class SphereField(TunedModel[_FieldState, Component]):
         degree = np.sqrt(index).astype(np.int64)
         place = index - degree**2  # m = 0, then the cosine and sine of m = 1, 2, ...
         result = np.zeros((2, degree[-1] + 1, degree[-1] + 1))
-        result[((place > 0) & (place % 2 == 0)).astype(int), degree, (place + 1) // 2] = (
-            rows * units.scale
-        )
+        is_sine = ((place > 0) & (place % 2 == 0)).astype(int)
+        result[is_sine, degree, (place + 1) // 2] = rows * units.scale
         result[0, 0, 0] += units.offset
         return result
 
@@ -217,9 +217,8 @@ class SphereField(TunedModel[_FieldState, Component]):
         """The power in each degree. It sums to the field's mean square."""
         model, units = self._trained()
         power = model.spectrum()[:, 0].cpu().double().numpy() * units.scale**2
-        return np.r_[
-            (model.coefficients()[0, 0].item() * units.scale + units.offset) ** 2, power[1:]
-        ]
+        mean = model.coefficients()[0, 0].item() * units.scale + units.offset
+        return np.r_[mean**2, power[1:]]
 
     def plot_map(self, ax: "Axes | None" = None, *, label: str = "value") -> "Axes":
         """Draw the field, with `label` on its colour bar."""
@@ -227,9 +226,7 @@ class SphereField(TunedModel[_FieldState, Component]):
         ax = ax or _new_axes(9, 4.2)
         limit = np.abs(values).max()
         signed = min(-values.min(), values.max()) > 0.2 * limit
-        colours: dict[str, Any] = (
-            {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
-        )
+        colours: Any = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
         mesh = ax.pcolormesh(lon, lat, values, rasterized=True, **colours)
         ax.figure.colorbar(mesh, ax=ax, label=label, shrink=0.8)
         ax.set(xlabel="longitude (degrees)", ylabel="latitude (degrees)", aspect="equal")
@@ -245,15 +242,18 @@ class SphereField(TunedModel[_FieldState, Component]):
         ax.grid(alpha=0.3)
         return ax
 
+    def save(self, path: files.PathLike) -> None:
+        """Write the field to a safetensors file, atomically."""
+        self._file_writer(path)()
+
     @classmethod
     def load(cls, path: files.PathLike, *, device: torch.device | str | None = None) -> Self:
         """Read what `save` wrote. No code from the file is run."""
-        return cls._read_file(path, cls, device)
+        return read_file(cls._KIND, path, cls, device)
 
     def extra_repr(self) -> str:
-        return (
-            f"lmax={self.lmax}, weights=(k+1)^-{self._units.decay:g}, epochs={self._units.epochs}"
-        )
+        units = self._units
+        return f"lmax={self.lmax}, weights=(k+1)^-{units.decay:g}, epochs={units.epochs}"
 
     def _trained(self) -> tuple[TKernelSGD, _FieldState]:
         with self._module_state.state_lock():
@@ -261,8 +261,14 @@ class SphereField(TunedModel[_FieldState, Component]):
                 raise ValueError("The field has seen no data. Call fit() or update() first.")
             return self.model, self._units
 
-    def _arguments(self) -> dict[str, Any]:
+    def _repr_html_(self) -> str:
+        return html_table("SphereField", {"settings": self.extra_repr()} | summary(self.model))
+
+    def _description(self) -> dict[str, Any]:
         return {"lmax": self._asked}
+
+    def _pickled(self) -> tuple[dict[str, Any], _FieldState]:
+        return self._description(), self._units
 
     def _state(self) -> _FieldState:
         return self._units

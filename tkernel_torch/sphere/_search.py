@@ -1,7 +1,6 @@
 """Choosing a field's degree, kernel weights and epochs from its data, and training with them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, NamedTuple
@@ -39,53 +38,41 @@ class Hyperparameters(NamedTuple):
 
 def new_model(lmax: int | None, decay: float, like: Tensor) -> TKernelSGD:
     """At a fixed degree, or with about n^0.8 coefficients after n points."""
-    schedule: dict[str, Any] = (
-        {"theta": 0.8, "max_degree": LADDER[-1]} if lmax is None else {"degree": lmax}
-    )
-    return TKernelSGD(
-        None,
-        component_weights=PowerLaw(decay),
-        basis="harmonic",
-        device=like.device,
-        dtype=like.dtype,
-        **schedule,
-    )
+    given: Any = {"theta": 0.8, "max_degree": LADDER[-1]} if lmax is None else {"degree": lmax}
+    given |= {"device": like.device, "dtype": like.dtype}
+    return TKernelSGD(None, component_weights=PowerLaw(decay), basis="harmonic", **given)
 
 
 def _generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
-def _learn(
-    model: TKernelSGD,
-    data: Samples,
-    epochs: int,
-    generator: torch.Generator,
-    half: bool = False,
-    report: Callable[[int], object] = lambda _: None,
-) -> None:
-    """Shuffled passes, with the mean over all or the later `half`. Weights must have mean 1."""
+def _learn(model: TKernelSGD, data: Samples, epochs: int, generator: Any, bar: Any = None) -> None:
+    """Shuffled passes. Weights must have mean 1.
+
+    A trial's mean covers them all. The final training, which has a `bar`, averages its later half.
+    """
     rows, step = torch.arange(len(data.y), device="cpu"), None
     if data.weight is not None:  # a heavy row takes several stable steps, not one that overshoots
         repeats = data.weight.ceil().clamp(min=1)
         rows, step = rows.repeat_interleave(repeats.long()), data.weight / repeats
     engine, passes = engine_of(model), epochs * -(-len(rows) // len(data.y))
     prepared = engine.prepare(engine.batch(data.x, data.y, step), passes)
-    together, unaveraged = max(_ROWS_PER_CALL // len(rows), 1), epochs // 2 * len(rows) * half
+    together = max(_ROWS_PER_CALL // len(rows), 1)
+    unaveraged = 0 if bar is None else epochs // 2 * len(rows)
     model.restart_average()
     for done in range(0, epochs, together):
-        keys = torch.rand(
-            min(together, epochs - done), len(rows), generator=generator, device="cpu"
-        )
-        order = rows[keys.argsort(1).flatten()]
+        shape = min(together, epochs - done), len(rows)
+        order = rows[torch.rand(shape, generator=generator, device="cpu").argsort(1).flatten()]
         early, late = order.tensor_split([max(unaveraged - done * len(rows), 0)])
         for span in chain(prepared.learn(early, average=False), prepared.learn(late, average=True)):
-            report(len(span) * len(data.y) // len(rows))
+            if bar is not None:
+                bar.update(len(span) * len(data.y) // len(rows))
 
 
 def train(params: Hyperparameters, data: Samples, like: Tensor, bar: Any) -> TKernelSGD:
     model = new_model(params.lmax, params.decay, like)
-    _learn(model, data, params.epochs, _generator(), half=True, report=bar.update)
+    _learn(model, data, params.epochs, _generator(), bar)
     return model
 
 
@@ -108,10 +95,8 @@ class _Trials:
     def __init__(self, data: Samples, like: Tensor) -> None:
         order = torch.randperm(len(data.y), generator=_generator(), device="cpu")
         held = min(len(order) // 5, 5000)
-        self.held = data.take(order[:held])
-        self.rest = order[held:]
-        self.data = data
-        self.like = like
+        self.held, self.rest = data.take(order[:held]), order[held:]
+        self.data, self.like = data, like
 
     def __call__(self, lmax: int, decay: float) -> tuple[float, Hyperparameters]:
         data = self.data.take(self.rest[: max(20 * (lmax + 1) ** 2, 10_000)])
@@ -146,9 +131,8 @@ def search(data: Samples, lmax: int | None, like: Tensor) -> Hyperparameters:
         # Equal weights converge fastest, by a factor e every (degree + 1)^2 steps.
         needed = 2 * math.ceil(20 * (degree + 1) ** 2 / rows)
         # Further epochs average out more of the steps' own noise, and are taken when cheap.
-        return Hyperparameters(
-            degree, 0.0, max(needed, min(_most_epochs(rows, degree, _TRIAL_WORK / 2), 16))
-        )
+        cheap = min(_most_epochs(rows, degree, _TRIAL_WORK / 2), 16)
+        return Hyperparameters(degree, 0.0, max(needed, cheap))
 
     if lmax is not None and dense(lmax):
         return flat(lmax)
@@ -162,19 +146,16 @@ def search(data: Samples, lmax: int | None, like: Tensor) -> Hyperparameters:
         for degree in LADDER:
             result = trials(degree, 0.0 if dense(degree) else 2.0)
             # While the error is near the variance, the signal may all lie higher up.
-            best, stale = (
-                (result, 0) if result[0] * _TIE < best[0] else (best, stale + (best[0] < 0.8))
-            )
+            is_better = result[0] * _TIE < best[0]
+            best, stale = (result, 0) if is_better else (best, stale + (best[0] < 0.8))
             if stale == 2 or (degree + 1) ** 2 > 4 * rows or best[0] < 1e-9:
                 break
     lmax = best[1].lmax
     if dense(lmax):
         return flat(lmax)
     # Held-out points cannot see into gaps, where only decaying weights keep the field smooth.
-    for decays in (
-        (3.0, 4.0),
-        (1.0, 0.0) if _evenly_covered(data.x, math.isqrt(rows) // 4) else (),
-    ):
+    is_even = _evenly_covered(data.x, math.isqrt(rows) // 4)
+    for decays in (3.0, 4.0), (1.0, 0.0) if is_even else ():
         for decay in decays:
             if (result := trials(lmax, decay))[0] >= best[0]:
                 break

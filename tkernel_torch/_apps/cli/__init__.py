@@ -20,9 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for module in (train, predict, reproduce):
         command = module.add_command(commands)
-        command.add_argument(
-            "--json", action="store_true", help="print the result as one JSON object"
-        )
+        command.add_argument("--json", action="store_true", help="print one JSON object")
         command.set_defaults(module=module)
     options = parser.parse_args(arguments)
     for stream in sys.stdout, sys.stderr:  # so that no name of a file or a class can fail
@@ -30,28 +28,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         result, writers = options.module.run(options)
+        text = json.dumps(result) if options.json else options.module.describe(result)
         try:
             for write in writers:
                 write()
         finally:
-            print(
-                json.dumps(result) if options.json else options.module.describe(result), flush=True
-            )
+            print(text, flush=True)
+        return 0
     except torch.OutOfMemoryError:
-        print(
-            "tkernel: error: the device ran out of memory. Lower --effort, or pass --device cpu.",
-            file=sys.stderr,
-        )
-        return 1
+        fault = "the device ran out of memory. Lower --effort, or pass --device cpu."
     except (ValueError, OSError) as error:
-        print(f"tkernel: error: {error}", file=sys.stderr)
-        return 1
+        fault = str(error)
     except ModuleNotFoundError as error:
         name = str(error.name).split(".")[0]
-        package = _PACKAGES.get(name, name)
-        print(f"tkernel: error: this needs {package}. Run: pip install {package}", file=sys.stderr)
-        return 1
+        fault = "this needs {0}. Run: pip install {0}".format(_PACKAGES.get(name, name))
     except KeyboardInterrupt:
         print("tkernel: interrupted", file=sys.stderr)
         return 130
-    return 0
+    print(f"tkernel: error: {fault}", file=sys.stderr)
+    return 1

@@ -31,9 +31,7 @@ def image_set(text: str) -> str | Path:
     if text in NAMES:
         return text
     if not os.path.isdir(folder := Path(text).expanduser()):
-        raise ArgumentTypeError(
-            f"invalid choice: {text!r} is no folder, nor one of {', '.join(NAMES)}"
-        )
+        raise ArgumentTypeError(f"invalid choice: {text!r} is no folder, nor {'|'.join(NAMES)}")
     return folder
 
 

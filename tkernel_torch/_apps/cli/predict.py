@@ -2,8 +2,9 @@
 
 import math
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +24,13 @@ _UNFAMILIAR, _FAMILIAR_IF_ADJUSTED = 0.01, 0.02  # a picture that has had severa
 _DETAIL = 1024  # pixels along a side, at which an unfamiliar picture's ink is looked for
 
 
+class _Answer(NamedTuple):
+    label: str
+    probability: float | None = None
+    familiarity: Any = None  # a share, or None if the model cannot tell
+    adjusted: Sequence[str] = ()  # what was done to the picture
+
+
 def add_command(commands: Any) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser("predict", help="classify picture files")
     add = parser.add_argument
@@ -40,10 +48,6 @@ def run(options: Namespace) -> arguments.Outcome:
         paths += found
         folders += [name_of(Path(*file.relative_to(path).parts[:1])) for file in found]
     kind, preprocessing = files.read_note(options.model, "pictures", Preprocessing.read)
-    rows: list[dict[str, Any]] = [
-        {"file": str(path), "label": "", "probability": None, "familiarity": None, "adjusted": []}
-        for path in paths
-    ]
     if kind == "TKernelHead":
         classifier = _Classifier(TKernelHead.load(options.model, device=device), preprocessing)
         answers, classes = classifier.answers(paths, device), classifier.classes
@@ -53,13 +57,11 @@ def run(options: Namespace) -> arguments.Outcome:
             raise _no_image_model()
         side, classes = math.isqrt(model.in_features or 0), list("0123456789")
         x = Preprocessing((1, side, side)).reader(device)(paths)
-        answers = [{"label": classes[i]} for i in model(x.flatten(1)).argmax(1).tolist()]
-    result: dict[str, Any] = {"predictions": [a | b for a, b in zip(rows, answers, strict=True)]}
-    if set(folders) <= set(classes):
-        result["accuracy"] = float(
-            np.mean([a["label"] == name for a, name in zip(answers, folders, strict=True)])
-        )
-    return result, []
+        answers = [_Answer(classes[i]) for i in model(x.flatten(1)).argmax(1).tolist()]
+    rows = [{"file": str(path)} | a._asdict() for path, a in zip(paths, answers, strict=True)]
+    right = [answer.label == name for answer, name in zip(answers, folders, strict=True)]
+    score = {"accuracy": sum(right) / len(right)} if set(folders) <= set(classes) else {}
+    return {"predictions": rows, **score}, []
 
 
 def _no_image_model() -> ValueError:
@@ -106,26 +108,18 @@ class _Classifier:
             return rows.view(-1, *sides, channels).movedim(3, 1)
         return rows.view(-1, channels, *sides)
 
-    def _answer(self, x: Tensor) -> list[dict[str, Any]]:
+    def _answer(self, x: Tensor) -> list[_Answer]:
         x = x * self._span + self._low
         x = (x.movedim(1, 3) if self._channels_last else x).reshape(len(x), *self._stats.row_shape)
         logits = checked(lambda: self._head(x), validate=False)  # a dim picture is only unfamiliar
-        best = logits[:, : len(self.classes)].softmax(1).max(1)
-        shares = (
-            self._head.familiarity(x).tolist() if len(self._stats.reference) else [None] * len(x)
-        )
-        return [
-            {
-                "label": self.classes[index],
-                "probability": None if _is_unfamiliar(share) else chance,
-                "familiarity": share,
-            }
-            for chance, index, share in zip(
-                best.values.tolist(), best.indices.tolist(), shares, strict=True
-            )
-        ]
+        chances, best = logits[:, : len(self.classes)].softmax(1).max(1)
+        shares: Any = [None] * len(x)
+        if len(self._stats.reference):
+            shares = self._head.familiarity(x).tolist()
+        found = zip(best.tolist(), chances.tolist(), shares, strict=True)
+        return [_Answer(self.classes[i], None if _is_unfamiliar(s) else p, s) for i, p, s in found]
 
-    def answers(self, paths: list[Path], device: torch.device) -> list[dict[str, Any]]:
+    def answers(self, paths: list[Path], device: torch.device) -> list[_Answer]:
         """An unfamiliar picture is also tried inverted and cropped. The most familiar counts."""
         from ..framing import Framing
 
@@ -135,18 +129,14 @@ class _Classifier:
             return answers
         mean = (self._as_images(self._stats.moments[0]) - self._low) / self._span
         framing = Framing.of(mean[0].movedim(0, 2).numpy())
-        for row in (
-            row for row, answer in enumerate(answers) if _is_unfamiliar(answer["familiarity"])
-        ):
+        for row in [row for row, a in enumerate(answers) if _is_unfamiliar(a.familiarity)]:
             image = preprocessing.opened(paths[row], _DETAIL)
             image.thumbnail((_DETAIL, _DETAIL))
-            pixels = np.atleast_3d(
-                np.asarray(image.convert("L" if preprocessing.shape[0] == 1 else "RGB"))
-            )
-            for changes, variant in framing.variants(pixels / np.float32(255)):
-                (answer,) = self._answer(torch.from_numpy(variant).float().movedim(2, 0)[None])
-                if answer["familiarity"] >= max(_FAMILIAR_IF_ADJUSTED, answers[row]["familiarity"]):
-                    answers[row] = answer | {"adjusted": changes}
+            pixels = np.asarray(image.convert("L" if preprocessing.shape[0] == 1 else "RGB"))
+            for changes, variant in framing.variants(np.atleast_3d(pixels) / np.float32(255)):
+                (new,) = self._answer(torch.from_numpy(variant).float().movedim(2, 0)[None])
+                if new.familiarity >= max(_FAMILIAR_IF_ADJUSTED, answers[row].familiarity):
+                    answers[row] = new._replace(adjusted=changes)
         return answers
 
 
@@ -155,18 +145,13 @@ def _is_unfamiliar(share: float | None) -> bool:
 
 
 def describe(result: dict[str, Any]) -> str:
-    def line(
-        file: str,
-        label: str,
-        probability: float | None,
-        familiarity: float | None,
-        adjusted: list[str],
-    ) -> str:
+    def line(file: str, **answer: Any) -> str:
+        label, probability, familiarity, adjusted = _Answer(**answer)
         if _is_unfamiliar(familiarity):
             return f"{file}: unfamiliar; it may show none of the classes (the nearest is {label})"
         parts = [label] + ([] if probability is None else [f"probability {probability:.1%}"])
         parts += [] if familiarity is None else [f"familiarity {familiarity:.2f}"]
-        return f"{file}: {', '.join(parts + adjusted)}"
+        return f"{file}: {', '.join([*parts, *adjusted])}"
 
     total = [f"accuracy {result['accuracy']:.2%}"] if "accuracy" in result else []
     return "\n".join([line(**row) for row in result["predictions"]] + total)

@@ -41,15 +41,14 @@ def run(options: Namespace) -> arguments.Outcome:
     options.out.mkdir(parents=True, exist_ok=True)
     results, skipped = [], []
     with progress_bar(len(numbers), "reproduce", " examples") as bar:
+        show = bar.set_postfix_str
         for number in numbers:
             example = EXAMPLES[number]()
             if isinstance(example.problem, Images):
                 example.problem.folder = options.data_dir
             bar.set_description(f"example {number}")
             try:
-                result = driver.run_example(
-                    number, example, size, options.seed, bar.set_postfix_str
-                )
+                result = driver.run_example(number, example, size, options.seed, show)
             except UnavailableError as error:
                 if not everything:
                     raise

@@ -6,11 +6,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..._auto.head import TKernelHead
+from ..._data.samples import Samples
 from ..._math.products import PRECISIONS
 from ..._sgd.model import TKernelSGD
 from ..._storage.model import save_with_notes
@@ -21,57 +20,30 @@ from ..augment import choose_augmentation
 from ..devices import default_device, uploaded
 from . import arguments
 
+_DATASET = "a FOLDER has a sub-folder for each class, or IDX files; default: mnist, or else digits"
+_RECIPE = "a head on patch features (default) or on pixels, or the paper's settings"
+_PRECISION = "of the large products; default: medium, but highest for the paper's recipe"
+
 
 def add_command(commands: Any) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser("train", help="train a classifier on an image set")
-    add = parser.add_argument
-    add(
-        "dataset",
-        nargs="?",
-        type=arguments.image_set,
-        metavar="mnist|fashion|digits|FOLDER",
-        help="a FOLDER has a sub-folder for each class, or IDX files; default: mnist if at hand, "
-        "else digits",
-    )
+    add, sets = parser.add_argument, "|".join([*datasets.NAMES, "FOLDER"])
+    add("dataset", nargs="?", type=arguments.image_set, metavar=sets, help=_DATASET)
     add("--backbone", metavar="NAME", help="a pretrained timm model, such as resnet18.a1_in1k")
-    add(
-        "--recipe",
-        choices=["best", "pixels", "paper"],
-        default="best",
-        help="a head on patch features (default) or on pixels, or the paper's settings",
-    )
-    add(
-        "--augment",
-        action="store_true",
-        help="also learn distorted and, if that helps, mirrored images",
-    )
-    add(
-        "--effort",
-        type=arguments.factor,
-        metavar="X",
-        help="spend about X times as long, for more accuracy",
-    )
-    add(
-        "--precision",
-        choices=PRECISIONS,
-        help="of the large products, where the hardware is faster so; default: medium, but highest "
-        "for the paper's recipe",
-    )
+    add("--recipe", choices=["best", "pixels", "paper"], default="best", help=_RECIPE)
+    add("--augment", action="store_true", help="also learn distorted, and maybe mirrored, images")
+    add("--effort", type=arguments.factor, metavar="X", help="take X times as long, for accuracy")
+    add("--precision", choices=PRECISIONS, help=_PRECISION)
     add("--samples", type=arguments.positive, metavar="N", help="steps to take, not distinct rows")
     add("--seed", type=arguments.seed, default=0, metavar="N")
     add("--data-dir", metavar="DIR", help="default: $TKERNEL_DATA, then your cache folder")
     add("--device", type=arguments.device, metavar="DEV", help="default: cuda if it works")
-    add(
-        "--save",
-        type=arguments.output_file,
-        metavar="FILE",
-        help="save the model, for tkernel predict or TKernelHead.load",
-    )
+    add("--save", type=arguments.output_file, metavar="FILE", help="for predict, or for load()")
     add("--plot", type=arguments.figure_file, metavar="FILE", help="draw the curve and the errors")
     return parser
 
 
-def run(options: Namespace) -> arguments.Outcome:
+def _check(options: Namespace) -> None:
     if options.recipe == "paper" and options.effort is not None:
         raise ValueError("--effort belongs to --recipe best. For the paper's, use --samples.")
     if options.recipe != "best" and options.augment:
@@ -84,9 +56,27 @@ def run(options: Namespace) -> arguments.Outcome:
     for flag, package in ("save", "safetensors"), ("plot", "matplotlib"), ("backbone", "timm"):
         if getattr(options, flag):  # now, so that a missing one costs no training
             import_module(package)
+
+
+def _train_head(
+    options: Namespace, data: datasets.DataSet, rows: Samples, run: recipes.Run
+) -> TKernelHead:
+    patches, augmentation = None, None
+    if options.recipe == "best" and not options.backbone:
+        rows = rows._replace(x=rows.x.view(-1, *data.preprocessing.shape))
+        patches = recipes.patches_for(run.effort, rows.x, rows.y)
+    if options.augment:
+        augmentation = choose_augmentation(rows.x, rows.y, run.seed)
+        print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
+    head = recipes.train_head(rows, data.class_names, patches, run, augmentation)
+    print(f"The head: {head.extra_repr()}.", file=sys.stderr)
+    return head
+
+
+def run(options: Namespace) -> arguments.Outcome:
+    _check(options)
     device = options.device or default_device()
-    data: datasets.DataSet | folders.FolderDataSet
-    if own:
+    if isinstance(options.dataset, Path):
         data = folders.load(options.dataset, options.backbone, device, options.seed)
     else:
         data = datasets.load(options.dataset, options.data_dir)
@@ -94,7 +84,7 @@ def run(options: Namespace) -> arguments.Outcome:
     source = f"{'from' if steps else 'on'} {len(data.train_x):,} {data.name} images"
     print(f"Training {steps}{source}, on {device}.", file=sys.stderr)
 
-    def test(model: nn.Module) -> tuple[torch.Tensor, float]:
+    def test(model: nn.Module) -> tuple[Tensor, float]:
         # Unchecked, since a test picture may be dimmer than any that a head has learned.
         outputs = checked(lambda: model(data.test_x), validate=False).cpu()
         return outputs, (outputs.argmax(1) == data.test_y).double().mean().item()
@@ -104,48 +94,18 @@ def run(options: Namespace) -> arguments.Outcome:
 
     def callback(model: TKernelSGD) -> None:
         nonlocal start, due
-        if options.plot and model.samples_seen >= due:
+        if options.plot and model.samples_seen >= max(due, 100):
             seconds = clock(device) - start
             curve.append((seconds, test(model)[1]))
             start, due = (clock(device) - seconds, 1.5 * model.samples_seen)  # testing is not timed
 
-    head: TKernelHead | None = None
-    are_bytes = data.name != "digits" and not options.backbone
-    x, y = uploaded(data.train_x, device, are_bytes=are_bytes), data.train_y
-    if options.recipe == "paper":
-        model = recipes.train_paper(
-            x,
-            y,
-            options.samples or recipes.PAPER_STEPS,
-            options.seed,
-            callback,
-            options.precision or "highest",
-            len(data.class_names),
-            device,
-        )
-    else:
-        effort, patches, augmentation = options.effort or 1.0, None, None
-        if options.recipe == "best" and not options.backbone:
-            x = x.view(-1, *data.preprocessing.shape)
-            patches = recipes.patches_for(effort, x, y)
-        if options.augment:
-            augmentation = choose_augmentation(x, y, options.seed)
-            print(f"Held-out training images chose {augmentation}.", file=sys.stderr)
-        head = recipes.train_head(
-            x,
-            y,
-            data.class_names,
-            patches,
-            options.samples,
-            effort,
-            options.seed,
-            callback,
-            options.precision or "medium",
-            augmentation,
-            device,
-        )
-        print(f"The head: {head.extra_repr()}.", file=sys.stderr)
-        model = head.model
+    is_paper, are_bytes = options.recipe == "paper", data.name != "digits" and not options.backbone
+    precision = options.precision or ("highest" if is_paper else "medium")
+    rows = Samples(uploaded(data.train_x, device, are_bytes=are_bytes), data.train_y)
+    effort = options.effort or 1.0
+    run = recipes.Run(options.samples, effort, options.seed, precision, device, callback)
+    head = None if is_paper else _train_head(options, data, rows, run)
+    model = head.model if head else recipes.train_paper(rows, len(data.class_names), run)
     seconds = clock(device) - start
     outputs, accuracy = test(model if head is None else head)
     # The paper's model is not calibrated, but its values estimate probabilities.
@@ -158,40 +118,27 @@ def run(options: Namespace) -> arguments.Outcome:
         "degree": model.degree,
         "train_size": len(data.train_x),
         "test_size": len(data.test_x),
-    } | _errors(data, outputs.argmax(1), chances.amax(1))
+    } | _errors(data, guesses := outputs.argmax(1), chances.amax(1))
 
     def plot() -> None:
-        from ..plots import MISTAKES, training_report
+        from ..plots import training_report
 
-        points = [*curve, (seconds, accuracy)]
-        images = data.test_x.view(-1, *data.preprocessing.shape) if not options.backbone else None
-        shown = result["mistakes"][:MISTAKES]
-        pictures = [
-            np.asarray(data.preprocessing.opened(Path(m["file"]), 128))
-            if images is None
-            else images[m["index"]]
-            for m in shown
-        ]
-        figure = training_report(
-            data.name, points, data.test_y, outputs.argmax(1), data.class_names, shown, pictures
-        )
+        figure = training_report(data, [*curve, (seconds, accuracy)], guesses, result["mistakes"])
         try:
             figure.savefig(options.plot)
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(options.plot)) from error
 
     def save() -> None:
-        saved = head or recipes.paper_head(model, x, y, data.class_names, options.seed)
+        saved = head or recipes.paper_head(model, rows, data.class_names, run)
         save_with_notes(saved, options.save, {"pictures": data.preprocessing._asdict()}, model)
 
     return result, [save] * bool(options.save) + [plot] * bool(options.plot)
 
 
-def _errors(
-    data: datasets.DataSet | folders.FolderDataSet, guesses: torch.Tensor, chances: torch.Tensor
-) -> dict[str, Any]:
+def _errors(data: datasets.DataSet, guesses: Tensor, chances: Tensor) -> dict[str, Any]:
     """Each tested class's accuracy, and the wrong answers, the most confident first."""
-    y, names, files = data.test_y, data.class_names, getattr(data, "files", ())
+    y, names, files = data.test_y, list(data.class_names), data.files
     wrong, sizes = (guesses != y).nonzero()[:, 0], y.bincount(minlength=len(names)).tolist()
     missed = y[wrong].bincount(minlength=len(names)).tolist()
     mistakes = [

@@ -27,28 +27,23 @@ class Size(NamedTuple):
 
     def limit(self, method: Method) -> Method:
         samples, repeats = self[:2] if method.ours else self[2:4]
-        return replace(
-            method,
-            samples=min(method.samples, samples),
-            repeats=min(method.repeats, repeats),
-            tuning_samples=min(method.tuning_samples, self.tuning_samples),
-        )
+        method = replace(method, tuning_samples=min(method.tuning_samples, self.tuning_samples))
+        samples, repeats = min(method.samples, samples), min(method.repeats, repeats)
+        return replace(method, samples=samples, repeats=repeats)
 
 
 FULL = Size(*[10**9] * 5)
 QUICK = Size(100_000, 10, 10_000, 2, 3162)
 
 
-def _generator(*key: int) -> torch.Generator:
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+def _data(problem: Problem, n: int, columns: int | None, key: Any, *, tuning: bool) -> Any:
+    """A stream and a test set, from a seed that follows from the numbers in `key`."""
+    generator = torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    return *problem.stream(n, generator, columns, tuning), *problem.test(generator, tuning)
 
 
 def _measure(
-    method: Method,
-    problem: Problem,
-    data: tuple[Any, ...],
-    counts: list[int],
-    settings: dict[str, float],
+    method: Method, problem: Problem, data: Any, counts: list[int], settings: dict[str, float]
 ) -> tuple[list[float], list[float], int | None]:
     """One run's errors and training times at `counts`, and the numbers stored at its end."""
     x, y, test_x, truth = data
@@ -69,22 +64,14 @@ def _measure(
 
 def _tune(method: Method, problem: Problem, key: tuple[int, int]) -> dict[str, float]:
     """The grid's best settings, on two streams and validation sets of their own."""
-    choices = [
-        dict(zip(method.grid, values, strict=True))
-        for values in itertools.product(*method.grid.values())
-    ]
+    grid, n = itertools.product(*method.grid.values()), method.tuning_samples
+    choices = [dict(zip(method.grid, values, strict=True)) for values in grid]
     if len(choices) == 1:
         return choices[0]
     totals = np.zeros(len(choices))
     for repeat in range(min(method.repeats, 2)):
-        generator = _generator(*key, 1, repeat)
-        data = (
-            *problem.stream(method.tuning_samples, generator, None, tuning=True),
-            *problem.test(generator, tuning=True),
-        )
-        totals += [
-            _measure(method, problem, data, [method.tuning_samples], c)[0][0] for c in choices
-        ]
+        data = _data(problem, n, None, (*key, 1, repeat), tuning=True)
+        totals += [_measure(method, problem, data, [n], choice)[0][0] for choice in choices]
     return choices[int(np.nan_to_num(totals, nan=math.inf).argmin())]
 
 
@@ -107,35 +94,27 @@ def run_example(
         settings.append(_tune(method, problem, (seed, number)))
     runs: list[list[Any]] = [[] for _ in methods]
     for repeat in range(max(method.repeats for method in methods)):
-        active = [i for i, method in enumerate(methods) if repeat < method.repeats]
-        columns = {methods[i].columns for i in active}
-        generator = _generator(seed, number, 0, repeat)
-        stream = problem.stream(
-            max(methods[i].samples for i in active),
-            generator,
-            columns.pop() if len(columns) == 1 else None,
-            tuning=False,
-        )
-        data = (*stream, *problem.test(generator, tuning=False))
-        for i in active:
-            show(f"{methods[i].name}, repeat {repeat + 1} of {methods[i].repeats}")
-            runs[i].append(
-                _measure(methods[i], problem, data, log_steps(methods[i].samples), settings[i])
-            )
-    curves = []
-    for method, chosen, results in zip(methods, settings, runs, strict=True):
-        errors, seconds, stored = zip(*results, strict=True)
-        n, error = log_steps(method.samples), np.mean(errors, axis=0).tolist()
-        curves.append(
-            {
-                "method": method.name,
-                "n": n,
-                "error": error,
-                "seconds": np.mean(seconds, axis=0).tolist(),
-                "slope": fitted_slope(n, error),
-                "repeats": method.repeats,
-                "stored_numbers": stored[0],
-                "settings": chosen,
-            }
-        )
+        active = {i: method for i, method in enumerate(methods) if repeat < method.repeats}
+        columns, n = {m.columns for m in active.values()}, max(m.samples for m in active.values())
+        read = columns.pop() if len(columns) == 1 else None
+        data = _data(problem, n, read, (seed, number, 0, repeat), tuning=False)
+        for i, method in active.items():
+            show(f"{method.name}, repeat {repeat + 1} of {method.repeats}")
+            runs[i].append(_measure(method, problem, data, log_steps(method.samples), settings[i]))
+    curves = list(map(_curve, methods, settings, runs))
     return {"example": number, "title": example.title, "seed": seed, "curves": curves}
+
+
+def _curve(method: Method, settings: dict[str, float], runs: list[Any]) -> dict[str, Any]:
+    errors, seconds, stored = zip(*runs, strict=True)
+    n, error = log_steps(method.samples), np.mean(errors, axis=0).tolist()
+    return {
+        "method": method.name,
+        "n": n,
+        "error": error,
+        "seconds": np.mean(seconds, axis=0).tolist(),
+        "slope": fitted_slope(n, error),
+        "repeats": method.repeats,
+        "stored_numbers": stored[0],
+        "settings": settings,
+    }

@@ -22,12 +22,11 @@ class Example(NamedTuple):
     paper_size: str = ""  # where we run a smaller one
 
 
-def _circle(
-    degree: int, theta: float, noise: p.Sampler, variance: float, slope: Fraction
-) -> Example:
-    problem = p.Regression(
-        p.sphere(2), lambda x: kernels.bernoulli(degree, kernels.turns(x)), noise
-    )
+def _circle(degree: int, theta: float, noise: p.Sampler, variance: float) -> Example:
+    def truth(x: torch.Tensor) -> torch.Tensor:
+        return kernels.bernoulli(degree, kernels.turns(x))
+
+    problem, slope = p.Regression(p.sphere(2), truth, noise), Fraction(theta) - 1
     steps = (0.5, 1, 2, 4, 8, 16)
     methods = [
         m.t_kernel(10**5, 200, s=1, theta=theta, gamma0=0.3),
@@ -64,16 +63,13 @@ def _higher(d: int, on_sphere: bool) -> Example:
     ]
     title = f"the {'sphere' if on_sphere else 'cube'} in {d} dimensions"
     problem = p.Regression(inputs, p.function_f, p.normal_noise(noise))
-    return Example(
-        title, problem, methods, Fraction(-6, 11), "The paper runs to 10,000,000 samples."
-    )
+    return Example(title, problem, methods, Fraction(-6, 11), "The paper runs to 10^7 samples.")
 
 
 def _images(name: str, title: str) -> Example:
+    ours = m.streamed(partial(paper_model, 784, 10, torch.device("cpu")))
     methods = [
-        m.Method(
-            "T-kernel SGD", m.streamed(partial(paper_model, 784, 10, torch.device("cpu"))), 10**6, 1
-        ),
+        m.Method("T-kernel SGD", ours, 10**6, 1),
         m.kernel_sgd("Gaussian", partial(kernels.gaussian, 20), 0.5, [0.5], outputs=10, repeats=1),
         m.laplace_eigenpro(),
     ]
@@ -95,8 +91,8 @@ def _sequences(r: float, slope: Fraction) -> Example:
 
 
 EXAMPLES: dict[int, Callable[[], Example]] = {
-    1: lambda: _circle(2, 1 / 4, p.uniform_noise(0.2), 0.2**2 / 3, Fraction(-3, 4)),
-    2: lambda: _circle(4, 1 / 8, p.normal_noise(0.5), 0.5**2, Fraction(-7, 8)),
+    1: lambda: _circle(2, 1 / 4, p.uniform_noise(0.2), 0.2**2 / 3),
+    2: lambda: _circle(4, 1 / 8, p.normal_noise(0.5), 0.5**2),
     3: lambda: _schedules("theta", ["0.1", "1/3", "0.45"], t="1/3"),
     4: lambda: _schedules("t", ["0", "1/3", "1/2"], theta="1/3"),
     5: lambda: _schedules("t", ["0", "1/6", "1/3"], theta="0.4"),

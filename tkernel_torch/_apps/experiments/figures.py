@@ -36,20 +36,12 @@ def draw(example: Example, result: dict[str, Any]) -> Figure:
         detail = f"{curve['repeats']} run{'s' * (curve['repeats'] > 1)}"
         if example.slope is None:
             detail = f"stores {curve['stored_numbers']:,}"
+        label = f"{curve['method']} ({detail})"
         for axes, key in ((left, "n"), (right, "seconds")):
-            axes.loglog(
-                curve[key],
-                curve["error"],
-                style,
-                color=colour,
-                markersize=3.5,
-                label=f"{curve['method']} ({detail})",
-            )
+            axes.loglog(curve[key], curve["error"], style, c=colour, markersize=3.5, label=label)
     if example.slope is not None:
-        best = min(
-            (c for c in result["curves"] if c["method"].startswith("T-")),
-            key=lambda c: c["error"][-1],
-        )
+        ours = [curve for curve in result["curves"] if curve["method"].startswith("T-")]
+        best = min(ours, key=lambda curve: curve["error"][-1])
         n = np.array(best["n"], float)
         line = 0.6 * best["error"][-1] * (n / n[-1]) ** float(example.slope)
         left.loglog(n, line, "k-.", linewidth=1, label=f"theory: slope {example.slope}")
@@ -65,7 +57,5 @@ def draw(example: Example, result: dict[str, Any]) -> Figure:
         notes.append("Settings that the paper leaves open are ours, chosen on validation data.")
     note = textwrap.fill(" ".join(filter(None, notes)), 125)
     figure.suptitle(f"Example {result['example']}: {example.title}\n{note}".strip(), fontsize=10)
-    figure.legend(
-        *left.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8.5
-    )
+    figure.legend(handles=left.get_lines(), loc="outside lower center", ncols=3, fontsize=8.5)
     return figure

@@ -11,20 +11,21 @@ from torch import Tensor
 from ..._bases.sections import Pairwise
 from ..._sgd.model import TKernelSGD, summary
 from ..._sgd.sequences import TruncatedSGD
+from ..._torch.generators import shuffled
 from .rivals import kernels
 from .rivals.eigenpro import EigenPro
 from .rivals.falkon import falkon
 from .rivals.kernel_sgd import KernelSGD
 from .rivals.sparse_gp import sparse_gp
 
-Predictor = Callable[[Tensor], Tensor]
+Run = Iterator[Callable[[Tensor], Tensor]]  # a function that predicts, at each pause
 _ROWS_PER_CALL = 8192
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    run: Callable[..., Iterator[Predictor]]  # (x, y, counts, **one choice from the grid)
+    run: Callable[..., Run]  # (x, y, counts, **one choice from the grid)
     samples: int
     repeats: int
     grid: dict[str, Sequence[float]] = field(default_factory=dict)  # chosen on validation data
@@ -38,10 +39,10 @@ class Method:
         return self.name.startswith("T-")
 
 
-def streamed(build: Callable[..., Any]) -> Callable[..., Iterator[Predictor]]:
+def streamed(build: Callable[..., Any]) -> Callable[..., Run]:
     """The `run` of a model with `update`."""
 
-    def run(x: Any, y: Any, counts: list[int], **settings: float) -> Iterator[Predictor]:
+    def run(x: Any, y: Any, counts: list[int], **settings: float) -> Run:
         model, done = build(**settings), 0
         for n in counts:
             for first in range(done, n, _ROWS_PER_CALL):
@@ -83,9 +84,8 @@ def kernel_sgd(
     def build(gamma0: float, **shape: float) -> KernelSGD:
         return KernelSGD(kernel(**shape), gamma0, t, outputs)
 
-    return Method(
-        f"kernel SGD, {name}", streamed(build), samples, repeats, {"gamma0": gamma0, **grid}
-    )
+    grid = {"gamma0": gamma0, **grid}
+    return Method(f"kernel SGD, {name}", streamed(build), samples, repeats, grid)
 
 
 def sequence_sgd(name: str, repeats: int, columns: int | None = None, **settings: Any) -> Method:
@@ -94,9 +94,7 @@ def sequence_sgd(name: str, repeats: int, columns: int | None = None, **settings
 
 
 def spline_falkon() -> Method:
-    def run(
-        x: Tensor, y: Tensor, counts: list[int], centres: int, penalty: float
-    ) -> Iterator[Predictor]:
+    def run(x: Tensor, y: Tensor, counts: list[int], centres: int, penalty: float) -> Run:
         for n in counts:  # n^(-1/2) is the optimal decay of the penalty for this kernel and target
             yield falkon(x[:n], y[:n], kernels.spline(2), centres, penalty * n**-0.5)
 
@@ -105,30 +103,21 @@ def spline_falkon() -> Method:
 
 
 def matern_gp(test_points: int, variance: float) -> Method:
-    def run(
-        x: Tensor, y: Tensor, counts: list[int], rho: float, width: float, noise: float
-    ) -> Iterator[Predictor]:
+    def run(x: Any, y: Any, counts: list[int], rho: float, width: float, noise: float) -> Run:
+        kernel = kernels.matern(2.5, width)
         for n in counts:
-            yield partial(
-                sparse_gp, x[:n], y[:n], kernel=kernels.matern(2.5, width), rho=rho, noise=noise
-            )
+            yield partial(sparse_gp, x[:n], y[:n], kernel=kernel, rho=rho, noise=noise)
 
-    grid: dict[str, Sequence[float]] = {
-        "rho": (4, 8),
-        "width": (1, 3),
-        "noise": [variance * k for k in (1, 30, 1000)],
-    }
+    grid: Any = {"rho": (4, 8), "width": (1, 3), "noise": [variance * k for k in (1, 30, 1000)]}
     name = f"sparse GP, {test_points:,} test points"
     return Method(name, run, 10_000, 4, grid, 3162, online=False, test_points=test_points)
 
 
 def laplace_eigenpro() -> Method:
-    def run(x: Any, y: Any, counts: list[int], width: float) -> Iterator[Predictor]:
+    def run(x: Any, y: Any, counts: list[int], width: float) -> Run:
         # The paper's 10,000 centres; fewer for a short run. Its subsample is scaled down.
         size = min(10_000, counts[-1] // 4)
-        rows = x.rows[
-            torch.randperm(len(x.rows), generator=torch.Generator().manual_seed(0))[:size]
-        ]
+        rows = x.rows[shuffled(len(x.rows), torch.Generator().manual_seed(0))[:size]]
         subsample = rows[:3000]
         build = partial(EigenPro, kernels.laplace(width), rows, subsample, len(subsample) // 20, 10)
         yield from streamed(build)(x, y, counts)

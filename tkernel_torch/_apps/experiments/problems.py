@@ -17,15 +17,14 @@ TEST_POINTS = 1000
 SEQUENCE_LENGTH = 1000
 
 Sampler = Callable[[int, Generator], Tensor]
+Stream = tuple[Any, Any]  # inputs and targets, which give tensors when sliced
 
 
 class Problem(ABC):
     measure = "mean squared error"
 
     @abstractmethod
-    def stream(
-        self, n: int, generator: Generator, columns: int | None, tuning: bool
-    ) -> tuple[Any, Any]:
+    def stream(self, n: int, generator: Generator, columns: int | None, tuning: bool) -> Stream:
         """`n` training inputs and (n, C) targets; no method will read past `columns`."""
 
     @abstractmethod
@@ -37,9 +36,7 @@ class Problem(ABC):
 
 
 def sphere(d: int) -> Sampler:
-    return lambda n, generator: normalize(
-        torch.randn(n, d, generator=generator, dtype=torch.float64)
-    )
+    return lambda n, rng: normalize(torch.randn(n, d, generator=rng, dtype=torch.float64))
 
 
 def cube(d: int) -> Sampler:
@@ -74,9 +71,7 @@ class Regression(Problem):
     truth: Callable[[Tensor], Tensor]
     noise: Sampler
 
-    def stream(
-        self, n: int, generator: Generator, columns: int | None, tuning: bool
-    ) -> tuple[Any, Any]:
+    def stream(self, n: int, generator: Generator, columns: int | None, tuning: bool) -> Stream:
         x = self.inputs(n, generator)
         return x, (self.truth(x) + self.noise(n, generator))[:, None]
 
@@ -92,9 +87,7 @@ class Sequences(Problem):
         self.index = torch.arange(1.0, SEQUENCE_LENGTH + 1, dtype=torch.float32)
         self.truth = self.index ** (-2 * r - 0.5)
 
-    def stream(
-        self, n: int, generator: Generator, columns: int | None, tuning: bool
-    ) -> tuple[Any, Any]:
+    def stream(self, n: int, generator: Generator, columns: int | None, tuning: bool) -> Stream:
         k = columns or SEQUENCE_LENGTH
         x = torch.randn(n, k, generator=generator, dtype=torch.float32).div_(self.index[:k])
         # Coordinates that nobody reads add to y exactly as more normal noise does.
@@ -131,9 +124,7 @@ class Images(Problem):
         """Training rows from here on are the validation set."""
         return len(self.data.train_x) * 19 // 20
 
-    def stream(
-        self, n: int, generator: Generator, columns: int | None, tuning: bool
-    ) -> tuple[Any, Any]:
+    def stream(self, n: int, generator: Generator, columns: int | None, tuning: bool) -> Stream:
         rows = slice(self._split() if tuning else None)
         x, y = self.data.train_x[rows], one_hot(self.data.train_y[rows], 10).float()
         index = torch.randint(len(x), (n,), generator=generator)

@@ -151,7 +151,7 @@ def _fit_users_map(head: HeadEngine) -> None:
     x = move(x, old.like.device).view(-1, *old.stats.row_shape)
     y = old.calibration(old.model(x))
     y = old.task.probabilities(y) if old.task.is_classification else y
-    predictor, stream = first_model(head, x, head.builder.fitted_map(x)), Stream()
+    predictor, stream = first_model(head, x, head.fitted_map(x)), Stream()
     head.commit(start_statistics(predictor, stream, head.options.warmup), stream, head.schema)
     learn(head, Samples(x, y), head.validator(), None if before.progress.streaming else 0)
     flush(head)
@@ -166,7 +166,7 @@ def ready_to_learn(head: HeadEngine, x: Tensor, outputs: int) -> tuple[Predictor
     predictor, stream, options = head.predictor, copy.deepcopy(head.stream), head.options
     if predictor.model.in_features is None:
         head.require_room(x)
-        input_map = head.builder.fitted_map(x)  # one that needs fitting is only tried on them
+        input_map = head.fitted_map(x)  # one that needs fitting is only tried on them
         predictor = first_model(head, x, None if options.refitted else input_map)
     predictor = with_outputs(predictor, stream, outputs)
     if not stream.progress.window:
@@ -179,8 +179,7 @@ def first_model(head: HeadEngine, x: Tensor, input_map: nn.Module | None) -> Pre
     options, like, outputs = head.options, head.like, head.predictor.outputs
     width = chains.apply_in_chunks(input_map or nn.Flatten(), x[:1], like).shape[1]
     params = stream_settings(width, outputs, options.effort, options.settings)
-    links = {"input_map": input_map, "asinh": False, "linear": True}
-    predictor = head.builder.untrained(outputs, params, **links)
+    predictor = head.untrained(params, outputs, like, input_map=input_map, asinh=False, linear=True)
     engine, zeros = predictor.engine, like.new_zeros
     shapes: Any = width, (width, params.components), width, (0, width)
     atomic_no_grad(lambda: predictor.chain[-1].replace(*(zeros(shape) for shape in shapes)))

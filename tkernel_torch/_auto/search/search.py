@@ -10,7 +10,7 @@ from ..._data.samples import Samples
 from ..._torch import checks
 from ..calibration import Calibration, ValidationScores, for_unseen_classes
 from ..hyperparameters import Hyperparameters, wants_a_metric
-from ..validation.tasks import Multiclass, Task
+from ..validation.tasks import Task
 from ..weights import MIN_STEP
 from . import presets
 from .budget import TRIAL_CLASSES, Budget, require_components
@@ -62,7 +62,9 @@ def search(
         mapped: Whether the features come from a map such as `Patches`, and share one scale.
     """
     require_components(fixed, width := sample.x.shape[1])
-    columns = columns_of(sample.x, budget, fixed, mapped=mapped)
+    # As many principal axes as a quadratic could use. Its linear part covers the rest.
+    axes = budget.largest(Hyperparameters(), width, "monomial").components
+    columns = Columns(sample.x, max(axes, fixed.get("components", 1)), robust=not mapped)
     one_unit = mapped or columns.share_a_unit()
     per_class = budget.rows / max(int(counts.count_nonzero()), 1)
     one_shot = one_unit and len(counts) > 0 and per_class < _MIN_ROWS_PER_CLASS
@@ -76,7 +78,7 @@ def search(
         candidates = [Candidate(first.start | (first.then.start if first.then else {}))]
         fixed = {"epochs": Hyperparameters(**first.start).epochs} | fixed
     size = int(preset.trial_rows * min(budget.effort, 1) ** _TRIAL_ROWS_BY_EFFORT)
-    folds, y, weight = make_folds(sample, len(counts), groups, max(size, _MIN_TRIAL_ROWS))
+    folds, y, weight = _folds(sample, task, len(counts), groups, max(size, _MIN_TRIAL_ROWS))
     at_first = budget.for_loss(_DEFAULT_LOSS, budget.rows)
     trials = Trials(y, weight, columns, folds, task, at_first, fixed, preset.trial_epochs)
     start = Hyperparameters(**candidates[0].start)
@@ -115,21 +117,14 @@ def _warn_if_no_better(best: Trial, constant: Trial) -> None:
         )
 
 
-def columns_of(x: Tensor, budget: Budget, fixed: dict[str, Any], *, mapped: bool) -> Columns:
-    """With as many principal axes as a quadratic could use. Its linear part covers the rest."""
-    components = budget.largest(Hyperparameters(), x.shape[1], "monomial").components
-    return Columns(x, max(components, fixed.get("components", 1)), robust=not mapped)
-
-
-def make_folds(
-    sample: Samples, classes: int, groups: Tensor | None, trial_rows: int
+def _folds(
+    sample: Samples, task: Task, classes: int, groups: Tensor | None, trial_rows: int
 ) -> tuple[Folds, Tensor, Tensor]:
     """The folds, and the (n, C) targets and (n,) weights of their rows.
 
     Of very many classes, trials learn a random `TRIAL_CLASSES`, so that each has enough rows.
     """
-    rows = torch.arange(len(sample.y), device="cpu")
-    labels = Multiclass().labels(sample.y) if classes else torch.zeros_like(rows)
+    rows, labels = torch.arange(len(sample.y), device="cpu"), task.labels(sample.y)
     outputs = torch.arange(classes or sample.y.shape[1], device="cpu")
     if classes > TRIAL_CLASSES and len(rows) > trial_rows:
         outputs = labels.new_tensor(list(dict.fromkeys(labels.tolist()))[:TRIAL_CLASSES])

@@ -16,15 +16,12 @@ class Trial(NamedTuple):
     params: Hyperparameters  # as they were really tried, with the best number of epochs
     row_losses: Tensor | None = None  # (n,) on the validation rows
     values: Tensor | None = None  # (n, C) the model's, there
+    models: Any = None  # the folds', if a metric can be learned from them
 
     def beats(self, other: "Trial", std_errors: float) -> bool:
         """By so many standard errors of the paired differences. A far smaller model needs none."""
-        size = max(self.params.functions, _FREE_FUNCTIONS)
-        if (
-            self.row_losses is None
-            or other.row_losses is None
-            or 2 * size <= other.params.functions
-        ):
+        is_smaller = 2 * max(self.params.functions, _FREE_FUNCTIONS) <= other.params.functions
+        if is_smaller or self.row_losses is None or other.row_losses is None:
             return self.loss < other.loss
         noise = (self.row_losses - other.row_losses).std().item() / len(self.row_losses) ** 0.5
         return self.loss + std_errors * noise < other.loss

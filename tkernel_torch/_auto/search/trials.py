@@ -57,7 +57,6 @@ class Trials:
         self._results: dict[tuple[Hyperparameters, int, int | None], Trial] = {}
         self._rows: dict[str, Tensor] = {}  # under each scaling of the columns
         self._metrics: dict[Hyperparameters, Tensor] = {}
-        self._metric_models: dict[Hyperparameters, metric.FoldModels] = {}
 
     def completed(self, params: Hyperparameters) -> Hyperparameters:
         """Apply the fixed settings, and fill in the largest affordable size."""
@@ -106,8 +105,7 @@ class Trials:
         if key not in self._metrics:
             rounds = "full_rounds" if params.full_rounds else "diagonal_rounds"
             previous = key._replace(**{rounds: getattr(key, rounds) - 1})
-            self._run(previous, None, self.max_epochs)
-            models = self._metric_models[previous]
+            models = self._run(previous, None, self.max_epochs).models
             self._metrics[key] = metric.outer_products(models, full=params.full_rounds > 0)
         return self._metrics[key]
 
@@ -187,7 +185,6 @@ class Trials:
                 best, kept = trial, coefficients
             elif stage >= 2:
                 break
-        if params.by_metric and limit == self.max_epochs and not epochs:
-            self._metric_models[canonical] = metric.FoldModels(kernels.points, kept, kernels.roots)
-        self._results[key] = best
-        return best
+        if params.by_metric:
+            best = best._replace(models=metric.FoldModels(kernels.points, kept, kernels.roots))
+        return self._results.setdefault(key, best)

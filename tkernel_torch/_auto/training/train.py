@@ -36,7 +36,7 @@ class TrainingPlan(NamedTuple):
     callback: Callable[[TKernelSGD], object] = lambda _: None  # sees the model as it trains
 
 
-def chances_by_difficulty(predictor: Predictor, points: Samples, order: Tensor) -> Tensor:
+def _chances(predictor: Predictor, points: Samples, order: Tensor) -> Tensor:
     """The probability that an epoch takes each row: 1 if its two likeliest classes are close.
 
     Least squares on the first rows in `order` judges that. Labels have no say in a row's rank, so
@@ -48,18 +48,17 @@ def chances_by_difficulty(predictor: Predictor, points: Samples, order: Tensor) 
     if not (pays and predictor.task.is_multiclass):
         return torch.ones(rows, device="cpu")
     points = Samples(points.x[:, :width], predictor.task.labels(points.y), points.weight)
-    labels, (x, y, weight) = points.y, points.take(order[:_SCREENING_ROWS])
-    targets = one_hot(move(y, x.device), predictor.outputs, x.dtype)
-    weighted = x.T * move(weight, x.device, x.dtype)  # type: ignore[arg-type]
-    sums = in_full_precision(x.device, lambda: weighted @ torch.cat([x, targets], 1))
-    gram, right = sums.cpu().double().tensor_split([width], 1)
+    labels, some = points.y, points.take(order[:_SCREENING_ROWS])
+    x, targets = some.x, one_hot(move(some.y, some.x.device), predictor.outputs, some.x.dtype)
+    weighted = x.T * move(some.weights(), x.device, x.dtype)
+    gram, right = (weighted @ torch.cat([x, targets], 1)).cpu().double().tensor_split([width], 1)
     gram.diagonal().add_(1e-4 * gram.trace() / width)
     linear = move(torch.linalg.solve(gram, right), x.device, x.dtype)
     top, guesses = (part.cpu() for part in (points.x @ linear).topk(2))
     error = (guesses[:, 0] != labels).float().mean().item()
     share = max(_SHARE_BY_ERROR * error**0.5, _MIN_HARD_SHARE)
     is_hard = (top[:, 0] - top[:, 1]).argsort(stable=True).argsort() < share * rows
-    rarity = rows / (predictor.outputs * labels.bincount()[labels])
+    rarity = rows / (len(labels.unique()) * labels.bincount()[labels])
     return (share / 2 * rarity.clamp(min=1)).clamp(max=1).maximum(is_hard)
 
 
@@ -75,19 +74,18 @@ def train(
     validation, pool = split.order.tensor_split([split.validation_rows])
     chances, waiting = torch.ones(rows, device="cpu"), pool[:0]
     if len(validation) and not (plan.steps or plan.epochs):
-        chances = chances_by_difficulty(predictor, points, pool)
+        chances = in_full_precision(points.x.device, lambda: _chances(predictor, points, pool))
     length = int(chances.sum())
     steps = plan.steps or min(epochs * rows, max(epochs + 1, _MIN_HARD_EPOCHS) * length)
     averaged = min(max(int(steps * _AVERAGED_SHARE), length), steps - steps // 4)
-    batch = Batch(*points, predictor.outputs, lambda x: x, predictor.like, ready=True)
+    batch = Batch(points, predictor.outputs, predictor.like)
     batch.width = engine.width or 0
     prepared = engine.prepare(batch, 1 + steps // rows, checked=True)
 
     def draw(index: Tensor) -> Tensor:
         index = index[shuffled(len(index), plan.generator)]
-        return index[
-            torch.rand(len(index), generator=plan.generator, device="cpu") < chances[index]
-        ]
+        drawn = torch.rand(len(index), generator=plan.generator, device="cpu")
+        return index[drawn < chances[index]]
 
     def learn(count: int, *, average: bool) -> None:
         nonlocal waiting

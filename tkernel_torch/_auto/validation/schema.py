@@ -1,7 +1,6 @@
 """The names and shapes that a head has learned, and reading labels and inputs against them."""
 
 import math
-from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,35 +57,3 @@ def _check_shape(given: tuple[int, ...], row: tuple[int, ...]) -> None:
 def dimension_names(x: Any) -> tuple[str, ...] | None:
     """Those of a labelled array, such as xarray's."""
     return tuple(map(str, getattr(x, "dims", ()))) or None
-
-
-def checked_classes(classes: Any) -> tuple[str, ...]:
-    if isinstance(classes, str | set | frozenset) or not isinstance(classes, Iterable):
-        raise TypeError(f"classes must be a list of names in their order, but is {classes!r}.")
-    names = list(classes)
-    if not names or not all(isinstance(name, str) for name in names):
-        raise TypeError(
-            "classes must be one or more strings. For numbered classes, pass out_features."
-        )
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"classes holds {str(twice)!r} twice. Give each class its own name.")
-    return tuple(map(str.__str__, names))
-
-
-def output_indices(which: Any, classes: Sequence[str] | None, outputs: int) -> set[int]:
-    """The indices of one or more outputs that are given by name or by index."""
-    which = which.tolist() if hasattr(which, "tolist") else which
-    found = set()
-    for item in [which] if isinstance(which, str) or not isinstance(which, Iterable) else which:
-        is_integer = isinstance(item, int | np.integer) and not isinstance(item, bool)
-        if classes and isinstance(item, str) and item in classes:
-            found.add(classes.index(item))
-        elif is_integer and item in range(outputs):
-            found.add(int(item))
-        else:
-            names = ", or the names in head.classes" * (classes is not None)
-            raise ValueError(
-                f"The head has no output {item!r}. Pass indices from 0 to {outputs - 1}{names}."
-            )
-    return found

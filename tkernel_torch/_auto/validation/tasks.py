@@ -8,14 +8,8 @@ from torch import Tensor
 
 from ..._math.robust import isolated_outliers
 from ..._torch import checks
-from ..calibration import (
-    DEFAULT_GAIN,
-    Calibration,
-    ValidationScores,
-    best_gain,
-    for_sigmoid,
-    for_softmax,
-)
+from .. import calibration
+from ..calibration import DEFAULT_GAIN, Calibration, ValidationScores
 from ..diagnostics.class_stats import UNLABELLED
 
 MIN_TARGET_LIMIT = 16.0  # deviations from the mean, within which no target is an outlier
@@ -68,14 +62,14 @@ class Task:
             return (y.argmax(1) if y.is_floating_point() else y).cpu()
         return torch.full((len(y),), UNLABELLED, device="cpu")
 
-    def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
+    def to_model_units(self, y: Tensor, units: Calibration) -> Tensor:
         return y
 
     def fit_calibration(self, scores: ValidationScores, counts: Tensor | None = None) -> Any:
         """The best `Calibration`, or None in regression."""
         if self.is_multiclass:
-            return for_softmax(scores, counts)
-        return for_sigmoid(scores) if self.is_classification else None
+            return calibration.for_softmax(scores, counts)
+        return calibration.for_sigmoid(scores) if self.is_classification else None
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         if not self.is_classification:
@@ -98,16 +92,11 @@ class Task:
         """
         values = scores.values
         if self.is_multiclass:
-            values = (best_gain(scores) * values).softmax(1)
+            values = (calibration.best_gain(scores) * values).softmax(1)
         elif self.is_classification:
-            values = for_sigmoid(scores).to(values)(values).sigmoid()
+            values = calibration.for_sigmoid(scores).to(values)(values).sigmoid()
         errors = (values - scores.targets).square_()
         return _MIN_LOSS + (errors.sum(1) if self.is_multiclass else errors.mean(1))
-
-
-def _require_rows(good: Tensor, fault: str) -> None:
-    if not good.all():
-        checks.require(good, lambda row, _: ValueError(f"Row {row} of y {fault}"))
 
 
 def require_repeated_labels(y: np.ndarray) -> None:
@@ -144,11 +133,11 @@ class Multiclass(Task):
         if y.is_floating_point():
             slack = max(1e-3, 2 * torch.finfo(y.dtype).eps)
             good = (y >= 0).all(1) & ((y.sum(1, dtype=torch.float32) - 1).abs() <= slack)
-            _require_rows(
+            checks.require_rows(
                 good if weight is None else good | (weight == 0).to(y.device),
-                "is no soft label: its entries must be at least 0 and sum to 1. For logits, pass "
-                'y.softmax(-1). For several labels at once use task="multilabel", and for any '
-                'numbers task="regression".',
+                "Row {row} of y is no soft label: its entries must be at least 0 and sum to 1. For "
+                'logits, pass y.softmax(-1). For several labels at once use task="multilabel", and '
+                'for any numbers task="regression".',
             )
             return
         require_repeated_labels(y.numpy())
@@ -182,10 +171,10 @@ class Multilabel(Task):
     default_calibration = Calibration.of(DEFAULT_GAIN, -DEFAULT_GAIN / 2)
 
     def check_targets(self, y: Tensor, weight: Tensor | None, outputs: int) -> None:
-        _require_rows(
+        checks.require_rows(
             ((y >= 0) & (y <= 1)).all(1),
-            "must hold booleans or numbers from 0 to 1. Pass y > 0 for -1 and +1, or y.sigmoid() "
-            'for logits; for any numbers, use task="regression".',
+            "Row {row} of y must hold booleans or numbers from 0 to 1. Pass y > 0 for -1 and +1, "
+            'or y.sigmoid() for logits; for any numbers, use task="regression".',
         )
 
 
@@ -204,8 +193,8 @@ class Regression(Task):
         limit = max(2 * (unit / gain).max().item(), MIN_TARGET_LIMIT)
         return Calibration(gain=gain, offset=mean), y.new_zeros(0), limit
 
-    def to_model_units(self, y: Tensor, calibration: Calibration) -> Tensor:
-        gain, offset = calibration if y.is_cpu and calibration.gain.is_cpu else calibration.to(y)
+    def to_model_units(self, y: Tensor, units: Calibration) -> Tensor:
+        gain, offset = units if y.is_cpu and units.gain.is_cpu else units.to(y)
         return (y - offset) / gain
 
 

@@ -1,7 +1,6 @@
-"""A head's arguments, and the one step from a call's x, y and weight to checked rows."""
+"""The one step from a call's x, y and weight to checked rows."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,64 +9,17 @@ from torch import Tensor
 
 from ..._data.batch import checked_samples
 from ..._data.frames import column_names, with_column_named
-from ..._data.inputs import as_tensor, row_width
+from ..._data.inputs import as_tensor, as_weights, row_width
 from ..._data.labels import EncodedLabels, encode_labels, string_labels
 from ..._data.samples import PADDING_WEIGHT, Samples
-from ..._math.products import PRECISIONS
 from ..._math.robust import constant_up_to_rounding
 from ..._sgd.engine import Engine
-from ..._torch import checks
 from ..._torch.transfer import move, to_host
-from ..hyperparameters import checked_settings
+from .options import Options
 from .schema import Schema, dimension_names
-from .tasks import TASKS
 
 _MIN_ROWS_FOR_SPREAD, _MAX_ROUNDING = 8, 0.01  # the second is a share of the targets' deviation
 _SAFE_VALUES, _SAFE_WEIGHTS = (-1e15, 1e15), (2 * PADDING_WEIGHT, 1e15)  # nothing overflows
-
-
-@dataclass
-class Options:
-    """Files and pickles hold these by their field names."""
-
-    task: Any  # its name, which becomes the `Task`
-    effort: float
-    warmup: int
-    in_features: int | None = None
-    ignore_index: int = -100
-    memory: int = 0
-    validate: bool = True
-    precision: str = "highest"
-    settings: Any = field(default_factory=dict)  # hyperparameters that the user has fixed
-    refitted: list[str] | None = None  # submodules of the input map that the head fits, if any
-    open_outputs: bool = False  # whether the first targets decide the number of outputs
-
-    def __post_init__(self) -> None:
-        self.task = TASKS[checks.one_of("task", self.task, TASKS)]
-        least = {"warmup": 1, "memory": 0, "ignore_index": -(2**63), "in_features": 1}
-        for name in list(least)[: 3 + (self.in_features is not None)]:
-            setattr(self, name, checks.whole_number(name, getattr(self, name), least[name]))
-        self.effort = checks.real_number("effort", self.effort, 0)
-        self.validate = checks.flag("validate", self.validate)
-        self.precision = checks.one_of("precision", self.precision, PRECISIONS)
-        given = {} if self.settings is None else self.settings
-        self.settings = checked_settings(given, self.task.losses)
-
-    def describe(self) -> dict[str, Any]:
-        """As the JSON values that build it."""
-        return vars(self) | {"task": self.task.name}
-
-    def leading_shape(self, x: Tensor) -> tuple[int, ...]:
-        """The axes of `x` that count its rows."""
-        if self.in_features is None:
-            row_width(x, None, takes_images=True)
-        elif x.shape[-1] != self.in_features:
-            raise ValueError(
-                f"x has shape {tuple(x.shape)}, but its last size must be in_features="
-                f"{self.in_features}. Move the features last, or leave in_features out to have "
-                "each row flattened."
-            )
-        return tuple(x.shape[: -1 if self.in_features else 1])
 
 
 class BatchValidator:
@@ -196,13 +148,7 @@ class BatchValidator:
         row_width(x, self._engine.width, takes_images=True)
         if self._untrained and not options.task.is_classification:
             _require_digits(y, self._engine.space.like.dtype)
-        weight = None if weight is None else as_tensor(weight, "weight").detach()
-        if weight is not None and weight.shape != rows:
-            raise ValueError(
-                f"x has rows of shape {rows}, but weight has shape {tuple(weight.shape)}. "
-                "Pass one weight per row."
-            )
-        return Samples(x, y, None if weight is None else weight.reshape(-1))
+        return Samples(x, y, as_weights(weight, rows))
 
     def check_values(self, rows: Samples, frame: Any = None) -> Samples:
         """Check every value that `flatten` gave. `frame` is the user's x, for messages.
@@ -249,11 +195,8 @@ class BatchValidator:
         if task.is_multiclass and (is_float or 0 <= self.options.ignore_index < self.outputs):
             return False
         targets = task.plain_range if is_float else (0, self.outputs - 1)
-        ranges, parts = (
-            (_SAFE_VALUES, targets, _SAFE_WEIGHTS),
-            rows[: 2 + (rows.weight is not None)],
-        )
-        ends = [end for t in parts for end in (t if t.is_cpu else t.float()).aminmax()]  # type: ignore[union-attr]
+        ranges, parts = (_SAFE_VALUES, targets, _SAFE_WEIGHTS), [t for t in rows if t is not None]
+        ends = [end for t in parts for end in (t if t.is_cpu else t.float()).aminmax()]
         ends = ends if rows.x.is_cpu else to_host(*ends)
         return all(ranges[i // 2][0] <= v.item() <= ranges[i // 2][1] for i, v in enumerate(ends))
 

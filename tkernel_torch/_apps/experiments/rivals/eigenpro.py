@@ -41,12 +41,9 @@ class EigenPro(nn.Module):
                 h += product(g, across).T
                 spread += product(g, self.kernel(part, self.subsample)).T
             h -= self.correction @ (self.vectors.T @ spread)
-            half = torch.linalg.solve_triangular(self.factor, h, upper=False)
-            self.alpha -= torch.linalg.solve_triangular(self.factor.T, half, upper=True) / (
-                2 * self.beta
-            )
+            half = torch.linalg.solve_triangular(self.factor, h / (2 * self.beta), upper=False)
+            self.alpha -= torch.linalg.solve_triangular(self.factor.T, half, upper=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat(
-            [product(self.kernel(rows, self.centres), self.alpha) for rows in x.split(512)]
-        )
+        parts = [product(self.kernel(rows, self.centres), self.alpha) for rows in x.split(512)]
+        return torch.cat(parts)

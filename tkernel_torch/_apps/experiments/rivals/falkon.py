@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from ...._bases.sections import Pairwise
 
@@ -20,9 +21,7 @@ def falkon(
     a = torch.linalg.cholesky(t @ t.T / len(z) + penalty * identity, upper=True)
 
     def solve(matrix: Tensor, v: Tensor, transposed: bool = False) -> Tensor:
-        return torch.linalg.solve_triangular(
-            matrix.T if transposed else matrix, v, upper=not transposed
-        )
+        return solve_triangular(matrix.T if transposed else matrix, v, upper=not transposed)
 
     def system(beta: Tensor) -> Tensor:
         """The preconditioned matrix times `beta`; in the penalty's term T cancels."""

@@ -1,5 +1,7 @@
 """Averaged kernel SGD (Dieuleveut and Bach, 2016), through the same blocked recursion as ours."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,15 +13,10 @@ from ...._sgd.iterates import Iterates
 
 class KernelSGD:
     def __init__(
-        self,
-        kernel: Pairwise,
-        gamma0: float,
-        t: float,
-        outputs: int = 1,
-        dtype: torch.dtype = torch.float32,
+        self, kernel: Pairwise, gamma0: float, t: float, outputs: int = 1, dtype: Any = None
     ) -> None:
         self.kernel, self.gamma0, self.t, self.outputs = kernel, gamma0, t, outputs
-        self.points = torch.zeros(0, dtype=dtype, device="cpu")
+        self.points = torch.zeros(0, dtype=dtype or torch.float32, device="cpu")
         self._iterates = Iterates(self.points)
 
     def update(self, x: Tensor, y: Tensor) -> Tensor:

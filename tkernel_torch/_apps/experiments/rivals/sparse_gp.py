@@ -48,15 +48,12 @@ def _factor(points: np.ndarray, radii: np.ndarray, kernel: Pairwise) -> sparse.c
         group = np.flatnonzero(sizes == size)
         support = np.array([supports[i] for i in group])
         local, identity = torch.from_numpy(points[support]), torch.eye(size, dtype=torch.float64)
-        solved = torch.linalg.solve(
-            kernel(local, local) + _JITTER * identity, identity[None, :, :1]
-        )[..., 0]
+        gram = kernel(local, local) + _JITTER * identity
+        solved = torch.linalg.solve(gram, identity[None, :, :1])[..., 0]
         values.append((solved / solved[:, :1].sqrt()).numpy().ravel())
         rows.append(support.ravel())
         columns.append(np.repeat(group, size))
-    return sparse.csc_array(
-        (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
-    )
+    return sparse.csc_array((np.hstack(values), (np.hstack(rows), np.hstack(columns))))
 
 
 def sparse_gp(
