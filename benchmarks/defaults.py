@@ -21,7 +21,7 @@ from sklearn.datasets import make_classification, make_friedman1, make_regressio
 
 from tkernel_torch import TKernelHead
 from tkernel_torch._apps.datasets import load
-from tkernel_torch._auto.search import budget, presets, search, trials
+from tkernel_torch._auto.search import budget, presets, search
 from tkernel_torch._auto.training import train
 
 # Each constant, and a value at which it has no effect.
@@ -30,7 +30,6 @@ CONSTANTS = [
     (presets, "_WAVE_WIDTH", 0),
     (presets, "_FEW_AND_MANY", {}),
     (budget, "_MIN_SHARE", 1),
-    (trials, "_EPOCH_GAIN", 1),
     (train, "_MIN_HARD_SHARE", 1),
 ]
 
@@ -113,8 +112,8 @@ if __name__ == "__main__":
     describe_machine()
     for part in sys.argv[1:] or ["table", "embedding"]:
         data = globals()[part]()
-        measure(*data[0])
-        base = np.transpose([measure(*case) for case in data])
+        for _ in range(2):  # the first pass is slower, while libraries set up each shape
+            base = np.transpose([measure(*case) for case in data])
         for name, removed in ablations(part):
             with removed:
                 errors, times = np.transpose([measure(*case) for case in data])

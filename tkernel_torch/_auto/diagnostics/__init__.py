@@ -1,1 +1,1 @@
-"""What a head can say about inputs without keeping any: familiarity, intervals, importances."""
+"""What a head can say about inputs without keeping any: familiarity and intervals."""

@@ -53,7 +53,7 @@ def table(width: int, is_multiclass: bool) -> Preset:
     """For columns in different units."""
     start = {"columns": "deviation", "power": 0.4, "scale": 0.5, "constant_weight": 0.1}
     start |= {"step": 1.0, "loss": "cross_entropy" if is_multiclass else "squared"}
-    linear = Candidate(_LINEAR | start, (STEP, _POWER), max_ratio=1.03)
+    linear = Candidate(_LINEAR | start, (STEP,), max_ratio=1.03)
     curved = _started(QUADRATIC, columns="range")._replace(max_ratio=1.0)
     if width <= _WAVE_WIDTH:
         curved = Candidate({"degree": 30, "power": 0.0}, (Sweep("degree", (60,)), STEP), 1.5)

@@ -23,7 +23,6 @@ from .folds import Folds
 from .sweep import Trial
 
 _SEQUENTIAL_EPOCHS = 4  # for losses other than the squared one, which have no triangular solve
-_EPOCH_GAIN = 0.995  # twice the epochs must lower the loss to this ratio
 
 
 class _FoldKernels(NamedTuple):
@@ -181,7 +180,7 @@ class Trials:
             if epochs and total < epochs:
                 continue
             trial = self.judge(params._replace(epochs=total), values.cpu())
-            if trial.loss < _EPOCH_GAIN * best.loss:
+            if trial.loss < best.loss:
                 best, kept = trial, coefficients
             elif stage >= 2:
                 break
