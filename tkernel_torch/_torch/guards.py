@@ -28,7 +28,8 @@ def is_tracing() -> bool:
 
 def is_exporting() -> bool:
     """Whether a program is being recorded that will keep the module's present buffers."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    # Not `torch.compiler.is_exporting()`, which torch 2.11 takes for true in `torch.compile` too.
+    return torch.compiler._is_exporting_flag or torch.jit.is_tracing()  # noqa: SLF001
 
 
 def run_while_tracing(function: T) -> T:
