@@ -24,7 +24,7 @@ _SIDE_BY_SIDE = 2**18  # so many partial sums stay in the cache, and are reduced
 
 def with_constant(x: Tensor) -> Tensor:
     """The (d + 1, B) coordinates, after x_0 = 1."""
-    return contiguous(torch.constant_pad_nd(x.T, (0, 0, 1, 0), 1.0))
+    return contiguous(torch.cat([x.new_ones(1, x.shape[0]), x.T]))  # torch 2.9 cannot pad no rows
 
 
 def multiply_out(coordinates: Tensor, gathers: Gathers, out: Tensor | None = None) -> Tensor:
