@@ -119,6 +119,18 @@ def test_logits_are_calibrated(n, method):
     assert confidence == pytest.approx(accuracy(head, x, y), abs=0.06 if n < 2048 else 0.03)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_no_other_temperature_suits_many_classes_much_better(seed):
+    generator, y = torch.Generator().manual_seed(seed), torch.arange(13_000) % 500
+    centres = 0.45 * torch.randn(500, 128, generator=generator)
+    x = centres[y] + torch.randn(len(y), 128, generator=generator)
+    x *= torch.arange(1, 129) ** -0.25
+    head = TKernelHead(500).fit(x[:10_000], y[:10_000], generator=generator, progress=False)
+    logits, y = head(x[10_000:]), y[10_000:]
+    losses = [nn.functional.cross_entropy(s * logits, y) for s in torch.linspace(0.6, 1.6, 21)]
+    assert nn.functional.cross_entropy(logits, y) < min(losses) + 0.06
+
+
 @pytest.mark.parametrize(
     ("n", "width", "classes", "least"),
     [(20, 2048, 2, 0.9), (1, 3, 2, 0.4), (4000, 32, 400, 0.9), (200_000, 2, 2, 0.9)],

@@ -16,7 +16,10 @@ from ..._torch.transfer import move
 from ..holdout import Split
 from ..predictor import Predictor
 
-_AVERAGED_SHARE = 0.4  # of the steps
+_AVERAGED_SHARE = 0.5  # of the steps
+# The validation rows are scored after this share of those. A shorter mean is noisier than the final
+# one, and its calibration too timid. After a longer one, they have too few steps left to count.
+_SCORED_AFTER = 0.4
 # A linear model learns so many rows. It is worth asking if it has this many for each coefficient,
 # and if the polynomial is as many times its size.
 _SCREENING_ROWS, _MIN_RATIO = 20_000, 16
@@ -67,7 +70,7 @@ def train(
 ) -> Tensor:
     """Train the predictor's model in place, and return its values at the validation rows.
 
-    Those are left out until early in the averaged steps, and then join, so the mean covers them.
+    Those are left out until part way through the averaged steps, and then join the others.
     Unless the plan sets the steps, each epoch passes over most of the easy rows.
     """
     engine, rows, epochs = predictor.engine, len(points.x), predictor.params.epochs
@@ -98,7 +101,7 @@ def train(
 
     bar.reset(steps)
     learn(steps - averaged, average=False)
-    learn(early := max(averaged // 4, 1), average=True)
+    learn(early := max(int(averaged * _SCORED_AFTER), 1), average=True)
     values = engine.values_at(take_rows(points.x, validation))
     pool, waiting = split.order, torch.cat([draw(validation), waiting])
     learn(averaged - early, average=True)
